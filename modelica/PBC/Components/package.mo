@@ -1,0 +1,3 @@
+within PBC;
+package Components "Parts to connect into a plant"
+end Components;

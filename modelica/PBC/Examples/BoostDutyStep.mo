@@ -1,0 +1,6 @@
+within PBC.Examples;
+model BoostDutyStep "The boost plant rings after a step of the duty cycle at the start"
+  Plants.Boost plant(u = 0.35, v_0 = 278, i_0 = 20, G_0 = 40e-3) "Plant, from rest at 380 V";
+  output Units.Voltage v_C = plant.v_C "Output voltage";
+  annotation (experiment(StopTime = 1, Interval = 1e-4, Tolerance = 1e-8));
+end BoostDutyStep;

@@ -1,0 +1,3 @@
+within PBC;
+package Examples "Open-loop experiments"
+end Examples;

@@ -1,0 +1,3 @@
+within PBC;
+package Interfaces "Connectors and partial models"
+end Interfaces;

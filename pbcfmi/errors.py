@@ -1,0 +1,42 @@
+"""The two ways in which work stops, and helpers for wording them."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+
+class InputError(ValueError):
+    """What was asked for is wrong. The command line exits with 2."""
+
+
+class RunError(RuntimeError):
+    """The work failed. The command line exits with 1.
+
+    `partial` holds what a stopped simulation had logged, and is None for other failures.
+    """
+
+    partial: Any = None
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """The remedy for an unknown name: its nearest match, or else the choices."""
+    choices = list(known)
+    folded = {choice.casefold(): choice for choice in choices}
+    if close := difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5):
+        return f"Did you mean '{folded[close[0]]}'?"
+    if not choices:
+        return "Remove it."
+    return f"Choose from: {', '.join(choices[:20])}{', …' if len(choices) > 20 else ''}."
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs {module}, which is not installed. "
+            f'In the pbcfmi checkout, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,73 @@
+"""Compiling with Numba: on first use, cached on disk where that is possible."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Compiled code allocates nothing, so it goes without reference counting, which would cost
+# more than a step's arithmetic. Division by zero gives inf, which the master reports.
+_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+
+VECTOR, MATRIX, INDICES = types.float64[::1], types.float64[:, ::1], types.int64[::1]
+
+
+def inline(function: F) -> F:
+    """A helper that is compiled into each of its callers."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def compiled(*argument_types: Any) -> Callable[[Callable[..., Any]], Callable[[], Any]]:
+    """Decorate a function into a loader that returns its compiled form."""
+    return lambda function: _loader(function, numba.njit, argument_types)
+
+
+def kernel(function: Callable[..., int]) -> Callable[[], Any]:
+    """Like `compiled`, for a slave's `step(t, h, io, memory) -> status` with a C address."""
+    signature = types.int32(
+        types.float64, types.float64, types.CPointer(types.float64), types.voidptr
+    )
+    return _loader(function, numba.cfunc, signature)
+
+
+def _loader(function: Callable[..., Any], compiler: Any, signature: Any) -> Callable[[], Any]:
+    @functools.cache
+    def load() -> Any:
+        try:
+            try:
+                return compiler(signature, cache=True, **_OPTIONS)(function)
+            except Exception:  # a damaged entry fails in many ways; recompile() drops it
+                numba.njit(cache=True)(function).recompile()
+                return compiler(signature, cache=True, **_OPTIONS)(function)
+        except (OSError, RuntimeError):  # nowhere to keep a cache
+            return compiler(signature, **_OPTIONS)(function)
+
+    return load
+
+
+def caller(result: Any, arguments: Sequence[Any]) -> Any:
+    """`call(address, (arguments…))` for compiled code; pointers go as 64-bit integers.
+
+    An address is an ordinary integer, so the caller's machine code can be cached.
+    """
+
+    @intrinsic
+    def call(context: Any, address: Any, values: Any) -> Any:
+        def generate(target: Any, builder: Any, signature: Any, given: Any) -> Any:
+            kinds = [target.get_value_type(kind) for kind in arguments]
+            pointer = ir.FunctionType(target.get_value_type(result), kinds).as_pointer()
+            passed = [
+                target.cast(builder, builder.extract_value(given[1], i), values[i], kind)
+                for i, kind in enumerate(arguments)
+            ]
+            return builder.call(builder.inttoptr(given[0], pointer), passed)
+
+        return result(types.int64, values), generate
+
+    return call

@@ -1,0 +1,81 @@
+"""A two-level voltage source converter (VSC), fed from a stiff source by an HVDC cable."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from pbcfmi.errors import InputError
+from pbcfmi.plants.model import Plant, PortHamiltonian, coupling
+from pbcfmi.timing import Array, Values
+
+BRANCHES = ("[1]", "[2]", "[3]")
+CONVERTER = {
+    "L": (78.2e-3, "H"),
+    "R": (0.65, "Ohm"),
+    "C": (37.32e-6, "F"),
+    "G": (1e-6, "S"),
+    "f": (50.0, "Hz"),
+}
+CABLE = {
+    **{f"L_T{k}": (L, "H") for k, L in zip(BRANCHES, (0.1203, 0.0604, 0.5596), strict=True)},
+    **{f"R_T{k}": (R, "Ohm") for k, R in zip(BRANCHES, (530.96, 24.35, 3.20), strict=True)},
+}
+
+_ROTATION = coupling(6, (1, 0))
+_J = np.array([coupling(6, (2, 3), (2, 4), (2, 5)), coupling(6, (0, 2)), coupling(6, (1, 2))])
+
+
+class VscHvdc(Plant):
+    """L di_d/dt = −R i_d − Lω i_q + u_d v_1 − V_d
+    L di_q/dt = Lω i_d − R i_q + u_q v_1
+    C dv_1/dt = −u_d i_d − u_q i_q − G v_1 + Σ i_T
+    L_T[k] di_T[k]/dt = −R_T[k] i_T[k] + V_2 − v_1
+    """
+
+    states = {"i_d": "A", "i_q": "A", "v_1": "V"} | {f"i_T{k}": "A" for k in BRANCHES}
+    controls = {"u_d": (-2 / 3, 2 / 3), "u_q": (-2 / 3, 2 / 3)}
+    parameters = CONVERTER | CABLE
+    inputs = {"V_d": (310.27e3, "V"), "V_2": (775e3, "V")}
+    setpoints = {"P": (1200e6, "W"), "Q": (0.0, "var")}
+    outputs = {"P": "W", "Q": "var"}
+
+    def matrices(self, p: Values) -> PortHamiltonian:
+        J = _J.copy()
+        J[0] += 2 * math.pi * p["f"] * p["L"] * _ROTATION
+        return PortHamiltonian(
+            M=(p["L"], p["L"], p["C"], *branches(p, "L_T")),
+            J=J,
+            R=(p["R"], p["R"], p["G"], *branches(p, "R_T")),
+            E=(-p["V_d"], 0.0, 0.0, p["V_2"], p["V_2"], p["V_2"]),
+        )
+
+    def output_values(self, p: Mapping[str, float | Array], z: Array) -> dict[str, Array]:
+        return {"P": 1.5 * p["V_d"] * z[0], "Q": 1.5 * p["V_d"] * z[1]}
+
+    def reference(self, p: Values, setpoint: Values) -> Array:
+        """The larger root v_1 of the power flow equation."""
+        if p["V_d"] <= 0 or min(branches(p, "R_T")) <= 0:
+            raise InputError("V_d and every R_T must be above 0")
+        i_d, i_q = setpoint["P"] / (1.5 * p["V_d"]), setpoint["Q"] / (1.5 * p["V_d"])
+        G_T = 1 / np.array(branches(p, "R_T"))
+        a, b = p["G"] + G_T.sum(), G_T.sum() * p["V_2"]
+        discriminant = b * b - 4 * a * (p["R"] * (i_d * i_d + i_q * i_q) + p["V_d"] * i_d)
+        if not discriminant >= 0:
+            raise InputError("the cable cannot carry that power")
+        v_1 = (b + math.sqrt(discriminant)) / (2 * a)
+        return np.array([i_d, i_q, v_1, *(G_T * (p["V_2"] - v_1))])
+
+    def output_matrices(self, p: Values) -> dict[str, Array]:
+        return {name: np.pad(G, ((0, 3), (0, 0))) for name, G in vsc_outputs(p["V_d"]).items()}
+
+
+def branches(p: Values, name: str) -> list[float]:
+    return [p[name + k] for k in BRANCHES]
+
+
+def vsc_outputs(V_d: float) -> dict[str, Array]:
+    """Choices of G on (i_d, i_q, v). Raising u_d lowers v, hence the sign."""
+    current = np.eye(3, 2)
+    voltage = np.array([[0.0, 0.0], [0.0, 1.0], [-1.0, 0.0]])
+    return {"current": current, "voltage": voltage, "akagi": 1.5 * V_d * current}
