@@ -105,7 +105,9 @@ class Curve:
         snapped = [cls(clock.snap(c.times), c.values, c.slopes) for c in curves]
         times = np.concatenate([[clock.start], *(c.times for c in snapped)])
         times = np.unique(np.clip(times, clock.start, clock.stop))
-        slopes = np.hstack([c.slopes[c.row(times)] * (times >= c.times[0])[:, None] for c in snapped])
+        slopes = np.hstack(
+            [c.slopes[c.row(times)] * (times >= c.times[0])[:, None] for c in snapped]
+        )
         slopes[-1] = 0.0
         return cls(times, np.hstack([c.at(times) for c in snapped]), slopes)
 

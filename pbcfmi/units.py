@@ -14,7 +14,14 @@ _SPELLINGS = {
     "var": {"var", "VAr", "VAR", "Var"},
     "s": {"s", "sec"},
 }
-_EXAMPLES = {"s": "50 us", "H": "1.12 mH", "F": "6.8 mF", "Ohm": "10 mOhm", "S": "40 mS", "": "1e-3"}
+_EXAMPLES = {
+    "s": "50 us",
+    "H": "1.12 mH",
+    "F": "6.8 mF",
+    "Ohm": "10 mOhm",
+    "S": "40 mS",
+    "": "1e-3",
+}
 # Stricter than QuantiPhy, which would read "1,5 mH" as 15 mH and "h" as Planck's constant.
 _SHAPE = re.compile(r"([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d][\w/.]*|%|)", re.U)
 
@@ -27,7 +34,9 @@ def to_si(value: object, unit: str) -> float:
     elif isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value) if abs(value) < 1e308 else math.inf  # type: ignore[operator]
     else:
-        raise InputError(f'{value!r} is not a quantity. Write a number, or a text like "{example}".')
+        raise InputError(
+            f'{value!r} is not a quantity. Write a number, or a text like "{example}".'
+        )
     if not math.isfinite(number):
         raise InputError(f'{value!r} is not a finite number. Give one such as "{example}".')
     return number

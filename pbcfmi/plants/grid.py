@@ -46,7 +46,10 @@ class DcGrid(Plant):
         self.setpoints = {
             f"{name}.{key}": entry
             for name in terminals
-            for key, entry in (("v", _V_DC) if name in holding else ("P", (0.0, "W")), ("Q", (0.0, "var")))
+            for key, entry in (
+                ("v", _V_DC) if name in holding else ("P", (0.0, "W")),
+                ("Q", (0.0, "var")),
+            )
         }
 
         # Node by cable: +1 where the cable's current arrives, −1 where it leaves.

@@ -1,0 +1,177 @@
+"""modelDescription.xml for FMI 2.0 and 3.0, and the FMU's documentation page."""
+
+import html
+import re
+from collections.abc import Iterable, Mapping
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+import sympy
+
+from pbcfmi import __version__
+from pbcfmi.export.causalise import Ode, dependencies
+from pbcfmi.export.expressions import derivative
+from pbcfmi.export.flatten import Variable
+
+SOURCE_FILE = "all.c"
+
+_EXPONENTS = {  # of kg, m, s and A
+    "1": (0, 0, 0, 0),
+    "s": (0, 0, 1, 0),
+    "Hz": (0, 0, -1, 0),
+    "A": (0, 0, 0, 1),
+    "V": (1, 2, -3, -1),
+    "W": (1, 2, -3, 0),
+    "var": (1, 2, -3, 0),
+    "Ohm": (1, 2, -3, -2),
+    "S": (-1, -2, 3, 2),
+    "H": (1, 2, -2, -2),
+    "F": (-1, -2, 4, 2),
+}
+
+
+def model_description(ode: Ode, name: str, token: str, fmi: int) -> bytes:
+    root = Element("fmiModelDescription", fmiVersion=f"{fmi}.0", modelName=name)
+    root.set("guid" if fmi == 2 else "instantiationToken", token)
+    root.set("description", _printable(ode.description))
+    root.set("generationTool", f"pbcfmi {__version__}")
+    root.set("variableNamingConvention", "structured")
+    if fmi == 2:
+        root.set("numberOfEventIndicators", "0")
+        shared = ["canGetAndSetFMUstate", "canSerializeFMUstate", "providesDirectionalDerivative"]
+        shared.append("canNotUseMemoryManagementFunctions")
+    else:
+        shared = ["canGetAndSetFMUState", "canSerializeFMUState", "providesDirectionalDerivatives"]
+    own = {
+        "ModelExchange": ["needsCompletedIntegratorStep"] if fmi == 3 else [],
+        "CoSimulation": ["canHandleVariableCommunicationStepSize"],
+    }
+    for interface, flags in own.items():
+        element = SubElement(root, interface, dict.fromkeys(shared + flags, "true"))
+        element.set("modelIdentifier", name)
+        if fmi == 2:
+            SubElement(SubElement(element, "SourceFiles"), "File", name=SOURCE_FILE)
+    _add_units(root, sorted({v.unit for v in ode.variables} - {""}))
+    categories = SubElement(root, "LogCategories")
+    SubElement(categories, "Category", name="logStatusWarning")
+    SubElement(categories, "Category", name="logStatusError")
+    SubElement(root, "DefaultExperiment", startTime="0", stopTime="1", stepSize="1e-4")
+    _add_variables(SubElement(root, "ModelVariables"), ode, fmi)
+    _add_structure(SubElement(root, "ModelStructure"), ode, fmi)
+    return xml_bytes(root)
+
+
+def build_description(name: str) -> bytes:
+    root = Element("fmiBuildDescription", fmiVersion="3.0")
+    configuration = SubElement(root, "BuildConfiguration", modelIdentifier=name)
+    files = SubElement(configuration, "SourceFileSet", language="C99")
+    SubElement(files, "SourceFile", name=SOURCE_FILE)
+    return xml_bytes(root)
+
+
+def documentation(ode: Ode, name: str, platforms: Iterable[str]) -> bytes:
+    def row(tag: str, *cells: object) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(str(c))}</{tag}>" for c in cells) + "</tr>"
+
+    rows = "\n".join(
+        row("td", v.name, causality, ode.defaults.get(v.symbol, ""), v.unit, v.description)
+        for causality in ("input", "output", "parameter")
+        for v in ode.variables
+        if v.causality == causality
+    )
+    return f"""<!doctype html>
+<html lang="en"><meta charset="utf-8"><title>{name}</title>
+<style>body {{font: 15px sans-serif; margin: 2em; max-width: 60em}}
+table {{border-collapse: collapse}}
+td, th {{padding: .2em 1.2em .2em 0; text-align: left; border-bottom: 1px solid #ddd}}</style>
+<h1>{name}</h1>
+<p>{html.escape(ode.description)}</p>
+<p>Exported by pbcfmi {__version__} for Co-Simulation and Model Exchange, with binaries for
+{", ".join(platforms)} and with C sources. Co-Simulation integrates by the Dormand-Prince 5(4)
+method with error control, so any communication step may be used. Inputs are held over a step.</p>
+<table>
+{row("th", "Variable", "Kind", "Default", "Unit", "Description")}
+{rows}
+</table></html>
+""".encode()
+
+
+def xml_bytes(root: Element) -> bytes:
+    indent(root)
+    return b'<?xml version="1.0" encoding="UTF-8"?>\n' + tostring(root, encoding="utf-8") + b"\n"
+
+
+def _printable(text: str) -> str:
+    return re.sub(r"[\x00-\x1f]", " ", text)
+
+
+def _add_units(root: Element, units: list[str]) -> None:
+    if not units:
+        return
+    definitions = SubElement(root, "UnitDefinitions")
+    for unit in units:
+        element = SubElement(definitions, "Unit", name=_printable(unit))
+        if exponents := _EXPONENTS.get(unit.removesuffix("/s")):
+            kg, m, s, A = exponents
+            powers = {"kg": kg, "m": m, "s": s - unit.endswith("/s"), "A": A}
+            SubElement(element, "BaseUnit", {base: str(n) for base, n in powers.items() if n})
+        elif unit == "rad/s":
+            SubElement(element, "BaseUnit", s="-1", rad="1")
+
+
+def _add_variables(parent: Element, ode: Ode, fmi: int) -> None:
+    index = _indices(ode, fmi)
+    state_of = {derivative(state): state for state in ode.states}
+    for reference, v in enumerate(ode.variables):
+        head = {"name": v.name, "valueReference": str(reference), "causality": v.causality}
+        head["variability"] = "fixed" if v.is_parameter else "continuous"
+        if v.description:
+            head["description"] = _printable(v.description)
+        if v.causality not in ("input", "independent"):
+            head["initial"] = "exact" if v.symbol in ode.defaults else "calculated"
+        real = {key: repr(float(value)) for key, value in v.bounds.items()}
+        if v.unit:
+            real["unit"] = _printable(v.unit)
+        if v.symbol in ode.defaults:
+            real["start"] = repr(ode.defaults[v.symbol])
+        if v.symbol in state_of:
+            real["derivative"] = str(index[state_of[v.symbol]])
+        if fmi == 2:
+            SubElement(SubElement(parent, "ScalarVariable", head), "Real", real)
+        else:
+            SubElement(parent, "Float64", head | real)
+
+
+def _add_structure(parent: Element, ode: Ode, fmi: int) -> None:
+    index = _indices(ode, fmi)
+    states, rates = set(ode.states), [derivative(state) for state in ode.states]
+    outputs = [v.symbol for v in ode.variables if v.causality == "output"]
+    exposed = {*outputs, *states, *rates}
+
+    def is_initial_unknown(v: Variable) -> bool:
+        calculated = v.symbol in exposed and v.symbol not in ode.defaults
+        return calculated or v.causality == "calculatedParameter"
+
+    def add(group: str, tag: str, unknowns: list[sympy.Symbol], roots: Mapping, known: set) -> None:
+        if fmi == 2 and unknowns:
+            holder, tag, key = SubElement(parent, group), "Unknown", "index"
+        else:
+            holder, key = parent, "valueReference"
+        for unknown in unknowns:
+            uses = sorted(index[s] for s in roots.get(unknown, {unknown}) if s in known)
+            attributes = {key: str(index[unknown]), "dependencies": " ".join(map(str, uses))}
+            attributes["dependenciesKind"] = " ".join(["dependent"] * len(uses))
+            SubElement(holder, tag, attributes)
+
+    time = ode.variables[0].symbol
+    running = dependencies(ode.equations)
+    known = states | {v.symbol for v in ode.variables if v.causality == "input"} | {time}
+    add("Outputs", "Output", outputs, running, known)
+    add("Derivatives", "ContinuousStateDerivative", rates, running, known)
+    starting = dependencies(ode.parameters, ode.initial, ode.equations)
+    unknowns = [v.symbol for v in ode.variables if is_initial_unknown(v)]
+    add("InitialUnknowns", "InitialUnknown", unknowns, starting, {*ode.defaults, time})
+
+
+def _indices(ode: Ode, fmi: int) -> dict[sympy.Symbol, int]:
+    """FMI 2.0 refers to a variable by its position from 1, FMI 3.0 by its value reference."""
+    return {v.symbol: k + (fmi == 2) for k, v in enumerate(ode.variables)}
