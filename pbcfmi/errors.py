@@ -1,8 +1,9 @@
-"""The two ways in which work stops, and helpers for wording them."""
+"""The ways in which work stops, and helpers for wording them."""
 
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
@@ -18,6 +19,21 @@ class RunError(RuntimeError):
     """
 
     partial: Any = None
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a simulation. `partial` holds what it had logged."""
+
+    partial: Any = None
+
+
+@contextmanager
+def about(subject: str, joint: str = ": ") -> Iterator[None]:
+    """Put the file or the key that bad input is about in front of its message."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}{joint}{error}") from error.__cause__
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -11,9 +11,8 @@ from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Compiled code allocates nothing, so it goes without reference counting, which would cost
-# more than a step's arithmetic. Division by zero gives inf, which the master reports.
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+# Division by zero gives inf, which the master reports, and no exception.
+_OPTIONS = {"error_model": "numpy"}
 
 VECTOR, MATRIX, INDICES = types.float64[::1], types.float64[:, ::1], types.int64[::1]
 

@@ -3,6 +3,7 @@
 import atexit
 import functools
 import hashlib
+import json
 import os
 import shutil
 import tempfile
@@ -11,6 +12,7 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import platformdirs
 
@@ -48,9 +50,24 @@ def write_zip(path: Path, entries: Mapping[str, bytes]) -> None:
             archive.writestr(info, entries[name], zipfile.ZIP_DEFLATED)
 
 
-def sha256(path: Path) -> str:
+def sha256(path: Path, text: bool = False) -> str:
+    """Of a file; as `text`, without its carriage returns."""
+    digest = hashlib.sha256()
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        while block := file.read(1 << 20):
+            digest.update(block.replace(b"\r", b"") if text else block)
+    return digest.hexdigest()
+
+
+def json_bytes(data: Any, indent: int | None = 2) -> bytes:
+    """Strict JSON, in which a number that is not finite becomes null."""
+    finite = json.loads(json.dumps(data, default=str), parse_constant=lambda _: None)
+    return json.dumps(finite, indent=indent).encode() + b"\n"
+
+
+def sheet_text(text: str) -> str:
+    """For a CSV cell: with an apostrophe in front if a spreadsheet would take it for a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def output_folder(path: str | os.PathLike[str]) -> Path:

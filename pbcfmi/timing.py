@@ -1,8 +1,8 @@
 """The sample grid, and values that follow a schedule."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -127,64 +127,3 @@ class Curve:
         """For each knot but the first, whether a column is discontinuous there."""
         size = np.abs(self.values).max(axis=0)
         return (np.abs(self.values[1:] - self.ends()) > 1e-12 * size).any(axis=1)
-
-    def columns(self, which: slice | Sequence[int]) -> "Curve":
-        return Curve(self.times, self.values[:, which], self.slopes[:, which])
-
-    def map(self, function: Callable[[float, Array], Array]) -> "Curve":
-        """The curve of `function(t, row)`, with knots added where a ramp comes out bent."""
-        curve, images = self, {}
-
-        def image(times: Array, rows: Array) -> Array:
-            for t, row in zip(times, rows, strict=True):
-                if (key := row.tobytes()) not in images:
-                    images[key] = function(t, row)
-            return np.array([images[row.tobytes()] for row in rows])
-
-        for _ in range(12):
-            starts = image(curve.times, curve.values)
-            slopes = np.zeros_like(starts)
-            ramps = np.flatnonzero(curve.slopes.any(axis=1))
-            if not len(ramps):
-                break
-            span = np.diff(curve.times)[ramps]
-            ends = np.where(curve.jumps()[:, None], curve.ends(), curve.values[1:])[ramps]
-            slopes[ramps] = (image(curve.times[ramps + 1], ends) - starts[ramps]) / span[:, None]
-            mapped = Curve(curve.times, starts, slopes)
-
-            # Only the widest ramps are probed, so that a long profile stays cheap.
-            size = np.maximum(np.abs(curve.values).max(axis=0), np.finfo(float).tiny)
-            width = (np.abs(ends - curve.values[ramps]) / size).max(axis=1)
-            widest = np.argsort(-width, kind="stable")[:1024]
-            middles = curve.times[ramps[widest]] + span[widest] / 2
-            error = np.abs(image(middles, curve.at(middles)) - mapped.at(middles))
-            bent = (error > 1e-6 * np.abs(starts).max(axis=0) + 1e-12).any(axis=1)
-            if not bent.any():
-                break
-            times = np.union1d(curve.times, middles[bent])
-            curve = Curve(times, curve.at(times), curve.slopes[curve.row(times)])
-        else:
-            return mapped
-        return Curve(curve.times, starts, slopes)
-
-
-@dataclass(frozen=True)
-class Timeline:
-    """Named values over a run: `names` follow the columns of `curve`, the rest stay `fixed`."""
-
-    fixed: Values
-    names: Sequence[str]
-    curve: Curve = field(repr=False)
-
-    def at(self, t: float) -> dict[str, float]:
-        return self._named(self.curve.at(t))
-
-    def sample(self, times: Array) -> dict[str, Array]:
-        fixed = {name: np.broadcast_to(value, len(times)) for name, value in self.fixed.items()}
-        return fixed | dict(zip(self.names, self.curve.at(times).T, strict=True))
-
-    def map(self, function: Callable[[float, Values], Array]) -> Curve:
-        return self.curve.map(lambda t, row: function(t, self._named(row)))
-
-    def _named(self, row: Array) -> dict[str, float]:
-        return {**self.fixed, **dict(zip(self.names, row.tolist(), strict=True))}

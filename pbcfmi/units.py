@@ -75,6 +75,11 @@ def scale_of(written: str, unit: str) -> float | None:
     return float(prefix) if prefix.units == "V" else None
 
 
+def same_unit(first: str, second: str) -> bool:
+    """A unit that is not stated fits any."""
+    return not first or not second or 1.0 in (scale_of(first, second), scale_of(second, first))
+
+
 def show(value: float, unit: str = "", digits: int = 4) -> str:
     """A value for people: 0.00112 and "H" give "1.12 mH"."""
     if not unit or not math.isfinite(value) or (value and not 1e-15 <= abs(value) < 1e15):

@@ -36,19 +36,19 @@ class Source:
         files = {**self.files, entry: text.encode()}
         return replace(self, model=model, files=files, entries=[*self.entries, entry])
 
-    def with_defaults(self, values: Mapping[str, float], inputs: Collection[str]) -> "Source":
-        """With other default values for parameters and inputs. Arrays must be given whole."""
+    def with_defaults(self, values: Mapping[str, float], starts: Collection[str]) -> "Source":
+        """With other defaults: start values for the names in `starts`. Arrays are given whole."""
         grouped = defaultdict(list)
         for name, value in values.items():
             if not (match := re.fullmatch(rf"({_NAME}(?:\.{_NAME})*)(?:\[(\d+)\])?", name, re.A)):
                 raise InputError(f"{name!r} is not a Modelica name. Rename it.")
-            grouped[match[1]].append((int(match[2] or 0), repr(float(value)), name in inputs))
+            grouped[match[1]].append((int(match[2] or 0), repr(float(value)), name in starts))
         modifiers = []
         for name, entries in grouped.items():
-            index, text, is_input = entries[0]
+            index, text, is_start = entries[0]
             if index:
                 text = "{" + ", ".join(entry[1] for entry in sorted(entries)) + "}"
-            modifiers.append(f"{name}(start = {text})" if is_input else f"{name} = {text}")
+            modifiers.append(f"{name}(start = {text})" if is_start else f"{name} = {text}")
         body = ",\n    ".join(modifiers)
         text = f"model Configured\n  extends {self.model}(\n    {body});\nend Configured;\n"
         return self.with_class("Configured", text)

@@ -57,6 +57,10 @@ class Station:
     states: list[int]
     controls: list[int]
 
+    @property
+    def prefix(self) -> str:
+        return f"{self.name}." if self.name else ""
+
 
 class Plant:
     """A converter's averaged model. Subclass it, fill in the tables and write `matrices`.

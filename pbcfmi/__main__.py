@@ -1,0 +1,3 @@
+from pbcfmi.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""The continuous reference, equilibria, certificates and the stability of the sampled loop."""

@@ -1,0 +1,178 @@
+"""All that can be said of a frozen loop without simulating it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from pbcfmi.analysis import sampled
+from pbcfmi.analysis.certificate import (
+    GLOBAL,
+    LOCAL,
+    NONE,
+    UNSTABLE,
+    Certificate,
+    Verdict,
+    obstacle,
+)
+from pbcfmi.analysis.closed_loop import ClosedLoop
+from pbcfmi.analysis.equilibrium import find_equilibrium, linearise, power_flow
+from pbcfmi.control.pbc import Pbc
+from pbcfmi.plants.model import named_point, stations
+from pbcfmi.timing import Array
+from pbcfmi.units import show
+
+
+class Assessment:
+    def __init__(self, loop: ClosedLoop, step: float) -> None:
+        self.loop, self.step, self.plant = loop, step, loop.setup.plant
+        self.at = find_equilibrium(loop)
+        self.rest = self.at if self.at and self.at.v is not None else None
+        """The equilibrium, if the controller can hold it."""
+        self._obstacle = obstacle(loop)
+        self.certificate = (
+            Certificate(loop, self.rest) if self.rest and not self._obstacle else None
+        )
+
+    @cached_property
+    def poles(self) -> Array | None:
+        """Of the continuous loop, the slowest first."""
+        if not self.rest:
+            return None
+        poles = np.linalg.eigvals(linearise(self.loop, self.rest))
+        return poles[np.lexsort((-poles.imag, -poles.real))]
+
+    @cached_property
+    def spectral_radius(self) -> float | None:
+        return sampled.spectral_radius(self.loop, self.rest, self.step) if self.rest else None
+
+    @property
+    def is_unstable(self) -> bool:
+        """In continuous time. The margin is for the rounding of the fastest pole."""
+        return self.poles is not None and self.poles[0].real > 1e-13 * np.abs(self.poles).max()
+
+    @property
+    def is_unstable_when_sampled(self) -> bool:
+        return (self.spectral_radius or 0) >= sampled.STABLE_BELOW
+
+    @cached_property
+    def outside(self) -> list[str]:
+        """The equilibrium controls that are not within their limits, in words."""
+        limits = zip(self.plant.controls.items(), self.at.u if self.at else (), strict=False)
+        return [
+            f"{name} = {u:.4g} is not within [{low:.4g}, {high:.4g}]"
+            for (name, (low, high)), u in limits
+            if not low < u < high
+        ]
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        if self.poles is not None and self.is_unstable:
+            return Verdict(UNSTABLE, f"a pole has the real part +{self.poles[0].real:.4g} 1/s")
+        if self.is_unstable_when_sampled:
+            return Verdict(
+                UNSTABLE, f"stable in continuous time, but not sampled at {show(self.step, 's')}"
+            )
+        if self.outside:
+            negative = self.at and self.at.gamma is not None and (self.at.gamma <= 0).any()
+            return Verdict(
+                NONE,
+                f"{'γ > 0 fails, and ' if negative else ''}the equilibrium's {self.outside[0]}",
+            )
+        if not self.certificate:
+            return Verdict(
+                NONE, self._obstacle or "no equilibrium was found within the control's limits"
+            )
+        return self.certificate.verdict
+
+    def max_step(self, longest: float) -> float | None:
+        if not (rest := self.rest) or self.is_unstable:
+            return None
+        return sampled.largest_stable_step(
+            lambda h: sampled.spectral_radius(self.loop, rest, h), self.step, longest
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """Plain data, with None where a field does not apply."""
+        loop, at, certificate = self.loop, self.at, self.certificate
+        gamma = None if not at or at.gamma is None else at.gamma.tolist()
+        leakage = certificate.least_leakage if certificate and certificate.K_L.any() else None
+        radius = self.spectral_radius
+        return {
+            "verdict": self.verdict.word,
+            "reason": self.verdict.reason,
+            "reference": named_point(self.plant, loop.believed, loop.reference, loop.law.u),
+            "equilibrium": named_point(self.plant, loop.actual, at.z, at.u) if at else None,
+            "within_limits": not self.outside if at else None,
+            "gamma": gamma[0] if gamma and len(gamma) == 1 else None,
+            "delta_x": max(abs(value - 1) for value in gamma) if gamma else None,
+            "K_L_min": None if leakage is None else float(np.linalg.eigvalsh(leakage)[-1]),
+            "conditions": certificate.conditions if certificate else None,
+            "spectral_radius": None if radius is None else min(radius, 1e300),
+            "slowest_pole": None if self.poles is None else float(self.poles[0].real),
+        }
+
+    def details(self) -> dict[str, Any]:
+        """More of the same, which a run has no need of."""
+        certified = self.certificate and self.certificate.verdict.word in (GLOBAL, LOCAL)
+        rates = self.certificate.rates() if self.certificate and certified else None
+        return self._power() | {
+            "poles": _pairs(self.poles),
+            "guaranteed_rate": float(rates[0]) if rates else None,
+            "sharp_rate": float(rates[1]) if rates else None,
+            "droop": self._droop(),
+            "zero_dynamics": _pairs(self._zeros()),
+        }
+
+    def _power(self) -> dict[str, Any]:
+        """P_net and P_loss at the reference, and the value of each input at which P_net is 0."""
+        loop, z = self.loop, self.loop.reference
+
+        def balance(**changed: float) -> tuple[float, float]:
+            model = self.plant.matrices({**loop.actual, **changed})
+            if len(stations(self.plant)) == 1 and (flow := power_flow(loop, model)):
+                return flow.P_net.item(), flow.P_loss.item()
+            return float(model.E @ z), float(z @ model.R @ z)
+
+        (P_net, P_loss), margins = balance(), {}
+        for name in self.plant.inputs if len(stations(self.plant)) == 1 else ():
+            change = 0.01 * abs(loop.actual[name]) or 1.0
+            rise = balance(**{name: loop.actual[name] + change})[0] - P_net
+            if abs(rise) > 1e-9 * P_loss:
+                margins[name] = loop.actual[name] - P_net * change / rise
+        return {"P_net": P_net, "P_loss": P_loss, "P_net_zero_at": margins}
+
+    def _droop(self) -> dict[str, float] | None:
+        """−du/dy between equilibria: w′K_P + 1/K_L where w has one slope at both v and s."""
+        if not self.rest:
+            return None
+        (M_1, M_2), slopes = self.rest.slopes(self.loop.law), {}
+        for law, belief in zip(self.loop.setup.laws, self.loop.beliefs, strict=True):
+            j = belief.station.controls
+            if isinstance(law, Pbc) and M_2[j].all():
+                K_P, _, _, K_L = law.gains(len(j))
+                if np.linalg.matrix_rank(K_L) == len(j):
+                    slope = M_1[j] * (K_P.diagonal() + np.linalg.inv(K_L).diagonal() / M_2[j])
+                    slopes |= dict(zip(belief.controls, slope.tolist(), strict=True))
+        return slopes or None
+
+    def _zeros(self) -> Array | None:
+        """The poles of what moves while the controllers' output y is held at zero."""
+        model, at = self.loop.model, self.at
+        if not at or not all(isinstance(law, Pbc) for law in self.loop.setup.laws):
+            return None
+        root, C = np.sqrt(model.M), np.zeros((len(at.u), len(at.z)))
+        for law, belief in zip(self.loop.setup.laws, self.loop.beliefs, strict=True):
+            assert isinstance(law, Pbc)
+            C[np.ix_(belief.station.controls, belief.station.states)] = law.output_matrix(belief).T
+        A, B, C = model.F(at.u) / np.outer(root, root), model.g(at.z) / root[:, None], C / root
+        if np.linalg.matrix_rank(C @ B) < len(at.u):
+            return None
+        free = null_space(C)
+        zeros = np.linalg.eigvals(free.T @ (A - B @ np.linalg.solve(C @ B, C @ A)) @ free)
+        return zeros[np.argsort(-zeros.real)]
+
+
+def _pairs(poles: Array | None) -> list[list[float]] | None:
+    return None if poles is None else [[float(p.real), float(p.imag)] for p in poles]

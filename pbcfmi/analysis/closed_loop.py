@@ -1,0 +1,70 @@
+"""A plant under its control laws: over a run, and frozen at one instant."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pbcfmi.control.law import Belief, Continuous, Law, beliefs
+from pbcfmi.plants.model import Plant, PortHamiltonian, stations
+from pbcfmi.timeline import Timeline
+from pbcfmi.timing import Array, Values
+
+
+@dataclass(frozen=True)
+class Setup:
+    plant: Plant
+    laws: Sequence[Law]
+    """One for each station."""
+    actual: Timeline
+    """The plant's parameters and inputs."""
+    believed: Timeline
+    """The controllers' estimates of those, and the set-points."""
+    delay: int
+
+    def at(self, t: float) -> "ClosedLoop":
+        return ClosedLoop(self, self.actual.at(t), self.believed.at(t))
+
+    def beliefs(self, believed: Values) -> list[Belief]:
+        return beliefs(self.plant, stations(self.plant), believed)
+
+    def continuous(self, believed: Sequence[Belief]) -> Continuous:
+        parts = [law.continuous(belief) for law, belief in zip(self.laws, believed, strict=True)]
+        return Continuous.join(parts, stations(self.plant), len(self.plant.states))
+
+
+@dataclass(frozen=True)
+class ClosedLoop:
+    setup: Setup
+    actual: Values
+    believed: Values
+
+    @cached_property
+    def model(self) -> PortHamiltonian:
+        return self.setup.plant.matrices(self.actual)
+
+    @cached_property
+    def beliefs(self) -> list[Belief]:
+        return self.setup.beliefs(self.believed)
+
+    @cached_property
+    def law(self) -> Continuous:
+        return self.setup.continuous(self.beliefs)
+
+    @cached_property
+    def reference(self) -> Array:
+        """z*, with the states that no controller measures."""
+        return np.asarray(self.setup.plant.reference(self.believed, self.believed), dtype=float)
+
+
+def jacobian(A_z: Array, B_u: Array, law: Continuous, M_1: Array, M_2: Array) -> Array:
+    """Of (dz/dt, dξ/dt), where δ(dz/dt) = A_z δz + B_u δu and w has the slopes M_1 and M_2."""
+    n, B_v = len(A_z), B_u * M_1
+    v = np.hstack([law.K - law.D @ A_z, law.C])
+    if law.D.any():
+        v = np.linalg.solve(np.eye(len(M_1)) + law.D @ B_v, v)
+    plant = B_v @ v
+    plant[:, :n] += A_z
+    controller = np.hstack([law.B, law.A - law.Lambda * M_2 @ law.C_s])
+    return np.vstack([plant, controller + law.H @ plant + law.W * (M_1 - 1) @ v])

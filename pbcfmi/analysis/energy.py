@@ -1,0 +1,57 @@
+"""Energy along a logged run."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pbcfmi.analysis.certificate import Certificate
+from pbcfmi.plants.model import Plant
+from pbcfmi.timeline import Timeline
+from pbcfmi.timing import Array, Values
+
+
+class PowerBalance:
+    """Stored energy H, and the residual dH/dt − (Eᵀz − zᵀRz), block by block.
+
+    The residual is a mean over the time since the row before, by the trapezoidal rule. It is
+    small only if the FMU obeys the Python model's balance and the log resolves the transient.
+    """
+
+    def __init__(self, plant: Plant, actual: Timeline) -> None:
+        models = [plant.matrices(actual.at(t)) for t in actual.probes()]
+        self._M, self._lossy = models[0].M, np.nonzero(np.any([m.R for m in models], axis=0))
+
+        def coefficients(p: Values) -> Array:
+            model = plant.matrices(p)
+            return np.append(model.E, -model.R[self._lossy])
+
+        self._first, self._varying, self._curve = actual.map_varying(coefficients)
+        self._before: tuple[Array, Array] | None = None
+
+    def __call__(self, times: Array, z: Array) -> tuple[Array, Array]:
+        t_0, z_0 = self._before or (times[:1], z[:1])
+        self._before = times[-1:].copy(), z[-1:].copy()
+        times, z = np.append(t_0, times), np.vstack([z_0, z])
+        terms = np.hstack([z, z[:, self._lossy[0]] * z[:, self._lossy[1]]])
+        terms = (terms[1:] + terms[:-1]) / 2
+        changed = self._curve.at((times[1:] + times[:-1]) / 2) - self._first[self._varying]
+        supplied = terms @ self._first + (terms[:, self._varying] * changed).sum(axis=1)
+        energy, span = 0.5 * z**2 @ self._M, np.diff(times)
+        stored = np.divide(np.diff(energy), span, out=supplied.copy(), where=span > 0)
+        return energy[1:], stored - supplied
+
+
+def lyapunov(
+    starts: Sequence[float],
+    certificates: Sequence[Certificate | None],
+    times: Array,
+    z: Array,
+    s: Array,
+) -> Array:
+    """About each interval's own equilibrium; NaN in an interval that has none."""
+    values, firsts = np.full(len(times), np.nan), np.searchsorted(times, [*starts, np.inf])
+    for k in np.flatnonzero(np.diff(firsts)):
+        if certificate := certificates[k]:
+            rows = slice(firsts[k], firsts[k + 1])
+            values[rows] = certificate.lyapunov(z[rows], s[rows])
+    return values

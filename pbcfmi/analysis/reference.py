@@ -1,0 +1,144 @@
+"""The pure-Python averaged model under the continuous law, solved by SciPy's LSODA."""
+
+import itertools
+import warnings
+from dataclasses import fields
+
+import numpy as np
+from scipy.integrate import ODEintWarning, odeint, solve_ivp
+
+from pbcfmi.analysis import vector_field as field
+from pbcfmi.analysis.closed_loop import Setup, jacobian
+from pbcfmi.control.law import Continuous
+from pbcfmi.errors import RunError
+from pbcfmi.timing import Array, Clock, Curve, Values
+
+_TOLERANCE = 1e-9
+
+
+def solve(setup: Setup, clock: Clock, start: Array, times: Array) -> tuple[Array, Array]:
+    """The states and the controls at `times`, one row each, from the state `start`."""
+    system = _System(setup, clock)
+    knots, x = system.curve.times, np.append(start, system.law.start)
+    states = np.empty((len(times), len(x)))
+    # The solver restarts at each jump, and is kept from stepping over a bend.
+    edges = [0, *(1 + np.flatnonzero(system.curve.jumps())).tolist(), len(knots)]
+    bounds = np.append(knots, clock.stop)
+    firsts = np.searchsorted(times, bounds[edges]).tolist()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ODEintWarning)
+        for (row, beyond), (a, b) in zip(*map(itertools.pairwise, (edges, firsts)), strict=True):
+            if bounds[row] < bounds[beyond]:
+                states[a:b], x = system.integrate(x, row, bounds[row : beyond + 1], times[a:b])
+    states[firsts[-1] :] = x
+    return states[:, : len(start)], system.controls(times, states)
+
+
+class _System:
+    def __init__(self, setup: Setup, clock: Clock) -> None:
+        loop = setup.at(clock.start)
+        model, law = loop.model, loop.law
+        self._entries = np.nonzero(model.J[1:])
+        n, m, q = len(model.M), len(law.u), len(law.start)
+
+        def plant(p: Values) -> Array:
+            now = setup.plant.matrices(p)
+            bilinear = now.J[1:][self._entries] / now.M[self._entries[1]]
+            return np.concatenate([*((now.J[0] - now.R) / now.M[:, None]), now.E / now.M, bilinear])
+
+        own, own_places, own_curve = setup.actual.map_varying(plant)
+        its, its_places, its_curve = setup.believed.map_varying(
+            lambda p: setup.continuous(setup.beliefs(p)).flat()
+        )
+        self.curve = curve = Curve.join([own_curve, its_curve], clock)
+        results = len(own) + len(its)
+        work = np.concatenate([own, its, np.zeros(n + q + 2 * m + field.scratch_size(n, m))])
+        header = [n, m, q, len(self._entries[0]), results, law.D.any(), 0, 0]
+        places = [np.transpose(self._entries).ravel(), own_places, len(own) + its_places]
+        self._layout = np.concatenate([header, *places]).astype(np.int64)
+        table = np.column_stack([curve.times, curve.values, curve.slopes])
+        self._arrays = (work, self._layout, np.ascontiguousarray(table), np.zeros((2, m, m)))
+
+        # Views into `work`, so that the Jacobian sees the coefficients of the last evaluation.
+        shapes = [(n, n), (n,), (header[3],), *(getattr(law, f.name).shape for f in fields(law))]
+        shapes += [(n + q,), (m,), (m,)]
+        parts = np.split(work, np.cumsum([np.prod(shape) for shape in shapes]))
+        views = [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
+        self._drift, _, self._bilinear, *coefficients, self._rates, self._u, self._v = views
+        self.law, self._current = law, Continuous(*coefficients)
+        self._g = work[-n * m :].reshape(n, m)
+
+        # An error counts by the energy that it stands for, or by its effect on the control.
+        energy = max(model.M @ loop.reference**2, np.finfo(float).tiny)
+        reach = np.maximum(np.abs(law.C).max(axis=0), 1e-30)
+        self._atol = _TOLERANCE * np.append(0.01 * np.sqrt(energy / model.M), 1 / reach)
+        self._evaluate, self._origin = field.rates(), 0.0
+
+    def integrate(self, x: Array, row: int, knots: Array, times: Array) -> tuple[Array, Array]:
+        """Over smooth stretches between `knots`. Gives the states at `times`, and the last."""
+        self._layout[field.FIRST_ROW], self._layout[field.LAST_ROW] = row, row + len(knots) - 2
+        # Counting from the jump leaves the digits to resolve its nanosecond transient.
+        self._origin = float(knots[0])
+        stops, wanted = knots - self._origin, times - self._origin
+        if len(knots) == 2:
+            grid, picked = np.concatenate([[0.0], wanted, stops[1:]]), slice(1, -1)
+        else:
+            grid = np.union1d(stops, wanted)
+            grid = grid[np.append(np.diff(grid) > 1e-14 * grid[1:], True)]
+            grid[0], picked = 0.0, np.minimum(np.searchsorted(grid, wanted), len(grid) - 1)
+            stops = grid[np.searchsorted(grid, stops)]
+        options = {"rtol": _TOLERANCE, "atol": self._atol}
+        try:
+            path = odeint(
+                self._f,
+                x,
+                grid,
+                Dfun=self._df,
+                tcrit=stops[1:],
+                mxstep=200_000,
+                tfirst=True,
+                **options,
+            )
+        except ODEintWarning:
+            path = self._by_radau(x, grid, options)
+        if not np.isfinite(path[-1]).all():
+            raise self._failure("it diverges")
+        return path[picked], path[-1]
+
+    def controls(self, times: Array, states: Array) -> Array:
+        self._layout[field.FIRST_ROW], self._layout[field.LAST_ROW] = 0, len(self.curve.times) - 1
+        u = np.empty((len(times), len(self._u)))
+        field.controls()(np.ascontiguousarray(times), states, u, *self._arrays)
+        return u
+
+    def _by_radau(self, x: Array, grid: Array, options: dict) -> Array:
+        """Slower, for where LSODA gives up."""
+        budget = iter(range(500_000))
+
+        def rates(t: float, x: Array) -> Array:
+            if next(budget, None) is None or not np.isfinite(self._f(t, x)).all():
+                raise self._failure("it diverges or chatters")
+            return self._rates.copy()
+
+        found = solve_ivp(
+            rates, grid[[0, -1]], x, "Radau", jac=self._df, dense_output=True, **options
+        )
+        if not found.success:
+            raise self._failure(found.message.rstrip("."))
+        return found.sol(grid).T
+
+    def _failure(self, cause: str) -> RunError:
+        return RunError(
+            f"the reference model cannot be solved after t = {self._origin:g} s: {cause}."
+        )
+
+    def _f(self, t: float, x: Array) -> Array:
+        self._evaluate(self._origin + t, x, *self._arrays)
+        return self._rates
+
+    def _df(self, t: float, x: Array) -> Array:
+        self._f(t, x)
+        law, (control, row, column), A_z = self._current, self._entries, self._drift.copy()
+        np.add.at(A_z, (row, column), self._bilinear * self._u[control])
+        M_1, M_2 = law.shape(np.array([self._v, law.C_s @ x[len(A_z) :]]))[1]
+        return jacobian(A_z, self._g, law, M_1, M_2)

@@ -1,0 +1,1 @@
+"""The commands, as functions. Only these know all the other packages."""

@@ -1,0 +1,16 @@
+"""`pbcfmi new`: a commented scenario to edit."""
+
+from importlib import resources
+from pathlib import Path
+
+from pbcfmi.errors import InputError
+from pbcfmi.storage import output_folder, write_bytes
+
+
+def new(name: str) -> Path:
+    path = Path(name if name.lower().endswith(".toml") else f"{name}.toml")
+    if path.exists():
+        raise InputError(f"{path} already exists. Choose another name, or remove it.")
+    output_folder(path.parent)
+    write_bytes(path, resources.files("pbcfmi.scenario").joinpath("template.toml").read_bytes())
+    return path

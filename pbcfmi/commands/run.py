@@ -1,0 +1,144 @@
+"""`pbcfmi run`: co-simulate a scenario, and compare it with the averaged model."""
+
+import logging
+import os
+import platform
+from collections.abc import Collection, Mapping
+from dataclasses import asdict
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from pbcfmi import __version__
+from pbcfmi.commands.check import assess, sampling_warning, summaries
+from pbcfmi.commands.recording import Recorder, reference_log
+from pbcfmi.cosim.simulation import simulate
+from pbcfmi.errors import Interrupted, RunError, about
+from pbcfmi.results import compare as comparison
+from pbcfmi.results import folder
+from pbcfmi.results.log import Log
+from pbcfmi.results.merit import figures_of_merit
+from pbcfmi.results.result import Result, check_options, save
+from pbcfmi.scenario.scenario import Scenario, read_scenario
+from pbcfmi.scenario.tables import Given
+from pbcfmi.scenario.wiring import wire
+from pbcfmi.storage import output_folder, sha256
+
+_log = logging.getLogger("pbcfmi")
+
+
+def run(
+    scenario: Given,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    set: Mapping[str, Any] | None = None,
+    exporter: str = "auto",
+    compare: bool = True,
+    plot: bool = True,
+    report: bool = False,
+    formats: Collection[str] = (),
+) -> Result:
+    """Co-simulate a scenario: a file, a bundled name, or a dict of its tables.
+
+    `set` changes dotted keys. Files are written only if `out` names a folder; `plot`, `report`
+    and `formats` ("parquet", "mat") choose which. A run that stops early raises an error whose
+    `partial` is the result so far, which is saved too.
+    """
+    formats = [formats] if isinstance(formats, str) else formats
+    check_options(report, formats)
+    runner = Runner(read_scenario(scenario, set, exporter))
+    if warning := sampling_warning(runner.scenario, runner.assessed):
+        _log.warning(warning)
+    target = None if out is None else output_folder(out)
+    try:
+        result = runner.simulate(compare)
+    except (RunError, Interrupted) as error:
+        if target and len(error.partial._signals):
+            # A whole result is worth more than a partial one, so it stays.
+            kept = (
+                output_folder(target / "partial") if folder.holds_whole_result(target) else target
+            )
+            save(error.partial, kept, plot and isinstance(error, RunError), report, formats)
+            error.args = (f"{error} The log so far is in {kept}, marked as partial.",)
+        raise
+    if target:
+        save(result, target, plot, report, formats)
+    return result
+
+
+class Runner:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.assessed = assess(scenario)
+        with about(scenario.document.label):
+            self._system, self._ports = wire(scenario)
+        self._recorder = Recorder(scenario, list(self._ports), self.assessed)
+
+    def simulate(self, compare: bool) -> Result:
+        scenario, log, layout = self.scenario, self._recorder.log, self._recorder.layout
+        try:
+            with about(scenario.document.label):
+                simulate(self._system, scenario.clock, list(self._ports.values()), self._recorder)
+            with np.errstate(all="ignore"):
+                found = {
+                    "merit": figures_of_merit(
+                        layout, log, scenario.changes.starts(), scenario.clock
+                    )
+                }
+                return self._compared(found) if compare else self._result(None, **found)
+        except (RunError, Interrupted) as error:
+            error.partial = self._result(None, status="partial", message=f"PARTIAL: {error}")
+            raise
+        except KeyboardInterrupt:
+            stopped = Interrupted("interrupted.")
+            stopped.partial = self._result(None, status="partial", message="PARTIAL: interrupted.")
+            raise stopped from None
+
+    def _compared(self, found: dict[str, Any]) -> Result:
+        scenario, log = self.scenario, self._recorder.log
+        if not scenario.setup:
+            message = "Not compared: a reference needs plant.model and a built-in controller."
+            return self._result(None, message=message, **found)
+        start = np.array([log[name][0] for name in scenario.plant.states])
+        if np.abs(start - scenario.start).max() > 1e-6 * np.abs(scenario.start).max():
+            _log.warning(
+                "the FMU takes no first state, so the reference starts where the FMU does."
+            )
+        try:
+            reference = reference_log(scenario, start)
+        except RunError as error:
+            return self._result(None, passed=False, message=f"FAILED: {error}", **found)
+        rows = comparison.compare(self._recorder.layout, log, reference, scenario.tolerance)
+        return self._result(
+            reference, comparison=rows, passed=all(r["passed"] for r in rows), message="", **found
+        )
+
+    def _result(self, reference: Log | None, **found: Any) -> Result:
+        scenario, signals = self.scenario, self._recorder.log
+        built, source = scenario.built, scenario.origin.fmu
+        logs = {"signals": signals, "reference": reference}
+        summary = {
+            "format": folder.FORMAT,
+            "name": scenario.document.name,
+            "status": "complete",
+            "passed": None,
+            "message": "Not compared.",
+            "comparison": [],
+            "merit": [],
+            "intervals": summaries(self.assessed),
+            "scenario": scenario.resolved,
+            "fmu": {"name": source.name, "sha256": sha256(built.path), "exporter": built.exporter},
+            "versions": _versions(),
+            "layout": asdict(self._recorder.layout),
+            "columns": {stem: log.names for stem, log in logs.items() if log is not None},
+        }
+        return Result(summary | found, signals, reference)
+
+
+@cache
+def _versions() -> dict[str, str]:
+    others = ("fmpy", "numba", "numpy", "rumoca", "scipy", "sympy", "ziglang")
+    own = {"pbcfmi": __version__, "python": platform.python_version()}
+    return own | {name: metadata.version(name) for name in others}

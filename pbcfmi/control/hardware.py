@@ -1,0 +1,92 @@
+"""What stands between a real controller and its plant: sensors, a delay, and PWM."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+
+from pbcfmi.cosim.slave import KernelSlave, Slave, address
+from pbcfmi.jit import caller, kernel
+from pbcfmi.timing import Array, Clock
+
+_uniform = caller(types.float64, (types.int64,))
+
+
+@kernel
+def _sense(t: float, h: float, io: Any, memory: Any) -> int:
+    """`memory` holds n, the generator's function and state, then (noise, resolution) pairs."""
+    n, draw, state = numba.carray(memory, 3, np.int64)
+    settings = numba.carray(memory, 3 + 2 * n, np.float64)
+    for k in range(n):
+        value, noise, resolution = io[k], settings[3 + 2 * k], settings[4 + 2 * k]
+        if noise:  # Box and Muller's transform
+            radius = math.sqrt(-2.0 * math.log(1.0 - _uniform(draw, (state,))))
+            value += noise * radius * math.cos(2.0 * math.pi * _uniform(draw, (state,)))
+        io[n + k] = resolution * np.rint(value / resolution) if resolution else value
+    return 0
+
+
+class Sensor(KernelSlave):
+    """Adds Gaussian noise of a given RMS value, then rounds to the ADC's resolution."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        noise: Mapping[str, float],
+        resolution: Mapping[str, float],
+        seed: Sequence[int],
+    ) -> None:
+        pairs = [(noise.get(name, 0.0), resolution.get(name, 0.0)) for name in names]
+        super().__init__(_sense, np.append(np.zeros(3), pairs), names, names)
+        self._seed = seed
+
+    def open(
+        self, stack: ExitStack, clock: Clock, inputs: list[str], outputs: list[str], io: Array
+    ) -> dict[str, int]:
+        # NumPy promises that a bit generator's stream never changes.
+        self._generator = np.random.PCG64(self._seed)
+        source = self._generator.ctypes
+        header = len(inputs), address(source.next_double), source.state_address
+        self._memory[:3].view(np.int64)[:] = header
+        return super().open(stack, clock, inputs, outputs, io)
+
+
+@kernel
+def _shift(t: float, h: float, io: Any, memory: Any) -> int:
+    """`memory` holds the number of signals, the queue's length, and the queue."""
+    m, length = numba.carray(memory, 2, np.float64)
+    queue = numba.carray(memory, 2 + int(length), np.float64)[2:]
+    m = int(m)
+    for i in range(m):
+        io[m + i] = queue[i]
+    for i in range(len(queue)):
+        queue[i] = queue[i + m] if i + m < len(queue) else io[i + m - len(queue)]
+    return 0
+
+
+def delay(names: Sequence[str], samples: int, start: Array) -> Slave:
+    """Gives each input back `samples` later, and `start` until then."""
+    memory = np.concatenate([[len(names), len(names) * samples], np.tile(start, samples)])
+    return KernelSlave(_shift, memory, names, names)
+
+
+@kernel
+def _modulate(t: float, h: float, io: Any, memory: Any) -> int:
+    duty = min(max(io[0], 0.0), 1.0)
+    on, off = t + 0.5 * (1.0 - duty) * h, t + 0.5 * (1.0 + duty) * h
+    switches = t < on < off
+    io[1] = 1.0 if not switches and duty > 0.5 else 0.0
+    io[2], io[3], io[4] = on if switches else t, off if switches else t, duty
+    return 0
+
+
+def pwm(name: str) -> Slave:
+    """Centre-aligned, one period a step, so that samples fall midway between two pulses.
+
+    Its outputs are the level at the sample, the two instants at which that flips, and the duty.
+    """
+    return KernelSlave(_modulate, np.zeros(1), [name], [name, "t_on", "t_off", "duty"])

@@ -1,0 +1,1 @@
+"""Slaves, FMU adapters and the master. Knows nothing of converters."""

@@ -1,0 +1,208 @@
+"""One run of a system: laid out for the compiled loop, initialised, and stepped in chunks."""
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+
+import numpy as np
+from tqdm import tqdm
+
+from pbcfmi import limits
+from pbcfmi.cosim import loop
+from pbcfmi.cosim.system import Port, System
+from pbcfmi.errors import InputError, Interrupted, RunError
+from pbcfmi.timing import Array, Clock, Curve
+
+_CHUNK_SECONDS = 0.05
+_BLOCK_VALUES = 250_000
+
+
+def simulate(
+    system: System,
+    clock: Clock,
+    logged: Sequence[Port],
+    sink: Callable[[Array], None],
+    jacobi: bool = False,
+) -> None:
+    """Hand blocks of rows (time, then `logged`) to `sink`, also those before a failure."""
+    if clock.rows * (len(logged) + 1) > limits.LOGGED_VALUES:
+        raise InputError(
+            f"log_interval: {clock.rows:,} rows of {len(logged)} signals pass the limit of "
+            f"{limits.LOGGED_VALUES:,} values. Raise log_interval."
+        )
+    simulation = _Simulation(system, clock, logged)
+    advance = loop.advance()
+    with ExitStack() as stack:
+        simulation.initialise(stack)
+        simulation.run(advance, sink, jacobi)
+
+
+class _Simulation:
+    def __init__(self, system: System, clock: Clock, logged: Sequence[Port]) -> None:
+        self.clock = clock
+        self.members = {name: system.members[name] for name in system.ordered()}
+        self.slaves = np.zeros(len(self.members), loop.SLAVE)
+        self.inputs: dict[str, dict[str, int]] = {}
+        self.outputs: dict[str, dict[str, int]] = {}
+        self._place({*logged, *(s for m in self.members.values() for s in m.sources.values())})
+        self.logged = np.array([self.outputs[s][name] for s, name in logged], dtype=np.int64)
+        self._link()
+
+    def _place(self, read: set[Port]) -> None:
+        """Give each input and output its place in `values`."""
+        size = 0
+        for record, (name, member) in zip(self.slaves, self.members.items(), strict=True):
+            slave, given = member.slave, {*member.sources, *member.scheduled}
+            inputs = [n for n in slave.inputs if n in given]
+            outputs = [n for n in slave.outputs if not slave.takes_subset or Port(name, n) in read]
+            record["first"], record["inputs"], record["outputs"] = size, len(inputs), len(outputs)
+            record["sampled"], record["every"] = slave.sampled, member.every
+            self.inputs[name] = {n: size + k for k, n in enumerate(inputs)}
+            self.outputs[name] = {n: size + len(inputs) + k for k, n in enumerate(outputs)}
+            size += len(inputs) + len(outputs)
+        self.values = np.zeros(size)
+
+    def _link(self) -> None:
+        """Turn connections into pairs of places, and schedules into rows of one table."""
+        links: list[int] = []
+        tables: list[Array] = []
+        self.slaves["gate"] = self.slaves["row_applied"] = -1
+        self.slaves["time"] = self.clock.start
+        for record, (name, member) in zip(self.slaves, self.members.items(), strict=True):
+            record["first_link"] = len(links)
+            for target, source in member.sources.items():
+                links += [self.outputs[source.slave][source.name], self.inputs[name][target]]
+                if target == member.switched:
+                    record["gate"], record["switch"] = links[-2:]
+            record["last_link"] = record["first_target"] = len(links)
+            targets = [self.inputs[name][target] for target in member.scheduled]
+            links += targets
+            curve = Curve.join(member.curves, self.clock)
+            self.values[targets] = curve.values[0]
+            record["targets"], record["row"] = len(targets), sum(map(len, tables))
+            rows = np.column_stack(
+                [curve.times, curve.slopes.any(axis=1), curve.values, curve.slopes]
+            )
+            tables += [rows.ravel(), np.array([np.inf])]
+        self.links, self.table = np.array(links, dtype=np.int64), np.concatenate(tables)
+
+    def initialise(self, stack: ExitStack) -> None:
+        for record, (name, member) in zip(self.slaves, self.members.items(), strict=True):
+            io = self.values[record["first"] :][: record["inputs"] + record["outputs"]]
+            ports = list(self.inputs[name]), list(self.outputs[name])
+            with self._blaming(name):
+                for field, value in member.slave.open(stack, self.clock, *ports, io).items():
+                    record[field] = value
+        # First values pass along direct dependencies, at least one link in each round.
+        for _ in range(len(self.links) + 1):
+            before = self.values.copy()
+            for name, member in self.members.items():
+                known = {n: self.values[self.inputs[name][n]] for n in member.scheduled}
+                for target, source in member.sources.items():
+                    if not self.members[source.slave].slave.sampled:
+                        known[target] = self.values[self.outputs[source.slave][source.name]]
+                with self._blaming(name):
+                    member.slave.initialise(known)
+            if np.array_equal(before, self.values, equal_nan=True):
+                break
+        for name, member in self.members.items():
+            with self._blaming(name):
+                member.slave.begin()
+
+    def run(self, advance: Callable[..., int], sink: Callable[[Array], None], jacobi: bool) -> None:
+        clock, runs, flags = self.clock, np.zeros(1, loop.RUN), np.zeros(4, np.int64)
+        runs[0] = (
+            clock.start,
+            clock.stop,
+            clock.step,
+            0,
+            clock.steps,
+            jacobi,
+            clock.log_every,
+            0,
+            0,
+        )
+        run, width = runs[0], len(self.logged) + 1
+        per_sample = 1 + 2 * int((self.slaves["gate"] >= 0).sum())
+        log = np.empty((max(_BLOCK_VALUES // width, 2 * per_sample), width))
+        arrays = (runs, self.slaves, self.values, self.links, self.table, flags, self.logged, log)
+        chunk, failed = 8, -1
+        bar = tqdm(
+            total=clock.steps + 1,
+            unit="step",
+            unit_scale=True,
+            leave=False,
+            disable=None,
+            delay=0.5,
+        )
+        with bar, _noting_interrupts() as interrupted:
+            while run["k"] <= clock.steps and failed < 0 and not interrupted:
+                if run["rows"] + per_sample > len(log):
+                    sink(log[: run["rows"]])
+                    run["rows"] = 0
+                room = (len(log) - run["rows"]) // per_sample * clock.log_every
+                began, count = time.perf_counter(), min(chunk, room, clock.steps + 1 - run["k"])
+                failed = advance(*arrays, run["k"] + count)
+                pace = (time.perf_counter() - began) / count
+                chunk = max(1, int(min(16 * chunk, _CHUNK_SECONDS / max(pace, 1e-9))))
+                bar.update(count)
+            sink(log[: run["rows"]])
+        if failed >= 0:
+            raise self._failure(failed)
+        if interrupted:
+            raise Interrupted(
+                f"interrupted at t = {min(clock.start + run['k'] * clock.step, clock.stop):.9g} s."
+            )
+
+    def _failure(self, index: int) -> RunError | Interrupted:
+        name, record = list(self.members)[index], self.slaves[index]
+        slave = self.members[name].slave
+        if isinstance(slave.error, KeyboardInterrupt):
+            return Interrupted(f"interrupted at t = {record['time']:.9g} s.")
+        if record["status"] == loop.NOT_FINITE:
+            values = {n: self.values[k] for n, k in self.outputs[name].items()}
+            output = next(n for n, value in values.items() if not np.isfinite(value))
+            cause = f"its output {output} is {values[output]}. If the loop diverges, lower the step or the gains"
+        else:
+            cause = slave.explain(int(record["status"])).rstrip(".")
+        error = RunError(f"the slave '{name}' failed at t = {record['time']:.9g} s: {cause}.")
+        error.__cause__ = slave.error
+        return error
+
+    @contextlib.contextmanager
+    def _blaming(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, OSError):
+            raise
+        except Exception as error:  # FMPy raises plain exceptions
+            slave = self.members[name].slave
+            slave.error = error
+            cause = slave.explain(3).rstrip(".")
+            raise RunError(
+                f"the slave '{name}' failed to start at t = {self.clock.start:g} s: {cause}."
+            ) from error
+
+
+@contextlib.contextmanager
+def _noting_interrupts() -> Iterator[list[bool]]:
+    """Let Ctrl-C end the run between chunks. A second one breaks into a slave that hangs."""
+    noted: list[bool] = []
+
+    def note(*_: object) -> None:
+        if noted:
+            raise KeyboardInterrupt
+        noted.append(True)
+
+    ours = threading.current_thread() is threading.main_thread()
+    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield noted
+        return
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield noted
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

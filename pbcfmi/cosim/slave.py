@@ -1,0 +1,147 @@
+"""What the master needs of a slave, and the two kinds that are written in Python."""
+
+import ctypes
+import struct
+import traceback
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from pbcfmi.cosim import loop
+from pbcfmi.errors import InputError
+from pbcfmi.timing import Array, Clock
+
+FAILED = 3  # as in FMI
+
+# The loop also passes two pointers, which a C callee may ignore.
+_Callback = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_double, ctypes.c_double)
+
+
+class Slave:
+    inputs: Mapping[str, str]
+    """Name to unit; "" where it is not stated."""
+    outputs: Mapping[str, str]
+    sampled = True
+    """Whether a step from t gives the outputs at t, as a controller's does, or at t + h."""
+    takes_subset = False
+    """Whether inputs may be left open, and outputs unread."""
+    error: BaseException | None = None
+
+    def needs(self, output: str) -> Collection[str]:
+        """The inputs on which an output depends with no delay."""
+        return self.inputs if self.sampled else ()
+
+    def kind_of(self, name: str) -> str | None:
+        """What a name is, for messages; None if there is no such name."""
+        return "input" if name in self.inputs else "output" if name in self.outputs else None
+
+    def open(
+        self, stack: ExitStack, clock: Clock, inputs: list[str], outputs: list[str], io: Array
+    ) -> dict[str, int]:
+        """Get ready for a run. Returns the fields of `loop.SLAVE` by which it is called."""
+        raise NotImplementedError
+
+    def initialise(self, inputs: Mapping[str, float]) -> None:
+        """Take the first inputs that are known so far, and give the first outputs."""
+
+    def begin(self) -> None:
+        """Leave initialisation."""
+
+    def explain(self, status: int) -> str:
+        """Why a step failed."""
+        if self.error is None:
+            return f"it returned the status {status}"
+        place = traceback.extract_tb(self.error.__traceback__)[-1]
+        return f"{type(self.error).__name__}: {self.error} ({place.filename}:{place.lineno})"
+
+    def _through_python(self, step: Callable[[float, float], None]) -> dict[str, int]:
+        """Join the compiled loop by a callback, out of which no exception may pass."""
+
+        def guarded(t: float, h: float) -> int:
+            try:
+                step(t, h)
+            except BaseException as error:
+                self.error = error
+                return FAILED
+            return 0
+
+        self.error, self._callback = None, _Callback(guarded)
+        return {"kind": loop.FUNCTION, "step": address(self._callback)}
+
+
+class KernelSlave(Slave):
+    """A `jit.kernel` and the record in which it keeps its gains and state."""
+
+    def __init__(
+        self,
+        kernel: Callable[[], Any],
+        memory: np.ndarray,
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        failure: str = "",
+    ) -> None:
+        self.inputs, self.outputs = dict.fromkeys(inputs, ""), dict.fromkeys(outputs, "")
+        self._kernel, self._memory, self._failure = kernel, memory, failure
+
+    def open(
+        self, stack: ExitStack, clock: Clock, inputs: list[str], outputs: list[str], io: Array
+    ) -> dict[str, int]:
+        self._running = self._memory.copy()
+        step, instance = self._kernel().address, self._running.ctypes.data
+        return {"kind": loop.FUNCTION, "step": step, "instance": instance}
+
+    def explain(self, status: int) -> str:
+        return super().explain(status) if self.error else self._failure
+
+
+class PythonSlave(Slave):
+    """Any object with `inputs`, `outputs` and `step(t, h, *inputs)`."""
+
+    def __init__(self, target: Any) -> None:
+        name = type(target).__name__
+        for attribute in ("inputs", "outputs"):
+            names = getattr(target, attribute, None)
+            if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
+                raise InputError(f"{name}.{attribute} must be a list of names. Add or correct it.")
+        if not callable(getattr(target, "step", None)):
+            raise InputError(f"{name} has no method step(t, h, *inputs). Add it.")
+        units = getattr(target, "units", {})
+        self.inputs = {n: units.get(n, "") for n in target.inputs}
+        self.outputs = {n: units.get(n, "") for n in target.outputs}
+        # A slave with a state of its own says where that starts.
+        self.sampled = not hasattr(target, "start")
+        self._target = target
+
+    def open(
+        self, stack: ExitStack, clock: Clock, inputs: list[str], outputs: list[str], io: Array
+    ) -> dict[str, int]:
+        step, given, taken = self._target.step, io[: len(inputs)].data, io[len(inputs) :].data
+        pack = struct.Struct(f"{len(outputs)}d").pack_into
+
+        def store(result: Any) -> None:
+            try:
+                pack(taken, 0, *np.ravel(() if result is None else result))
+            except struct.error:
+                raise TypeError(
+                    f"it gave {result!r}, not one number for each of {outputs}"
+                ) from None
+
+        def call(t: float, h: float) -> None:
+            result = step(t, h, *given)
+            try:
+                pack(taken, 0, *result) if type(result) is tuple else pack(taken, 0, result)
+            except (struct.error, TypeError):
+                store(result)
+
+        if not self.sampled:
+            try:
+                store(self._target.start)
+            except TypeError as error:
+                raise InputError(f"{type(self._target).__name__}.start: {error}.") from None
+        return self._through_python(call)
+
+
+def address(function: Any) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0

@@ -1,0 +1,1 @@
+"""Comparison, figures of merit, files, plots and the report."""

@@ -1,0 +1,50 @@
+"""What each logged signal is."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbcfmi.results.log import Log
+from pbcfmi.timing import Array
+
+DUTY = "duty"
+
+
+@dataclass(frozen=True)
+class Layout:
+    units: dict[str, str]
+    measured: list[str]
+    """States and outputs."""
+    controls: dict[str, list[float | None]]
+    """With their limits, where they have any."""
+    setpoints: list[str]
+    """The measured signals that have a column `<name>_ref`."""
+    switched: bool
+
+    def groups(self) -> dict[str, list[str]]:
+        """Signals by quantity: i_T holds i_T[1] and i_T[2], v holds north.v and east.v."""
+        groups: dict[tuple[str, str], list[str]] = {}
+        for name in [*self.measured, *self.controls]:
+            quantity = re.sub(r"\[.*\]$", "", name).rpartition(".")[2]
+            groups.setdefault((quantity, self.units[name]), []).append(name)
+        titles = [quantity for quantity, _ in groups]
+        return {q if titles.count(q) == 1 else names[0]: names for (q, _), names in groups.items()}
+
+    def averaged(self, log: Log, name: str, samples: Array) -> tuple[Array, Array]:
+        """A signal over time; with switching, its means between the `samples`."""
+        times = log["time"]
+        if not self.switched:
+            return times, log[name]
+        rows = np.searchsorted(times, samples)
+        if name in self.controls and DUTY in log.names:
+            return (samples[1:] + samples[:-1]) / 2, log[DUTY][rows[:-1]]
+        values = log[name]
+        areas = np.add.reduceat(np.diff(times) * (values[1:] + values[:-1]) / 2, rows[:-1])
+        return (samples[1:] + samples[:-1]) / 2, areas / np.diff(samples)
+
+    def error(self, signals: Log, reference: Log, name: str) -> tuple[Array, Array]:
+        """Co-simulation less reference."""
+        samples = reference["time"]
+        times, values = self.averaged(signals, name, samples)
+        return times, values - self.averaged(reference, name, samples)[1]

@@ -1,0 +1,72 @@
+"""What to draw, apart from how: the picture and the report show the same panels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbcfmi.results.layout import DUTY, Layout
+from pbcfmi.results.log import Log
+from pbcfmi.results.thinning import thin
+from pbcfmi.timing import Array
+from pbcfmi.units import prefixed
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+REFERENCE_COLOUR = "#C4C4C4"
+
+
+@dataclass(frozen=True)
+class Line:
+    kind: str
+    """One of co-simulation, reference, set-point and error."""
+    name: str
+    colour: str
+    times: Array
+    values: Array
+
+
+@dataclass(frozen=True)
+class Panel:
+    title: str
+    lines: list[Line]
+    unit: str
+    error_unit: str | None
+
+
+def panels(
+    layout: Layout, signals: Log, reference: Log | None, buckets: int
+) -> tuple[list[Panel], str]:
+    """In engineering units. Also gives the unit of time."""
+    times = signals["time"]
+    time_scale, time_unit = (
+        prefixed(float(np.abs(times).max()) * 4, "s") if np.abs(times).max() < 1 else (1.0, "s")
+    )
+    made = []
+    for title, names in layout.groups().items():
+        stems = list(dict.fromkeys(name.partition("[")[0] for name in names))
+        raw = []
+        for k, name in enumerate(names):
+            colour = COLOURS[
+                (stems.index(name.partition("[")[0]) if len(stems) > 1 else k) % len(COLOURS)
+            ]
+            shown = DUTY if layout.switched and name in layout.controls else name
+            series = {"co-simulation": (times, signals[shown])}
+            if reference is not None:
+                series["reference"] = reference["time"], reference[name]
+                series["error"] = layout.error(signals, reference, name)
+            if name in layout.setpoints:
+                series["set-point"] = times, signals[f"{name}_ref"]
+            raw += [(kind, name, colour, *thin(t, x, buckets)) for kind, (t, x) in series.items()]
+
+        scales = {}
+        for is_error in (False, True):
+            sizes = [np.abs(x).max() for kind, *_, x in raw if (kind == "error") == is_error]
+            scales[is_error] = prefixed(float(max(sizes, default=0)), layout.units[names[0]])
+        lines = [
+            Line(kind, n, c, t / time_scale, x / scales[kind == "error"][0])
+            for kind, n, c, t, x in raw
+        ]
+        made.append(
+            Panel(title, lines, scales[False][1], None if reference is None else scales[True][1])
+        )
+    return made, time_unit

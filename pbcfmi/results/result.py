@@ -1,0 +1,171 @@
+"""What a run gives, and getting it back from its folder."""
+
+import base64
+import html
+import io
+import os
+import re
+from collections.abc import Callable, Collection
+from functools import cached_property, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pbcfmi.errors import InputError, require, suggest
+from pbcfmi.results import folder, tables
+from pbcfmi.results.layout import Layout
+from pbcfmi.results.log import Log
+from pbcfmi.results.panels import panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = ("parquet", "mat")
+
+
+class Result:
+    """From `run` or `load`. All values are in SI."""
+
+    summary: dict[str, Any]
+    """The content of `summary.json`."""
+
+    def __init__(self, summary: dict[str, Any], signals: Log, reference: Log | None) -> None:
+        self.summary, self._signals, self._reference = summary, signals, reference
+        self._layout = Layout(**summary["layout"])
+
+    @cached_property
+    def signals(self) -> pd.DataFrame:
+        """The co-simulation: `time`, then one column for each signal."""
+        return self._signals.frame()
+
+    @cached_property
+    def reference(self) -> pd.DataFrame | None:
+        """The averaged model under the continuous law; None if it was not solved."""
+        return None if self._reference is None else self._reference.frame()
+
+    @property
+    def comparison(self) -> pd.DataFrame | None:
+        """The errors against the reference, by signal."""
+        rows = self.summary["comparison"]
+        return pd.DataFrame(rows).set_index("signal") if rows else None
+
+    @property
+    def merit(self) -> pd.DataFrame:
+        """Figures of merit, by interval between events and by signal."""
+        return pd.DataFrame(self.summary["merit"])
+
+    @property
+    def passed(self) -> bool | None:
+        """Whether the co-simulation agrees with the reference; None if none was asked for."""
+        return self.summary["passed"]
+
+    def plot(self) -> "Figure":
+        """Co-simulation over reference, with the error beneath."""
+        from pbcfmi.results.plot import draw
+
+        title = self.summary["scenario"]["description"] or self.summary["name"]
+        partly = " (partial)" if self.summary["status"] == "partial" else ""
+        return draw(*panels(self._layout, self._signals, self._reference, 1200), title + partly)
+
+    def __repr__(self) -> str:
+        shown = {title: rows for title, rows in self._tables().items() if title != "Certificates"}
+        parts = (f"{title}\n{tables.as_text(rows)}" for title, rows in shown.items())
+        return "\n\n".join([*parts, f"{self.summary['name']}: {self._verdict()}"])
+
+    def _repr_html_(self) -> str:
+        parts = [
+            f"<p><b>{html.escape(self.summary['name'])}</b>: {html.escape(self._verdict())}</p>"
+        ]
+        if self._can_draw:
+            self.plot().savefig(picture := io.BytesIO(), format="png", dpi=100)
+            encoded = base64.b64encode(picture.getvalue()).decode()
+            parts.append(f'<img alt="Signals over time" src="data:image/png;base64,{encoded}">')
+        parts += [
+            f"<h4>{title}</h4>{tables.as_html(rows)}" for title, rows in self._tables().items()
+        ]
+        return "\n".join(parts)
+
+    @property
+    def _can_draw(self) -> bool:
+        return len(self._signals) > 1 and bool(self._layout.groups())
+
+    def _verdict(self) -> str:
+        rows = self.summary["comparison"]
+        if not rows:
+            return self.summary["message"]
+        if failed := [row["signal"] for row in rows if not row["passed"]]:
+            more = f" and {len(failed) - 8} more" if len(failed) > 8 else ""
+            return f"FAILED: the co-simulation differs from the averaged model in {', '.join(failed[:8])}{more}."
+        return "PASSED: the co-simulation agrees with the averaged model."
+
+    def _tables(self) -> dict[str, tables.Rows]:
+        summary, units = self.summary, self._layout.units
+        setpoints = {name: units[name] for name in self._layout.setpoints}
+        found = {
+            "Certificates": tables.certificate_rows(summary["intervals"], setpoints),
+            "Figures of merit": tables.merit_rows(summary["merit"], units),
+            "Comparison": tables.comparison_rows(summary["comparison"], units),
+        }
+        return {title: rows for title, rows in found.items() if len(rows) > 1}
+
+    def _write_report(self, path: Path) -> None:
+        from pbcfmi.results.report import page
+
+        drawn = (
+            panels(self._layout, self._signals, self._reference, 4000)
+            if self._can_draw
+            else ([], "s")
+        )
+        path.write_text(
+            page(self.summary, self._verdict(), self._tables(), *drawn), encoding="utf-8"
+        )
+
+
+def check_options(report: bool, formats: Collection[str]) -> None:
+    """Before a run, so that it is not wasted."""
+    for name in set(formats) - set(FORMATS):
+        raise InputError(f"unknown format '{name}'. {suggest(name, FORMATS)}")
+    if report:
+        require("plotly", "report", "A report")
+    if "parquet" in formats:
+        require("pyarrow", "parquet", "Parquet")
+
+
+def save(result: Result, out: Path, plot: bool, report: bool, formats: Collection[str]) -> None:
+    writers: dict[str, Callable[[Path], Any]] = {}
+    kinds = {"csv": folder.write_csv, "parquet": _write_parquet, "mat": _write_mat}
+    for stem, log in {"signals": result._signals, "reference": result._reference}.items():
+        if log is not None:
+            writers |= {f"{stem}.{kind}": partial(kinds[kind], log) for kind in ("csv", *formats)}
+    if plot and result._can_draw:
+        writers["signals.png"] = lambda path: result.plot().savefig(path)
+    if report:
+        writers["report.html"] = result._write_report
+    folder.write_folder(out, result.summary, writers)
+    result.summary = folder.read_summary(out)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """The result that `run` wrote to a folder."""
+    summary = folder.read_summary(Path(path))
+    logs = {
+        stem: folder.read_log(Path(path), f"{stem}.csv", summary, columns)
+        for stem, columns in summary["columns"].items()
+    }
+    return Result(summary, logs["signals"], logs.get("reference"))
+
+
+def _write_parquet(log: Log, path: Path) -> None:
+    log.frame().to_parquet(path, index=False)
+
+
+def _write_mat(log: Log, path: Path) -> None:
+    """MATLAB's names allow no brackets or dots: i_T[1] becomes i_T_1."""
+    from scipy.io import savemat
+
+    variables = {}
+    for name in log.names:
+        legal = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name.rstrip("]"), flags=re.A))[:58]
+        variables[f"{legal}_{len(variables)}" if legal in variables else legal] = log[name]
+    savemat(path, variables, oned_as="column")

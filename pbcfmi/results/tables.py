@@ -1,0 +1,91 @@
+"""Results as tables of words, for a terminal and for a page."""
+
+import html
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pbcfmi.units import show
+
+Rows = list[list[str]]
+"""The first row is the header."""
+
+
+def comparison_rows(comparison: Sequence[Mapping[str, Any]], units: Mapping[str, str]) -> Rows:
+    rows = [["signal", "largest error", "of range", "RMS error", "of range", "limit", "verdict"]]
+    for row in comparison:
+        unit = units[row["signal"]]
+        largest, rms = (show(row[key], unit, 3) for key in ("max_error", "rms_error"))
+        shares = [percent(row[key]) for key in ("max_share", "rms_share", "limit")]
+        rows.append(
+            [
+                row["signal"],
+                largest,
+                shares[0],
+                rms,
+                *shares[1:],
+                "ok" if row["passed"] else "FAILED",
+            ]
+        )
+    return rows
+
+
+def merit_rows(merit: Sequence[Mapping[str, Any]], units: Mapping[str, str]) -> Rows:
+    rows = [
+        ["from", "signal", "final", "error", "settling", "overshoot", "saturated", "peak current"]
+    ]
+    for row in merit:
+        unit, settling = units[row["signal"]], row["settling_time"]
+        rows.append(
+            [
+                show(row["time"], "s"),
+                row["signal"],
+                maybe(row["final"], unit, 5),
+                maybe(row["steady_state_error"], unit, 3),
+                "not settled" if settling is None else show(settling, "s", 3),
+                percent(row["overshoot"]),
+                maybe(row["time_in_saturation"], "s", 3),
+                maybe(row["peak_current"], "A"),
+            ]
+        )
+    return rows
+
+
+def certificate_rows(intervals: Sequence[Mapping[str, Any]], setpoints: Mapping[str, str]) -> Rows:
+    shown = list(setpoints)[:2] if len(setpoints) <= 2 else []
+    rows = [["from", *shown, "γ", "K_L_min", "slowest pole", "radius", "verdict"]]
+    for row in intervals:
+        point = row["equilibrium"] or {}
+        rows.append(
+            [
+                show(row["time"], "s"),
+                *(maybe(point.get(name), setpoints[name], 5) for name in shown),
+                maybe(row["gamma"], "", 6),
+                maybe(row["K_L_min"], "", 5),
+                maybe(row["slowest_pole"]),
+                maybe(row["spectral_radius"], "", 7),
+                f"{row['verdict']}: {row['reason']}",
+            ]
+        )
+    return rows
+
+
+def maybe(value: float | None, unit: str = "", digits: int = 4) -> str:
+    return "-" if value is None else show(value, unit, digits)
+
+
+def percent(share: float | None) -> str:
+    return "-" if share is None else f"{float(f'{100 * share:.3g}'):g} %"
+
+
+def as_text(rows: Rows) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def as_html(rows: Rows) -> str:
+    def line(tag: str, row: list[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+
+    return "\n".join(
+        ["<table>", line("th", rows[0]), *(line("td", row) for row in rows[1:]), "</table>"]
+    )

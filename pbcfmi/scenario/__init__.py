@@ -1,0 +1,1 @@
+"""Scenario files: their schema, units and profiles, and the bundled ones."""

@@ -1,0 +1,145 @@
+"""The [plant] table: which Python model, and which FMU stands for it."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from pbcfmi import plants
+from pbcfmi.cosim.archive import Archive
+from pbcfmi.errors import InputError, about, suggest
+from pbcfmi.export import cache
+from pbcfmi.export.grid_source import grid_source
+from pbcfmi.export.open_loop import check_open_loop
+from pbcfmi.export.source import Source, library_source, user_source
+from pbcfmi.plants.grid import DcGrid
+from pbcfmi.plants.model import Plant, start_name
+from pbcfmi.scenario.schema import ControllerChoice, PlantChoice
+from pbcfmi.scenario.tables import flatten
+from pbcfmi.scenario.user_code import blaming, load_class
+
+GRID = "dc_grid"
+
+
+class Opaque(Plant):
+    """A plant that is known only by its FMU, so that it has no reference and no certificate."""
+
+    def __init__(
+        self, archive: Archive, signals: Mapping[str, str], controls: Collection[str]
+    ) -> None:
+        ours = {theirs: name for name, theirs in signals.items()}
+        found = {ours.get(v.name, v.name): v for v in archive.variables.values() if v.is_number}
+        entries = {name: (_number(v.start), v.unit) for name, v in found.items()}
+        inputs = [name for name, v in found.items() if v.causality == "input"]
+        self.outputs = {name: v.unit for name, v in found.items() if v.causality == "output"}
+        self.controls = {
+            name: (found[name].low, found[name].high) for name in inputs if name in controls
+        }
+        self.inputs = {name: entries[name] for name in inputs if name not in controls}
+        # Calculated ones too, so that setting one is refused for what it is.
+        self.parameters = {name: entry for name, entry in entries.items() if name not in inputs}
+        self.setpoints = {name: (0.0, unit) for name, unit in self.outputs.items()}
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where the plant's FMU comes from."""
+
+    fmu: Path | Source
+    interface: str | None
+    signals: Mapping[str, str]
+    """Our names to the FMU's, where they differ."""
+
+    def name_of(self, name: str) -> str:
+        return self.signals.get(name, name)
+
+    def build(self, exporter: str) -> cache.Built:
+        if isinstance(self.fmu, Path):
+            return cache.Built(self.fmu, "external")
+        return export_source(self.fmu, exporter)
+
+
+def export_source(
+    source: Source, exporter: str, fmi: int = 2, targets: Iterable[str] = ()
+) -> cache.Built:
+    """Build, and check a bundled plant against its Python model."""
+    verify = None
+    if source.name in plants.BUNDLED and source == bundled_source(source.name):
+        verify = partial(check_open_loop, plant=plants.BUNDLED[source.name]())
+    return cache.export(source, exporter, fmi, targets, verify)
+
+
+def read_model(choice: PlantChoice, folder: Path, setpoint: Mapping[str, Any]) -> Plant | None:
+    if choice.model != GRID and (choice.terminals or choice.sources or choice.cables):
+        raise InputError(
+            f'plant.model: only a grid has terminals, sources and cables. Set it to "{GRID}".'
+        )
+    if choice.model is None:
+        if not (choice.fmu or choice.modelica):
+            raise InputError(f"plant.model: is missing. {suggest('', [*plants.BUNDLED, GRID])}")
+        return None
+    if choice.model == GRID:
+        for name in {*choice.terminals, *choice.sources, *choice.cables} & _reserved():
+            raise InputError(
+                f"plant: '{name}' is a key of the scenario, and cannot name a part. Rename it."
+            )
+        holding = [name for name in choice.terminals if f"{name}.v" in flatten(setpoint)]
+        return DcGrid(choice.terminals, choice.sources, choice.cables, holding)
+    if choice.model in plants.BUNDLED:
+        return plants.BUNDLED[choice.model]()
+    with about("plant.model"):
+        if ":" not in choice.model:
+            raise InputError(
+                f"unknown model '{choice.model}'. {suggest(choice.model, [*plants.BUNDLED, GRID])}"
+            )
+        if not issubclass(model := load_class(choice.model, folder), Plant):
+            raise InputError(f"{model.__name__} is no plant. Derive it from pbcfmi.Plant.")
+        with blaming(f"creating {model.__name__}"):
+            return model()
+
+
+def read_origin(choice: PlantChoice, folder: Path, plant: Plant | None) -> Origin:
+    signals = flatten(choice.signals)
+    for name, theirs in signals.items():
+        if not isinstance(theirs, str):
+            raise InputError(f"plant.signals.{name}: must be the FMU's name for it, in quotes.")
+        if plant and name not in _names(plant):
+            raise InputError(f"plant.signals.{name}: unknown key. {suggest(name, _names(plant))}")
+    if isinstance(plant, DcGrid):
+        signals = {name: name.replace(".", "_") for name in _names(plant)} | signals
+    return Origin(_fmu(choice, folder, plant), choice.interface, signals)
+
+
+def bundled_source(name: str) -> Source:
+    return library_source(name, f"PBC.Plants.{plants.BUNDLED[name].__name__}")
+
+
+def _fmu(choice: PlantChoice, folder: Path, plant: Plant | None) -> Path | Source:
+    if choice.fmu and choice.modelica:
+        raise InputError("plant.fmu: plant.modelica is given too. Keep one of them.")
+    if choice.fmu:
+        return folder / choice.fmu
+    if choice.modelica:
+        with about("plant.modelica"):
+            return user_source(folder / choice.modelica)
+    if isinstance(plant, DcGrid):
+        return grid_source(plant.terminals, plant.sources, plant.cables)
+    if choice.model not in plants.BUNDLED:
+        raise InputError(
+            "plant.modelica: is missing. Name the model's .mo file, or its FMU as plant.fmu."
+        )
+    return bundled_source(choice.model)
+
+
+def _names(plant: Plant) -> list[str]:
+    tables = (plant.states, plant.outputs, plant.controls, plant.inputs, plant.parameters)
+    return [*(name for table in tables for name in table), *map(start_name, plant.states)]
+
+
+def _reserved() -> set[str]:
+    return {*PlantChoice.model_fields, *ControllerChoice.model_fields, "plant"}
+
+
+def _number(start: str | None) -> float:
+    return float({"true": "1", "false": "0"}.get(text := str(start or 0).lower(), text))

@@ -1,0 +1,50 @@
+"""The quantities that a scenario may state for its plant, and reading them in SI."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pbcfmi.errors import InputError, about, suggest
+from pbcfmi.plants.model import Plant, start_name
+from pbcfmi.scenario.tables import flatten
+from pbcfmi.settings import check_sign
+from pbcfmi.units import to_si
+
+_POSITIVE, _NOT_NEGATIVE = ("H", "F"), ("Ohm", "S", "Hz")
+
+
+@dataclass(frozen=True)
+class Quantities:
+    units: Mapping[str, str]
+    """By name, for all that a table may hold."""
+    others: tuple[str, ...] = ()
+    """More keys that may stand in the table, for suggestions."""
+
+    def read(self, table: Mapping[str, Any], prefix: str) -> dict[str, float]:
+        flat = flatten(table)
+        for name, value in flat.items():
+            with about(prefix + name):
+                flat[name] = self.value(name, value)
+        return flat
+
+    def unit(self, name: str) -> str:
+        if name not in self.units:
+            if size := sum(known.startswith(f"{name.partition('[')[0]}[") for known in self.units):
+                raise InputError(f"this is an array of {size}. Give a list of {size} values.")
+            raise InputError(f"unknown key. {suggest(name, [*self.units, *self.others])}")
+        return self.units[name]
+
+    def value(self, name: str, given: Any) -> float:
+        unit = self.unit(name)
+        number = to_si(given, unit)
+        return (
+            check_sign(number, unit in _POSITIVE) if unit in _POSITIVE + _NOT_NEGATIVE else number
+        )
+
+
+def units_of(*tables: Mapping[str, tuple[float, str]]) -> dict[str, str]:
+    return {name: unit for table in tables for name, (_, unit) in table.items()}
+
+
+def start_units(plant: Plant) -> dict[str, str]:
+    return {start_name(name): unit for name, unit in plant.states.items()}

@@ -1,0 +1,75 @@
+"""The tables of a scenario whose keys do not depend on the plant."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from pbcfmi import limits
+from pbcfmi.settings import Duration, Instant, Positive, Settings
+
+Table = dict[str, Any]
+
+
+class Top(Settings):
+    format: Literal[1] = 1
+    description: str = ""
+    start_time: Instant = 0.0
+    stop_time: Instant
+    step: Duration = 50e-6
+    log_interval: Duration | None = None
+    tolerance: Positive = 1e-3
+    plant: Table
+    controller: Table | None = None
+    setpoint: Table = {}
+    sensor: Table = {}
+    event: list[Table] = []
+    profile: list[Table] = []
+
+
+class PlantChoice(Settings):
+    """The keys of [plant] that are no parameter or input."""
+
+    model: str | None = None
+    fmu: str | None = None
+    modelica: str | None = None
+    interface: Literal["co-simulation", "model-exchange"] | None = None
+    signals: Table = {}
+    terminals: list[str] = []
+    sources: list[str] = []
+    cables: dict[str, list[str]] = {}
+
+
+class ControllerChoice(Settings):
+    """The keys of [controller] that are no setting of the law."""
+
+    type: str = "pbc"
+    delay: Annotated[int, Field(ge=0, le=limits.DELAY_SAMPLES)] = 0
+    modulation: Literal["averaged", "pwm"] = "averaged"
+    estimate: Table = {}
+
+
+class SensorTable(Settings):
+    seed: Annotated[int, Field(ge=0)] = 0
+    noise: Table = {}
+    resolution: Table = {}
+
+
+class Event(Settings):
+    """Its other keys are those that it changes."""
+
+    time: Instant
+
+
+class Profile(Settings):
+    target: str
+    file: str
+    column: str
+    interpolation: Literal["hold", "linear"] = "hold"
+    time_column: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+def split(table: Table, settings: type[Settings]) -> tuple[Table, Table]:
+    """The keys that are fields of `settings`, and the rest."""
+    own = {key: value for key, value in table.items() if key in settings.model_fields}
+    return own, {key: value for key, value in table.items() if key not in own}

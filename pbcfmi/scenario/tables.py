@@ -1,0 +1,135 @@
+"""A scenario as nested tables: found, parsed, and changed by dotted keys."""
+
+import copy
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pbcfmi import limits
+from pbcfmi.errors import InputError, suggest
+from pbcfmi.scenario.text import read_text
+
+BUNDLED = {path.stem: path for path in sorted(Path(__file__).with_name("bundled").glob("*.toml"))}
+
+Table = dict[str, Any]
+Given = str | os.PathLike[str] | Mapping[str, Any]
+"""A file, a bundled name, or the tables themselves."""
+
+# Keys under these may be written in full ("north.L") or nested, and arrays as lists.
+_FLAT = ("plant", "setpoint", "estimate", "noise", "resolution", "signals")
+
+
+@dataclass(frozen=True)
+class Document:
+    name: str
+    label: str
+    """What messages call it."""
+    folder: Path
+    table: Table
+
+    def changed(self, overrides: Mapping[str, Any]) -> "Document":
+        table = copy.deepcopy(self.table)
+        for key, value in overrides.items():
+            _assign(table, key, _plain(value))
+        return replace(self, table=table)
+
+
+def open_document(given: Given) -> Document:
+    if isinstance(given, Mapping):
+        return Document("scenario", "scenario", Path.cwd(), _plain(given))
+    path, label = Path(given), os.fspath(given)
+    if label in BUNDLED and not path.is_file():
+        path = BUNDLED[label]
+    elif not path.exists():
+        nearby = [str(p) for p in path.parent.glob("*.toml")] if path.parent.is_dir() else []
+        raise InputError(
+            f"{label}: no such file or bundled scenario. {suggest(label, [*BUNDLED, *nearby])}"
+        )
+    text = read_text(path, limits.SCENARIO_BYTES)
+    try:
+        table = tomllib.loads(text.replace("\xa0", " "))
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        raise InputError(f"{label}: {_explain(str(error), text)}") from None
+    return Document(path.stem, label, path.absolute().parent, table)
+
+
+def parse_value(text: str) -> Any:
+    """A value from the command line: TOML if it is that, and else text such as 50us."""
+    try:
+        (value,) = tomllib.loads(f"value = {text}").values()
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError):
+        return {"true": True, "false": False}.get(text.strip().lower(), text.strip())
+    return value
+
+
+def flatten(table: Any, prefix: str = "") -> dict[str, Any]:
+    """{"north": {"R_T": [1, 2]}} gives {"north.R_T[1]": 1, "north.R_T[2]": 2}."""
+    if isinstance(table, Mapping):
+        parts = [(f"{prefix}.{key}" if prefix else key, value) for key, value in table.items()]
+    elif isinstance(table, list) and table:
+        parts = [(f"{prefix}[{k}]", value) for k, value in enumerate(table, 1)]
+    else:
+        return {prefix: table}
+    # Plain keys last, so that "L_T[2]" overrides an element of the list L_T.
+    parts.sort(key=lambda part: not isinstance(part[1], Mapping | list))
+    return {name: leaf for key, value in parts for name, leaf in flatten(value, key).items()}
+
+
+def _assign(table: Table, key: str, value: Any) -> None:
+    steps = [re.fullmatch(r"([^\[\]]+)(?:\[(\d+)\])?", part.strip()) for part in key.split(".")]
+    node: Any = table
+    for k, step in enumerate(steps):
+        if not step or not isinstance(node, dict):
+            raise InputError(f"'{key}' is no key. Write a dotted path such as controller.K_P.")
+        name, index, last = step[1], step[2], k == len(steps) - 1
+        holder: Any = node
+        place: Any = name
+        if index is not None and last and any(part in _FLAT for part in key.split(".")):
+            place = step[0]
+        elif index is not None:
+            holder, place = node.get(name), int(index) - 1
+            if not isinstance(holder, list) or not 0 <= place < len(holder):
+                count = len(holder) if isinstance(holder, list) else 0
+                raise InputError(f"{key}: the scenario has {count} of {name}. Count from 1.")
+        if last:
+            if index is None:  # the whole array takes the place of its elements
+                for element in [other for other in node if other.startswith(f"{name}[")]:
+                    del node[element]
+            holder[place] = value
+        else:
+            node = holder[place] if index is not None else holder.setdefault(place, {})
+
+
+def _plain(value: Any) -> Any:
+    """As TOML would give it, whether it came as NumPy's, a tuple or a path."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _explain(error: str, text: str) -> str:
+    found = re.search(r"at line (\d+)", error)
+    line = (
+        text.split("\n")[int(found[1]) - 1].strip() if found else text.rstrip().rpartition("\n")[2]
+    )
+    if re.search(r"[“”„‘’]", line):
+        remedy = 'Use straight quotes (") in place of curly ones.'
+    elif "\\" in line:
+        remedy = "Write a path with / or in 'single quotes'."
+    elif re.search(r"=\s*[-+]?\d+,\d", line):
+        remedy = "Write numbers with a decimal point."
+    elif "overwrite" in error or "twice" in error:
+        remedy = "State each key and table once."
+    else:
+        remedy = 'Write key = value, with quotes around text and units: step = "50 us".'
+    return f"is not valid TOML: {error}, in {line[:80]!r}. {remedy}"
