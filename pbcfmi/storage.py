@@ -36,6 +36,13 @@ def write_bytes(path: Path, content: bytes) -> None:
         temporary.write_bytes(content)
 
 
+def write_tree(folder: Path, files: Mapping[str, bytes]) -> None:
+    """For scratch folders: nothing here is atomic."""
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+
+
 def sync(path: Path) -> None:
     with path.open("r+b") as file:
         os.fsync(file.fileno())

@@ -64,6 +64,10 @@ class Clock:
         k = np.arange(0, self.steps, self.log_every)
         return np.append(self.start + k * self.step, self.stop)
 
+    def is_sample(self, times: Array) -> NDArray[np.bool_]:
+        k = np.rint((times - self.start) / self.step)
+        return (times == self.stop) | ((times == self.start + k * self.step) & (k < self.steps))
+
     def snap(self, times: ArrayLike) -> Array:
         """Move instants that miss a sample only by rounding onto that sample."""
         exact = np.asarray(times, dtype=float)

@@ -1,5 +1,6 @@
 """Quantities as engineers type them ("1.12 mH", "50 µs", "-360 Mvar"), and as they read them."""
 
+import contextlib
 import math
 import numbers
 import re
@@ -58,6 +59,14 @@ def _parse(text: str, unit: str, example: str) -> float:
     # Shifting the decimal exponent gives "50 us" the same bits as 50e-6.
     mantissa, _, exponent = digits.replace("_", "").lower().partition("e")
     return float(f"{mantissa}e{int(exponent or 0) + round(math.log10(factor))}")
+
+
+def split_unit(value: object) -> tuple[float, str] | None:
+    """A quantity of any kind as its SI value and unit; None if it is none."""
+    for unit in ("", "s", "Hz", "H", "F", "Ohm", "S", "V", "A", "W", "var"):
+        with contextlib.suppress(InputError):
+            return to_si(value, unit), unit
+    return None
 
 
 def scale_of(written: str, unit: str) -> float | None:

@@ -8,7 +8,7 @@ from pbcfmi.analysis import reference
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.energy import PowerBalance, lyapunov
 from pbcfmi.control.law import named_after
-from pbcfmi.results.layout import Layout
+from pbcfmi.results.layout import SAMPLE, Layout
 from pbcfmi.results.log import Log
 from pbcfmi.scenario.quantities import units_of
 from pbcfmi.scenario.scenario import Scenario
@@ -35,7 +35,7 @@ class Recorder:
             name for name in (*plant.states, *plant.outputs, *plant.controls) if name in names
         ]
         order = ["time", *signals, *_scheduled(scenario, np.empty(0)), *names, *derived]
-        self.log = Log(list(dict.fromkeys(order)))
+        self.log = Log(list(dict.fromkeys(order + [SAMPLE] * scenario.pwm)))
         units = {**plant.states, **plant.outputs, **units_of(plant.inputs)}
         units |= {f"{name}_ref": unit for name, unit in units_of(plant.setpoints).items()}
         units = {"time": "s", "energy": "J", "power_residual": "W", "lyapunov": "J"} | units
@@ -55,6 +55,8 @@ class Recorder:
             return
         plant, times = self._scenario.plant, rows[:, 0]
         columns = dict(zip(self._names, rows.T, strict=True)) | _scheduled(self._scenario, times)
+        if self._scenario.pwm:
+            columns[SAMPLE] = self._scenario.clock.is_sample(times)
         z = rows[:, 1 : 1 + len(plant.states)]
         with np.errstate(all="ignore"):  # a diverging run is logged as far as it goes
             if self._balance:

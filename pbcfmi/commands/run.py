@@ -82,11 +82,7 @@ class Runner:
             with about(scenario.document.label):
                 simulate(self._system, scenario.clock, list(self._ports.values()), self._recorder)
             with np.errstate(all="ignore"):
-                found = {
-                    "merit": figures_of_merit(
-                        layout, log, scenario.changes.starts(), scenario.clock
-                    )
-                }
+                found = {"merit": figures_of_merit(layout, log, scenario.changes.starts())}
                 return self._compared(found) if compare else self._result(None, **found)
         except (RunError, Interrupted) as error:
             error.partial = self._result(None, status="partial", message=f"PARTIAL: {error}")

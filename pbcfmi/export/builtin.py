@@ -17,7 +17,7 @@ from pbcfmi.export.codegen import model_code
 from pbcfmi.export.flatten import flatten
 from pbcfmi.export.source import Source
 from pbcfmi.platforms import PLATFORMS, Platform
-from pbcfmi.storage import cache_folder, write_zip
+from pbcfmi.storage import cache_folder, write_tree, write_zip
 
 _RUNTIME = Path(__file__).parent / "runtime"
 _HEADERS = Path(fmpy.__file__).parent / "c-code"
@@ -46,8 +46,7 @@ def export(source: Source, target: Path, fmi: int, platforms: Sequence[str]) -> 
     entries["modelDescription.xml"] = description.model_description(ode, source.name, token, fmi)
     entries["documentation/index.html"] = description.documentation(ode, source.name, platforms)
     with tempfile.TemporaryDirectory(prefix="pbcfmi-") as folder:
-        for name, text in sources.items():
-            Path(folder, name).write_bytes(text)
+        write_tree(Path(folder), sources)
         for platform in map(PLATFORMS.__getitem__, platforms):
             binary = Path(folder, source.name + platform.suffix)
             compile_c(Path(folder, description.SOURCE_FILE), binary, platform)

@@ -32,7 +32,7 @@ _EXPONENTS = {  # of kg, m, s and A
 def model_description(ode: Ode, name: str, token: str, fmi: int) -> bytes:
     root = Element("fmiModelDescription", fmiVersion=f"{fmi}.0", modelName=name)
     root.set("guid" if fmi == 2 else "instantiationToken", token)
-    root.set("description", _printable(ode.description))
+    root.set("description", printable(ode.description))
     root.set("generationTool", f"pbcfmi {__version__}")
     root.set("variableNamingConvention", "structured")
     if fmi == 2:
@@ -100,7 +100,7 @@ def xml_bytes(root: Element) -> bytes:
     return b'<?xml version="1.0" encoding="UTF-8"?>\n' + tostring(root, encoding="utf-8") + b"\n"
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     return re.sub(r"[\x00-\x1f]", " ", text)
 
 
@@ -109,7 +109,7 @@ def _add_units(root: Element, units: list[str]) -> None:
         return
     definitions = SubElement(root, "UnitDefinitions")
     for unit in units:
-        element = SubElement(definitions, "Unit", name=_printable(unit))
+        element = SubElement(definitions, "Unit", name=printable(unit))
         if exponents := _EXPONENTS.get(unit.removesuffix("/s")):
             kg, m, s, A = exponents
             powers = {"kg": kg, "m": m, "s": s - unit.endswith("/s"), "A": A}
@@ -122,15 +122,17 @@ def _add_variables(parent: Element, ode: Ode, fmi: int) -> None:
     index = _indices(ode, fmi)
     state_of = {derivative(state): state for state in ode.states}
     for reference, v in enumerate(ode.variables):
+        if v.symbol not in index:
+            continue
         head = {"name": v.name, "valueReference": str(reference), "causality": v.causality}
         head["variability"] = "fixed" if v.is_parameter else "continuous"
         if v.description:
-            head["description"] = _printable(v.description)
+            head["description"] = printable(v.description)
         if v.causality not in ("input", "independent"):
             head["initial"] = "exact" if v.symbol in ode.defaults else "calculated"
         real = {key: repr(float(value)) for key, value in v.bounds.items()}
         if v.unit:
-            real["unit"] = _printable(v.unit)
+            real["unit"] = printable(v.unit)
         if v.symbol in ode.defaults:
             real["start"] = repr(ode.defaults[v.symbol])
         if v.symbol in state_of:
@@ -157,7 +159,9 @@ def _add_structure(parent: Element, ode: Ode, fmi: int) -> None:
         else:
             holder, key = parent, "valueReference"
         for unknown in unknowns:
-            uses = sorted(index[s] for s in roots.get(unknown, {unknown}) if s in known)
+            uses = sorted(
+                index[s] for s in roots.get(unknown, {unknown}) if s in known and s in index
+            )
             attributes = {key: str(index[unknown]), "dependencies": " ".join(map(str, uses))}
             attributes["dependenciesKind"] = " ".join(["dependent"] * len(uses))
             SubElement(holder, tag, attributes)
@@ -173,5 +177,8 @@ def _add_structure(parent: Element, ode: Ode, fmi: int) -> None:
 
 
 def _indices(ode: Ode, fmi: int) -> dict[sympy.Symbol, int]:
-    """FMI 2.0 refers to a variable by its position from 1, FMI 3.0 by its value reference."""
-    return {v.symbol: k + (fmi == 2) for k, v in enumerate(ode.variables)}
+    """FMI 3.0 refers to a variable by its value reference, and FMI 2.0 by its position from 1.
+
+    These agree, as FMI 2.0 leaves time implicit: libcosim's parser logs an error if it is listed.
+    """
+    return {v.symbol: k for k, v in enumerate(ode.variables) if k or fmi == 3}

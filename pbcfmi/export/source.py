@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pbcfmi.errors import InputError
+from pbcfmi.storage import write_tree
 
 _PACKAGE = Path(__file__).parent.parent
 # In a wheel the library lies inside the package; in a checkout, beside it.
@@ -25,9 +26,7 @@ class Source:
     """The files to load, in order."""
 
     def write(self, folder: Path) -> list[Path]:
-        for name, content in self.files.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(content)
+        write_tree(folder, self.files)
         return [folder / entry for entry in self.entries]
 
     def with_class(self, model: str, text: str) -> "Source":

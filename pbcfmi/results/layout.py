@@ -8,7 +8,8 @@ import numpy as np
 from pbcfmi.results.log import Log
 from pbcfmi.timing import Array
 
-DUTY = "duty"
+DUTY, SAMPLE = "duty", "sample"
+"""With switching: the duty cycle, and 1 in the rows at which a period starts."""
 
 
 @dataclass(frozen=True)
@@ -31,20 +32,23 @@ class Layout:
         titles = [quantity for quantity, _ in groups]
         return {q if titles.count(q) == 1 else names[0]: names for (q, _), names in groups.items()}
 
-    def averaged(self, log: Log, name: str, samples: Array) -> tuple[Array, Array]:
-        """A signal over time; with switching, its means between the `samples`."""
+    def averaged(self, log: Log, name: str) -> tuple[Array, Array]:
+        """A signal over time; with switching, its mean over each period."""
         times = log["time"]
         if not self.switched:
             return times, log[name]
-        rows = np.searchsorted(times, samples)
-        if name in self.controls and DUTY in log.names:
-            return (samples[1:] + samples[:-1]) / 2, log[DUTY][rows[:-1]]
+        # A period starts at each row that is not a switching instant.
+        rows = np.flatnonzero(log[SAMPLE]) if SAMPLE in log.names else np.arange(len(times))
+        if len(rows) < 2:
+            return times, log[name]
+        middles = (times[rows[1:]] + times[rows[:-1]]) / 2
+        if name in self.controls:
+            return middles, log[DUTY if DUTY in log.names else name][rows[:-1]]
         values = log[name]
-        areas = np.add.reduceat(np.diff(times) * (values[1:] + values[:-1]) / 2, rows[:-1])
-        return (samples[1:] + samples[:-1]) / 2, areas / np.diff(samples)
+        areas = (np.diff(times) * (values[1:] + values[:-1]) / 2)[: rows[-1]]
+        return middles, np.add.reduceat(areas, rows[:-1]) / np.diff(times[rows])
 
     def error(self, signals: Log, reference: Log, name: str) -> tuple[Array, Array]:
         """Co-simulation less reference."""
-        samples = reference["time"]
-        times, values = self.averaged(signals, name, samples)
-        return times, values - self.averaged(reference, name, samples)[1]
+        times, values = self.averaged(signals, name)
+        return times, values - self.averaged(reference, name)[1]

@@ -1,5 +1,6 @@
 """Figures of merit for each interval between events."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,37 +8,37 @@ import numpy as np
 
 from pbcfmi.results.layout import DUTY, Layout
 from pbcfmi.results.log import Log
-from pbcfmi.timing import Array, Clock
+from pbcfmi.timing import Array
 
 _BAND = 0.02
 _NEAR_LIMIT = 0.01
 
 
-def figures_of_merit(
-    layout: Layout, log: Log, starts: Sequence[float], clock: Clock
-) -> list[dict[str, Any]]:
+def figures_of_merit(layout: Layout, log: Log, starts: Sequence[float]) -> list[dict[str, Any]]:
     """One row for each interval and each signal that has a set-point."""
     times = log["time"]
     spans = _spans(times, starts)
     saturation, peaks = _saturation(layout, log, times, spans), _peak_currents(layout, log, spans)
-    samples = clock.log_times() if layout.switched else times
     units, rows = layout.units, []
     sizes = {name: float(np.abs(log[name]).max()) for name in layout.setpoints or layout.measured}
     for name in sizes:
-        t, values = layout.averaged(log, name, samples)
+        t, values = layout.averaged(log, name)
         wanted = log[f"{name}_ref"][[span.stop - 1 for span in spans]] if layout.setpoints else None
-        # Less than this is no movement. Q is judged beside P.
-        still = 1e-6 * max(
+        # Q is judged beside P. What is far below that size is rounding, not movement.
+        size = max(
             sizes[name], *(sizes[n] for n in sizes if {units[n], units[name]} == {"W", "var"}), 0
         )
         for k, (start, span) in enumerate(zip(starts, _spans(t, starts), strict=True)):
-            final, settling, overshoot = _response(t[span] - start, values[span], still)
+            final, settling, overshoot = _response(t[span] - start, values[span], 1e-4 * size)
+            digits = 9 - math.ceil(math.log10(size or 1.0))
             rows.append(
                 {
                     "time": start,
                     "signal": name,
-                    "final": final,
-                    "steady_state_error": None if wanted is None else final - float(wanted[k]),
+                    "final": round(final, digits) + 0.0,
+                    "steady_state_error": None
+                    if wanted is None
+                    else round(final - float(wanted[k]), digits) + 0.0,
                     "settling_time": settling,
                     "overshoot": overshoot,
                     "time_in_saturation": saturation[k],
@@ -65,7 +66,7 @@ def _response(t: Array, x: Array, still: float) -> tuple[float, float | None, fl
     change = final - float(x[0])
     beyond = (x.max() - final if change > 0 else x.min() - final) / (change or 1.0)
     # After a disturbance that is rejected there is no step to overshoot.
-    overshoot = max(0.0, float(beyond)) if abs(change) > 0.1 * largest else None
+    overshoot = max(0.0, round(float(beyond), 6)) if abs(change) > 0.1 * largest else None
     return final, float(t[last_outside + 1]) if settled else None, overshoot
 
 

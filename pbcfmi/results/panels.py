@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbcfmi.results.layout import DUTY, Layout
+from pbcfmi.results.layout import Layout
 from pbcfmi.results.log import Log
 from pbcfmi.results.thinning import thin
 from pbcfmi.timing import Array
@@ -12,13 +12,13 @@ from pbcfmi.units import prefixed
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
-REFERENCE_COLOUR = "#C4C4C4"
+REFERENCE_COLOUR, RIPPLE_COLOUR = "#B8B8B8", "#CDE5F5"
 
 
 @dataclass(frozen=True)
 class Line:
     kind: str
-    """One of co-simulation, reference, set-point and error."""
+    """One of co-simulation, ripple, reference, set-point and error."""
     name: str
     colour: str
     times: Array
@@ -49,8 +49,9 @@ def panels(
             colour = COLOURS[
                 (stems.index(name.partition("[")[0]) if len(stems) > 1 else k) % len(COLOURS)
             ]
-            shown = DUTY if layout.switched and name in layout.controls else name
-            series = {"co-simulation": (times, signals[shown])}
+            series = {"co-simulation": layout.averaged(signals, name)}
+            if layout.switched and name not in layout.controls:
+                series["ripple"] = times, signals[name]
             if reference is not None:
                 series["reference"] = reference["time"], reference[name]
                 series["error"] = layout.error(signals, reference, name)

@@ -7,9 +7,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from pbcfmi.results.panels import COLOURS, REFERENCE_COLOUR, Panel
+from pbcfmi.results.panels import COLOURS, REFERENCE_COLOUR, RIPPLE_COLOUR, Panel
 
 _STYLES: dict[str, dict[str, Any]] = {
+    "ripple": {"linewidth": 0.6, "color": RIPPLE_COLOUR, "zorder": 1.5},
     "reference": {"linewidth": 2.8, "color": REFERENCE_COLOUR, "zorder": 2},
     "set-point": {"linewidth": 0.8, "color": "#333333", "linestyle": (0, (4, 3)), "zorder": 3},
     "co-simulation": {"linewidth": 1.0, "zorder": 4},
@@ -70,7 +71,7 @@ def draw(panels: list[Panel], time_unit: str, title: str) -> Figure:
         handles=keys[::-1],
         loc="lower left",
         bbox_to_anchor=corner,
-        ncols=3,
+        ncols=4,
         frameon=False,
         fontsize=9,
         borderaxespad=0,
@@ -103,7 +104,7 @@ def _fill(axes: Any, panel: Panel, is_error: bool) -> None:
         if line.kind == "co-simulation":
             keys.setdefault(line.colour, (drawn, line.name.rpartition(".")[0] or line.name))
     style(axes)
-    axes.yaxis.set_major_locator(MaxNLocator(2 if is_error else 4, steps=[1, 2, 2.5, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(3 if is_error else 5, steps=[1, 2, 2.5, 5, 10]))
     if is_error:
         axes.set_ylabel(label("error", panel.error_unit or ""), fontsize=8)
         return

@@ -6,7 +6,7 @@ from typing import Any
 
 import tomli_w
 
-from pbcfmi.results.panels import REFERENCE_COLOUR, Panel
+from pbcfmi.results.panels import REFERENCE_COLOUR, RIPPLE_COLOUR, Panel
 from pbcfmi.results.tables import Rows, as_html
 
 _STYLE = """
@@ -19,6 +19,7 @@ pre {background: #f6f6f6; padding: 1em; overflow-x: auto; max-height: 32em; font
 .verdict {font-weight: 600} .source {color: #666; font-size: 13px; overflow-wrap: anywhere}
 """
 _LINES: dict[str, dict[str, Any]] = {
+    "ripple": {"width": 1, "color": RIPPLE_COLOUR},
     "reference": {"width": 4, "color": REFERENCE_COLOUR},
     "set-point": {"width": 1, "color": "#333333", "dash": "dash"},
     "co-simulation": {"width": 1.3},

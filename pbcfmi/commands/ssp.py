@@ -1,0 +1,202 @@
+"""`pbcfmi export`: a scenario as an SSP 1.0 system."""
+
+import hashlib
+import logging
+import os
+import sys
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element, SubElement
+
+from pbcfmi import __version__
+from pbcfmi.commands.check import assess, sampling_warning
+from pbcfmi.errors import InputError, about, require
+from pbcfmi.export.description import printable, xml_bytes
+from pbcfmi.scenario.configured import configured_source, first_values
+from pbcfmi.scenario.plant_table import export_source
+from pbcfmi.scenario.portable import Luggage
+from pbcfmi.scenario.scenario import Scenario, read_scenario
+from pbcfmi.scenario.tables import Given
+from pbcfmi.scenario.wiring import stages
+from pbcfmi.storage import json_bytes, output_folder, replacing, write_tree, write_zip
+
+_STANDARD = "http://ssp-standard.org/SSP1"
+_PREFIXES = {
+    "ssd": "SystemStructureDescription",
+    "ssc": "SystemStructureCommon",
+    "ssv": "SystemStructureParameterValues",
+}
+_log = logging.getLogger("pbcfmi")
+
+
+@dataclass
+class _Component:
+    fmu: bytes
+    inputs: dict[str, tuple[str, str]] = field(default_factory=dict)
+    """Each with the component and connector that feed it."""
+    outputs: list[str] = field(default_factory=list)
+    bindings: Mapping[str, float] = field(default_factory=dict)
+
+
+def export_ssp(
+    scenario: Given,
+    out: str | os.PathLike[str],
+    *,
+    set: Mapping[str, Any] | None = None,
+    exporter: str = "auto",
+) -> Path:
+    """Write the plant, its controllers and its events as FMUs, connected, in one .ssp file."""
+    require("pythonfmu", "ssp", "An SSP export")
+    from pbcfmi.commands import ssp_fmus
+
+    read, path = read_scenario(scenario, set, exporter), Path(out)
+    if read.pwm:
+        raise InputError(
+            f"{read.document.label}: controller.modulation: other masters cannot switch within a step. Remove it."
+        )
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give --out a file name that ends in .ssp.")
+    output_folder(path.parent)
+    late = (
+        Scenario(read.document.changed({"controller.delay": max(1, read.delay)}))
+        if read.setup
+        else read
+    )
+    if warning := sampling_warning(late, assess(late)):
+        _log.warning("other masters apply the control a step late, and then %s", warning)
+
+    theirs, connector, files = read.origin.name_of, ssp_fmus.connector, _resources(read)
+    plant = _plant(read)
+    plant.outputs = [theirs(name) for name in (*read.plant.states, *read.plant.outputs)]
+    components, chains = {"plant": plant}, list(stages(read))
+    for k, chain in enumerate(chains):
+        # Numbers of one length, since no name may be the start of another.
+        name = f"controller{k + 1:0{len(str(len(chains)))}}" if len(chains) > 1 else "controller"
+        inputs, outputs = ssp_fmus.ports(read, chain)
+        fed = {connector(n): ("plant", theirs(n)) for n in inputs}
+        components[name] = _Component(
+            _wrap("Controller", k, files), fed, list(map(connector, outputs))
+        )
+        plant.inputs |= {theirs(n): (name, connector(n)) for n in outputs}
+    if changing := read.actual.names:
+        components["events"] = _Component(
+            _wrap("Events", 0, files), outputs=list(map(connector, changing))
+        )
+        plant.inputs |= {theirs(n): ("events", connector(n)) for n in changing}
+
+    entries = {f"resources/{name}.fmu": component.fmu for name, component in components.items()}
+    with replacing(path) as temporary:
+        write_zip(temporary, entries | {"SystemStructure.ssd": _structure(read, components)})
+    _log.info(
+        "Run it with a step of %g s, in a Python that has pbcfmi %s.", read.clock.step, __version__
+    )
+    return path
+
+
+def _plant(scenario: Scenario) -> _Component:
+    """FMPy applies no bindings, so values become the FMU's defaults where there is a source."""
+    with about(scenario.document.label):
+        values = first_values(scenario)
+        if not isinstance(scenario.origin.fmu, Path):
+            return _Component(
+                export_source(configured_source(scenario), scenario.exporter).path.read_bytes()
+            )
+    _log.warning("the plant's values are written as parameter bindings, which FMPy ignores.")
+    return _Component(scenario.origin.fmu.read_bytes(), bindings=values)
+
+
+def _resources(scenario: Scenario) -> dict[str, bytes]:
+    from pbcfmi.commands.ssp_fmus import SCENARIO_FILE
+
+    luggage = Luggage()
+    table = luggage.pack(replace(scenario.document, table=scenario.resolved), scenario.built.path)
+    if scenario.has_model:  # only a plant without one is read from its FMU
+        del luggage.files[table["plant"]["fmu"]]
+    return luggage.files | {SCENARIO_FILE: json_bytes(table)}
+
+
+def _wrap(base: str, station: int, files: Mapping[str, bytes]) -> bytes:
+    from pythonfmu import FmuBuilder
+
+    # FMUs in one process share its modules, so each needs a name of its own.
+    name = (
+        f"{base}_{hashlib.sha256(repr((station, sorted(files.items()))).encode()).hexdigest()[:12]}"
+    )
+    script = (
+        f"import pbcfmi.commands.ssp_fmus\n\n\nclass {name}(pbcfmi.commands.ssp_fmus.{base}):\n"
+    )
+    script += f"    station = {station}\n"
+    saved = sys.path.copy()
+    with tempfile.TemporaryDirectory(prefix="pbcfmi-") as scratch:
+        folder = Path(scratch)
+        write_tree(folder / "resources", files)
+        write_tree(folder, {f"{name}.py": script.encode()})
+        try:
+            built = FmuBuilder.build_FMU(
+                folder / f"{name}.py", folder / "out", (folder / "resources").iterdir()
+            )
+        finally:  # the builder leaves both changed
+            sys.path[:] = saved
+            sys.modules.pop(name, None)
+        return built.read_bytes()
+
+
+def _structure(scenario: Scenario, components: Mapping[str, _Component]) -> bytes:
+    """Flat, and with the prefixes spelled out, since ecos and libcosim match them literally."""
+    root = Element(
+        "ssd:SystemStructureDescription",
+        {f"xmlns:{p}": f"{_STANDARD}/{n}" for p, n in _PREFIXES.items()},
+    )
+    root.attrib |= {
+        "version": "1.0",
+        "name": printable(scenario.document.name),
+        "generationTool": f"pbcfmi {__version__}",
+    }
+    description = f"{scenario.resolved['description']} (step: {scenario.clock.step:g} s)".strip()
+    system = SubElement(root, "ssd:System", name="system", description=printable(description))
+    elements, connections = SubElement(system, "ssd:Elements"), Element("ssd:Connections")
+    for name, component in components.items():
+        element = SubElement(
+            elements,
+            "ssd:Component",
+            name=name,
+            source=f"resources/{name}.fmu",
+            type="application/x-fmu-sharedlibrary",
+        )
+        connectors = SubElement(element, "ssd:Connectors")
+        for kind, names in {"input": component.inputs, "output": component.outputs}.items():
+            for port in names:
+                SubElement(
+                    SubElement(connectors, "ssd:Connector", name=port, kind=kind), "ssc:Real"
+                )
+        for port, (source, output) in component.inputs.items():
+            SubElement(
+                connections,
+                "ssd:Connection",
+                startElement=source,
+                startConnector=output,
+                endElement=name,
+                endConnector=port,
+            )
+        if component.bindings:
+            for tag in ("ssd:ParameterBindings", "ssd:ParameterBinding", "ssd:ParameterValues"):
+                element = SubElement(element, tag)
+            values = SubElement(
+                SubElement(element, "ssv:ParameterSet", version="1.0", name="initialValues"),
+                "ssv:Parameters",
+            )
+            for port, value in component.bindings.items():
+                SubElement(
+                    SubElement(values, "ssv:Parameter", name=port), "ssv:Real", value=repr(value)
+                )
+    system.extend([connections] if len(connections) else [])
+    SubElement(
+        root,
+        "ssd:DefaultExperiment",
+        startTime=repr(scenario.clock.start),
+        stopTime=repr(scenario.clock.stop),
+    )
+    return xml_bytes(root)

@@ -1,0 +1,85 @@
+#!/usr/bin/env python3
+"""Time pbcfmi beside other masters, and print the tables of docs/benchmark.md.
+
+Needs the `dev` extra on Linux, and libtbb12 for ecos.
+"""
+
+import argparse
+import tempfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+from benchmarks import commands
+from benchmarks.loops import Contenders, Outcome
+
+SECTIONS = {
+    "command": commands.whole_command,
+    "growth": commands.growth,
+    "sweep": commands.sweep,
+    "grid": commands.grid,
+}
+
+
+def race(plant: str, cases: dict[str, Callable[[], Outcome]], repeats: int) -> dict[str, float]:
+    """In turns, so that a busy moment slows all alike. Each keeps its best."""
+    best: dict[str, float] = {}
+    agreed = None
+    for _ in range(repeats):
+        for name, case in cases.items():
+            seconds, state = case()
+            best[name], agreed = min(seconds, best.get(name, seconds)), agreed or state
+            if not np.allclose(state, agreed, rtol=1e-5, atol=1e-3):
+                raise SystemExit(f"{name} ends at {state}, but the first at {agreed}")
+    print(f"\n| {plant} | µs per step | speed over the FMPy loop |\n|---|--:|--:|")
+    for name, seconds in best.items():
+        print(f"| {name} | {seconds * 1e6:.3g} | {best['FMPy loop'] / seconds:.3g} |")
+    return best
+
+
+def loops(folder: Path, steps: int, repeats: int) -> list[commands.Row]:
+    contenders = Contenders(folder, steps)
+    boost = race("boost", contenders.boost_cases(), repeats)
+    hvdc = race("HVDC", contenders.hvdc_cases(), repeats)
+    fmpy, explicit = boost["FMPy loop"], boost["pbcfmi, explicit"]
+    return [
+        ("speed of explicit sampling over the FMPy loop", fmpy / explicit, "≥ 20"),
+        ("speed of explicit sampling over ecos", boost["ecos"] / explicit, "≥ 3"),
+        ("time of explicit sampling over the C loop", explicit / boost["C loop"], "≤ 2"),
+        (
+            "speed of implicit sampling over the FMPy loop, boost",
+            fmpy / boost["pbcfmi, implicit"],
+            "≥ 10",
+        ),
+        ("the same, HVDC", hvdc["FMPy loop"] / hvdc["pbcfmi, implicit"], "≥ 4"),
+        (
+            "speed of a plain Python slave over the FMPy loop",
+            fmpy / boost["pbcfmi, plain Python slave"],
+            "≥ 2",
+        ),
+    ]
+
+
+def show(rows: Iterable[commands.Row]) -> None:
+    for what, ratio, target in rows:
+        met = ratio >= float(target[2:]) if target[0] == "≥" else ratio <= float(target[2:])
+        print(f"| {what} | {ratio:.3g} | {target} | {'met' if met else '**missed**'} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", action="append", choices=["loops", *SECTIONS])
+    parser.add_argument("--steps", type=int, default=300_000)
+    parser.add_argument("--repeats", type=int, default=5)
+    options = parser.parse_args()
+    chosen = options.only or ["loops", *SECTIONS]
+    with tempfile.TemporaryDirectory(prefix="pbcfmi-") as folder:
+        rows = loops(Path(folder), options.steps, options.repeats) if "loops" in chosen else []
+        print("\n| ratio | measured | target | |\n|---|--:|--:|---|")
+        show(rows)
+        for name in (name for name in SECTIONS if name in chosen):
+            show(SECTIONS[name](Path(folder)))
+
+
+if __name__ == "__main__":
+    main()
