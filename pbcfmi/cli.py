@@ -1,6 +1,8 @@
 """The command line. Each command imports what it needs, so that `--help` is quick."""
 
 import argparse
+import atexit
+import gc
 import io
 import logging
 import os
@@ -259,6 +261,9 @@ def _set_up_process() -> None:
             stream.reconfigure(errors="replace")
     # The matrices are small, and idle BLAS threads only take cores from other work.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A command is short, and searching the libraries' objects for garbage takes a tenth of it.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, _as_interrupt)
 

@@ -89,6 +89,11 @@ def same_unit(first: str, second: str) -> bool:
     return not first or not second or 1.0 in (scale_of(first, second), scale_of(second, first))
 
 
+def family(unit: str) -> str:
+    """Reactive power is judged beside active power."""
+    return "W" if unit == "var" else unit
+
+
 def show(value: float, unit: str = "", digits: int = 4) -> str:
     """A value for people: 0.00112 and "H" give "1.12 mH"."""
     if not unit or not math.isfinite(value) or (value and not 1e-15 <= abs(value) < 1e15):

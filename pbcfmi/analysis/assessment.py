@@ -140,7 +140,8 @@ class Assessment:
             change = 0.01 * abs(loop.actual[name]) or 1.0
             rise = balance(**{name: loop.actual[name] + change})[0] - P_net
             if abs(rise) > 1e-9 * P_loss:
-                margins[name] = loop.actual[name] - P_net * change / rise
+                edge = loop.actual[name] - P_net * change / rise
+                margins[name] = edge if abs(edge) > 1e-9 * change else 0.0
         return {"P_net": P_net, "P_loss": P_loss, "P_net_zero_at": margins}
 
     def _droop(self) -> dict[str, float] | None:

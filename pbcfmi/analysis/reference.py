@@ -7,30 +7,22 @@ from dataclasses import fields
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint, solve_ivp
 
+from pbcfmi.analysis import rosenbrock
 from pbcfmi.analysis import vector_field as field
 from pbcfmi.analysis.closed_loop import Setup, jacobian
 from pbcfmi.control.law import Continuous
 from pbcfmi.errors import RunError
 from pbcfmi.timing import Array, Clock, Curve, Values
 
-_TOLERANCE = 1e-9
+_TOLERANCE, _ONE_STEP_TOLERANCE = 1e-9, 1e-7
+_MOST_KNOTS = 1000
 
 
 def solve(setup: Setup, clock: Clock, start: Array, times: Array) -> tuple[Array, Array]:
     """The states and the controls at `times`, one row each, from the state `start`."""
     system = _System(setup, clock)
-    knots, x = system.curve.times, np.append(start, system.law.start)
-    states = np.empty((len(times), len(x)))
-    # The solver restarts at each jump, and is kept from stepping over a bend.
-    edges = [0, *(1 + np.flatnonzero(system.curve.jumps())).tolist(), len(knots)]
-    bounds = np.append(knots, clock.stop)
-    firsts = np.searchsorted(times, bounds[edges]).tolist()
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ODEintWarning)
-        for (row, beyond), (a, b) in zip(*map(itertools.pairwise, (edges, firsts)), strict=True):
-            if bounds[row] < bounds[beyond]:
-                states[a:b], x = system.integrate(x, row, bounds[row : beyond + 1], times[a:b])
-    states[firsts[-1] :] = x
+    solver = system.by_lsoda if len(system.curve.times) <= _MOST_KNOTS else system.by_rosenbrock
+    states = solver(np.append(start, system.law.start), times)
     return states[:, : len(start)], system.controls(times, states)
 
 
@@ -74,7 +66,29 @@ class _System:
         self._atol = _TOLERANCE * np.append(0.01 * np.sqrt(energy / model.M), 1 / reach)
         self._evaluate, self._origin = field.rates(), 0.0
 
-    def integrate(self, x: Array, row: int, knots: Array, times: Array) -> tuple[Array, Array]:
+    def by_lsoda(self, x: Array, times: Array) -> Array:
+        """It restarts at each jump, and is kept from stepping over a bend."""
+        states, bounds = np.empty((len(times), len(x))), np.append(self.curve.times, times[-1])
+        edges = [0, *(1 + np.flatnonzero(self.curve.jumps())).tolist(), len(bounds) - 1]
+        firsts = np.searchsorted(times, bounds[edges]).tolist()
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", ODEintWarning)
+            for (row, beyond), (a, b) in zip(*map(itertools.pairwise, (edges, firsts)), strict=True):
+                if bounds[row] < bounds[beyond]:
+                    states[a:b], x = self._integrate(x, row, bounds[row : beyond + 1], times[a:b])
+        states[firsts[-1] :] = x
+        return states
+
+    def by_rosenbrock(self, x: Array, times: Array) -> Array:
+        stops = np.union1d(self.curve.times, times)
+        path = np.tile(x, (len(stops), 1))
+        scale = self._atol / _TOLERANCE
+        if (reached := rosenbrock.march()(stops, path, scale, _ONE_STEP_TOLERANCE, *self._arrays)) < len(stops):
+            self._origin = stops[reached - 1]
+            raise self._failure("it diverges")
+        return path[np.searchsorted(stops, times)]
+
+    def _integrate(self, x: Array, row: int, knots: Array, times: Array) -> tuple[Array, Array]:
         """Over smooth stretches between `knots`. Gives the states at `times`, and the last."""
         self._layout[field.FIRST_ROW], self._layout[field.LAST_ROW] = row, row + len(knots) - 2
         # Counting from the jump leaves the digits to resolve its nanosecond transient.

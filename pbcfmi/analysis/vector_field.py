@@ -77,7 +77,7 @@ def _close_loop(v: Any, w: Any, wanted: Any, change: Any, gain: Any) -> None:
 
 
 @inline
-def _evaluate(t: float, x: Any, work: Any, layout: Any, table: Any, gain: Any) -> None:
+def evaluate(t: float, x: Any, work: Any, layout: Any, table: Any, gain: Any) -> None:
     n, m, q = layout[N], layout[M], layout[Q]
     entries, varying = layout[HEADER:], layout[HEADER + 3 * layout[ENTRIES] :]
     row, beyond = layout[FIRST_ROW], layout[LAST_ROW] + 1
@@ -132,19 +132,19 @@ def _evaluate(t: float, x: Any, work: Any, layout: Any, table: Any, gain: Any) -
     _add_product(dxi, -1.0, Lambda, wanted)
 
 
-_SHARED = (VECTOR, INDICES, MATRIX, types.float64[:, :, ::1])
+SHARED = (VECTOR, INDICES, MATRIX, types.float64[:, :, ::1])
 
 
-@compiled(types.float64, VECTOR, *_SHARED)
+@compiled(types.float64, VECTOR, *SHARED)
 def rates(t: float, x: Any, work: Any, layout: Any, table: Any, gain: Any) -> None:
-    _evaluate(t, x, work, layout, table, gain)
+    evaluate(t, x, work, layout, table, gain)
 
 
-@compiled(VECTOR, MATRIX, MATRIX, *_SHARED)
+@compiled(VECTOR, MATRIX, MATRIX, *SHARED)
 def controls(
     times: Any, states: Any, u: Any, work: Any, layout: Any, table: Any, gain: Any
 ) -> None:
     for row in range(len(times)):
-        _evaluate(times[row], states[row], work, layout, table, gain)
+        evaluate(times[row], states[row], work, layout, table, gain)
         for i in range(layout[M]):
             u[row, i] = work[layout[RESULTS] + layout[N] + layout[Q] + i]

@@ -29,6 +29,15 @@ _PREFIXES = {
     "ssc": "SystemStructureCommon",
     "ssv": "SystemStructureParameterValues",
 }
+_SCRIPT = """import pbcfmi.commands.ssp_fmus
+import pbcfmi.cosim.python_fmu
+
+pbcfmi.cosim.python_fmu.keep_alive(globals())
+
+
+class {name}(pbcfmi.commands.ssp_fmus.{base}):
+    station = {station}
+"""
 _log = logging.getLogger("pbcfmi")
 
 
@@ -125,10 +134,7 @@ def _wrap(base: str, station: int, files: Mapping[str, bytes]) -> bytes:
     name = (
         f"{base}_{hashlib.sha256(repr((station, sorted(files.items()))).encode()).hexdigest()[:12]}"
     )
-    script = (
-        f"import pbcfmi.commands.ssp_fmus\n\n\nclass {name}(pbcfmi.commands.ssp_fmus.{base}):\n"
-    )
-    script += f"    station = {station}\n"
+    script = _SCRIPT.format(name=name, base=base, station=station)
     saved = sys.path.copy()
     with tempfile.TemporaryDirectory(prefix="pbcfmi-") as scratch:
         folder = Path(scratch)

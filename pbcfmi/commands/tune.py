@@ -23,7 +23,7 @@ from pbcfmi.scenario.tables import Given
 from pbcfmi.settings import check_sign
 from pbcfmi.storage import output_folder, write_bytes
 from pbcfmi.timing import Array
-from pbcfmi.units import show, to_si
+from pbcfmi.units import family, show, to_si
 
 _GAINS = ("K_P", "K_I", "K_D", "K_L")
 _GRID_POINTS = {1: 21, 2: 7, 3: 5}  # on each range, by the number of ranges
@@ -265,7 +265,7 @@ def _read_deviation(nominal: Scenario, given: float | str | None) -> dict[str, f
         if str(given).strip().endswith("%"):
             return {name: size * check_sign(to_si(given, ""), True) for name, size in sizes.items()}
         if (
-            len(units := {unit.replace("var", "W") for _, unit in nominal.plant.setpoints.values()})
+            len(units := {family(unit) for _, unit in nominal.plant.setpoints.values()})
             > 1
         ):
             raise InputError("the set-points have different units. Give a share, such as 2%.")

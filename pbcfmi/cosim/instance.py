@@ -14,6 +14,7 @@ from typing import Any
 
 from fmpy import calloc, fmi2, fmi3, free
 
+from pbcfmi.cosim import python_fmu
 from pbcfmi.cosim.archive import Archive, Variable
 from pbcfmi.errors import InputError
 from pbcfmi.timing import Clock
@@ -38,11 +39,12 @@ class Instance:
         self.fatal = False
         self._noisy = "OpenModelica" in (archive.description.generationTool or "")
         # A library that embeds Python crashes the process if it is unloaded.
-        self._unload = not archive.has("resources/slavemodule.txt")
+        self._unload = not archive.has(python_fmu.MARKER)
         self._warned: set[str] = set()
 
         scratch = tempfile.TemporaryDirectory(prefix="pbcfmi-", ignore_cleanup_errors=True)
-        folder = Path(stack.enter_context(scratch))
+        self._folder = folder = Path(stack.enter_context(scratch))
+        stack.callback(python_fmu.forget, folder)
         library = folder / archive.binary(interface.modelIdentifier)
         archive.unpack(folder)
         is_exchange = interface is archive.description.modelExchange
@@ -63,7 +65,7 @@ class Instance:
         stack.callback(self._close)
 
     def instantiate(self) -> None:
-        with self.quiet():
+        with self.quiet(), python_fmu.own_modules(self._folder):
             if self.fmi == 3:
                 self.api.instantiate(
                     logMessage=lambda _, status, __, text: self._hear(status, text)

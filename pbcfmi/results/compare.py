@@ -19,9 +19,7 @@ def compare(layout: Layout, signals: Log, reference: Log, tolerance: float) -> l
     rows = []
     for name in names:
         # A signal that barely moves is judged by the size of the others in its unit.
-        size = max(
-            np.abs(extremes[n]).max() for n in names if layout.units[n] == layout.units[name]
-        )
+        size = max(np.abs(extremes[other]).max() for other in layout.like(name, names))
         span = float(max(np.ptp(extremes[name]), _LEAST_RANGE * size, np.finfo(float).tiny))
         error = np.abs(layout.error(signals, reference, name)[1])
         largest = float(error.max())

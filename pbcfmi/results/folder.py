@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pbcfmi.errors import InputError
 from pbcfmi.results.log import Log
@@ -70,6 +69,8 @@ def holds_whole_result(folder: Path) -> bool:
 
 
 def read_log(folder: Path, name: str, summary: Mapping[str, Any], columns: list[str]) -> Log:
+    import pandas as pd
+
     path = _locate(folder, name)
     # A checkout on Windows may have changed the line ends, which is no damage.
     if not path.is_file() or summary["files"][name] not in (sha256(path), sha256(path, text=True)):

@@ -1,12 +1,14 @@
 """What each logged signal is."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pbcfmi.results.log import Log
 from pbcfmi.timing import Array
+from pbcfmi.units import family
 
 DUTY, SAMPLE = "duty", "sample"
 """With switching: the duty cycle, and 1 in the rows at which a period starts."""
@@ -31,6 +33,11 @@ class Layout:
             groups.setdefault((quantity, self.units[name]), []).append(name)
         titles = [quantity for quantity, _ in groups]
         return {q if titles.count(q) == 1 else names[0]: names for (q, _), names in groups.items()}
+
+    def like(self, name: str, among: Iterable[str]) -> list[str]:
+        """The signals whose size says what is small for this one."""
+        unit = family(self.units[name])
+        return [other for other in among if family(self.units[other]) == unit]
 
     def averaged(self, log: Log, name: str) -> tuple[Array, Array]:
         """A signal over time; with switching, its mean over each period."""

@@ -3,11 +3,14 @@
 import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from pbcfmi.timing import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _IN_MEMORY = 16_000_000
 
@@ -47,5 +50,7 @@ class Log:
             block = np.frombuffer(self._file.read(size)).reshape(-1, length).T
             yield from (block[first : first + rows] for first in range(0, length, rows))
 
-    def frame(self) -> pd.DataFrame:
+    def frame(self) -> "pd.DataFrame":
+        import pandas as pd  # the command line does without, and starts sooner
+
         return pd.DataFrame({name: self[name] for name in self.names})

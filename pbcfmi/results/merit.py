@@ -19,15 +19,13 @@ def figures_of_merit(layout: Layout, log: Log, starts: Sequence[float]) -> list[
     times = log["time"]
     spans = _spans(times, starts)
     saturation, peaks = _saturation(layout, log, times, spans), _peak_currents(layout, log, spans)
-    units, rows = layout.units, []
+    rows = []
     sizes = {name: float(np.abs(log[name]).max()) for name in layout.setpoints or layout.measured}
     for name in sizes:
         t, values = layout.averaged(log, name)
         wanted = log[f"{name}_ref"][[span.stop - 1 for span in spans]] if layout.setpoints else None
-        # Q is judged beside P. What is far below that size is rounding, not movement.
-        size = max(
-            sizes[name], *(sizes[n] for n in sizes if {units[n], units[name]} == {"W", "var"}), 0
-        )
+        # What is far below this size is rounding, not movement.
+        size = max(sizes[other] for other in layout.like(name, sizes))
         for k, (start, span) in enumerate(zip(starts, _spans(t, starts), strict=True)):
             final, settling, overshoot = _response(t[span] - start, values[span], 1e-4 * size)
             digits = 9 - math.ceil(math.log10(size or 1.0))

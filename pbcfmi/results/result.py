@@ -10,8 +10,6 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
 from pbcfmi.errors import InputError, require, suggest
 from pbcfmi.results import folder, tables
 from pbcfmi.results.layout import Layout
@@ -19,6 +17,7 @@ from pbcfmi.results.log import Log
 from pbcfmi.results.panels import panels
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 FORMATS = ("parquet", "mat")
@@ -35,24 +34,28 @@ class Result:
         self._layout = Layout(**summary["layout"])
 
     @cached_property
-    def signals(self) -> pd.DataFrame:
+    def signals(self) -> "pd.DataFrame":
         """The co-simulation: `time`, then one column for each signal."""
         return self._signals.frame()
 
     @cached_property
-    def reference(self) -> pd.DataFrame | None:
+    def reference(self) -> "pd.DataFrame | None":
         """The averaged model under the continuous law; None if it was not solved."""
         return None if self._reference is None else self._reference.frame()
 
     @property
-    def comparison(self) -> pd.DataFrame | None:
+    def comparison(self) -> "pd.DataFrame | None":
         """The errors against the reference, by signal."""
+        import pandas as pd
+
         rows = self.summary["comparison"]
         return pd.DataFrame(rows).set_index("signal") if rows else None
 
     @property
-    def merit(self) -> pd.DataFrame:
+    def merit(self) -> "pd.DataFrame":
         """Figures of merit, by interval between events and by signal."""
+        import pandas as pd
+
         return pd.DataFrame(self.summary["merit"])
 
     @property

@@ -1,6 +1,5 @@
 """Whole commands, and how their cost grows. Each function gives rows of (what, ratio, target)."""
 
-import os
 import subprocess
 import sys
 import time
@@ -32,13 +31,15 @@ def least(action: Callable[[], Any], repeats: int = 3) -> float:
     return min(times[1:])
 
 
-def python(*arguments: Any) -> int:
-    """Run Python, and return its peak memory."""
-    process = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{arguments} failed")
-    return usage.ru_maxrss
+def python(*arguments: Any) -> str:
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+
+def peak_memory(*arguments: Any) -> int:
+    """Read inside the process, since getrusage would count this one's memory too."""
+    program = "from pbcfmi.cli import main; assert not main(); print(open('/proc/self/status').read())"
+    return int(python("-c", program, *arguments).partition("VmHWM:")[2].split()[0])
 
 
 def whole_command(folder: Path) -> Iterator[Row]:
@@ -62,11 +63,11 @@ def growth(folder: Path) -> Iterator[Row]:
         )
 
     yield "time of 30 million steps over 3 million", run(1500) / run(150), "≤ 11"
-    command = ("-m", "pbcfmi", "run", "boost-load-step", "--out", folder / "run", *_QUIET)
-    long = python(*command, "--set", "stop_time=1500", "--set", "log_interval=1.5ms")
+    command = ("run", "boost-load-step", "--out", folder / "run", *_QUIET)
+    long = peak_memory(*command, "--set", "stop_time=1500", "--set", "log_interval=1.5ms")
     yield (
         "memory of 30 million steps with a million rows over a bundled run",
-        long / python(*command),
+        long / peak_memory(*command),
         "≤ 1.5",
     )
 
