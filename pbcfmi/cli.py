@@ -120,9 +120,8 @@ def _tune(options: argparse.Namespace) -> None:
 
 
 def _export(options: argparse.Namespace) -> None:
-    print(
-        f"Wrote {pbcfmi.export_ssp(**_shared(options), out=options.out, exporter=options.exporter)}."
-    )
+    path = pbcfmi.export_ssp(**_shared(options), out=options.out, exporter=options.exporter)
+    print(f"Wrote {path}.")
 
 
 def _new(options: argparse.Namespace) -> None:
@@ -205,7 +204,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print JSON and nothing else")
 
     add = command("sweep", _sweep, "run a scenario for many values", "scenario", "exporter")
-    spec = "V1,V2,… or lin:FROM:TO:COUNT or log:FROM:TO:COUNT; for Monte Carlo, uniform:10%% or normal:5%%"
+    spec = "V1,V2,…, lin:FROM:TO:COUNT, log:FROM:TO:COUNT, or to draw: uniform:10%%, normal:5%%"
     add("--vary", **many, required=True, metavar="KEY=VALUES", help=spec)
     add("--samples", type=int, default=100, metavar="N", help="Monte Carlo draws; default: 100")
     add("--seed", type=int, default=0, metavar="N", help="of the draws")

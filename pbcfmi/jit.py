@@ -22,6 +22,11 @@ def inline(function: F) -> F:
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def helper(function: F) -> F:
+    """A large one that is called from several places, where copies would take long to compile."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
 def compiled(*argument_types: Any) -> Callable[[Callable[..., Any]], Callable[[], Any]]:
     """Decorate a function into a loader that returns its compiled form."""
     return lambda function: _loader(function, numba.njit, argument_types)

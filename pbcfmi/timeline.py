@@ -112,5 +112,5 @@ def _polynomial(rows: Array, exact: Callable[[Array], Array]) -> Callable[[Array
         weights = np.linalg.lstsq(basis(probes[::2]), (wanted - wanted[0])[::2])[0]
         error = np.abs(basis(probes) @ weights + wanted[0] - wanted)
         if (error <= 1e-10 * np.abs(wanted).max(axis=0) + 1e-300).all():
-            return lambda at: basis(at) @ weights + wanted[0]  # noqa: B023
+            return lambda at: basis(at) @ weights + wanted[0]
     return None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from pbcfmi import limits
 from pbcfmi.errors import InputError
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 Values = Mapping[str, float]
 
 _SAME_INSTANT = 1e-6  # of a step: closer than this is rounding, not intent

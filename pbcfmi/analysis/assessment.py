@@ -148,7 +148,8 @@ class Assessment:
         """−du/dy between equilibria: w′K_P + 1/K_L where w has one slope at both v and s."""
         if not self.rest:
             return None
-        (M_1, M_2), slopes = self.rest.slopes(self.loop.law), {}
+        M_1, M_2 = self.rest.slopes(self.loop.law)
+        slopes: dict[str, float] = {}
         for law, belief in zip(self.loop.setup.laws, self.loop.beliefs, strict=True):
             j = belief.station.controls
             if isinstance(law, Pbc) and M_2[j].all():

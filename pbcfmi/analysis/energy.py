@@ -50,7 +50,7 @@ def lyapunov(
 ) -> Array:
     """About each interval's own equilibrium; NaN in an interval that has none."""
     values, firsts = np.full(len(times), np.nan), np.searchsorted(times, [*starts, np.inf])
-    for k in np.flatnonzero(np.diff(firsts)):
+    for k in np.flatnonzero(np.diff(firsts)).tolist():
         if certificate := certificates[k]:
             rows = slice(firsts[k], firsts[k + 1])
             values[rows] = certificate.lyapunov(z[rows], s[rows])

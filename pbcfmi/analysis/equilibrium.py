@@ -44,7 +44,7 @@ class PowerFlow:
 
 
 def power_flow(loop: ClosedLoop, model: PortHamiltonian) -> PowerFlow | None:
-    """None unless y = 0 leaves each station one degree of freedom, which is the paper's rank test."""
+    """None unless y = 0 leaves each station one degree of freedom: the paper's rank test."""
     own = stations(loop.setup.plant)
     directions, touched = np.zeros((len(model.M), len(own))), np.zeros(len(model.M), dtype=bool)
     for k, station in enumerate(own):

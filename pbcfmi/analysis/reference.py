@@ -52,8 +52,8 @@ class _System:
         self._arrays = (work, self._layout, np.ascontiguousarray(table), np.zeros((2, m, m)))
 
         # Views into `work`, so that the Jacobian sees the coefficients of the last evaluation.
-        shapes = [(n, n), (n,), (header[3],), *(getattr(law, f.name).shape for f in fields(law))]
-        shapes += [(n + q,), (m,), (m,)]
+        shapes: list[tuple[int, ...]] = [(n, n), (n,), self._entries[0].shape]
+        shapes += [*(getattr(law, f.name).shape for f in fields(law)), (n + q,), (m,), (m,)]
         parts = np.split(work, np.cumsum([np.prod(shape) for shape in shapes]))
         views = [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
         self._drift, _, self._bilinear, *coefficients, self._rates, self._u, self._v = views
@@ -61,7 +61,7 @@ class _System:
         self._g = work[-n * m :].reshape(n, m)
 
         # An error counts by the energy that it stands for, or by its effect on the control.
-        energy = max(model.M @ loop.reference**2, np.finfo(float).tiny)
+        energy = float(model.M @ loop.reference**2) or 1e-300
         reach = np.maximum(np.abs(law.C).max(axis=0), 1e-30)
         self._atol = _TOLERANCE * np.append(0.01 * np.sqrt(energy / model.M), 1 / reach)
         self._evaluate, self._origin = field.rates(), 0.0
@@ -73,7 +73,9 @@ class _System:
         firsts = np.searchsorted(times, bounds[edges]).tolist()
         with warnings.catch_warnings():
             warnings.simplefilter("error", ODEintWarning)
-            for (row, beyond), (a, b) in zip(*map(itertools.pairwise, (edges, firsts)), strict=True):
+            for (row, beyond), (a, b) in zip(
+                *map(itertools.pairwise, (edges, firsts)), strict=True
+            ):
                 if bounds[row] < bounds[beyond]:
                     states[a:b], x = self._integrate(x, row, bounds[row : beyond + 1], times[a:b])
         states[firsts[-1] :] = x
@@ -83,7 +85,9 @@ class _System:
         stops = np.union1d(self.curve.times, times)
         path = np.tile(x, (len(stops), 1))
         scale = self._atol / _TOLERANCE
-        if (reached := rosenbrock.march()(stops, path, scale, _ONE_STEP_TOLERANCE, *self._arrays)) < len(stops):
+        if (
+            reached := rosenbrock.march()(stops, path, scale, _ONE_STEP_TOLERANCE, *self._arrays)
+        ) < len(stops):
             self._origin = stops[reached - 1]
             raise self._failure("it diverges")
         return path[np.searchsorted(stops, times)]
@@ -94,6 +98,7 @@ class _System:
         # Counting from the jump leaves the digits to resolve its nanosecond transient.
         self._origin = float(knots[0])
         stops, wanted = knots - self._origin, times - self._origin
+        picked: slice | Array
         if len(knots) == 2:
             grid, picked = np.concatenate([[0.0], wanted, stops[1:]]), slice(1, -1)
         else:

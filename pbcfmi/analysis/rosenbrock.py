@@ -11,14 +11,14 @@ import numpy as np
 from numba import types
 
 from pbcfmi.analysis.vector_field import FIRST_ROW, LAST_ROW, RESULTS, SHARED, evaluate
-from pbcfmi.jit import MATRIX, VECTOR, compiled, inline
+from pbcfmi.jit import MATRIX, VECTOR, compiled, helper
 from pbcfmi.linear import solve_in_place
 
 _D, _E = 1 / (2 + math.sqrt(2)), 6 + math.sqrt(2)
 _MOST_ATTEMPTS = 100_000
 
 
-@inline
+@helper
 def _rates(out: Any, t: float, x: Any, arrays: Any) -> None:
     work, layout, table, gain = arrays
     evaluate(t, x, work, layout, table, gain)
@@ -26,7 +26,7 @@ def _rates(out: Any, t: float, x: Any, arrays: Any) -> None:
         out[i] = work[layout[RESULTS] + i]
 
 
-@inline
+@helper
 def _solve(k: Any, h: float, jacobian: Any, room: Any) -> None:
     """k becomes (I − h d J)⁻¹ k."""
     for i in range(len(k)):
@@ -36,11 +36,30 @@ def _solve(k: Any, h: float, jacobian: Any, room: Any) -> None:
 
 
 @compiled(VECTOR, MATRIX, VECTOR, types.float64, *SHARED)
-def march(stops: Any, path: Any, scale: Any, tolerance: float, work: Any, layout: Any, table: Any, gain: Any) -> int:
+def march(
+    stops: Any,
+    path: Any,
+    scale: Any,
+    tolerance: float,
+    work: Any,
+    layout: Any,
+    table: Any,
+    gain: Any,
+) -> int:
     """Fill `path` at `stops`, which include every knot. Returns how many rows it reached."""
     n, arrays = len(scale), (work, layout, table, gain)
     jacobian, room, rows = np.empty((n, n)), np.empty((n, n)), np.empty((9, n))
-    x, y, f0, f1, f2, drift, k1, k2, k3 = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6], rows[7], rows[8]
+    x, y, f0, f1, f2, drift, k1, k2, k3 = (
+        rows[0],
+        rows[1],
+        rows[2],
+        rows[3],
+        rows[4],
+        rows[5],
+        rows[6],
+        rows[7],
+        rows[8],
+    )
     for i in range(n):
         x[i] = y[i] = path[0, i]
     row, proposed = 0, np.inf
@@ -81,10 +100,14 @@ def march(stops: Any, path: Any, scale: Any, tolerance: float, work: Any, layout
             _solve(k3, h, jacobian, room)
             error = 0.0
             for i in range(n):
-                error += (h / 6 * (k1[i] - 2 * k2[i] + k3[i]) / (tolerance * (scale[i] + abs(x[i])))) ** 2
+                error += (
+                    h / 6 * (k1[i] - 2 * k2[i] + k3[i]) / (tolerance * (scale[i] + abs(x[i])))
+                ) ** 2
             moved = error <= n
             if not (moved and last):
-                proposed = h * (min(8.0, 0.8 * (error / n + 1e-30) ** (-1 / 6)) if error < 1e12 else 0.01)
+                proposed = h * (
+                    min(8.0, 0.8 * (error / n + 1e-30) ** (-1 / 6)) if error < 1e12 else 0.01
+                )
             if moved:
                 done += h
                 for i in range(n):

@@ -54,5 +54,6 @@ def _source(model: str) -> Source:
     if model in BUNDLED or model.lower().endswith(".toml"):
         return configured_source(read_scenario(model))
     raise InputError(
-        f"'{model}' is no bundled plant, .mo file or scenario. {suggest(model, [*plants.BUNDLED, *BUNDLED])}"
+        f"'{model}' is no bundled plant, .mo file or scenario. "
+        f"{suggest(model, [*plants.BUNDLED, *BUNDLED])}"
     )

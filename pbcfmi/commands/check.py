@@ -74,7 +74,10 @@ def max_step(scenario: Scenario, assessed: list[tuple[float, Assessment]]) -> fl
 def sampling_warning(scenario: Scenario, assessed: list[tuple[float, Assessment]]) -> str | None:
     for start, a in assessed:
         if a.is_unstable:
-            return f"the loop is unstable from t = {start:g} s, at any step. See `pbcfmi check`, and change the gains."
+            return (
+                f"the loop is unstable from t = {start:g} s, at any step. "
+                "See `pbcfmi check`, and change the gains."
+            )
     if not (failing := [(start, a) for start, a in assessed if a.is_unstable_when_sampled]):
         return None
     (start, a), limit = failing[0], max_step(scenario, failing)
@@ -125,7 +128,8 @@ def describe(scenario: Scenario, found: Mapping[str, Any]) -> str:
     elif step >= scenario.clock.stop - scenario.clock.start:
         limit = "The sampled loop is stable at every step tried, up to the length of the run."
     else:
-        limit = f"Largest stable step: {show(step, 's', 3)}; the scenario's is {show(scenario.clock.step, 's')}."
+        own = show(scenario.clock.step, "s")
+        limit = f"Largest stable step: {show(step, 's', 3)}; the scenario's is {own}."
     notes = [
         "Poles, zeros and rates are in 1/s. The certificates are for the continuous loop; the",
         "radius and the step are for the sampled one near its equilibrium.",

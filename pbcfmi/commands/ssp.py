@@ -64,7 +64,8 @@ def export_ssp(
     read, path = read_scenario(scenario, set, exporter), Path(out)
     if read.pwm:
         raise InputError(
-            f"{read.document.label}: controller.modulation: other masters cannot switch within a step. Remove it."
+            f"{read.document.label}: controller.modulation: "
+            "other masters cannot switch within a step. Remove it."
         )
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give --out a file name that ends in .ssp.")

@@ -83,7 +83,8 @@ def _prepare(
 
     Only the first good case for each FMU is read here; the workers read the rest.
     """
-    keys, jobs, refused, fmus = [], {}, {}, {}
+    keys, refused, fmus = [], {}, {}
+    jobs: dict[str, Job] = {}
     for number, case in enumerate(cases.cases):
         try:
             changed = document.changed(cases.fixed | case)

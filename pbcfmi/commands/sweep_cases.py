@@ -39,7 +39,8 @@ class Cases:
         count = math.prod(map(len, self.axes.values())) * (samples if spreads else 1)
         if count > limits.SWEEP_CASES:
             raise InputError(
-                f"the sweep has {count:,} cases, past the limit of {limits.SWEEP_CASES:,}. Split it."
+                f"the sweep has {count:,} cases, past the limit of {limits.SWEEP_CASES:,}. "
+                "Split it."
             )
 
         self.fixed: Case = {}

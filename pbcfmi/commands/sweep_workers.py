@@ -115,7 +115,8 @@ def run_on_cluster(
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError):
         raise InputError(
-            f"--scheduler: no Dask scheduler answers at {address}. Start one, or correct the address."
+            f"--scheduler: no Dask scheduler answers at {address}. "
+            "Start one, or correct the address."
         ) from None
     with client:
         try:

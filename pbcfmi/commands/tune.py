@@ -264,9 +264,6 @@ def _read_deviation(nominal: Scenario, given: float | str | None) -> dict[str, f
     with about("--max-deviation"):
         if str(given).strip().endswith("%"):
             return {name: size * check_sign(to_si(given, ""), True) for name, size in sizes.items()}
-        if (
-            len(units := {family(unit) for _, unit in nominal.plant.setpoints.values()})
-            > 1
-        ):
+        if len(units := {family(unit) for _, unit in nominal.plant.setpoints.values()}) > 1:
             raise InputError("the set-points have different units. Give a share, such as 2%.")
         return dict.fromkeys(sizes, check_sign(to_si(given, units.pop()), True))

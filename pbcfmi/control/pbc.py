@@ -159,8 +159,8 @@ class Pbc(Law):
 
         def law(rate: Array, y: Array | float, s: Array | float, d: Array | float) -> list[Array]:
             y, d = y + h * rate, (1 - fresh) * d + fresh * rate
-            s = np.linalg.solve(np.eye(m) + leak, s - h * K_I @ y)
-            return [M_1 @ (s - K_P @ y - K_D @ d), s, d]
+            s_next = np.linalg.solve(np.eye(m) + leak, s - h * K_I @ y)
+            return [M_1 @ (s_next - K_P @ y - K_D @ d), s_next, d]
 
         u = np.linalg.solve(np.eye(m) - law(B, 0, 0, 0)[0], law(drift, ahead, s, d)[0])
         _, s, d = law(drift + B @ u, ahead, s, d)

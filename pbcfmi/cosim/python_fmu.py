@@ -24,7 +24,9 @@ def own_modules(folder: Path) -> Iterator[None]:
         if main in sys.modules:
             keep_alive(vars(sys.modules[main]))
         for name, module in list(sys.modules.items()):
-            if Path(getattr(module, "__dict__", {}).get("__file__") or "").is_relative_to(resources):
+            if Path(getattr(module, "__dict__", {}).get("__file__") or "").is_relative_to(
+                resources
+            ):
                 del sys.modules[name]
         sys.modules.update(hidden)
 

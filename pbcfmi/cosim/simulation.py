@@ -165,7 +165,7 @@ class _Simulation:
         if record["status"] == loop.NOT_FINITE:
             values = {n: self.values[k] for n, k in self.outputs[name].items()}
             output = next(n for n, value in values.items() if not np.isfinite(value))
-            cause = f"its output {output} is {values[output]}. If the loop diverges, lower the step or the gains"
+            cause = f"its output {output} is {values[output]}. If the loop diverges, lower the step"
         else:
             cause = slave.explain(int(record["status"])).rstrip(".")
         error = RunError(f"the slave '{name}' failed at t = {record['time']:.9g} s: {cause}.")

@@ -50,7 +50,11 @@ class Source:
             modifiers.append(f"{name}(start = {text})" if is_start else f"{name} = {text}")
         body = ",\n    ".join(modifiers)
         # rumoca loads only the libraries that the file in hand names, hence the import.
-        uses = "  import PBC;\n" if "PBC/package.mo" in self.files and not self.model.startswith("PBC.") else ""
+        uses = (
+            "  import PBC;\n"
+            if "PBC/package.mo" in self.files and not self.model.startswith("PBC.")
+            else ""
+        )
         text = f"model Configured\n{uses}  extends {self.model}(\n    {body});\nend Configured;\n"
         return self.with_class("Configured", text)
 

@@ -96,7 +96,7 @@ def style(axes: Any) -> None:
 
 
 def _fill(axes: Any, panel: Panel, is_error: bool) -> None:
-    keys = {}
+    keys: dict[str, tuple[Line2D, str]] = {}
     for line in (line for line in panel.lines if (line.kind == "error") == is_error):
         (drawn,) = axes.plot(
             line.times, line.values, **{"color": line.colour, **_STYLES[line.kind]}

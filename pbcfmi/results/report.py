@@ -10,10 +10,12 @@ from pbcfmi.results.panels import REFERENCE_COLOUR, RIPPLE_COLOUR, Panel
 from pbcfmi.results.tables import Rows, as_html
 
 _STYLE = """
-body {font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 68em; margin: 2em auto; padding: 0 1em}
+body {font: 15px/1.45 system-ui, sans-serif; color: #222;
+      max-width: 68em; margin: 2em auto; padding: 0 1em}
 h1 {margin-bottom: 0} h2 {margin-top: 1.6em; font-size: 1.15em}
 table {border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px}
-td, th {padding: .25em 1.3em .25em 0; text-align: left; border-bottom: 1px solid #e3e3e3; white-space: nowrap}
+td, th {padding: .25em 1.3em .25em 0; text-align: left;
+        border-bottom: 1px solid #e3e3e3; white-space: nowrap}
 td:last-child {white-space: normal}
 pre {background: #f6f6f6; padding: 1em; overflow-x: auto; max-height: 32em; font-size: 13px}
 .verdict {font-weight: 600} .source {color: #666; font-size: 13px; overflow-wrap: anywhere}
@@ -36,6 +38,7 @@ def page(
 ) -> str:
     escape, fmu = html.escape, summary["fmu"]
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
+    origin = f"FMU {fmu['name']} ({fmu['exporter']}), SHA-256 {fmu['sha256']}"
     sections = "\n".join(f"<h2>{title}</h2>\n{as_html(rows)}" for title, rows in tables.items())
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
@@ -44,12 +47,12 @@ def page(
 <p>{escape(summary["scenario"]["description"])}</p>
 <p class="verdict">{escape(verdict)}</p>
 <h2>Signals</h2>
-<p class="source">Drag to zoom, double-click to go back. Lines are thinned, with every peak kept.</p>
+<p class="source">Drag to zoom, double-click to go back. Lines are thinned; peaks are kept.</p>
 {_plots(panels, time_unit) if panels else ""}
 {sections}
 <h2>Scenario</h2>
 <pre>{escape(tomli_w.dumps(summary["scenario"]))}</pre>
-<p class="source">FMU {escape(f"{fmu['name']} ({fmu['exporter']}), SHA-256 {fmu['sha256']}")}<br>{escape(versions)}</p>
+<p class="source">{escape(origin)}<br>{escape(versions)}</p>
 </body></html>
 """
 

@@ -99,7 +99,8 @@ class Result:
             return self.summary["message"]
         if failed := [row["signal"] for row in rows if not row["passed"]]:
             more = f" and {len(failed) - 8} more" if len(failed) > 8 else ""
-            return f"FAILED: the co-simulation differs from the averaged model in {', '.join(failed[:8])}{more}."
+            names = ", ".join(failed[:8]) + more
+            return f"FAILED: the co-simulation differs from the averaged model in {names}."
         return "PASSED: the co-simulation agrees with the averaged model."
 
     def _tables(self) -> dict[str, tables.Rows]:
@@ -167,7 +168,7 @@ def _write_mat(log: Log, path: Path) -> None:
     """MATLAB's names allow no brackets or dots: i_T[1] becomes i_T_1."""
     from scipy.io import savemat
 
-    variables = {}
+    variables: dict[str, Any] = {}
     for name in log.names:
         legal = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name.rstrip("]"), flags=re.A))[:58]
         variables[f"{legal}_{len(variables)}" if legal in variables else legal] = log[name]

@@ -117,7 +117,8 @@ class Changes:
         if not clock.start <= time <= clock.stop:
             raise InputError(
                 f"time: {time:g} s is outside the run, which goes from {clock.start:g} to "
-                f"{clock.stop:g} s. Move the event, raise stop_time, or drop all with --set event=[]."
+                f"{clock.stop:g} s. "
+                "Move the event, raise stop_time, or drop all with --set event=[]."
             )
         if not changes:
             raise InputError(
@@ -129,7 +130,8 @@ class Changes:
         for key, value in changes.items():
             if (other := self.events[same].setdefault(key, value)) != value:
                 raise InputError(
-                    f"{key}: is {value:g}, but another event at {time:g} s makes it {other:g}. Remove one."
+                    f"{key}: is {value:g}, but another event at {time:g} s makes it {other:g}. "
+                    "Remove one."
                 )
 
     def _unit(self, key: str, *others: str) -> str:

@@ -32,7 +32,8 @@ class OwnController:
             for key in sorted(arguments.keys() - parameters.keys()):
                 known = [*parameters, *ControllerChoice.model_fields]
                 raise InputError(
-                    f"controller.{key}: {kind.__name__} takes no such argument. {suggest(key, known)}"
+                    f"controller.{key}: {kind.__name__} takes no such argument. "
+                    f"{suggest(key, known)}"
                 )
         return cls(kind, arguments)
 
@@ -72,6 +73,7 @@ def read_laws(kind: str, table: Table, stations: Sequence[Station]) -> tuple[lis
 def _law(kind: Any, table: Table, prefix: str, others: tuple[str, ...]) -> Law:
     if not isinstance(kind, str) or kind not in LAWS:
         raise InputError(
-            f"{prefix}type: unknown controller '{kind}'. {suggest(str(kind), [*LAWS, 'module:Class'])}"
+            f"{prefix}type: unknown controller '{kind}'. "
+            f"{suggest(str(kind), [*LAWS, 'module:Class'])}"
         )
     return LAWS[kind].read(table, prefix, others)

@@ -121,7 +121,8 @@ class _Sheet:
         names = [_clean(title) for title in titles if title.strip()]
         if has_column:
             return InputError(
-                f"has no column '{time_column or 'time'}'. Set `time_column` to one of: {', '.join(names)}."
+                f"has no column '{time_column or 'time'}'. Set `time_column` to one of: "
+                f"{', '.join(names)}."
             )
         return InputError(f"has no column '{column}'. {suggest(column, names)}")
 

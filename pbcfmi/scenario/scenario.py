@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.analysis.closed_loop import Setup
-from pbcfmi.control.law import beliefs
+from pbcfmi.control.law import Law, beliefs
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.errors import InputError, about, suggest
 from pbcfmi.export import cache
@@ -95,7 +95,8 @@ class Scenario:
         own, settings = schema.split(top.controller or {}, schema.ControllerChoice)
         controller = schema.ControllerChoice.read(own, "controller.")
         self.delay, self.pwm = controller.delay, controller.modulation == "pwm"
-        self._estimate, self.laws, self.own_controller = controller.estimate, [], None
+        self._estimate, self.own_controller = controller.estimate, None
+        self.laws: list[Law] = []
         if ":" in controller.type:
             self.own_controller = OwnController.read(controller.type, settings, folder)
         elif model and top.controller is None:
@@ -120,7 +121,8 @@ class Scenario:
         for name, theirs in self.origin.signals.items():
             if theirs not in archive.variables:
                 raise InputError(
-                    f"plant.signals.{name}: the FMU has no '{theirs}'. {suggest(theirs, archive.variables)}"
+                    f"plant.signals.{name}: the FMU has no '{theirs}'. "
+                    f"{suggest(theirs, archive.variables)}"
                 )
         return Opaque(archive, self.origin.signals, controls)
 
@@ -178,7 +180,7 @@ class Scenario:
 
     def _check_controller(self) -> None:
         limits = list(self.plant.controls.values())
-        if self.pwm and not (len(limits) == 1 and 0 <= limits[0][0] and limits[0][1] <= 1):
+        if self.pwm and not (len(limits) == 1 and limits[0][0] >= 0 and limits[0][1] <= 1):
             raise InputError(
                 "controller.modulation: PWM needs one control that is a duty cycle. Remove it."
             )
@@ -201,5 +203,6 @@ class Scenario:
                 )
             if not plant.controls:
                 raise InputError(
-                    f"controller.type: none of its outputs is an input of the plant. {suggest('', plant.inputs)}"
+                    "controller.type: none of its outputs is an input of the plant. "
+                    f"{suggest('', plant.inputs)}"
                 )

@@ -95,12 +95,14 @@ def plant_slave(scenario: Scenario) -> FmuSlave:
         for name, unit in units.items():
             if theirs(name) not in choices:
                 raise InputError(
-                    f"plant.signals.{name}: {archive.path.name} has no {causality} '{theirs(name)}'. "
+                    f"plant.signals.{name}: "
+                    f"{archive.path.name} has no {causality} '{theirs(name)}'. "
                     f"Give its name for {name} there. {suggest(theirs(name), choices)}"
                 )
             if not same_unit(unit, other := variables[theirs(name)].unit):
                 raise InputError(
-                    f"plant.signals.{name}: the FMU has it in {other}, not in {unit}. Export it in SI."
+                    f"plant.signals.{name}: the FMU has it in {other}, not in {unit}. "
+                    "Export it in SI."
                 )
 
     values = {}

@@ -38,7 +38,9 @@ def python(*arguments: Any) -> str:
 
 def peak_memory(*arguments: Any) -> int:
     """Read inside the process, since getrusage would count this one's memory too."""
-    program = "from pbcfmi.cli import main; assert not main(); print(open('/proc/self/status').read())"
+    program = (
+        "from pbcfmi.cli import main; assert not main(); print(open('/proc/self/status').read())"
+    )
     return int(python("-c", program, *arguments).partition("VmHWM:")[2].split()[0])
 
 

@@ -246,8 +246,10 @@ class Contenders:
         description = f"""<?xml version="1.0" encoding="UTF-8"?>
 <fmiModelDescription fmiVersion="2.0" modelName="law" guid="law">
 <CoSimulation modelIdentifier="law"/><ModelVariables>
-<ScalarVariable name="i_L" valueReference="0" causality="input"><Real start="{I_STAR}"/></ScalarVariable>
-<ScalarVariable name="v_C" valueReference="1" causality="input"><Real start="{V_STAR}"/></ScalarVariable>
+<ScalarVariable name="i_L" valueReference="0" causality="input">
+<Real start="{I_STAR}"/></ScalarVariable>
+<ScalarVariable name="v_C" valueReference="1" causality="input">
+<Real start="{V_STAR}"/></ScalarVariable>
 <ScalarVariable name="u" valueReference="2" causality="output"><Real/></ScalarVariable>
 </ModelVariables><ModelStructure><Outputs><Unknown index="3" dependencies=""/></Outputs>
 </ModelStructure></fmiModelDescription>"""
