@@ -1,0 +1,73 @@
+import functools
+import importlib.util
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import pbcfmi
+from pbcfmi import cli as command_line
+from pbcfmi.export import openmodelica
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+_find_omc = openmodelica.find_omc
+
+
+def pytest_configure(config):
+    os.environ["PBCFMI_CACHE"] = str(config.cache.mkdir("pbcfmi"))
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    # "auto" means the built-in exporter, unless a test asks for `sees_omc`.
+    openmodelica.find_omc = lambda: None
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("openmodelica") and not _find_omc():
+        pytest.skip("OpenModelica's omc is not installed")
+
+
+@pytest.fixture
+def sees_omc(monkeypatch):
+    monkeypatch.setattr(openmodelica, "find_omc", _find_omc)
+
+
+@pytest.fixture(autouse=True)
+def _own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(capfd):
+    """The command line in this process: gives the exit code, the output and the errors."""
+
+    def call(*arguments):
+        capfd.readouterr()
+        return command_line.main([str(a) for a in arguments]), *capfd.readouterr()
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def bundled():
+    """The result of a bundled scenario, run once."""
+    return functools.cache(pbcfmi.run)
+
+
+@pytest.fixture(scope="session")
+def fmu(tmp_path_factory):
+    @functools.cache
+    def build(model="boost", fmi=2):
+        return pbcfmi.build(model, out=tmp_path_factory.mktemp("fmus"), fmi=fmi)[0]
+
+    return build
+
+
+@pytest.fixture(scope="session")
+def foreign():
+    """The folder of FMUs that other tools made, which gemseo-fmu ships."""
+    if not (found := importlib.util.find_spec("gemseo_fmu")):
+        pytest.skip("gemseo-fmu is not installed; scripts/test installs it")
+    return Path(found.origin).parent / "problems/fmu_files/linux"

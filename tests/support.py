@@ -1,0 +1,74 @@
+"""Helpers that several test files share."""
+
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pbcfmi
+
+ROOT = Path(__file__).parents[1]
+BOOST_GAINS = {"K_P": 1e-5, "K_I": 1e-3, "K_D": 1e-9, "K_L": 5e6}
+
+
+def boost(**tables):
+    """A short load step on the boost, with some tables replaced."""
+    return {
+        "stop_time": 0.1,
+        "plant": {"model": "boost"},
+        "controller": BOOST_GAINS,
+        "event": [{"time": 0.01, "plant": {"i_0": 40.0}}],
+    } | tables
+
+
+def write(name, text):
+    path = Path(name).absolute()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text, encoding="utf-8")
+    return path
+
+
+def build_modelica(text, **options):
+    return pbcfmi.build(write("source/Model.mo", text), **options)[0]
+
+
+def python(*arguments, env=None, **options):
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        env=os.environ | (env or {}),
+        **options,
+    )
+
+
+def tool(name):
+    """A program's path. CI installs them all, so there a missing one is a failure."""
+    if not (found := shutil.which(name)):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+    return found
+
+
+def rewritten(fmu, target, change):
+    """A copy of an archive, after `change` has edited its entries."""
+    with zipfile.ZipFile(fmu) as archive:
+        entries = {name: archive.read(name) for name in archive.namelist()}
+    change(entries)
+    with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in entries.items():
+            archive.writestr(name, content)
+    return Path(target)
+
+
+def before(log, t):
+    """The last row before t."""
+    return log[log["time"] < t - 1e-9].iloc[-1]
+
+
+def rms_share(values, wanted):
+    return np.sqrt(np.mean((np.asarray(values) - np.asarray(wanted)) ** 2)) / np.ptp(wanted)
