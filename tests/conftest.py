@@ -11,7 +11,11 @@ from pbcfmi import cli as command_line
 from pbcfmi.export import openmodelica
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 _find_omc = openmodelica.find_omc

@@ -5,6 +5,7 @@ they move into place, `summary.json` last. Readers look in the pending folder fi
 """
 
 import csv
+import itertools
 import json
 import shutil
 from collections.abc import Callable, Mapping
@@ -69,8 +70,6 @@ def holds_whole_result(folder: Path) -> bool:
 
 
 def read_log(folder: Path, name: str, summary: Mapping[str, Any], columns: list[str]) -> Log:
-    import pandas as pd
-
     path = _locate(folder, name)
     # A checkout on Windows may have changed the line ends, which is no damage.
     if not path.is_file() or summary["files"][name] not in (sha256(path), sha256(path, text=True)):
@@ -78,9 +77,10 @@ def read_log(folder: Path, name: str, summary: Mapping[str, Any], columns: list[
             f"{path} is missing or has changed since the run. Restore it, or run again."
         )
     log = Log(columns)
-    with pd.read_csv(path, float_precision="round_trip", dtype=float, chunksize=50_000) as chunks:
-        for chunk in chunks:
-            log.append(chunk.to_numpy().T)
+    with path.open(encoding="utf-8") as file:
+        next(csv.reader(file))
+        while lines := list(itertools.islice(file, 50_000)):
+            log.append(np.loadtxt(lines, delimiter=",", ndmin=2).T)
     return log
 
 

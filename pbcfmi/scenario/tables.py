@@ -44,6 +44,7 @@ def open_document(given: Given) -> Document:
     if isinstance(given, Mapping):
         return Document("scenario", "scenario", Path.cwd(), _plain(given))
     path, label = Path(given), os.fspath(given)
+    folder = path.absolute().parent  # for a bundled name, the working folder
     if label in BUNDLED and not path.is_file():
         path = BUNDLED[label]
     elif not path.exists():
@@ -56,7 +57,7 @@ def open_document(given: Given) -> Document:
         table = tomllib.loads(text.replace("\xa0", " "))
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
         raise InputError(f"{label}: {_explain(str(error), text)}") from None
-    return Document(path.stem, label, path.absolute().parent, table)
+    return Document(path.stem, label, folder, table)
 
 
 def parse_value(text: str) -> Any:

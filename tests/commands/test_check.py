@@ -71,7 +71,7 @@ def test_hvdc():
         ({"saturate": False, "K_D": 0}, "certified globally", "Proposition 4"),
         ({"saturate": False}, "certified locally", "derivative term"),
         ({}, "certified locally", "Proposition 5"),
-        ({"K_L": 1e3, "saturate": False}, "not certified", "fails"),
+        ({"K_L": 2e4, "K_P": 1e-7}, "not certified", "K_L > K_L_min fails"),
         ({"derivative_filter": 1e-4}, "not certified", "filtered"),
         ({"G": "voltage", "K_P": 1e-2, "K_I": 10, "K_L": 1}, "unstable", "a pole"),
     ],

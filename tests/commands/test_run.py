@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import pytest
 from pytest import approx
 
 import pbcfmi
+from pbcfmi.scenario.tables import BUNDLED
 from support import BOOST_GAINS, before, boost, write
 
 PAPER = ["boost-setpoint", "boost-load-step", "hvdc-power-flow"]
@@ -24,8 +26,6 @@ END_VALUES = [
     ("boost-load-step", 2, {"i_L": 77.10066, "v_C": 366.47946, "u": 0.243535}),
     ("boost-load-step", 3, {"i_L": 46.08508, "v_C": 384.79357, "u": 0.278732}),
     ("hvdc-power-flow", 0.25, {"v_1": 772066.971, "u_d": 0.404040, "u_q": -0.082045}),
-    ("hvdc-power-flow", 1.0, {"v_1": 776152.710, "P": -480e6, "Q": 480e6}),
-    ("hvdc-power-flow", 1.75, {"v_1": 773244.346, "P": 720e6, "Q": -360e6}),
     ("hvdc-power-flow", 3, {"i_d": 2630.455, "v_1": 787566.36}),
 ]
 FAILING = """
@@ -48,11 +48,19 @@ def test_end_values(bundled, name, t, wanted):
         assert before(log, t)[list(wanted)].to_dict() == approx(wanted, rel=1e-5)
 
 
-def test_hvdc_settles_at_gamma_times_its_reference(bundled):
+def test_hvdc_settles_at_gamma_times_its_reference():
+    """In 0.25 s the two poles at −1 1/s have not settled, so each interval gets 10 s here."""
+    tables = tomllib.loads(BUNDLED["hvdc-power-flow"].read_text())
+    events = [event | {"time": 40 * event["time"]} for event in tables["event"]]
+    result = pbcfmi.run(tables | {"stop_time": 120, "log_interval": 0.05, "event": events})
     gammas = [1, 0.919698, 1.040151, 1, 1.099851, 1.059910, 1, 1.030068, 0.979955, 1, 0.939773]
-    for log in both(bundled("hvdc-power-flow")):
-        rows = [before(log, 0.25 * k) for k in range(1, 12)]
-        assert [row["P"] / row["P_ref"] for row in rows] == approx(gammas, rel=1e-5)
+    for log in both(result):
+        rows = pd.DataFrame([before(log, 10 * k) for k in range(1, 12)])
+        assert (rows["P"] / rows["P_ref"]).tolist() == approx(gammas, rel=1e-5)
+        assert rows.iloc[[3, 6]][["v_1", "Q", "u_d", "u_q"]].to_numpy().tolist() == [
+            approx([776152.710, 480e6, 0.431535, 0.033509], rel=1e-5),
+            approx([773244.346, -360e6, 0.377982, -0.049802], rel=1e-5),
+        ]
 
 
 def test_end_values_without_leakage():
@@ -77,7 +85,7 @@ def test_end_values_for_other_gains(K_P, wanted):
 def test_every_state_is_within_a_thousandth_of_its_range(bundled, name):
     signals, reference = both(bundled(name))
     assert bundled(name).passed
-    for state in (column for column in reference if re.match(r"i_[LdqT]|v_[C1]", column)):
+    for state in reference.filter(regex=r"^(i_[LdqT]|v_[C1])(\[.\])?$"):
         error = np.sqrt(np.mean((signals[state] - reference[state]) ** 2))
         assert 0 < error < 1e-3 * np.ptp(reference[state])
 
@@ -105,13 +113,11 @@ def test_explicit_sampling_of_hvdc_chatters_and_fails(cli):
 
 
 def test_an_fmu_with_a_wrong_inductance_is_caught():
-    wrong = write("wrong.toml", Path(pbcfmi.__file__).parent.joinpath(BUNDLED_FILE).read_text())
-    wrong.write_text(wrong.read_text().replace("[plant]", '[plant]\nL = "1.5 mH"'))
+    wrong = write(
+        "wrong.toml", BUNDLED[PAPER[0]].read_text().replace("[plant]", '[plant]\nL = "1.5 mH"')
+    )
     result = pbcfmi.run(PAPER[0], set={"plant.fmu": pbcfmi.build(wrong)[0]})
     assert result.passed is False and not result.comparison.loc["i_L", "passed"]
-
-
-BUNDLED_FILE = "scenario/bundled/boost-setpoint.toml"
 
 
 def test_a_new_scenario_runs_and_writes_its_files(cli):

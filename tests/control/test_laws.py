@@ -63,7 +63,9 @@ def test_a_matrix_G_equal_to_the_passive_one_changes_nothing():
 
 def test_matrix_gains():
     K_P = [[2e-10, 1e-10], [1e-10, 3e-10]]
-    coupled = pbcfmi.run(hvdc(K_P=K_P, K_I=[1e-8, 2e-8], K_D=1e-14, K_L=[[5e10, -1e10], [-1e10, 2e10]]))
+    coupled = pbcfmi.run(
+        hvdc(K_P=K_P, K_I=[1e-8, 2e-8], K_D=1e-14, K_L=[[5e10, -1e10], [-1e10, 2e10]])
+    )
     plain = pbcfmi.run(hvdc(K_P=2e-10, K_I=1e-8, K_D=1e-14, K_L=5e10))
     assert coupled.passed and (coupled.signals["i_q"] - plain.signals["i_q"]).abs().max() > 10
 
@@ -78,7 +80,7 @@ def test_akagis_law_meets_the_powers_whatever_the_dc_voltage():
 
 @pytest.mark.parametrize(("factor", "calm"), [(0.7, True), (1.2, True), (1.5, False)])
 def test_the_hvdc_gains_need_a_fair_estimate_of_L(factor, calm):
-    changes = {"controller.estimate.L": factor * 78.2e-3}
+    changes = {"controller.estimate.L": factor * 78.2e-3, "log_interval": 50e-6}
     result = pbcfmi.run("hvdc-power-flow", set=changes, compare=False)
     late = result.signals["u_d"][result.signals["time"] > 2.9]
     assert (np.ptp(late) < 1e-3) == calm
@@ -87,7 +89,9 @@ def test_the_hvdc_gains_need_a_fair_estimate_of_L(factor, calm):
 
 @pytest.mark.parametrize("droop", [0.0, 0.5])
 def test_pi2d_rests_on_its_droop_line(droop):
-    result = pbcfmi.run(boost(controller={"type": "pi2d", "droop": droop}, stop_time=0.4, step=1e-5))
+    result = pbcfmi.run(
+        boost(controller={"type": "pi2d", "droop": droop}, stop_time=0.4, step=1e-5)
+    )
     last = result.signals.iloc[-1]
     assert result.passed
     assert 380 - last["v_C"] == approx(droop * (last["i_L"] - 53.411973), abs=1e-3)

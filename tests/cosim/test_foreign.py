@@ -50,19 +50,23 @@ def test_an_openmodelica_fmu_gives_what_fmpy_gives(foreign, interface):
         {"stop_time": 5, "step": 0.01, "plant": {"fmu": path, "interface": interface}}
     ).signals
     for name in names:
-        assert ours[name].to_numpy() == approx(theirs[name], abs=1e-5 * np.ptp(theirs[name]))
+        wanted = np.array(theirs[name])
+        assert ours[name].to_numpy() == approx(wanted, abs=1e-5 * np.ptp(wanted))
 
 
 def test_parameters_and_an_input_event_reach_it(foreign):
     m, c, d, force = 2.0, 50.0, 4.0, 10.0
     plant = {"fmu": foreign / "Mass_Damper.fmu", "interface": "model-exchange", "f": 0.0}
     plant |= {"mass.m": m, "spring.c": c, "damper.d": d, "signals": {"position": "y"}}
-    event = {"time": 0.505, "plant.f": force}
-    log = pbcfmi.run({"stop_time": 4, "step": 0.01, "plant": plant, "event": [event]}).signals
+    log, unforced = (
+        pbcfmi.run({"stop_time": 4, "step": 0.01, "plant": plant, "event": events}).signals
+        for events in ([{"time": 0.505, "plant.f": force}], [])
+    )
     t = np.maximum(log["time"] - 0.505, 0)
     decay, omega = d / (2 * m), np.sqrt(c / m - (d / (2 * m)) ** 2)
     exact = 1 - np.exp(-decay * t) * (np.cos(omega * t) + decay / omega * np.sin(omega * t))
-    assert log["position"].to_numpy() == approx(force / c * exact, abs=1e-7)
+    # The mass starts off its rest, and the model is linear.
+    assert (log - unforced)["position"].to_numpy() == approx(force / c * exact, abs=1e-7)
 
 
 def test_setting_a_calculated_parameter_is_an_error(foreign):

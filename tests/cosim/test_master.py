@@ -39,7 +39,13 @@ def chain(path, step=0.1, every=1, **options):
 
 @pytest.mark.parametrize(
     ("step", "start", "stop", "rows"),
-    [(1e-5, 0, 3, 300_001), (1 / 60, 0, 1, 61), (0.3, 0, 1, 5), (0.1, -2.5, 1, 36), (1e-3, 1e3, 1001, 1001)],
+    [
+        (1e-5, 0, 3, 300_001),
+        (1 / 60, 0, 1, 61),
+        (0.3, 0, 1, 5),
+        (0.1, -2.5, 1, 36),
+        (1e-3, 1e3, 1001, 1001),
+    ],
 )
 def test_time_is_on_the_grid_and_ends_on_the_stop(integrator, step, start, stop, rows):
     log = chain(integrator, step).run(stop, start_time=start)
@@ -70,7 +76,9 @@ def test_orders_and_multiples_of_the_step(integrator, options, area):
     assert chain(integrator, **options).run(1)["b.x"].iloc[-1] == approx(area)
 
 
-@pytest.mark.parametrize(("order", "factors"), [("gauss-seidel", [1, 0.9, 0.81]), ("jacobi", [1, 0.9, 0.8])])
+@pytest.mark.parametrize(
+    ("order", "factors"), [("gauss-seidel", [1, 0.9, 0.81]), ("jacobi", [1, 0.9, 0.8])]
+)
 def test_a_row_holds_the_state_and_the_input_applied_from_then(integrator, order, factors):
     master = Master(0.1, order=order)
     master.add("plant", integrator)

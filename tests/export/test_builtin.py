@@ -25,7 +25,9 @@ class TestBundled:
     def test_it_validates_and_has_the_names_and_units_of_the_python_model(self, fmu, name, fmi):
         assert validate_fmu(str(fmu(name, fmi))) == []
         plant, found = BUNDLED[name], fmpy.read_model_description(fmu(name, fmi)).modelVariables
-        units = {c: {v.name: v.unit for v in found if v.causality == c} for c in ("input", "output")}
+        units = {
+            c: {v.name: v.unit for v in found if v.causality == c} for c in ("input", "output")
+        }
         assert units["output"] == {**plant.states, **plant.outputs}
         assert units["input"].keys() == {*plant.controls, *plant.inputs}
         starts = {v.name: (float(v.start), v.unit) for v in found if v.start is not None}
@@ -61,7 +63,9 @@ def test_dependencies_are_exact(fmu):
     assert inputs["P"] == {"V_d"} and inputs["i_d"] == set()
 
 
-@pytest.mark.parametrize("path", sorted(source.LIBRARY.glob("Examples/[A-Z]*.mo")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", sorted(source.LIBRARY.glob("Examples/[A-Z]*.mo")), ids=lambda p: p.stem
+)
 def test_each_example_of_the_library_builds_and_moves(path):
     rows = fmpy.simulate_fmu(str(pbcfmi.build(path)[0]), stop_time=0.2)
     output = rows[rows.dtype.names[1]]
@@ -137,4 +141,6 @@ def test_a_scenario_builds_with_its_values_as_defaults():
     scenario = 'stop_time = 1\n[plant]\nmodel = "boost"\nC = "1 mF"\n[controller]\nK_P = 1e-5\nK_I = 1e-3\n'
     (path,) = pbcfmi.build(write("own.toml", scenario + "[setpoint]\nv_C = 420"))
     assert fmpy.simulate_fmu(str(path), stop_time=0.1)["v_C"] == approx(420)
-    assert [v.start for v in fmpy.read_model_description(path).modelVariables if v.name == "C"] == ["0.001"]
+    assert [v.start for v in fmpy.read_model_description(path).modelVariables if v.name == "C"] == [
+        "0.001"
+    ]

@@ -48,7 +48,15 @@ def test_a_damaged_entry_is_rebuilt(entries):
 
 
 def test_two_processes_build_at_once(entries):
-    command = [sys.executable, "-m", "pbcfmi", "build", write("Decay.mo", MODEL), "--exporter", "builtin"]
+    command = [
+        sys.executable,
+        "-m",
+        "pbcfmi",
+        "build",
+        write("Decay.mo", MODEL),
+        "--exporter",
+        "builtin",
+    ]
     assert [p.wait() for p in [subprocess.Popen(command) for _ in range(2)]] == [0, 0]
     assert len(entries()) == 1 and validate_fmu("fmus/Decay.fmu") == []
 

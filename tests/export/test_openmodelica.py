@@ -148,7 +148,9 @@ def test_asked_for_and_absent(cli, monkeypatch):
     "name", ["boost-setpoint", "boost-load-step", "hvdc-power-flow", "hvdc-three-terminal"]
 )
 def test_scenarios_on_its_fmus(name):
-    done = python("-m", "pbcfmi", "run", name, "--exporter", "openmodelica", "--strict", "--out", ".")
+    done = python(
+        "-m", "pbcfmi", "run", name, "--exporter", "openmodelica", "--strict", "--out", "."
+    )
     assert done.returncode == 0, done.stdout + done.stderr
     assert "LOG_SOLVER" not in done.stdout
     assert pbcfmi.load(".").summary["fmu"]["exporter"] == "openmodelica"

@@ -53,7 +53,9 @@ def test_the_windows_binary_in_wine(fmu, fmi, pytestconfig):
     library = next(Path("binaries").rglob("*.dll")).rename("boost.dll")
     zig = [sys.executable, "-m", "ziglang", "cc", "-target", "x86_64-windows-gnu", "-O2", "-s"]
     cache = {"ZIG_GLOBAL_CACHE_DIR": f"{os.environ['PBCFMI_CACHE']}/zig"}
-    subprocess.run([*zig, *arguments, library, "-o", "driver.exe"], check=True, env=os.environ | cache)
+    subprocess.run(
+        [*zig, *arguments, library, "-o", "driver.exe"], check=True, env=os.environ | cache
+    )
     prefix = str(pytestconfig.cache.mkdir("wine"))
     quiet = {"WINEDEBUG": "-all", "WINEDLLOVERRIDES": "mscoree,mshtml="}
     assert_passes([wine, "driver.exe"], fmu("boost", fmi), WINEPREFIX=prefix, **quiet)

@@ -52,7 +52,9 @@ def test_a_model_of_another_form_is_refused(symbol, value, message):
     class Wrong(Boost):
         def matrices(self, p):
             right = super().matrices(p)
-            return pbcfmi.PortHamiltonian(**{s: getattr(right, s) for s in "MJRE"} | {symbol: value})
+            return pbcfmi.PortHamiltonian(
+                **{s: getattr(right, s) for s in "MJRE"} | {symbol: value}
+            )
 
     with pytest.raises(pbcfmi.InputError, match=message):
         validate(Wrong(), nominal(Boost))

@@ -1,0 +1,135 @@
+"""What must hold for any port-Hamiltonian plant, tried on seeded random ones."""
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.integrate import solve_ivp
+from scipy.optimize import root
+
+import pbcfmi
+from pbcfmi.analysis import reference
+from pbcfmi.analysis.assessment import Assessment
+from pbcfmi.analysis.closed_loop import Setup
+from pbcfmi.control.pbc import Pbc
+from pbcfmi.timeline import Timeline
+from pbcfmi.timing import Clock, Curve
+
+SEEDS = range(30)
+
+
+class Random(pbcfmi.Plant):
+    """`load` adds to its losses and sources. Its controllers believe that to be 0."""
+
+    def __init__(self, seed):
+        self.random = random = np.random.default_rng(seed)
+        n = random.integers(2, 6)
+        m = random.integers(1, min(n, 3))
+        self.states = {f"z{k}": "" for k in range(n)}
+        self.controls = {f"u{k}": (-2.0, 2.0) for k in range(m)}
+        J = random.normal(size=(m + 1, n, n))
+        self.M, self.J = 10 ** random.uniform(-1, 1, n), J - J.transpose(0, 2, 1)
+        self.R, self.E = self.definite(n), 3 * random.normal(size=n)
+        self.more_R, self.more_E = self.definite(n), random.normal(size=n)
+        self.u = random.uniform(-0.5, 0.5, m)
+
+    def definite(self, n):
+        A = self.random.normal(size=(n, n))
+        return A @ A.T / n + 0.2 * np.eye(n)
+
+    def matrices(self, p):
+        R, E = self.R + p["load"] * self.more_R, self.E + p["load"] * self.more_E
+        return pbcfmi.PortHamiltonian(self.M, self.J, R, E)
+
+    def reference(self, p, setpoint):
+        return self.matrices(p).equilibrium(self.u)
+
+
+def closed(seed, load):
+    plant = Random(seed)
+    random, m = plant.random, len(plant.u)
+    saturate = bool(random.integers(2))
+    gains = {name: plant.definite(m) * 10 ** random.uniform(-2, 0.5) for name in "PIDL"}
+    gains["D"] *= random.integers(2)
+    gains["L"] *= bool(load or random.integers(2))
+    if saturate:  # the proofs with saturation take each control alone
+        gains = {name: np.diag(K.diagonal()) for name, K in gains.items()}
+    law = Pbc.read({f"K_{name}": K.tolist() for name, K in gains.items()} | {"saturate": saturate})
+    still = Curve.join([], Clock(0, 1, 1))
+    setup = Setup(plant, [law], *(Timeline({"load": x}, [], still) for x in (load, 0.0)), 0)
+    return Assessment(setup.at(0), 1e-9), gains
+
+
+def simulate(assessed, gains, start, times):
+    """The law as the manual states it, with nothing of the package's solvers."""
+    loop, n = assessed.loop, len(start)
+    model, u_star, G = loop.model, loop.law.u, loop.model.g(loop.reference)
+
+    def w(a):
+        if not loop.setup.laws[0].saturate:
+            return a
+        return 2 * np.tanh(a - u_star + np.arctanh(u_star / 2))
+
+    def rates(_, x):
+        z, s, v = x[:n], x[n:], np.zeros(len(u_star))
+        y = G.T @ (z - loop.reference)
+
+        def dz(v):
+            return (model.F(w(v)) @ z + model.E) / model.M
+
+        def miss(v):
+            return v - s + gains["P"] @ y + gains["D"] @ G.T @ dz(v)
+
+        v = root(miss, s - gains["P"] @ y, tol=1e-13).x
+        return np.append(dz(v), -gains["I"] @ (y + gains["L"] @ (w(s) - u_star)))
+
+    x = np.append(start, u_star)
+    path = solve_ivp(rates, times[[0, -1]], x, "LSODA", times, rtol=1e-9, atol=1e-11).y.T
+    return path[:, :n], path[:, n:]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_incremental_power_balance(seed):
+    plant = Random(seed)
+    model, z_star = plant.matrices({"load": 0}), plant.reference({"load": 0}, {})
+    z, u = plant.random.normal(size=len(z_star)), plant.random.normal(size=len(plant.u))
+    error = z - z_star
+    supplied = (model.g(z_star).T @ z) @ (u - model.control(z_star))
+    assert error @ (model.F(u) @ z + model.E) == approx(supplied - error @ model.R @ error)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_with_exact_estimates_the_lyapunov_function_never_rises(seed):
+    assessed, gains = closed(seed, load=0.0)
+    z_star, law = assessed.loop.reference, assessed.loop.setup.laws[0]
+    # Far from the equilibrium only where the certificate says that it holds there.
+    size = 0.02 if law.saturate else 2.0
+    assert assessed.verdict.word == ("certified locally" if law.saturate else "certified globally")
+    start = z_star * (1 + size * assessed.plant.random.normal(size=len(z_star)))
+    values = assessed.certificate.lyapunov(
+        *simulate(assessed, gains, start, np.linspace(0, 5, 200))
+    )
+    assert np.diff(values).max() < 1e-7 * values[0] and 0 <= values[-1] + 1e-12 < values[0]
+
+
+def test_a_certified_loop_has_its_poles_on_the_left_beyond_its_rates():
+    words = []
+    for seed in range(300):
+        assessed, _ = closed(seed, load=[0.1, 1.0, 4.0][seed % 3])
+        words.append(assessed.verdict.word)
+        # The certificate's own word: the verdict has looked at the poles already.
+        if assessed.certificate and assessed.certificate.verdict.word.startswith("certified"):
+            guaranteed, sharp = assessed.certificate.rates()
+            assert 0 < guaranteed <= sharp * (1 + 1e-9) <= -assessed.poles[0].real * (1 + 1e-6)
+    assert min(map(words.count, ["certified globally", "certified locally", "not certified"])) > 10
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_predicted_equilibrium_is_where_a_simulation_settles(seed):
+    assessed, gains = closed(seed, load=0.05)
+    loop, times = assessed.loop, np.linspace(0, -20 / assessed.poles[0].real, 100)
+    z, _ = simulate(assessed, gains, loop.reference, times)
+    size = np.abs(z).max()
+    assert z[-1] == approx(assessed.at.z, abs=1e-6 * size)
+    assert np.abs(z[-1] - loop.reference).max() > 1e-3 * size
+    ours, _ = reference.solve(loop.setup, Clock(0, times[-1], times[1]), loop.reference, times)
+    assert ours == approx(z, abs=1e-6 * size)

@@ -1,0 +1,78 @@
+"""Exported systems, run by other masters."""
+
+import importlib.util
+import zipfile
+from pathlib import Path
+
+import fmpy
+import numpy as np
+import pytest
+from lxml import etree
+
+import pbcfmi
+from support import ROOT, boost, python, rms_share
+
+TOOLS = {"fmpy": "fmpy", "ecos": "ecospy", "libcosim": "libcosimpy"}
+
+
+def errors(tool, scenario, names, **changes):
+    """The other master's RMS error against our run, as a share of each signal's range."""
+    if not importlib.util.find_spec(TOOLS[tool]):
+        pytest.skip(f"{TOOLS[tool]} has no build for this machine")
+    path = pbcfmi.export_ssp(scenario, "system.ssp", set=changes).absolute()
+    ours = pbcfmi.run(scenario, set=changes, compare=False)
+    times = [ours.summary["scenario"][key] for key in ("stop_time", "step")]
+    done = python(ROOT / "tests/other_masters.py", tool, path, *times, "theirs.npy", *names)
+    assert Path("theirs.npy").exists(), done.stderr
+    t, *columns = np.load("theirs.npy").T
+    assert t[-1] == pytest.approx(times[0], rel=1e-3)
+    wanted = (np.interp(t, ours.signals["time"], ours.signals[name]) for name in names)
+    return list(map(rms_share, columns, wanted))
+
+
+@pytest.mark.parametrize("tool", TOOLS)
+def test_the_load_step_runs_in_another_master(tool):
+    assert max(errors(tool, "boost-load-step", ["i_L", "v_C"])) < 0.01
+
+
+@pytest.mark.parametrize("tool", TOOLS)
+def test_the_hvdc_gains_survive_a_jacobi_master(tool):
+    events = [{"time": 0.1, "plant.V_2": 713e3}, {"time": 0.3, "setpoint.Q": 480e6}]
+    found = errors(tool, "hvdc-power-flow", ["i_d", "i_q", "v_1"], stop_time=0.6, event=events)
+    assert max(found) < 0.01
+
+
+def test_a_grid_has_a_controller_for_each_terminal():
+    changes = {"stop_time": 0.3, "event": [{"time": 0.05, "plant.east.i_0": 200}]}
+    assert max(errors("ecos", "hvdc-three-terminal", ["north.v", "west.P"], **changes)) < 0.01
+    assert sum("controller" in name for name in zipfile.ZipFile("system.ssp").namelist()) == 3
+
+
+def test_a_users_controller_travels_with_it():
+    assert max(errors("ecos", ROOT / "examples/own_controller/damper.toml", ["i_L", "v_C"])) < 0.01
+
+
+@pytest.mark.parametrize("tool", ["ecos", "libcosim"])
+def test_a_given_fmu_gets_its_values_as_bindings(tool, fmu, caplog):
+    plant = {"model": "boost", "fmu": fmu(), "C": 3e-3, "v_0": 250}
+    assert max(errors(tool, boost(plant=plant), ["i_L", "v_C"])) < 0.01
+    assert "FMPy ignores" in caplog.text
+
+
+def test_it_follows_the_schema_and_text_stays_text(fmu):
+    text = '<b> & "so" \x01 on'
+    tables = boost(description=text, plant={"model": "boost", "fmu": fmu()})
+    tree = etree.fromstring(
+        zipfile.ZipFile(pbcfmi.export_ssp(tables, "a.ssp")).read("SystemStructure.ssd")
+    )
+    schema = Path(fmpy.__file__).parent / "ssp/schema/SystemStructureDescription.xsd"
+    etree.XMLSchema(file=str(schema)).assertValid(tree)
+    assert tree[0].get("description").startswith('<b> & "so" ')
+
+
+def test_what_other_masters_cannot_do_is_said(cli):
+    code, _, said = cli("export", "boost-pwm", "--out", "a.ssp")
+    assert code == 2 and "cannot switch within a step" in said
+    plain = "controller.compensate_delay=false"
+    code, _, said = cli("export", "hvdc-power-flow", "--out", "a.ssp", "--set", plain)
+    assert code == 0 and "a step late" in said and "unstable" in said

@@ -1,0 +1,48 @@
+import re
+
+import numpy as np
+import pytest
+
+import pbcfmi
+from pbcfmi.commands import tune
+from support import boost
+
+LOAD = {"plant.i_0": (14, 40)}
+
+
+def test_the_tuned_scenario_meets_the_demands_that_the_papers_gains_miss(cli):
+    demands = "--range plant.i_0=14:40 --max-deviation 2% --max-current 100A --out tuned.toml"
+    code, out, _ = cli("tune", "boost-load-step", *demands.split())
+    assert code == 0 and re.search(r"deviation +3\.56 %", out) and "grid of 21 points" in out
+    result = pbcfmi.run("tuned.toml")
+    assert result.passed and result.merit["peak_current"].max() <= 100
+    assert result.merit["settling_time"].max() < 0.05
+    for load in np.linspace(14, 40, 8):
+        row = pbcfmi.check("tuned.toml", set={"event[1].plant.i_0": load})["intervals"][1]
+        assert row["verdict"] == "certified locally" and row["spectral_radius"] < 1
+        assert abs(row["equilibrium"]["v_C"] - 380) <= 0.02 * 380
+
+
+@pytest.mark.parametrize(
+    ("demand", "words"),
+    [({"max_current": "60 A"}, "--max-current"), ({"max_deviation": "1 mV"}, "--max-deviation")],
+)
+def test_a_demand_that_cannot_be_met_is_named(monkeypatch, tmp_path, demand, words):
+    monkeypatch.setattr(tune, "_GENERATIONS", 2)
+    with pytest.raises(pbcfmi.RunError, match=f"meet {words}: the least"):
+        pbcfmi.tune(boost(), LOAD, out="tuned.toml", **demand)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("tables", "ranges", "words"),
+    [
+        ({}, {"plant.L": "1:2"}, "no input"),
+        ({}, {"plant.i_0": "14"}, "LOW:HIGH"),
+        ({}, {"plant.i_0": "14 V:40 V"}, "wrong unit"),
+        ({"controller": {"type": "pi2d"}}, LOAD, "type pbc"),
+    ],
+)
+def test_bad_input(tables, ranges, words):
+    with pytest.raises(pbcfmi.InputError, match=words):
+        pbcfmi.tune(boost(**tables), ranges)
