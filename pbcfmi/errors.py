@@ -39,12 +39,16 @@ def about(subject: str, joint: str = ": ") -> Iterator[None]:
 def suggest(name: str, known: Iterable[str]) -> str:
     """The remedy for an unknown name: its nearest match, or else the choices."""
     choices = list(known)
-    folded = {choice.casefold(): choice for choice in choices}
-    if close := difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5):
+    folded = {_fold(choice): choice for choice in choices}
+    if close := difflib.get_close_matches(_fold(name), folded, n=1, cutoff=0.5):
         return f"Did you mean '{folded[close[0]]}'?"
     if not choices:
         return "Remove it."
     return f"Choose from: {', '.join(choices[:20])}{', …' if len(choices) > 20 else ''}."
+
+
+def _fold(name: str) -> str:
+    return name.casefold().replace("_", "")
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

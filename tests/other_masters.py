@@ -23,7 +23,7 @@ def in_ecos(path, stop, step, names):
     from ecospy import EcosSimulation
 
     with EcosSimulation(step, ssp_path=path) as simulation:
-        simulation.init()
+        simulation.init(parameter_set="initialValues")
         return [
             [simulation.step(EVERY), *(simulation.get_real(f"plant::{name}") for name in names)]
             for _ in range(round(stop / step / EVERY))

@@ -114,7 +114,10 @@ def _plant(scenario: Scenario) -> _Component:
             return _Component(
                 export_source(configured_source(scenario), scenario.exporter).path.read_bytes()
             )
-    _log.warning("the plant's values are written as parameter bindings, which FMPy ignores.")
+    _log.warning(
+        "the plant's values are written as the parameter set 'initialValues', which FMPy ignores "
+        "and ecos applies only if it is named."
+    )
     return _Component(scenario.origin.fmu.read_bytes(), bindings=values)
 
 

@@ -100,7 +100,10 @@ class Result:
         if failed := [row["signal"] for row in rows if not row["passed"]]:
             more = f" and {len(failed) - 8} more" if len(failed) > 8 else ""
             names = ", ".join(failed[:8]) + more
-            return f"FAILED: the co-simulation differs from the averaged model in {names}."
+            return (
+                f"FAILED: the co-simulation differs from the averaged model in {names}. "
+                "Try half the step: an error that falls with it comes from sampling."
+            )
         return "PASSED: the co-simulation agrees with the averaged model."
 
     def _tables(self) -> dict[str, tables.Rows]:

@@ -47,7 +47,7 @@ def _clean(cell: str) -> str:
 
 def _split_unit(title: str) -> tuple[str, str]:
     """ "Time [ms]" gives ("time", "ms")."""
-    found = _UNIT.fullmatch(title := _clean(title).lstrip("#% "))
+    found = _UNIT.fullmatch(title := _clean(title))
     name, unit = (found[1], "".join(filter(None, found.groups()[1:]))) if found else (title, "")
     return name.casefold(), unit.strip()
 
@@ -87,8 +87,9 @@ class _Sheet:
         ]
 
     def _find_header(self, column: str, time_column: str | None) -> None:
-        """The last line before the numbers that names both columns."""
-        top, candidates, titles_seen = self._lines[:_HEADER_WITHIN], [], []
+        """The first line that names both columns. NumPy and MATLAB write it as a comment."""
+        top = [line.lstrip("#% ") for line in self._lines[:_HEADER_WITHIN]]
+        candidates, titles_seen = [], []
         for delimiter in ("\t", ";", ",", "|", " "):
             for index, titles in enumerate(self._split(top, delimiter)):
                 times = [

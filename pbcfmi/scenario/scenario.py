@@ -36,6 +36,8 @@ class Scenario:
     def __init__(self, document: Document, exporter: str = "auto") -> None:
         self.document, self.exporter = document, exporter
         with about(document.label):
+            if isinstance(version := document.table.get("format"), int) and version > 1:
+                raise InputError(f"format: {version} is of a later release. Upgrade pbcfmi.")
             top = schema.Top.read(document.table)
             self.tolerance = top.tolerance
             self.clock = Clock(top.start_time, top.stop_time, top.step, top.log_interval)

@@ -70,7 +70,7 @@ def simulate(assessed, gains, start, times):
         return 2 * np.tanh(a - u_star + np.arctanh(u_star / 2))
 
     def rates(_, x):
-        z, s, v = x[:n], x[n:], np.zeros(len(u_star))
+        z, s = x[:n], x[n:]
         y = G.T @ (z - loop.reference)
 
         def dz(v):
@@ -79,7 +79,8 @@ def simulate(assessed, gains, start, times):
         def miss(v):
             return v - s + gains["P"] @ y + gains["D"] @ G.T @ dz(v)
 
-        v = root(miss, s - gains["P"] @ y, tol=1e-13).x
+        v = root(miss, u_star, method="lm", tol=1e-14).x
+        assert np.abs(miss(v)).max() < 1e-9
         return np.append(dz(v), -gains["I"] @ (y + gains["L"] @ (w(s) - u_star)))
 
     x = np.append(start, u_star)
@@ -101,8 +102,8 @@ def test_the_incremental_power_balance(seed):
 def test_with_exact_estimates_the_lyapunov_function_never_rises(seed):
     assessed, gains = closed(seed, load=0.0)
     z_star, law = assessed.loop.reference, assessed.loop.setup.laws[0]
-    # Far from the equilibrium only where the certificate says that it holds there.
-    size = 0.02 if law.saturate else 2.0
+    # Far from the equilibrium only where the certificate holds there with no proviso.
+    size = 0.02 if law.saturate or "can be solved" in assessed.verdict.reason else 2.0
     assert assessed.verdict.word == ("certified locally" if law.saturate else "certified globally")
     start = z_star * (1 + size * assessed.plant.random.normal(size=len(z_star)))
     values = assessed.certificate.lyapunov(

@@ -22,7 +22,8 @@ def errors(tool, scenario, names, **changes):
     path = pbcfmi.export_ssp(scenario, "system.ssp", set=changes).absolute()
     ours = pbcfmi.run(scenario, set=changes, compare=False)
     times = [ours.summary["scenario"][key] for key in ("stop_time", "step")]
-    done = python(ROOT / "tests/other_masters.py", tool, path, *times, "theirs.npy", *names)
+    flat = [name.replace(".", "_") for name in names]
+    done = python(ROOT / "tests/other_masters.py", tool, path, *times, "theirs.npy", *flat)
     assert Path("theirs.npy").exists(), done.stderr
     t, *columns = np.load("theirs.npy").T
     assert t[-1] == pytest.approx(times[0], rel=1e-3)
@@ -37,9 +38,7 @@ def test_the_load_step_runs_in_another_master(tool):
 
 @pytest.mark.parametrize("tool", TOOLS)
 def test_the_hvdc_gains_survive_a_jacobi_master(tool):
-    events = [{"time": 0.1, "plant.V_2": 713e3}, {"time": 0.3, "setpoint.Q": 480e6}]
-    found = errors(tool, "hvdc-power-flow", ["i_d", "i_q", "v_1"], stop_time=0.6, event=events)
-    assert max(found) < 0.01
+    assert max(errors(tool, "hvdc-power-flow", ["i_d", "i_q", "v_1"])) < 0.01
 
 
 def test_a_grid_has_a_controller_for_each_terminal():

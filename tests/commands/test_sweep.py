@@ -74,7 +74,7 @@ def test_monte_carlo_is_seeded_and_unknown_to_the_controller():
 def test_a_case_that_crashes_diverges_or_is_refused_is_a_failed_row():
     table = pbcfmi.sweep(own()[0], {"controller.u": [0.2, "crash", "nan", "=1+1", 0.3]}, out="out")
     assert table["status"].tolist() == ["ok", "failed", "failed", "failed", "ok"]
-    assert "exit code 9" in table["message"][1] and "finite" in table["message"][2]
+    assert "exit code 9" in table["message"][1] and "u is nan" in table["message"][2]
     assert "\n'=1+1,failed" in Path("out/sweep.csv").read_text()
     wild = boost(controller=BOOST_GAINS | {"sampling": "explicit", "saturate": False}, stop_time=3)
     table = pbcfmi.sweep(wild, {"controller.K_L": [-1, 5e6, 5e8]}, out="out")

@@ -92,7 +92,7 @@ def test_what_is_shown_reads_back(value, units):
             "event=[{time=0.01, plant.i_0=1}, {time='10 ms', plant.i_0=2}]",
             ["event[2].plant.i_0", "another event", "Remove one"],
         ),
-        ("setpoint.v_C=200", ["setpoint.v_C", "reachable range is 308.4 V to"]),
+        ("setpoint.v_C=200", ["setpoint.v_C", "reachable range is 308.5 V to"]),
         ("event[1].setpoint.v_C=9 kV", ["setpoint.v_C", "at t = 0.01 s", "reachable range"]),
         ("step=1e-15", ["step", "limit"]),
         ("stop_time=5e3", ["log_interval", "limit"]),

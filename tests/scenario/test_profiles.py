@@ -90,7 +90,7 @@ def test_a_repeated_time_is_the_same_jump_as_an_event():
 
 @pytest.mark.parametrize(("interpolation", "middle"), [("hold", 380), ("linear", 390)])
 def test_a_set_point_follows_a_profile_in_both_models(interpolation, middle):
-    result = following([0.02, 0.06], [380, 400], "setpoint.v_C", interpolation)
+    result = following([0.02, 0.06], [380, 400], "setpoint.v_C", interpolation, step=1e-5)
     assert result.passed
     for log in (result.signals, result.reference):
         assert np.interp([0, 0.04, 0.1], log["time"], log["v_C_ref"]) == approx([380, middle, 400])
