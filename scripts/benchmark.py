@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
+
 from benchmarks import commands
 from benchmarks.loops import Contenders, Outcome
 

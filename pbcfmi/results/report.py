@@ -96,6 +96,5 @@ def _plots(panels: list[Panel], time_unit: str) -> str:
     figure.update_layout(
         template="plotly_white", height=pixels, legend=legend, margin={"t": 40, "r": 10, "b": 50}
     )
-    return figure.to_html(
-        full_html=False, include_plotlyjs=True, div_id="signals", config={"displaylogo": False}
-    )
+    config = {"displaylogo": False, "showSendToCloud": False}
+    return figure.to_html(full_html=False, include_plotlyjs=True, div_id="signals", config=config)

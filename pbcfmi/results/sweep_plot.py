@@ -67,5 +67,7 @@ def _map(panel: Any, keys: pd.DataFrame, values: pd.Series, doubtful: pd.Series)
         texts = [
             f"{levels[k]:.3g}" if isinstance(levels[k], float) else str(levels[k]) for k in shown
         ]
-        axis.set_ticks(shown, texts, fontsize=8, parse_math=False)
+        axis.set_ticks(
+            shown, texts, fontsize=8, parse_math=False, rotation=45 * (axis is panel.xaxis)
+        )
         axis.set_label_text(label(key), fontsize=9)

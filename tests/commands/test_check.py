@@ -71,7 +71,7 @@ def test_hvdc():
         ({"saturate": False, "K_D": 0}, "certified globally", "Proposition 4"),
         ({"saturate": False}, "certified locally", "derivative term"),
         ({}, "certified locally", "Proposition 5"),
-        ({"K_L": 2e4, "K_P": 1e-7}, "not certified", "K_L > K_L_min fails"),
+        ({"K_L": 1e3}, "not certified", "no equilibrium"),
         ({"derivative_filter": 1e-4}, "not certified", "filtered"),
         ({"G": "voltage", "K_P": 1e-2, "K_I": 10, "K_L": 1}, "unstable", "a pole"),
     ],
@@ -79,6 +79,12 @@ def test_hvdc():
 def test_verdicts_overstate_nothing(gains, verdict, reason):
     row = rows("boost-load-step", **gains)[1]
     assert row["verdict"] == verdict and reason in row["reason"]
+
+
+def test_too_little_leakage_is_named():
+    short, enough = (rows("boost-load-step", K_L=K_L)[2] for K_L in (3e3, 1e4))
+    assert short["reason"] == "K_L > K_L_min fails" and short["K_L_min"] > 3e3
+    assert enough["verdict"] == "certified locally" and enough["K_L_min"] < 1e4
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,66 @@
+"""What the paper's gains tolerate of delay, noise, ADC resolution and switching."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import pbcfmi
+from studies.common import each, run, table
+
+# Each measured signal with the span of its sensor.
+SPANS = {
+    "boost-load-step": {"i_L": 200.0, "v_C": 600.0},
+    "hvdc-power-flow": {"i_d": 8e3, "i_q": 8e3, "v_1": 1e6},
+}
+
+
+def study(out: Path) -> None:
+    columns = [_column(scenario, spans) for scenario, spans in SPANS.items()]
+    header = [f"{plant}: {what}" for plant in ("Boost", "HVDC") for what in ("error", "saturated")]
+    table(["", *header], ([case, *columns[0][case], *columns[1][case]] for case in columns[0]))
+    table(["Frequency", "Ripple of i_L", "Closed form", "Error"], map(_switched, (5, 10, 20, 40)))
+
+
+def _column(scenario: str, spans: dict[str, float]) -> dict[str, list[str]]:
+    cases: dict[str, dict[str, Any]] = {"ideal": {}}
+    for delay, compensated in [
+        (1, False),
+        (16, False),
+        (1, True),
+        (2, True),
+        (4, True),
+        (16, True),
+    ]:
+        name = f"delay of {delay}, {'' if compensated else 'not '}compensated"
+        cases[name] = {"controller.delay": delay, "controller.compensate_delay": compensated}
+    for bits in (16, 12, 10, 8):
+        cases[f"{bits}-bit ADC"] = {f"sensor.resolution.{n}": x / 2**bits for n, x in spans.items()}
+    for share in (1e-4, 1e-3, 1e-2):
+        name = f"noise, {100 * share:g} % of the span"
+        cases[name] = {f"sensor.noise.{n}": x * share for n, x in spans.items()}
+
+    fine, cells = {"log_interval": "50 us"}, {}
+    wanted = pbcfmi.run(scenario, set=fine).reference[list(spans)]
+    for name, changes in cases.items():
+        result = run(scenario, fine | changes)
+        errors = np.sqrt(((result.signals[list(spans)] - wanted) ** 2).mean()) / wanted.apply(
+            np.ptp
+        )
+        saturated = result.merit.groupby("time")["time_in_saturation"].max().sum() / 3
+        unstable = any(row["verdict"] == "unstable" for row in result.summary["intervals"])
+        cells[name] = [
+            f"{each([errors.max()], '%')}{' (unstable)' * unstable}",
+            f"{100 * saturated:.1f} %",
+        ]
+    return cells
+
+
+def _switched(kilohertz: int) -> list[str]:
+    period = 1e-3 / kilohertz
+    result = pbcfmi.run("boost-pwm", set={"step": period})
+    last, p = result.signals.tail(6), result.summary["scenario"]["plant"]
+    closed = (p["v_0"] - p["R"] * last["i_L"].mean()) * last["duty"].mean() * period / p["L"]
+    ripples = [f"{x:.4g} A" for x in (np.ptp(last["i_L"]), closed)]
+    error = result.comparison["rms_share"][["i_L", "v_C"]].max()
+    return [f"{kilohertz} kHz", *ripples, f"{100 * error:.2g} %"]
