@@ -29,11 +29,12 @@ def leakage(out: Path) -> Iterator[Claim]:
     runs = {f"$K_L$ = {K_L:g}": run(SETPOINT, K_L=K_L) for K_L in LEAKAGES}
     plain, *_, leaky = runs.values()
 
-    def tuned(bandwidth: float) -> pbcfmi.Result:
-        return run(SETPOINT, {"controller": {"type": "pi2d", "bandwidth": bandwidth}})
-
-    gentle = brentq(lambda bandwidth: _peak(tuned(bandwidth)) - _peak(leaky), 20, 1000, xtol=0.1)
-    drawn = runs | {f"PI²d, {gentle:.0f} Hz": tuned(gentle)}
+    pis = {
+        bandwidth: run(SETPOINT, {"controller": {"type": "pi2d", "bandwidth": bandwidth}})
+        for bandwidth in (50, 100, 200, 500, 1000)
+    }
+    gentle = min(pis, key=lambda bandwidth: _peak(pis[bandwidth]))
+    drawn = runs | {f"PI²d, {gentle} Hz": pis[gentle]}
     draw(out / "boost-leakage.png", drawn, SIGNALS, [(0.9, 3), (0.99, 1.2)])
 
     long = run(SETPOINT, {"stop_time": 8}, K_L=0).signals.iloc[-1]
@@ -43,7 +44,7 @@ def leakage(out: Path) -> Iterator[Claim]:
     u = plain.signals["u"]
     yield (
         "The mPID saturates, and leakage avoids that.",
-        f"{each(saturated, 's')} in saturation; the mPID's u stays in [{u.min():.2f}, {u.max():.2f}]",
+        f"{each(saturated, 's')} saturated; the mPID's u stays in [{u.min():.2f}, {u.max():.2f}]",
         saturated[0] > saturated[1] == 0,
     )
     gains = list(itertools.product(np.logspace(-7, -3, 5), np.logspace(-4, 0, 5), (0, 1e-9, 1e-7)))
@@ -56,11 +57,11 @@ def leakage(out: Path) -> Iterator[Claim]:
     )
     times = [_reach(result) for result in runs.values()]
     yield "Leakage speeds up convergence.", f"{each(times, 's')} as K_L rises", falling(times)
-    for which, bandwidth in [("of the same peak current", gentle), ("as tuned by default", 1000)]:
-        pair = leaky, tuned(bandwidth)
+    for which, bandwidth in [("tuned for the least peak", gentle), ("as tuned by default", 1000)]:
+        pair = leaky, pis[bandwidth]
         times = list(map(_reach, pair))
         yield (
-            f"The mPLID is quicker than a PI²d {which} ({bandwidth:.0f} Hz).",
+            f"The mPLID is quicker than a PI²d {which} ({bandwidth} Hz).",
             f"{each(times, 's')}, with peaks of {each(map(_peak, pair), 'A')}",
             times[0] < times[1],
         )

@@ -13,7 +13,8 @@ import pbcfmi
 from pbcfmi import InputError, Master, RunError
 from support import build_modelica, python, rewritten
 
-INTEGRATOR = """model Model input Real u(unit = "V"); output Real x(start = 0, fixed = true, unit = "V");
+INTEGRATOR = """model Model input Real u(unit = "V");
+output Real x(start = 0, fixed = true, unit = "V");
 output Real twice(unit = "V") = 2*u; equation der(x) = u; end Model;"""
 WAYS = [(fmi, kind) for fmi in (2, 3) for kind in ("co-simulation", "model-exchange")]
 

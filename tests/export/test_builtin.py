@@ -138,7 +138,8 @@ def test_an_assert_stops_the_run_and_its_text_stays_text():
 
 
 def test_a_scenario_builds_with_its_values_as_defaults():
-    scenario = 'stop_time = 1\n[plant]\nmodel = "boost"\nC = "1 mF"\n[controller]\nK_P = 1e-5\nK_I = 1e-3\n'
+    scenario = 'stop_time = 1\n[plant]\nmodel = "boost"\nC = "1 mF"\n'
+    scenario += "[controller]\nK_P = 1e-5\nK_I = 1e-3\n"
     (path,) = pbcfmi.build(write("own.toml", scenario + "[setpoint]\nv_C = 420"))
     assert fmpy.simulate_fmu(str(path), stop_time=0.1)["v_C"] == approx(420)
     assert [v.start for v in fmpy.read_model_description(path).modelVariables if v.name == "C"] == [

@@ -68,7 +68,8 @@ def test_with_nowhere_to_cache_it_still_runs_and_leaves_nothing(tmp_path):
     program = """
 import numba.core.caching, pbcfmi
 numba.core.caching.CacheImpl._locator_classes = []
-assert pbcfmi.run("boost-pwm", exporter="builtin", compare=False, out="out").summary["status"] == "complete"
+result = pbcfmi.run("boost-pwm", exporter="builtin", compare=False, out="out")
+assert result.summary["status"] == "complete"
 """
     homes = dict.fromkeys(["PBCFMI_CACHE", "HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME"], blocked)
     done = python("-c", program, env=homes | {"TMPDIR": str(scratch)})
