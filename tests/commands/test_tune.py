@@ -5,14 +5,14 @@ import pytest
 
 import pbcfmi
 from pbcfmi.commands import tune
-from support import boost
+from support import ROOT, boost
 
 LOAD = {"plant.i_0": (14, 40)}
 
 
 def test_the_tuned_scenario_meets_the_demands_that_the_papers_gains_miss(cli):
-    demands = "--range plant.i_0=14:40 --max-deviation 2% --max-current 100A --out tuned.toml"
-    code, out, _ = cli("tune", "boost-load-step", *demands.split())
+    manual = (ROOT / "docs/sweeps.md").read_text(encoding="utf-8")
+    code, out, _ = cli(*re.search(r"pbcfmi (tune .*)", manual)[1].split())
     assert code == 0 and re.search(r"deviation +3\.56 %", out) and "grid of 21 points" in out
     result = pbcfmi.run("tuned.toml")
     assert result.passed and result.merit["peak_current"].max() <= 100

@@ -1,0 +1,33 @@
+"""What users stored with an earlier release. These files are never rewritten."""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from pytest import approx
+
+import pbcfmi
+from support import ROOT
+
+FORMATS = pytest.mark.parametrize("stored", sorted(ROOT.glob("tests/stored/*")), ids=lambda p: p.name)
+
+
+@FORMATS
+def test_a_result_opens_and_its_scenario_still_gives_it(stored):
+    old = pbcfmi.load(stored / "result")
+    assert old.passed and len(old.merit) == 2 and len(old.plot().axes) == 6 and "PASSED" in str(old)
+    for scenario in (stored / "scenario.toml", old.summary["scenario"]):
+        new = pbcfmi.run(scenario)
+        assert new.summary.keys() >= old.summary.keys() - {"files"}
+        for ours, theirs in [(new.signals, old.signals), (new.reference, old.reference)]:
+            assert ours[theirs.columns].to_numpy() == approx(theirs.to_numpy(), rel=1e-5, abs=1e-3)
+
+
+@FORMATS
+def test_a_sweep_goes_on_in_its_folder_and_loses_nothing(stored):
+    shutil.copytree(stored / "sweep", "sweep")
+    old, journal = pd.read_csv("sweep/sweep.csv"), Path("sweep/cases.jsonl").read_bytes()
+    pbcfmi.sweep(stored / "scenario.toml", {"controller.K_P": [1e-5, 2e-5, 3e-5]}, out="sweep")
+    pd.testing.assert_frame_equal(pd.read_csv("sweep/sweep.csv")[old.columns][:2], old, rtol=1e-4)
+    assert Path("sweep/cases.jsonl").read_bytes().startswith(journal)
