@@ -70,7 +70,9 @@ def test_links_lead_somewhere():
             assert target.exists(), (page.name, path)
             if anchor:
                 titles = re.findall(r"(?m)^#+ (.*)", text(target))
-                slugs = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+                slugs = [
+                    re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles
+                ]
                 assert anchor in slugs, (page.name, anchor)
 
 

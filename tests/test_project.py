@@ -16,7 +16,9 @@ LAYERS = "plants cosim control export analysis scenario results commands cli __m
 
 def test_help_imports_nothing_heavy():
     done = python("-X", "importtime", "-m", "pbcfmi", "run", "--help")
-    imported = {line.rpartition("|")[2].strip().partition(".")[0] for line in done.stderr.split("\n")}
+    imported = {
+        line.rpartition("|")[2].strip().partition(".")[0] for line in done.stderr.split("\n")
+    }
     assert "boost-load-step" in done.stdout.replace("-\n", "-").replace(" ", "")
     assert "argparse" in imported
     assert not imported & {"numpy", "scipy", "pandas", "numba", "fmpy", "sympy", "pydantic"}
@@ -63,7 +65,9 @@ def test_an_install_runs_outside_the_checkout(tmp_path, how):
 def test_the_demo(tmp_path):
     if not (ROOT / ".venv").is_dir():
         pytest.skip("it would create .venv; scripts/test has that already")
-    done = subprocess.run([ROOT / "scripts/demo", "--out", tmp_path], capture_output=True, text=True)
+    done = subprocess.run(
+        [ROOT / "scripts/demo", "--out", tmp_path], capture_output=True, text=True
+    )
     assert done.returncode == 0 and "PASSED" in done.stdout and Path("signals.png").exists()
 
 

@@ -10,7 +10,9 @@ from pytest import approx
 import pbcfmi
 from support import ROOT
 
-FORMATS = pytest.mark.parametrize("stored", sorted(ROOT.glob("tests/stored/*")), ids=lambda p: p.name)
+FORMATS = pytest.mark.parametrize(
+    "stored", sorted(ROOT.glob("tests/stored/*")), ids=lambda p: p.name
+)
 
 
 @FORMATS

@@ -2,9 +2,10 @@
 
 import subprocess
 import sys
-import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
+from timeit import timeit
 from typing import Any
 
 import pbcfmi
@@ -21,14 +22,11 @@ _IMPORTS = "import numpy, scipy.integrate, pandas, matplotlib.pyplot, numba, fmp
 _QUIET = ("--no-compare", "--no-plot")
 
 
-def least(action: Callable[[], Any], repeats: int = 3) -> float:
-    """The shortest of a few runs, after one to warm up."""
-    times = []
-    for _ in range(repeats + 1):
-        began = time.perf_counter()
-        action()
-        times.append(time.perf_counter() - began)
-    return min(times[1:])
+def ratio(first: Callable[[], Any], second: Callable[[], Any], repeats: int) -> float:
+    """Of their shortest times. They run in turns, so that a busy spell slows both."""
+    times = [(timeit(first, number=1), timeit(second, number=1)) for _ in range(repeats)]
+    best, other = map(min, zip(*times, strict=True))
+    return best / other
 
 
 def python(*arguments: Any) -> str:
@@ -45,26 +43,19 @@ def peak_memory(*arguments: Any) -> int:
 
 
 def whole_command(folder: Path) -> Iterator[Row]:
-    imports = least(lambda: python("-c", _IMPORTS))
     for name in BUNDLED:
-        command = ("-m", "pbcfmi", "run", name, "--out", folder / "run")
-        yield (
-            f"`run {name}` over the imports ({imports:.2f} s)",
-            least(lambda c=command: python(*c)) / imports,
-            "≤ 3",
-        )
+        run = partial(python, "-m", "pbcfmi", "run", name, "--out", folder / "run")
+        imports = partial(python, "-c", _IMPORTS)
+        yield f"time of `run {name}` over the imports", ratio(run, imports, 5), "≤ 3"
 
 
 def growth(folder: Path) -> Iterator[Row]:
-    def run(stop_time: float) -> float:
+    def run(stop_time: float) -> Callable[[], Any]:
         changes = {"stop_time": stop_time, "log_interval": 1.5e-3}
-        return least(
-            lambda: pbcfmi.run(
-                "boost-load-step", set=changes, compare=False, plot=False, out=folder / "run"
-            )
-        )
+        options = {"compare": False, "plot": False, "out": folder / "run"}
+        return partial(pbcfmi.run, "boost-load-step", set=changes, **options)
 
-    yield "time of 30 million steps over 3 million", run(1500) / run(150), "≤ 11"
+    yield "time of 30 million steps over 3 million", ratio(run(1500), run(150), 3), "≤ 11"
     command = ("run", "boost-load-step", "--out", folder / "run", *_QUIET)
     long = peak_memory(*command, "--set", "stop_time=1500", "--set", "log_interval=1.5ms")
     yield (
@@ -75,30 +66,20 @@ def growth(folder: Path) -> Iterator[Row]:
 
 
 def sweep(folder: Path) -> Iterator[Row]:
-    def run(workers: int) -> float:
-        vary = {"controller.K_P": "log:1e-7:1e-4:300"}
-        return least(lambda: pbcfmi.sweep("boost-load-step", vary, workers=workers), 1)
-
-    yield "speed of a 300-case sweep on two cores over one", run(1) / run(2), "≥ 1.6"
+    run = partial(pbcfmi.sweep, "boost-load-step", {"controller.K_P": "log:1e-7:1e-4:300"})
+    speed = ratio(partial(run, workers=1), partial(run, workers=2), 2)
+    yield "speed of a 300-case sweep on two cores over one", speed, "≥ 1.6"
 
 
 def grid(folder: Path) -> Iterator[Row]:
-    def measure(count: int) -> tuple[float, float]:
+    builds, runs = [], []
+    for count in (30, 3):
         scenario = read_scenario(ring(count), exporter="builtin")
-        source = scenario.origin.fmu
-        build = least(lambda: builtin.export(source, folder / "grid.fmu", 2, [host()]), 1)
+        builds.append(partial(builtin.export, scenario.origin.fmu, folder / "g.fmu", 2, [host()]))
         system, ports = wire(scenario)
-        return build, least(
-            lambda: simulate(system, scenario.clock, list(ports.values()), lambda rows: None)
-        )
-
-    (small_build, small_run), (large_build, large_run) = measure(3), measure(30)
-    yield (
-        f"build time of 30 terminals ({large_build:.0f} s) over 3",
-        large_build / small_build,
-        "≤ 15",
-    )
-    yield "time per step of 30 terminals over 3", large_run / small_run, "≤ 15"
+        runs.append(partial(simulate, system, scenario.clock, list(ports.values()), len))
+    yield "build time of 30 terminals over 3", ratio(*builds, 2), "≤ 15"
+    yield "time per step of 30 terminals over 3", ratio(*runs, 7), "≤ 15"
 
 
 def ring(count: int) -> dict[str, Any]:
