@@ -181,7 +181,7 @@ class _Sheet:
                     "decimal marks. Save the numbers with one, and without thousands separators."
                 )
             # A point between commas, or in a Unix-style table, is never a thousands separator.
-            doubtful = self._delimiter in (";\t" if mark == "." else ",\t| ") and not decimal
+            doubtful = (mark == "," or self._delimiter in ";\t") and not decimal
             if own and doubtful and all(map(_GROUPED.fullmatch, own)):
                 raise InputError(
                     f'{own[0]} may have a thousands separator. If not, add decimal = "{mark}" to '

@@ -53,6 +53,7 @@ def test_saved_forms_give_the_clean_files_numbers(text):
         ("time,load [V]\n0,1\n", "is in V, but must be in A"),
         ("time;load\n0,5;1.5\n", "different decimal marks"),
         ("time;load\n0;1.200\n", "thousands separator"),
+        ("time;load\n0;1,200\n", "thousands separator"),
     ],
 )
 def test_what_is_ambiguous_or_broken_is_named(text, words):
