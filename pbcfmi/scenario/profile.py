@@ -45,6 +45,13 @@ def _clean(cell: str) -> str:
     )
 
 
+def _is_comment(row: list[str]) -> bool:
+    """A spreadsheet's #N/A or #DIV/0! is a broken number, not a comment."""
+    first = row[0].strip()
+    is_error = len(row) > 1 and re.fullmatch(r"#{2,}|#\S+", first) and first == first.upper()
+    return first.startswith("#") and not is_error
+
+
 def _split_unit(title: str) -> tuple[str, str]:
     """ "Time [ms]" gives ("time", "ms")."""
     found = _UNIT.fullmatch(title := _clean(title))
@@ -67,7 +74,7 @@ class _Sheet:
         self._rows: list[tuple[int, list[str]]] = []
         body = lines[self._header + 1 :]
         for line, row in enumerate(self._split(body, self._delimiter), self._header + 2):
-            if any(cell.strip() for cell in row) and not row[0].lstrip().startswith("#"):
+            if any(cell.strip() for cell in row) and not _is_comment(row):
                 self._rows.append((line, row))
         self._units = [_split_unit(title)[1] for title in self._titles]
         self._take_unit_row()
@@ -134,7 +141,7 @@ class _Sheet:
         cells = [_clean(row[k]).strip("[]() ") for k in self._columns]
         if all(re.fullmatch(r"[^\W\d]*|%|-", cell) for cell in cells) and cells[0]:
             for k, cell in zip(self._columns, cells, strict=True):
-                if self._units[k] and cell and cell != self._units[k]:
+                if self._units[k] and cell not in ("", "-", self._units[k]):
                     raise InputError(f"'{self._titles[k]}' has a second unit, {cell}. Keep one.")
                 self._units[k] = self._units[k] or cell
             del self._rows[0]

@@ -23,7 +23,7 @@ def following(times, values, target="plant.i_0", interpolation="linear", **table
 @pytest.mark.parametrize(
     "text",
     [
-        "time,load\n0,20\n0.0015,20.5\n",
+        "time,load\n0,20\n# again, later\n0.0015,20.5\n",
         "Time;Load\r\n0;20\r\n0,0015;20,5\r\n;\r\n",
         "Bench 3\n\nTIME [ms]\tother\tLOAD (mA)\n0\t1\t20000\n\n1.5\t1\t20500",
         '"time","load"\n"0","20"\n"0,0015","20,5"\n',
@@ -43,9 +43,10 @@ def test_saved_forms_give_the_clean_files_numbers(text):
         ("when,load\n0,1\n", "time_column"),
         ("0,1\n1,2\n", "Add a header"),
         ("time,load\n", "no rows"),
-        ("time,load,Load\n0,1,2\n".replace("load", "LOAD"), "two columns"),
+        ("time,LOAD,Load\n0,1,2\n", "two columns"),
         ("time,load\n0,20,5\n", "line 2 has 3 cells"),
         ("time,load\n0,1\n1,#N/A\n", "line 3: '#N/A'"),
+        ("time,load\n#DIV/0!,1\n1,2\n", "line 2: '#DIV/0!'"),
         ("time,load\n0,1\n1,\n", "line 3"),
         ("time,load\n0,nan\n", "line 2"),
         ("time,load\n1,1\n0,2\n", "line 3: time goes back"),
