@@ -1,5 +1,6 @@
 """`pbcfmi tune`: the gains that settle fastest while certified and stable when sampled."""
 
+import logging
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -28,6 +29,7 @@ from pbcfmi.units import family, show, to_si
 _GAINS = ("K_P", "K_I", "K_D", "K_L")
 _GRID_POINTS = {1: 21, 2: 7, 3: 5}  # on each range, by the number of ranges
 _GENERATIONS, _POPULATION = 24, 6
+_log = logging.getLogger("pbcfmi")
 
 
 def tune(
@@ -84,7 +86,11 @@ def tune(
             *best.unstable,
             judge.grid(count)[int(np.argmax(best.excess))],
         ]
-    if unmet:
+    before = _measured(judge, {}, judge.grid(count))
+    if not _unmet(before, limit) and (unmet or before.settling_time <= best.settling_time):
+        _log.info("The scenario's own gains meet the demands, and none were found that are faster.")
+        best = before
+    elif unmet:
         raise RunError(f"no gains were found that {unmet} Relax that demand, or narrow the ranges.")
 
     own = {name: getattr(given.laws[0], name) for name in _GAINS}
@@ -97,10 +103,9 @@ def tune(
     )
     if out is not None:
         write_bytes(Path(out), tomli_w.dumps(table).encode())
-    before = _measured(judge, {}, judge.grid(count))
     return {
         "before": own | _figures(before),
-        "after": dict(best.gains) | _figures(best),
+        "after": own | dict(best.gains) | _figures(best),
         "checked": checked,
         "scenario": table,
     }

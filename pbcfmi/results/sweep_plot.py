@@ -60,7 +60,7 @@ def _map(panel: Any, keys: pd.DataFrame, values: pd.Series, doubtful: pd.Series)
     cells = np.full((len(rows), len(columns)), np.nan)
     cells[y, x] = values
     image = panel.imshow(cells, origin="lower", aspect="auto")
-    panel.figure.colorbar(image).ax.tick_params(labelsize=8)
+    panel.figure.colorbar(image, format="%.5g").ax.tick_params(labelsize=8)
     panel.plot(x[doubtful], y[doubtful], **_CROSS)
     for axis, levels, key in zip((panel.xaxis, panel.yaxis), (columns, rows), keys, strict=True):
         shown = range(0, len(levels), -(-len(levels) // 7))

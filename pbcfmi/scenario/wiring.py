@@ -82,8 +82,10 @@ def wire(scenario: Scenario) -> tuple[System, dict[str, Port]]:
 def plant_slave(scenario: Scenario) -> FmuSlave:
     """The FMU with the values that the scenario states. The rest keep the FMU's own."""
     plant, theirs = scenario.plant, scenario.origin.name_of
+    with about("plant"):
+        path = scenario.built.path
     with about("plant.fmu"):
-        archive = Archive(scenario.built.path)
+        archive = Archive(path)
         FmuSlave(archive, {}, scenario.origin.interface)
     variables = archive.variables
     signals = {"output": {**plant.states, **plant.outputs}}

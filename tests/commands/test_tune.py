@@ -23,6 +23,12 @@ def test_the_tuned_scenario_meets_the_demands_that_the_papers_gains_miss(cli):
         assert abs(row["equilibrium"]["v_C"] - 380) <= 0.02 * 380
 
 
+def test_it_never_returns_slower_gains_than_ones_that_will_do(monkeypatch):
+    monkeypatch.setattr(tune, "_GENERATIONS", 1)
+    found = pbcfmi.tune("hvdc-power-flow", {"plant.V_2": "713 kV:852 kV"}, max_deviation="12%")
+    assert found["after"] == found["before"] and found["scenario"]["controller"]["K_P"] == 1e-3
+
+
 @pytest.mark.parametrize(
     ("demand", "words"),
     [({"max_current": "60 A"}, "--max-current"), ({"max_deviation": "1 mV"}, "--max-deviation")],
