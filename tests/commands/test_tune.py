@@ -25,8 +25,10 @@ def test_the_tuned_scenario_meets_the_demands_that_the_papers_gains_miss(cli):
 
 def test_it_never_returns_slower_gains_than_ones_that_will_do(monkeypatch):
     monkeypatch.setattr(tune, "_GENERATIONS", 1)
-    found = pbcfmi.tune("hvdc-power-flow", {"plant.V_2": "713 kV:852 kV"}, max_deviation="12%")
-    assert found["after"] == found["before"] and found["scenario"]["controller"]["K_P"] == 1e-3
+    ringing = np.log10([1e-7, 5e3, 1e-9, 5e6])
+    monkeypatch.setattr(tune, "_bounds", lambda _: ringing[:, None] + [0, 0.1])
+    found = pbcfmi.tune("boost-load-step", LOAD)
+    assert found["after"] == found["before"] and found["scenario"]["controller"]["K_P"] == 1e-5
 
 
 @pytest.mark.parametrize(
