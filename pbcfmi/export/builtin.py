@@ -1,5 +1,6 @@
 """The built-in exporter: rumoca flattens, SymPy solves, Zig compiles."""
 
+import logging
 import os
 import subprocess
 import sys
@@ -23,6 +24,7 @@ _RUNTIME = Path(__file__).parent / "runtime"
 _HEADERS = Path(fmpy.__file__).parent / "c-code"
 _TIMEOUT = 900  # Zig first builds a target's C library, which takes a minute for Windows
 _FLAGS = ["-shared", "-std=c99", "-O2", "-s", "-fvisibility=hidden", "-ffp-contract=off"]
+_log = logging.getLogger("pbcfmi")
 
 
 def export(source: Source, target: Path, fmi: int, platforms: Sequence[str]) -> None:
@@ -60,6 +62,8 @@ def compile_c(source: Path, library: Path, platform: Platform) -> None:
     command += [f"-I{_HEADERS}", "-DFMI2_OVERRIDE_FUNCTION_PREFIX", source.name, "-o", library.name]
     if platform.suffix == ".dylib":
         command.append(f"-Wl,-install_name,@rpath/{library.name}")
+    if platform.suffix == ".dll" and not any(cache_folder().glob("zig/o/*/libmingw32.lib")):
+        _log.info("The first build for Windows prepares a C library, which takes minutes")
     # The shared cache saves rebuilding the C library; if it is damaged, a fresh one serves.
     for cache in (cache_folder() / "zig", source.parent / "zig"):
         folders = {

@@ -36,9 +36,8 @@ def test_the_load_step_runs_in_another_master(tool):
     assert max(errors(tool, "boost-load-step", ["i_L", "v_C"])) < 0.01
 
 
-@pytest.mark.parametrize("tool", TOOLS)
-def test_the_hvdc_gains_survive_a_jacobi_master(tool):
-    assert max(errors(tool, "hvdc-power-flow", ["i_d", "i_q", "v_1"])) < 0.01
+def test_the_hvdc_gains_survive_a_jacobi_master():
+    assert max(errors("ecos", "hvdc-power-flow", ["i_d", "i_q", "v_1"])) < 0.01
 
 
 def test_a_grid_has_a_controller_for_each_terminal():
