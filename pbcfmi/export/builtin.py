@@ -22,7 +22,7 @@ from pbcfmi.storage import cache_folder, write_tree, write_zip
 
 _RUNTIME = Path(__file__).parent / "runtime"
 _HEADERS = Path(fmpy.__file__).parent / "c-code"
-_TIMEOUT = 900  # Zig first builds a target's C library, which takes a minute for Windows
+_TIMEOUT = 900  # Zig first builds a target's C library, which takes minutes for Windows
 _FLAGS = ["-shared", "-std=c99", "-O2", "-s", "-fvisibility=hidden", "-ffp-contract=off"]
 _log = logging.getLogger("pbcfmi")
 
