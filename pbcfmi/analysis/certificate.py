@@ -62,7 +62,6 @@ class Certificate:
         self.g = model.g(at.z) * self.M_1
         self.damping = model.R + _symmetric(self.g @ K_P @ G.T)
         derivative = self.g @ K_D @ G.T
-        self._has_derivative = bool(K_D.any())
         self.inertia = np.diag(model.M) + _symmetric(derivative)
         self.mismatch = G * self.gamma * self.M_2 - self.g
         self.is_matched = bool((np.abs(self.mismatch) <= 1e-9 * np.abs(self.g).max(axis=0)).all())
@@ -109,7 +108,7 @@ class Certificate:
         if not self.is_exact:
             return Verdict(LOCAL, f"{name}; its derivative term holds only near the equilibrium")
         # With K_D the law is an equation in u, which is singular at some distant states.
-        solvable = " and wherever the law can be solved for it" if self._has_derivative else ""
+        solvable = " and wherever the law can be solved for it" if self.loop.law.D.any() else ""
         return Verdict(GLOBAL, f"{name}, for a control without limits{solvable}")
 
     def rates(self) -> tuple[float, float] | None:

@@ -64,29 +64,20 @@ def tune(
         limit = (
             math.inf if max_current is None else check_sign(to_si(max_current, "A"), positive=True)
         )
-    judge = Judge(
-        nominal,
-        spans,
-        _read_deviation(nominal, max_deviation),
-        given.clock.stop - given.clock.start,
-    )
+    judge = Judge(nominal, spans, _read_deviation(nominal, max_deviation))
     if out is not None:
         output_folder(Path(out).parent)
 
-    count, points = _GRID_POINTS[len(spans)], judge.grid(2)
+    grid, points, bounds = judge.grid(_GRID_POINTS[len(spans)]), judge.grid(2), _bounds(nominal)
     for _ in range(3):  # grid points that fail join the corners in the next search
-        best = _search(judge, points, _bounds(nominal), limit, seed)
+        best = _search(judge, points, bounds, limit, seed)
         if unmet := _unmet(best, limit):
             break
-        best = _measured(judge, best.gains, judge.grid(count))
+        best = judge.simulate(judge.analyse(best.gains, grid))
         if not (unmet := _unmet(best, limit)):
             break
-        points += [
-            *best.uncertified,
-            *best.unstable,
-            judge.grid(count)[int(np.argmax(best.excess))],
-        ]
-    before = _measured(judge, {}, judge.grid(count))
+        points += [*best.uncertified, *best.unstable, grid[int(np.argmax(best.excess))]]
+    before = judge.simulate(judge.analyse({}, grid))
     if not _unmet(before, limit) and (unmet or before.settling_time <= best.settling_time):
         _log.info("The scenario's own gains meet the demands, and none were found that are faster.")
         best = before
@@ -98,7 +89,7 @@ def tune(
     where = ", ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in spans.items())
     checked = (
         f"Certificate, sampled stability and deviation were checked at the corners and on a grid "
-        f"of {count ** len(spans)} points of {where}, and not between them. Settling time and peak "
+        f"of {len(grid)} points of {where}, and not between them. Settling time and peak "
         "current are from co-simulated steps between opposite corners."
     )
     if out is not None:
@@ -151,14 +142,11 @@ def _search(judge: Judge, points: Sequence[Point], bounds: Array, limit: float, 
         elif max(trial.excess) > 1:
             value = 300 - 1 / max(trial.excess)
         else:
-            settling, peak = judge.simulate(trial)
-            trial = replace(trial, settling_time=settling, peak_current=peak)
-            # A slow tail that stays inside the band is no quick settling.
-            value = (
-                200 - limit / peak
-                if peak > limit
-                else min(math.log(max(settling, 2 * trial.slowest)), 100)
-            )
+            trial = judge.simulate(trial)
+            if trial.peak_current > limit:
+                value = 200 - limit / trial.peak_current
+            else:  # a slow tail that stays inside the band is no quick settling
+                value = min(math.log(max(trial.settling_time, 2 * trial.slowest)), 100)
         trials.append((value, trial))
         bar.update()
         return value
@@ -183,12 +171,6 @@ def _bounds(nominal: Scenario) -> Array:
     B = np.linalg.norm(model.g(z).T / model.M @ model.g(z), 2)
     centres = np.log10([omega / (B * slope), omega / slope, 1 / (B * slope), B / omega])
     return centres[:, None] + [[-2.5, 1.5], [-1.5, 2], [-3, 1], [-2, 3]]
-
-
-def _measured(judge: Judge, gains: Mapping[str, Any], points: Sequence[Point]) -> Trial:
-    trial = judge.analyse(gains, points)
-    settling, peak = judge.simulate(trial)
-    return replace(trial, settling_time=settling, peak_current=peak)
 
 
 def _unmet(trial: Trial, limit: float) -> str | None:

@@ -14,8 +14,10 @@ from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.commands.run import Runner
 from pbcfmi.errors import RunError
 from pbcfmi.plants.model import named_point
+from pbcfmi.scenario.quantities import units_of
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.tables import Document
+from pbcfmi.units import family
 
 Point = dict[str, float]
 _TIME_CONSTANTS = 9  # of the slowest pole, spent at each corner
@@ -43,15 +45,9 @@ class Judge:
         nominal: Scenario,
         ranges: Mapping[str, tuple[float, float]],
         allowed: Mapping[str, float],
-        longest: float,
     ) -> None:
-        """`allowed` is the deviation for each set-point; `longest` the most time at one corner."""
-        self._nominal, self._ranges, self._allowed, self._longest = (
-            nominal,
-            ranges,
-            allowed,
-            longest,
-        )
+        """`nominal` starts at 0. `allowed` is the deviation for each set-point."""
+        self._nominal, self._ranges, self._allowed = nominal, ranges, allowed
 
     def grid(self, count: int) -> list[Point]:
         axes = [np.linspace(low, high, count).tolist() for low, high in self._ranges.values()]
@@ -88,15 +84,13 @@ class Judge:
         slowest = -step / math.log(radius) if radius < 1 else math.inf
         return Trial(gains, uncertified, unstable, excess, deviation, slowest)
 
-    def simulate(self, trial: Trial) -> tuple[float, float]:
-        """The longest settling time and the peak current, over steps between opposite corners."""
-        corners, step = self.grid(2), self._nominal.clock.step
+    def simulate(self, trial: Trial) -> Trial:
+        """Add the longest settling time and the peak current of steps between opposite corners."""
+        corners, step, longest = self.grid(2), self._nominal.clock.step, self._nominal.clock.stop
         tour = [
             c for k in range(len(corners) // 2) for c in (corners[k], corners[-1 - k], corners[k])
         ]
-        dwell = step * max(
-            50, math.ceil(min(_TIME_CONSTANTS * trial.slowest, self._longest) / step)
-        )
+        dwell = step * max(50, math.ceil(min(_TIME_CONSTANTS * trial.slowest, longest) / step))
         changes = {
             "stop_time": dwell * len(tour),
             "log_interval": max(step, dwell / 4000),
@@ -106,11 +100,12 @@ class Judge:
         try:
             merit = Runner(Scenario(document)).simulate(compare=False).summary["merit"]
         except RunError:
-            return math.inf, math.inf
+            return replace(trial, settling_time=math.inf, peak_current=math.inf)
         settling = [
             math.inf if row["settling_time"] is None else row["settling_time"] for row in merit
         ]
-        return max(settling), max(row["peak_current"] or 0.0 for row in merit)
+        peak = max(row["peak_current"] or 0.0 for row in merit)
+        return replace(trial, settling_time=max(settling), peak_current=peak)
 
 
 def with_gains(document: Document, gains: Mapping[str, Any]) -> Document:
@@ -128,9 +123,6 @@ def with_gains(document: Document, gains: Mapping[str, Any]) -> Document:
 
 def setpoint_sizes(scenario: Scenario) -> dict[str, float]:
     """What a deviation is a share of: its set-point, and for a power the largest one."""
-    values, units = (
-        scenario.believed.at(0),
-        {n: u for n, (_, u) in scenario.plant.setpoints.items()},
-    )
-    powers = [abs(values[name]) for name in units if units[name] in ("W", "var")]
-    return {n: (max(powers) if units[n] in ("W", "var") else abs(values[n])) or 1.0 for n in units}
+    values, units = scenario.believed.at(0), units_of(scenario.plant.setpoints)
+    powers = {name: abs(values[name]) for name in units if family(units[name]) == "W"}
+    return {n: (max(powers.values()) if n in powers else abs(values[n])) or 1.0 for n in units}
