@@ -109,11 +109,11 @@ def export_ssp(
 def _plant(scenario: Scenario) -> _Component:
     """FMPy applies no bindings, so values become the FMU's defaults where there is a source."""
     with about(scenario.document.label):
-        values = first_values(scenario)
         if not isinstance(scenario.origin.fmu, Path):
             return _Component(
                 export_source(configured_source(scenario), scenario.exporter).path.read_bytes()
             )
+        values = first_values(scenario)
     _log.warning(
         "the plant's values are written as the parameter set 'initialValues', which FMPy ignores "
         "and ecos applies only if it is named."

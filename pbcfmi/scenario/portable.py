@@ -15,6 +15,7 @@ class Luggage:
     def __init__(self) -> None:
         self.files: dict[str, bytes] = {}
         self._names: dict[Path, str] = {}
+        self._code_folders: set[Path] = set()
 
     def pack(self, document: Document, fmu: Path) -> Table:
         """The document's tables, with paths that point into `files`."""
@@ -25,7 +26,9 @@ class Luggage:
             profile["file"] = self._add(document.folder / str(profile.get("file")))
         named = (table["plant"].get("model"), table.get("controller", {}).get("type"))
         for name in (name for name in named if isinstance(name, str) and ":" in name):
-            if module := module_file(name, document.folder):
+            module = module_file(name, document.folder)
+            if module and module.parent not in self._code_folders:
+                self._code_folders.add(module.parent)
                 # With its neighbours, which it may import.
                 for path in module.parent.glob("*.py"):
                     self.files[path.relative_to(document.folder).as_posix()] = path.read_bytes()

@@ -68,8 +68,8 @@ def leakage(out: Path) -> Iterator[Claim]:
 
 
 def load_steps(out: Path) -> Iterator[Claim]:
-    _, heavy, light = pbcfmi.check(LOAD, set={"controller.K_L": 0})["intervals"]
     plain = run(LOAD, K_L=0)
+    _, heavy, light = plain.summary["intervals"]
     yield (
         "Without leakage, 40 A needs a control outside its limits.",
         f"ū = {heavy['equilibrium']['u']:.4g}; after 1 s, u = {before(plain.signals, 2)['u']:.3f}",

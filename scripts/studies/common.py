@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 import pbcfmi
 from pbcfmi.results.panels import COLOURS
 from pbcfmi.results.plot import label, style
+from pbcfmi.results.tables import percent
 from pbcfmi.results.thinning import thin
 from pbcfmi.units import prefixed, show
 
@@ -42,7 +43,7 @@ def time_within(
 
 def each(values: Iterable[float], unit: str = "") -> str:
     return ", ".join(
-        (f"{100 * x:.3g} %" if unit == "%" else show(x, unit, 3)) if math.isfinite(x) else "never"
+        (percent(x) if unit == "%" else show(x, unit, 3)) if math.isfinite(x) else "never"
         for x in values
     )
 

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from pbcfmi.results.tables import percent
 from studies.common import before, draw, each, run, table, time_within
 
 SCENARIO, TERMINALS = "hvdc-three-terminal", ("north", "east", "west")
@@ -22,7 +23,7 @@ def study(out: Path) -> None:
         log = run(SCENARIO, {"stop_time": 5}, **gains).signals
         change = log.iloc[-1] - before(log, 2)
         shares = change[POWERS] / change[POWERS].sum()
-        rows.append([name, *each(shares, "%").split(", "), each([change["east.v"]], "V")])
+        rows.append([name, *map(percent, shares), each([change["east.v"]], "V")])
     table(["Gains", *TERMINALS, "Voltage at east"], rows)
 
     step = {"event": [{"time": 0.1, "setpoint.north.v": "790 kV"}]}

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 import pbcfmi
-from studies.common import each, run, table
+from pbcfmi.results.tables import percent
+from studies.common import run, table
 
 # Each measured signal with the span of its sensor.
 SPANS = {
@@ -50,7 +51,7 @@ def _column(scenario: str, spans: dict[str, float]) -> dict[str, list[str]]:
         saturated = result.merit.groupby("time")["time_in_saturation"].max().sum() / 3
         unstable = any(row["verdict"] == "unstable" for row in result.summary["intervals"])
         cells[name] = [
-            f"{each([errors.max()], '%')}{' (unstable)' * unstable}",
+            f"{percent(errors.max())}{' (unstable)' * unstable}",
             f"{100 * saturated:.1f} %",
         ]
     return cells
