@@ -10,6 +10,7 @@ import pbcfmi
 from pbcfmi import cli as command_line
 from pbcfmi.export import openmodelica
 
+pytest.register_assert_rewrite("support")
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -70,5 +70,13 @@ def before(log, t):
     return log[log["time"] < t - 1e-9].iloc[-1]
 
 
+def assert_hvdc_is_calm(changes, calm):
+    """In the run and by analysis. Every step is logged, since chatter alternates with them."""
+    result = pbcfmi.run("hvdc-power-flow", set=changes | {"log_interval": 50e-6}, compare=False)
+    late = result.signals["u_d"][result.signals["time"] > 2.9]
+    assert (np.ptp(late) < 1e-3) == calm
+    assert all(row["spectral_radius"] < 1 for row in result.summary["intervals"]) == calm
+
+
 def rms_share(values, wanted):
     return np.sqrt(np.mean((np.asarray(values) - np.asarray(wanted)) ** 2)) / np.ptp(wanted)

@@ -1,7 +1,6 @@
 """The project as a whole: installing, starting, and the order of its imports."""
 
 import ast
-import os
 import shutil
 import subprocess
 import sys
@@ -56,7 +55,7 @@ def test_an_install_runs_outside_the_checkout(tmp_path, how):
         source = f"git+{(tmp_path / 'copy').as_uri()}"
     subprocess.run([*pip, "install", *offline, "--target", "site", source], check=True)
     shutil.rmtree("copy")
-    own = {"PYTHONPATH": str(tmp_path / "site"), "PBCFMI_CACHE": os.environ["PBCFMI_CACHE"]}
+    own = {"PYTHONPATH": str(tmp_path / "site")}
     assert str(tmp_path) in python("-c", "import pbcfmi; print(pbcfmi)", env=own).stdout
     done = python("site/bin/pbcfmi", "run", "boost-load-step", "--strict", env=own)
     assert done.returncode == 0 and "PASSED" in done.stdout, done.stderr

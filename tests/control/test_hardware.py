@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import pbcfmi
-from support import BOOST_GAINS, boost, write
+from support import BOOST_GAINS, assert_hvdc_is_calm, boost, write
 
 ECHO = """
 class Echo:
@@ -62,10 +62,7 @@ def test_an_adc_rounds_to_its_resolution():
 @pytest.mark.parametrize("compensated", [True, False])
 def test_the_hvdc_gains_survive_a_delay_only_if_it_is_compensated(delay, compensated):
     changes = {"controller.delay": delay, "controller.compensate_delay": compensated}
-    result = pbcfmi.run("hvdc-power-flow", set=changes, compare=False)
-    late = result.signals["u_d"][result.signals["time"] > 2.9]
-    assert (np.ptp(late) < 1e-3) == compensated
-    assert all(row["spectral_radius"] < 1 for row in result.summary["intervals"]) == compensated
+    assert_hvdc_is_calm(changes, compensated)
 
 
 def test_a_delay_lowers_the_largest_stable_step():

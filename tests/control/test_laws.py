@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import pbcfmi
-from support import BOOST_GAINS, before, boost
+from support import BOOST_GAINS, assert_hvdc_is_calm, before, boost
 
 STEP = [{"time": 0.01, "setpoint.v_C": 400}]
 
@@ -80,11 +80,7 @@ def test_akagis_law_meets_the_powers_whatever_the_dc_voltage():
 
 @pytest.mark.parametrize(("factor", "calm"), [(0.7, True), (1.2, True), (1.5, False)])
 def test_the_hvdc_gains_need_a_fair_estimate_of_L(factor, calm):
-    changes = {"controller.estimate.L": factor * 78.2e-3, "log_interval": 50e-6}
-    result = pbcfmi.run("hvdc-power-flow", set=changes, compare=False)
-    late = result.signals["u_d"][result.signals["time"] > 2.9]
-    assert (np.ptp(late) < 1e-3) == calm
-    assert all(row["spectral_radius"] < 1 for row in result.summary["intervals"]) == calm
+    assert_hvdc_is_calm({"controller.estimate.L": factor * 78.2e-3}, calm)
 
 
 @pytest.mark.parametrize("droop", [0.0, 0.5])
