@@ -1,5 +1,7 @@
 """Helpers that several test files share."""
 
+import ctypes.util
+import importlib.util
 import os
 import shutil
 import subprocess
@@ -52,6 +54,14 @@ def tool(name):
     if not (found := shutil.which(name)):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
     return found
+
+
+def other_master(module):
+    """Skip where its native library cannot load, except in CI, which installs what it needs."""
+    if not importlib.util.find_spec(module):
+        pytest.skip(f"{module} has no build for this machine")
+    if module == "ecospy" and not ctypes.util.find_library("tbb"):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("ecos needs libtbb")
 
 
 def rewritten(fmu, target, change):

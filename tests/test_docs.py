@@ -1,6 +1,5 @@
 """The manual's commands and examples run, and its tables are what the scripts print."""
 
-import importlib.util
 import inspect
 import re
 import shlex
@@ -10,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import pbcfmi
-from support import ROOT, python, write
+from support import ROOT, other_master, python, write
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 STUDY = {"boost": "study", "hvdc": "study", "grid": "grids", "hardware": "real-controllers"}
@@ -57,8 +56,7 @@ def test_the_study_prints_the_manuals_tables(section, page):
 
 
 def test_the_benchmarks_contenders_end_at_one_state():
-    if not importlib.util.find_spec("ecospy"):
-        pytest.skip("ecospy has no build for this machine")
+    other_master("ecospy")
     done = python(ROOT / "scripts/benchmark.py", "--only", "loops", "--steps=20000", "--repeats=1")
     assert done.returncode == 0 and "| libcosim |" in done.stdout, done.stderr
 

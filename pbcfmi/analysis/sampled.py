@@ -3,38 +3,59 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import expm
+from scipy.linalg import expm, matrix_balance
 
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium
 from pbcfmi.control.law import Point
+from pbcfmi.timing import Array
 
 STABLE_BELOW = 1 + 1e-11  # rounding leaves a pole at exactly 1 a little to either side
 
 
 def spectral_radius(loop: ClosedLoop, at: Equilibrium, h: float) -> float:
     """Of one step of the linearised loop."""
-    model, delay, (M_1, M_2) = loop.model, loop.setup.delay, at.slopes(loop.law)
-    n, m = len(at.z), len(at.u)
-    # In units of √energy the plant's matrix is well scaled.
-    root, generator = np.sqrt(model.M), np.zeros((n + m, n + m))
-    generator[:n] = np.hstack([model.F(at.u) / root, model.g(at.z)]) / root[:, None]
-    size = np.abs(generator[:n, n:]).max() * h or 1.0
-    generator[:n, n:] /= size
-    held = expm(h * generator)[:n] / root[:, None] * np.append(root, np.full(m, size))
+    change = _change_in_a_step(loop, at, h)
+    if not np.isfinite(change).all():
+        return np.inf
+    # A short step puts the slow poles next to 1, and only their distance from it has digits.
+    return float(np.abs(1 + np.linalg.eigvals(matrix_balance(change)[0])).max())
 
+
+def _change_in_a_step(loop: ClosedLoop, at: Equilibrium, h: float) -> Array:
+    """The delta form: the next state less this one.
+
+    The state is z, the mean of dz/dt over the last step, the controls that wait out the delay,
+    and each controller's own. Keeping the rate, not the last z, leaves no 1/h to cancel.
+    """
+    n, m, delay, (M_1, M_2) = len(at.z), len(at.u), loop.setup.delay, at.slopes(loop.law)
     parts = []
     for law, belief in zip(loop.setup.laws, loop.beliefs, strict=True):
         i, j = belief.station.states, belief.station.controls
         parts.append((i, j, law.linearised(belief, Point(at.z[i], M_1[j], M_2[j]), h, delay)))
-    total = n + delay * m + sum(len(matrix) - len(j) for _, j, matrix in parts)
-    step, u, first = np.zeros((total, total)), np.zeros((m, total)), n + delay * m
+    first = 2 * n + delay * m
+    total = first + sum(len(matrix) - len(j) for _, j, matrix in parts)
+    step, u = np.zeros((total, total)), np.zeros((m, total))
     for i, j, matrix in parts:
         own = list(range(first, first := first + len(matrix) - len(j)))
-        u[np.ix_(j, i + own)], step[np.ix_(own, i + own)] = matrix[: len(j)], matrix[len(j) :]
-    queue = np.vstack([np.eye(delay * m, total, n), u])
-    step[:n], step[n : n + delay * m] = held @ np.vstack([np.eye(n, total), queue[:m]]), queue[m:]
-    return float(np.abs(np.linalg.eigvals(step)).max()) if np.isfinite(step).all() else np.inf
+        reads = [*i, *(n + k for k in i), *own]
+        u[np.ix_(j, reads)], step[np.ix_(own, reads)] = matrix[: len(j)], matrix[len(j) :]
+    queue = np.vstack([np.eye(delay * m, total, 2 * n), u])
+    step[n : 2 * n] = _mean_rate(loop, at, h) @ np.vstack([np.eye(n, total), queue[:m]])
+    step[2 * n : 2 * n + delay * m] = queue[m:]
+    change = step - np.eye(total)
+    change[:n] = h * step[n : 2 * n]
+    return change
+
+
+def _mean_rate(loop: ClosedLoop, at: Equilibrium, h: float) -> Array:
+    """The matrix from (δz, δu) to the mean of dz/dt over a step in which u is held."""
+    model, n = loop.model, len(at.z)
+    # In units of √energy the plant's matrix is well scaled.
+    root, F = np.sqrt(model.M), model.F(at.u)
+    generator = np.block([[h * F / np.outer(root, root), np.eye(n)], [np.zeros((n, 2 * n))]])
+    mean = expm(generator)[:n, n:] / np.outer(root, root)
+    return mean @ np.hstack([F, model.g(at.z)])
 
 
 def largest_stable_step(radius: Callable[[float], float], h: float, longest: float) -> float | None:

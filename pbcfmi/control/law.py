@@ -169,7 +169,7 @@ class Law(Settings):
         raise NotImplementedError
 
     def linearised(self, belief: Belief, point: Point, h: float, delay: int) -> Array:
-        """The slave near an equilibrium: the matrix from (δz, its state) to (δu, next state)."""
+        """The slave near an equilibrium: from (δz, δ(dz/dt), its state) to (δu, next state)."""
         raise NotImplementedError
 
     def design_names(self, belief: Belief) -> list[str]:

@@ -145,16 +145,17 @@ class Pbc(Law):
         K_P, K_I, K_D, K_L = self.gains(m)
         M_1, leak = np.diag(point.M_1), h * K_I @ K_L * point.M_2
         implicit, fresh = self.sampling == "implicit", h / (self.derivative_filter + h)
-        # Each signal is the matrix that picks it from (δz, y before, s, d, past controls).
-        blocks = 3 + (self._known(delay) + 1 if implicit else 0)
-        basis = np.eye(n + blocks * m)
-        y, (before, s, d, *past) = G.T @ basis[:n], np.split(basis[n:], blocks)
+        # Each signal is the matrix that picks it from (δz, δ(dz/dt), s, d, past controls).
+        blocks = 2 + (self._known(delay) + 1 if implicit else 0)
+        basis = np.eye(2 * n + blocks * m)
+        y, measured = G.T @ basis[:n], G.T @ basis[n : 2 * n]
+        s, d, *past = np.split(basis[2 * n :], blocks)
         if not implicit:
-            d = (1 - fresh) * d + fresh * (y - before) / h
-            return np.vstack([M_1 @ (s - K_P @ y - K_D @ d), y, s - h * K_I @ y - leak @ s, d])
+            d = (1 - fresh) * d + fresh * measured
+            return np.vstack([M_1 @ (s - K_P @ y - K_D @ d), s - h * K_I @ y - leak @ s, d])
 
         B = self._sensitivity(belief, G) @ point.z
-        drift = (y - before) / h - B @ past[-1]
+        drift = measured - B @ past[-1]
         ahead = y + h * sum(drift + B @ u for u in past[:-1])
 
         def law(rate: Array, y: Array | float, s: Array | float, d: Array | float) -> list[Array]:
@@ -164,7 +165,7 @@ class Pbc(Law):
 
         u = np.linalg.solve(np.eye(m) - law(B, 0, 0, 0)[0], law(drift, ahead, s, d)[0])
         _, s, d = law(drift + B @ u, ahead, s, d)
-        return np.vstack([u, y, s, d, u, *past[:-1]])
+        return np.vstack([u, s, d, u, *past[:-1]])
 
     def _known(self, delay: int) -> int:
         return delay if self.compensate_delay else 0

@@ -82,9 +82,9 @@ class _LinearPi(Law):
 
     def linearised(self, belief: Belief, point: Point, h: float, delay: int) -> Array:
         c = self.continuous(belief)
-        v = np.hstack([c.K, c.C])
-        u = point.M_1[:, None] * v
-        return np.vstack([u, np.hstack([h * c.B, np.eye(_STATES) + h * c.A]) + h * c.W @ (u - v)])
+        v = np.hstack([c.K, c.D, c.C])
+        u, xi = point.M_1[:, None] * v, np.hstack([h * c.B, c.H, np.eye(_STATES) + h * c.A])
+        return np.vstack([u, xi + h * c.W @ (u - v)])
 
 
 class Pi2d(_LinearPi):

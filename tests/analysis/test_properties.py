@@ -134,3 +134,12 @@ def test_the_predicted_equilibrium_is_where_a_simulation_settles(seed):
     assert np.abs(z[-1] - loop.reference).max() > 1e-3 * size
     ours, _ = reference.solve(loop.setup, Clock(0, times[-1], times[1]), loop.reference, times)
     assert ours == approx(z, abs=1e-6 * size)
+
+
+@pytest.mark.parametrize("step", [1e-7, 1e-9, 1e-11])
+def test_at_a_very_short_step_the_radius_is_that_of_the_slowest_pole(step):
+    for seed in SEEDS:
+        loop = closed(seed, load=0.0)[0].loop
+        assessed = Assessment(loop, step)
+        wanted = step * assessed.poles[0].real
+        assert assessed.spectral_radius - 1 == approx(wanted, rel=1e-3, abs=1e-14)

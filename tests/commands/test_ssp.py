@@ -1,6 +1,5 @@
 """Exported systems, run by other masters."""
 
-import importlib.util
 import zipfile
 from pathlib import Path
 
@@ -10,15 +9,14 @@ import pytest
 from lxml import etree
 
 import pbcfmi
-from support import ROOT, boost, python, rms_share
+from support import ROOT, boost, other_master, python, rms_share
 
 TOOLS = {"fmpy": "fmpy", "ecos": "ecospy", "libcosim": "libcosimpy"}
 
 
 def errors(tool, scenario, names, **changes):
     """The other master's RMS error against our run, as a share of each signal's range."""
-    if not importlib.util.find_spec(TOOLS[tool]):
-        pytest.skip(f"{TOOLS[tool]} has no build for this machine")
+    other_master(TOOLS[tool])
     path = pbcfmi.export_ssp(scenario, "system.ssp", set=changes).absolute()
     ours = pbcfmi.run(scenario, set=changes, compare=False)
     times = [ours.summary["scenario"][key] for key in ("stop_time", "step")]
