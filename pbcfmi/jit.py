@@ -1,12 +1,16 @@
 """Compiling with Numba: on first use, cached on disk where that is possible."""
 
 import functools
+import sys
+import zlib
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core.dispatcher import Dispatcher
 from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -32,17 +36,23 @@ def compiled(*argument_types: Any) -> Callable[[Callable[..., Any]], Callable[[]
     return lambda function: _loader(function, numba.njit, argument_types)
 
 
-def kernel(function: Callable[..., int]) -> Callable[[], Any]:
-    """Like `compiled`, for a slave's `step(t, h, io, memory) -> status` with a C address."""
-    signature = types.int32(
-        types.float64, types.float64, types.CPointer(types.float64), types.voidptr
-    )
-    return _loader(function, numba.cfunc, signature)
+def callback(signature: Any) -> Callable[[Callable[..., Any]], Callable[[], Any]]:
+    """Like `compiled`, for a function with a C address."""
+    return lambda function: _loader(function, numba.cfunc, signature)
+
+
+kernel = callback(
+    types.int32(types.float64, types.float64, types.CPointer(types.float64), types.voidptr)
+)
+"""For a slave's `step(t, h, io, memory) -> status`."""
 
 
 def _loader(function: Callable[..., Any], compiler: Any, signature: Any) -> Callable[[], Any]:
     @functools.cache
     def load() -> Any:
+        # Numba watches only the function's own file, but its name is part of the cache's key.
+        sources = b"".join(path.read_bytes() for path in sorted(_files(function.__module__)))
+        function.__qualname__ += f"_{zlib.crc32(sources):08x}"
         try:
             try:
                 return compiler(signature, cache=True, **_OPTIONS)(function)
@@ -53,6 +63,13 @@ def _loader(function: Callable[..., Any], compiler: Any, signature: Any) -> Call
             return compiler(signature, **_OPTIONS)(function)
 
     return load
+
+
+def _files(module: str) -> set[Path]:
+    """Of a module, and of those whose compiled helpers it uses."""
+    names = vars(sys.modules[module])
+    used = {it.py_func.__module__ for it in names.values() if isinstance(it, Dispatcher)}
+    return {Path(names["__file__"])}.union(*map(_files, used - {module}))
 
 
 def caller(result: Any, arguments: Sequence[Any]) -> Any:
@@ -75,3 +92,18 @@ def caller(result: Any, arguments: Sequence[Any]) -> Any:
         return result(types.int64, values), generate
 
     return call
+
+
+def _pointer_to(kind: Any) -> Any:
+    @intrinsic
+    def at(context: Any, address: Any) -> Any:
+        def generate(target: Any, builder: Any, signature: Any, given: Any) -> Any:
+            return builder.inttoptr(given[0], target.get_value_type(signature.return_type))
+
+        return types.CPointer(kind)(types.int64), generate
+
+    return at
+
+
+doubles, integers = _pointer_to(types.float64), _pointer_to(types.int32)
+"""For compiled code: the C array at an address."""

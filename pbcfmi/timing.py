@@ -14,7 +14,7 @@ from pbcfmi.errors import InputError
 Array = NDArray[Any]
 Values = Mapping[str, float]
 
-_SAME_INSTANT = 1e-6  # of a step: closer than this is rounding, not intent
+SAME_INSTANT = 1e-6  # of a step: closer than this is rounding, not intent
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Clock:
 
     @property
     def steps(self) -> int:
-        return max(1, math.ceil((self.stop - self.start) / self.step - _SAME_INSTANT))
+        return max(1, math.ceil((self.stop - self.start) / self.step - SAME_INSTANT))
 
     @property
     def log_every(self) -> int:
@@ -60,10 +60,6 @@ class Clock:
     @property
     def rows(self) -> int:
         return -(-self.steps // self.log_every) + 1
-
-    def log_times(self) -> Array:
-        k = np.arange(0, self.steps, self.log_every)
-        return np.append(self.start + k * self.step, self.stop)
 
     def is_sample(self, times: Array) -> NDArray[np.bool_]:
         k = np.rint((times - self.start) / self.step)
@@ -74,7 +70,7 @@ class Clock:
         exact = np.asarray(times, dtype=float)
         k = np.rint((exact - self.start) / self.step)
         sample = np.where(k >= self.steps, self.stop, self.start + k * self.step)
-        return np.where(np.abs(sample - exact) <= _SAME_INSTANT * self.step, sample, exact)
+        return np.where(np.abs(sample - exact) <= SAME_INSTANT * self.step, sample, exact)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,8 @@ import math
 import numbers
 import re
 import unicodedata
+from collections.abc import Mapping
+from typing import NamedTuple
 
 from quantiphy import QuantiPhyError, Quantity
 
@@ -25,6 +27,37 @@ _EXAMPLES = {
 }
 # Stricter than QuantiPhy, which would read "1,5 mH" as 15 mH and "h" as Planck's constant.
 _SHAPE = re.compile(r"([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d][\w/.]*|%|)", re.U)
+
+
+class BaseUnit(NamedTuple):
+    """A unit as FMI defines one: by exponents of the SI units, a factor and an offset."""
+
+    kg: int = 0
+    m: int = 0
+    s: int = 0
+    A: int = 0
+    K: int = 0
+    mol: int = 0
+    cd: int = 0
+    rad: int = 0
+    factor: float = 1.0
+    offset: float = 0.0
+
+
+BASE_UNITS = {
+    "1": BaseUnit(),
+    "s": BaseUnit(s=1),
+    "Hz": BaseUnit(s=-1),
+    "rad": BaseUnit(rad=1),
+    "A": BaseUnit(A=1),
+    "V": BaseUnit(1, 2, -3, -1),
+    "W": BaseUnit(1, 2, -3, 0),
+    "var": BaseUnit(1, 2, -3, 0),
+    "Ohm": BaseUnit(1, 2, -3, -2),
+    "S": BaseUnit(-1, -2, 3, 2),
+    "H": BaseUnit(1, 2, -2, -2),
+    "F": BaseUnit(-1, -2, 4, 2),
+}
 
 
 def to_si(value: object, unit: str) -> float:
@@ -81,12 +114,29 @@ def scale_of(written: str, unit: str) -> float | None:
         prefix = Quantity(f"1{written[0]}V")
     except QuantiPhyError:
         return None
-    return float(prefix) if prefix.units == "V" else None
+    # A prefix binds before a power: mm2 is (mm)².
+    power = re.match(r"[^\W\d]+\^?(-?\d+)", unit)
+    return float(prefix) ** (int(power[1]) if power else 1) if prefix.units == "V" else None
 
 
-def same_unit(first: str, second: str) -> bool:
-    """A unit that is not stated fits any."""
-    return not first or not second or 1.0 in (scale_of(first, second), scale_of(second, first))
+def same_unit(
+    first: str,
+    second: str,
+    first_defines: Mapping[str, BaseUnit] = BASE_UNITS,
+    second_defines: Mapping[str, BaseUnit] = BASE_UNITS,
+) -> bool:
+    """By their names, or else by their definitions. A unit that is not stated fits any."""
+    if not first or not second:
+        return True
+    if scale := scale_of(first, second) or scale_of(second, first):
+        return scale == 1.0
+    one = first_defines.get(first) or BASE_UNITS.get(first)
+    other = second_defines.get(second) or BASE_UNITS.get(second)
+    # Exporters leave out angles and offsets, and give a unit that they do not know no exponent.
+    doubtful = {tuple(re.findall(r"rad|deg|rev|rpm|°|%", name)) for name in (first, second)}
+    if not one or not other or len(doubtful) > 1 or not any(one[:8]):
+        return False
+    return all(map(math.isclose, one, other))
 
 
 def family(unit: str) -> str:

@@ -43,6 +43,7 @@ def loops(folder: Path, steps: int, repeats: int) -> list[commands.Row]:
     boost = race("boost", contenders.boost_cases(), repeats)
     hvdc = race("HVDC", contenders.hvdc_cases(), repeats)
     fmpy, explicit = boost["FMPy loop"], boost["pbcfmi, explicit"]
+    exchange = boost["pbcfmi, explicit with noise, Model Exchange"]
     return [
         ("speed of explicit sampling over the FMPy loop", fmpy / explicit, "≥ 20"),
         ("speed of explicit sampling over ecos", boost["ecos"] / explicit, "≥ 3"),
@@ -57,6 +58,16 @@ def loops(folder: Path, steps: int, repeats: int) -> list[commands.Row]:
             "speed of a plain Python slave over the FMPy loop",
             fmpy / boost["pbcfmi, plain Python slave"],
             "≥ 2",
+        ),
+        (
+            "time of Model Exchange over Co-Simulation",
+            exchange / boost["pbcfmi, explicit with noise"],
+            "≤ 2.5",
+        ),
+        (
+            "speed of Model Exchange over FMPy's",
+            boost["FMPy loop, Model Exchange with CVODE"] / exchange,
+            "≥ 1",
         ),
     ]
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from pbcfmi import plants
+from pbcfmi.cosim.archive import Archive
 from pbcfmi.errors import InputError, about, suggest
 from pbcfmi.export.source import Source, user_source
 from pbcfmi.scenario.configured import configured_source
@@ -43,6 +44,8 @@ def build(
         paths.append(output_folder(out) / f"{source.name}.fmu")
         write_bytes(paths[-1], built.path.read_bytes())
         _log.info("Wrote %s (FMI %d.0, %s exporter)", paths[-1], fmi, built.exporter)
+        if doubt := Archive(built.path).co_simulation_doubt():
+            _log.warning(doubt)
     return paths
 
 

@@ -1,6 +1,7 @@
 """The columns of a run's logs: what the slaves gave, and what follows from that."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -72,9 +73,14 @@ class Recorder:
         self.log.append(np.array([columns[name] for name in self.log.names]))
 
 
-def reference_log(scenario: Scenario, start: Array) -> Log:
+def reference_log(scenario: Scenario, start: Array, signals: Log) -> Log:
+    """At the samples of `signals`."""
     assert scenario.setup
-    plant, clock, times = scenario.plant, scenario.clock, scenario.clock.log_times()
+    plant, clock, times = scenario.plant, scenario.clock, signals["time"]
+    if scenario.pwm:
+        times = times[clock.is_sample(times) | (times == times[-1])]
+    if clock.start < times[-1] < clock.stop:
+        clock = replace(clock, stop=times[-1])
     z, u = reference.solve(scenario.setup, clock, start, times)
     # FMI lets outputs be read only after a step, so at an event they show the inputs before it.
     before = scenario.actual.sample(np.nextafter(times, -np.inf))

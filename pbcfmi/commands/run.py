@@ -23,7 +23,7 @@ from pbcfmi.results.merit import figures_of_merit
 from pbcfmi.results.result import Result, check_options, save
 from pbcfmi.scenario.scenario import Scenario, read_scenario
 from pbcfmi.scenario.tables import Given
-from pbcfmi.scenario.wiring import wire
+from pbcfmi.scenario.wiring import PLANT, wire
 from pbcfmi.storage import output_folder, sha256
 
 _log = logging.getLogger("pbcfmi")
@@ -80,9 +80,13 @@ class Runner:
         scenario, log, layout = self.scenario, self._recorder.log, self._recorder.layout
         try:
             with about(scenario.document.label):
-                simulate(self._system, scenario.clock, list(self._ports.values()), self._recorder)
+                ports = list(self._ports.values())
+                end = simulate(self._system, scenario.clock, ports, self._recorder)
             with np.errstate(all="ignore"):
-                found = {"merit": figures_of_merit(layout, log, scenario.changes.starts())}
+                first, *later = scenario.changes.starts()
+                starts = [first, *(start for start in later if start < end)]
+                found: dict[str, Any] = {"merit": figures_of_merit(layout, log, starts)}
+                found["ended_at"] = end if end < scenario.clock.stop else None
                 return self._compared(found) if compare else self._result(None, **found)
         except (RunError, Interrupted) as error:
             error.partial = self._result(None, status="partial", message=f"PARTIAL: {error}")
@@ -103,7 +107,7 @@ class Runner:
                 "the FMU takes no first state, so the reference starts where the FMU does."
             )
         try:
-            reference = reference_log(scenario, start)
+            reference = reference_log(scenario, start, log)
         except RunError as error:
             return self._result(None, passed=False, message=f"FAILED: {error}", **found)
         rows = comparison.compare(self._recorder.layout, log, reference, scenario.tolerance)
@@ -121,11 +125,13 @@ class Runner:
             "status": "complete",
             "passed": None,
             "message": "Not compared.",
+            "ended_at": None,
             "comparison": [],
             "merit": [],
             "intervals": summaries(self.assessed),
             "scenario": scenario.resolved,
-            "fmu": {"name": source.name, "sha256": sha256(built.path), "exporter": built.exporter},
+            "fmu": {"name": source.name, "sha256": sha256(built.path), "exporter": built.exporter}
+            | {"interface": self._system.members[PLANT].slave.interface},
             "versions": _versions(),
             "layout": asdict(self._recorder.layout),
             "columns": {stem: log.names for stem, log in logs.items() if log is not None},

@@ -13,6 +13,8 @@ from xml.etree.ElementTree import Element, SubElement
 
 from pbcfmi import __version__
 from pbcfmi.commands.check import assess, sampling_warning
+from pbcfmi.cosim.archive import CO_SIMULATION, MODEL_EXCHANGE, Archive
+from pbcfmi.cosim.variables import Variable
 from pbcfmi.errors import InputError, about, require
 from pbcfmi.export.description import printable, xml_bytes
 from pbcfmi.scenario.configured import configured_source, first_values
@@ -29,6 +31,7 @@ _PREFIXES = {
     "ssc": "SystemStructureCommon",
     "ssv": "SystemStructureParameterValues",
 }
+_IMPLEMENTATIONS = {None: "any", CO_SIMULATION: "CoSimulation", MODEL_EXCHANGE: "ModelExchange"}
 _SCRIPT = """import pbcfmi.commands.ssp_fmus
 import pbcfmi.cosim.python_fmu
 
@@ -36,7 +39,7 @@ pbcfmi.cosim.python_fmu.keep_alive(globals())
 
 
 class {name}(pbcfmi.commands.ssp_fmus.{base}):
-    station = {station}
+    station, types = {station}, {types!r}
 """
 _log = logging.getLogger("pbcfmi")
 
@@ -47,7 +50,10 @@ class _Component:
     inputs: dict[str, tuple[str, str]] = field(default_factory=dict)
     """Each with the component and connector that feed it."""
     outputs: list[str] = field(default_factory=list)
-    bindings: Mapping[str, float] = field(default_factory=dict)
+    bindings: Mapping[str, Any] = field(default_factory=dict)
+    types: Mapping[str, str] = field(default_factory=dict)
+    """By name, where that is not Real."""
+    implementation: str = "any"
 
 
 def export_ssp(
@@ -81,6 +87,11 @@ def export_ssp(
     theirs, connector, files = read.origin.name_of, ssp_fmus.connector, _resources(read)
     plant = _plant(read)
     plant.outputs = [theirs(name) for name in (*read.plant.states, *read.plant.outputs)]
+    types = {
+        connector(ours): plant.types[theirs(ours)]
+        for ours in (*read.plant.outputs, *read.plant.controls, *read.actual.names)
+        if theirs(ours) in plant.types
+    }
     components, chains = {"plant": plant}, list(stages(read))
     for k, chain in enumerate(chains):
         # Numbers of one length, since no name may be the start of another.
@@ -88,12 +99,12 @@ def export_ssp(
         inputs, outputs = ssp_fmus.ports(read, chain)
         fed = {connector(n): ("plant", theirs(n)) for n in inputs}
         components[name] = _Component(
-            _wrap("Controller", k, files), fed, list(map(connector, outputs))
+            _wrap("Controller", k, types, files), fed, list(map(connector, outputs)), types=types
         )
         plant.inputs |= {theirs(n): (name, connector(n)) for n in outputs}
     if changing := read.actual.names:
         components["events"] = _Component(
-            _wrap("Events", 0, files), outputs=list(map(connector, changing))
+            _wrap("Events", 0, types, files), outputs=list(map(connector, changing)), types=types
         )
         plant.inputs |= {theirs(n): ("events", connector(n)) for n in changing}
 
@@ -109,16 +120,29 @@ def export_ssp(
 def _plant(scenario: Scenario) -> _Component:
     """FMPy applies no bindings, so values become the FMU's defaults where there is a source."""
     with about(scenario.document.label):
-        if not isinstance(scenario.origin.fmu, Path):
-            return _Component(
-                export_source(configured_source(scenario), scenario.exporter).path.read_bytes()
+        if isinstance(path := scenario.origin.fmu, Path):
+            values = first_values(scenario)
+            _log.warning(
+                "the plant's values are written as the parameter set 'initialValues', which FMPy "
+                "ignores and ecos applies only if it is named."
             )
-        values = first_values(scenario)
-    _log.warning(
-        "the plant's values are written as the parameter set 'initialValues', which FMPy ignores "
-        "and ecos applies only if it is named."
+        else:
+            path, values = export_source(configured_source(scenario), scenario.exporter).path, {}
+    archive = Archive(path)
+    if doubt := archive.co_simulation_doubt():
+        _log.warning(doubt)
+    if CO_SIMULATION not in archive.interfaces or scenario.origin.interface == MODEL_EXCHANGE:
+        _log.warning("FMPy, ecos and libcosim run an SSP's FMUs by Co-Simulation only.")
+    types = {name: _type(v) for name, v in archive.variables.items() if not v.is_real}
+    values = {name: archive.variables[name].fitted(x) for name, x in values.items()}
+    implementation = _IMPLEMENTATIONS[scenario.origin.interface]
+    return _Component(
+        path.read_bytes(), bindings=values, types=types, implementation=implementation
     )
-    return _Component(scenario.origin.fmu.read_bytes(), bindings=values)
+
+
+def _type(variable: Variable) -> str:
+    return variable.type if variable.type in ("Boolean", "String") else "Integer"
 
 
 def _resources(scenario: Scenario) -> dict[str, bytes]:
@@ -131,14 +155,14 @@ def _resources(scenario: Scenario) -> dict[str, bytes]:
     return luggage.files | {SCENARIO_FILE: json_bytes(table)}
 
 
-def _wrap(base: str, station: int, files: Mapping[str, bytes]) -> bytes:
+def _wrap(base: str, station: int, types: Mapping[str, str], files: Mapping[str, bytes]) -> bytes:
     from pythonfmu import FmuBuilder
 
     # FMUs in one process share its modules, so each needs a name of its own.
     name = (
         f"{base}_{hashlib.sha256(repr((station, sorted(files.items()))).encode()).hexdigest()[:12]}"
     )
-    script = _SCRIPT.format(name=name, base=base, station=station)
+    script = _SCRIPT.format(name=name, base=base, station=station, types=types)
     saved = sys.path.copy()
     with tempfile.TemporaryDirectory(prefix="pbcfmi-") as scratch:
         folder = Path(scratch)
@@ -175,13 +199,13 @@ def _structure(scenario: Scenario, components: Mapping[str, _Component]) -> byte
             name=name,
             source=f"resources/{name}.fmu",
             type="application/x-fmu-sharedlibrary",
+            implementation=component.implementation,
         )
         connectors = SubElement(element, "ssd:Connectors")
         for kind, names in {"input": component.inputs, "output": component.outputs}.items():
             for port in names:
-                SubElement(
-                    SubElement(connectors, "ssd:Connector", name=port, kind=kind), "ssc:Real"
-                )
+                end = SubElement(connectors, "ssd:Connector", name=port, kind=kind)
+                SubElement(end, f"ssc:{component.types.get(port, 'Real')}")
         for port, (source, output) in component.inputs.items():
             SubElement(
                 connections,
@@ -199,8 +223,10 @@ def _structure(scenario: Scenario, components: Mapping[str, _Component]) -> byte
                 "ssv:Parameters",
             )
             for port, value in component.bindings.items():
+                kind = component.types.get(port, "Real")
+                text = str(bool(value)).lower() if kind == "Boolean" else printable(str(value))
                 SubElement(
-                    SubElement(values, "ssv:Parameter", name=port), "ssv:Real", value=repr(value)
+                    SubElement(values, "ssv:Parameter", name=port), f"ssv:{kind}", value=text
                 )
     system.extend([connections] if len(connections) else [])
     SubElement(

@@ -1,15 +1,16 @@
 """A scenario's controllers and events as PythonFMU slaves. They run the master's own slaves."""
 
-import ctypes
 import json
+from collections.abc import Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pythonfmu import Fmi2Causality, Fmi2Initial, Fmi2Slave, Fmi2Variability, Real
+from pythonfmu import Boolean, Fmi2Causality, Fmi2Initial, Fmi2Slave, Fmi2Variability, Integer, Real
 
+from pbcfmi.cosim.slave import STEP
 from pbcfmi.errors import RunError
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.tables import Document
@@ -18,9 +19,18 @@ from pbcfmi.timing import Clock
 
 SCENARIO_FILE = "scenario.json"
 
-_Step = ctypes.CFUNCTYPE(
-    ctypes.c_int32, ctypes.c_double, ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p
-)
+
+def _whole(value: float) -> int:
+    if value != int(value) or abs(value) >= 2**31:
+        raise RunError(f"{value!r} does not fit the plant's Integer input. Round it.")
+    return int(value)
+
+
+_TYPES: dict[str, tuple[Any, Any]] = {
+    "Real": (Real, float),
+    "Integer": (Integer, _whole),
+    "Boolean": (Boolean, bool),
+}
 
 
 def connector(name: str) -> str:
@@ -36,6 +46,9 @@ def ports(scenario: Scenario, chain: list[Stage]) -> tuple[list[str], list[str]]
 
 
 class _Base(Fmi2Slave):
+    types: Mapping[str, str] = {}
+    """Of the connectors that are not Real."""
+
     def __init__(self, **arguments: Any) -> None:
         super().__init__(**arguments)
         folder = Path(self.resources)
@@ -46,10 +59,11 @@ class _Base(Fmi2Slave):
     def expose(self, name: str, start: float, is_output: bool) -> None:
         self.values[name] = float(start)
         kind = {"causality": Fmi2Causality.output, "initial": Fmi2Initial.exact}
-        variable = Real(
+        declare, convert = _TYPES[self.types.get(connector(name), "Real")]
+        variable = declare(
             connector(name),
-            variability=Fmi2Variability.continuous,
-            getter=partial(self.values.__getitem__, name),
+            variability=Fmi2Variability.continuous if declare is Real else Fmi2Variability.discrete,
+            getter=lambda: convert(self.values[name]),
             setter=partial(self.values.__setitem__, name),
             **(kind if is_output else {"causality": Fmi2Causality.input}),
         )
@@ -115,7 +129,7 @@ class _Running:
         self._driven = np.array([inputs.index(name) for name in stage.driven], dtype=int)
         entry = stage.slave.open(ExitStack(), clock, inputs, self._outputs, self._io)
         self._call, self._pointers = (
-            _Step(entry["step"]),
+            STEP(entry["step"]),
             (self._io.ctypes.data, entry.get("instance")),
         )
 

@@ -27,7 +27,8 @@ _CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
 
 
 class _Child:
-    def __init__(self) -> None:
+    def __init__(self, sweep: str) -> None:
+        self.sweep = sweep
         self.process: subprocess.Popen[bytes] | None = None
         self._stopped = False
 
@@ -80,10 +81,12 @@ class _Child:
     __del__ = _reap
 
 
-def run_case(job: Job, files: Mapping[str, bytes], children: list[_Child] | None = None) -> Row:
-    """In the calling thread's own child."""
-    if not hasattr(_own, "child"):
-        _own.child = _Child()
+def run_case(
+    sweep: str, job: Job, files: Mapping[str, bytes], children: list[_Child] | None = None
+) -> Row:
+    """In the calling thread's own child. A worker outlives a sweep, but its child may not."""
+    if not hasattr(_own, "child") or _own.child.sweep != sweep:
+        _own.child = _Child(sweep)
         if children is not None:
             children.append(_own.child)
     return _own.child.run(job, files)
@@ -97,7 +100,8 @@ def run_locally(
     with ThreadPoolExecutor(workers or cores) as pool:
         try:
             futures = {
-                pool.submit(run_case, job, files, children): key for key, job in jobs.items()
+                pool.submit(run_case, "local", job, files, children): key
+                for key, job in jobs.items()
             }
             for future in as_completed(futures):
                 yield futures[future], future.result()
@@ -123,10 +127,11 @@ def run_on_cluster(
             client.wait_for_workers(1, timeout=_WORKER_SECONDS)
             # The result of a task, not scattered data, so that it outlives any worker.
             shipped = client.submit(dict, list(files.items()), pure=False)
-            run = uuid.uuid4().hex[:8]
+            run = uuid.uuid4().hex
             names = {f"case-{run}-{key}": key for key in jobs}
             futures = [
-                client.submit(run_case, jobs[key], shipped, key=name) for name, key in names.items()
+                client.submit(run_case, run, jobs[key], shipped, key=name)
+                for name, key in names.items()
             ]
             for future in distributed.as_completed(futures, loop=client.loop):
                 yield names[future.key], future.result()

@@ -1,47 +1,23 @@
 """An FMU file: checked, described and unpacked."""
 
-import math
+import copy
 import re
 import zipfile
 import zlib
-from dataclasses import dataclass
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import fmpy
-import numpy as np
 
 from pbcfmi import limits, platforms
+from pbcfmi.cosim.variables import Variable, scalars
 from pbcfmi.errors import InputError, suggest
+from pbcfmi.units import BaseUnit
 
-INTERFACES = ("co-simulation", "model-exchange")
+CO_SIMULATION, MODEL_EXCHANGE = INTERFACES = ("co-simulation", "model-exchange")
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
-
-
-@dataclass(frozen=True)
-class Variable:
-    """A scalar, or element `index` of an FMI 3.0 array of `size` elements."""
-
-    name: str
-    reference: int
-    type: str
-    causality: str
-    unit: str
-    settable: bool
-    start: str | None
-    low: float
-    high: float
-    index: int = 0
-    size: int = 1
-
-    @property
-    def is_number(self) -> bool:
-        return self.type not in ("String", "Binary", "Clock")
-
-    @property
-    def is_double(self) -> bool:
-        return self.type in ("Real", "Float64") and self.size == 1
 
 
 class Archive:
@@ -67,21 +43,59 @@ class Archive:
             raise InputError(
                 f"{path} is of FMI {self.description.fmiVersion}. Export it as FMI 2.0 or 3.0."
             )
-        scalars = (s for v in self.description.modelVariables for s in _scalars(v))
-        self.variables = {variable.name: variable for variable in scalars}
-
-    def interface(self, wanted: str | None) -> Any:
-        """The description of an interface; by default, Co-Simulation if it has that."""
+        self.variables = self._variables({})
         both = (self.description.coSimulation, self.description.modelExchange)
-        offered = {name: found for name, found in zip(INTERFACES, both, strict=True) if found}
+        self.interfaces = {name: it for name, it in zip(INTERFACES, both, strict=True) if it}
+        self.by_openmodelica = "OpenModelica" in (self.description.generationTool or "")
+        self.base_units = {
+            unit.name: BaseUnit(*(getattr(unit.baseUnit, key) for key in BaseUnit._fields))
+            for unit in self.description.unitDefinitions
+            if unit.baseUnit
+        }
+
+    def structured(self, values: Mapping[str, Any]) -> "Archive":
+        """With its arrays at the sizes that the structural parameters among `values` give."""
+        sizes = {}
+        for name, value in values.items():
+            if (found := self.variables.get(name)) and found.causality == "structuralParameter":
+                self.check_value(name, value)
+                sizes[found.reference] = found.fitted(value)
+        resized = copy.copy(self)
+        resized.variables = self._variables(sizes) if sizes else self.variables
+        return resized
+
+    def choose_interface(self, wanted: str | None) -> str:
+        """By default Co-Simulation, except from OpenModelica, whose own solver is not exact."""
         if wanted is not None and wanted not in INTERFACES:
             raise InputError(f"unknown interface '{wanted}'. {suggest(wanted, INTERFACES)}")
-        if not (chosen := offered.get(wanted or next(iter(offered), ""))):
+        offered = list(self.interfaces)[:: -1 if self.by_openmodelica else 1]
+        if (chosen := wanted or next(iter(offered), "")) not in offered:
             raise InputError(
                 f"{self.path} does not offer {wanted or 'Co-Simulation or Model Exchange'}. "
-                f"Export it with that{f', or choose {min(offered)}' if offered else ''}."
+                f"Export it with that{f', or choose {offered[0]}' if offered else ''}."
             )
+        for v in self.variables.values():
+            if v.type == "Clock" and v.causality == "input":
+                raise InputError(
+                    f"{self.path.name} has the input clock {v.name}, and this master drives no "
+                    "clocks. Export it without one."
+                )
+        self.binary(self.interfaces[chosen].modelIdentifier)
         return chosen
+
+    def co_simulation_doubt(self) -> str | None:
+        """A warning for whoever may step it by Co-Simulation."""
+        # Time events need no indicator, but they show in the variables that they change.
+        has_events = self.description.numberOfEventIndicators or any(
+            v.variability == "discrete" and v.causality != "input"
+            for v in self.description.modelVariables
+        )
+        if not (self.by_openmodelica and has_events):
+            return None
+        return (
+            f"{self.description.modelName} has events, and OpenModelica's Co-Simulation can miss "
+            "them without a word. Only this FMU's Model Exchange side is reliable: choose that."
+        )
 
     def binary(self, identifier: str) -> str:
         """The entry that holds the library for this machine."""
@@ -96,13 +110,25 @@ class Archive:
         )
 
     def direct_inputs(self) -> dict[str, set[str]]:
-        """For each output, the inputs on which it declares a direct dependency."""
-        return {
-            output.variable.name: {
-                v.name for v in output.dependencies or () if v.causality == "input"
-            }
-            for output in self.description.outputs
-        }
+        """The inputs on which each output depends directly, for those outputs that say.
+
+        FMI lists one name for all aliases of a variable, and for all elements of an array.
+        """
+
+        def key(v: Any) -> tuple[str, int]:
+            reference = v.reference if isinstance(v, Variable) else v.valueReference
+            return v.type.replace("Enumeration", "Integer"), reference
+
+        inputs: dict[tuple[str, int], set[str]] = {}
+        for v in self.variables.values():
+            if v.causality == "input":
+                inputs.setdefault(key(v), set()).add(v.name)
+        direct = {alias: set(names) for alias, names in inputs.items()}
+        for output in self.description.outputs:
+            if output.dependencies is not None:
+                needs = direct.setdefault(key(output.variable), set())
+                needs.update(*(inputs.get(key(v), ()) for v in output.dependencies))
+        return {name: direct[key(v)] for name, v in self.variables.items() if key(v) in direct}
 
     def has(self, entry: str) -> bool:
         return entry in self._entries
@@ -127,15 +153,15 @@ class Archive:
                 f"{self.path.name} lists {name} as calculated, so setting it would have no "
                 "effect. Set the parameters from which it follows."
             )
-        if variable.is_number == isinstance(value, str):
-            raise InputError(f"{name} is of type {variable.type}, and {value!r} is not. Change it.")
-        if variable.is_number and not (
-            variable.low <= value <= variable.high and math.isfinite(value)
-        ):
+        value = variable.fitted(value)
+        if variable.is_number and not variable.low <= float(value) <= variable.high:
             raise InputError(
                 f"{name} = {value:g} is outside the bounds that {self.path.name} gives it. "
-                f"Choose a finite value from {variable.low:g} to {variable.high:g}."
+                f"Choose a value from {variable.low:g} to {variable.high:g}."
             )
+
+    def _variables(self, structure: Mapping[int, int]) -> dict[str, Variable]:
+        return {s.name: s for v in self.description.modelVariables for s in scalars(v, structure)}
 
     def _check_entries(self, entries: list[zipfile.ZipInfo]) -> None:
         size = sum(entry.file_size for entry in entries)
@@ -158,27 +184,3 @@ class Archive:
             f"{self.path} is not a whole FMU: it is truncated, damaged or no zip archive. "
             "Copy or export it again."
         )
-
-
-def _scalars(v: Any) -> list[Variable]:
-    def declared(key: str) -> Any:
-        own = getattr(v, key)
-        return getattr(v.declaredType, key, None) if own is None else own
-
-    settable = v.causality in ("input", "parameter") or (
-        v.initial in ("exact", "approx") and v.variability != "constant"
-    )
-    low, high = float(declared("min") or -math.inf), float(declared("max") or math.inf)
-    shape = tuple(v.shape or ())
-    names = [
-        f"{v.name}[{','.join(str(i + 1) for i in index)}]" if index else v.name
-        for index in np.ndindex(*shape)
-    ]
-    starts = str(v.start).split() if shape and v.start is not None else [v.start]
-    return [
-        Variable(
-            *(name, v.valueReference, v.type, v.causality, declared("unit") or "", settable),
-            *(starts[k % len(starts)], low, high, k, len(names)),
-        )
-        for k, name in enumerate(names)
-    ]

@@ -1,148 +1,149 @@
-"""Integrating a Model Exchange FMU, with error control and with time and state events."""
+"""The solver of a Model Exchange FMU, set up for the compiled loop."""
 
 import ctypes
 import math
+from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
-from scipy.integrate import RK45, Radau
 
-from pbcfmi.cosim.archive import Variable
+from pbcfmi.cosim import exchange_events as events
+from pbcfmi.cosim import exchange_methods as methods
+from pbcfmi.cosim import loop
+from pbcfmi.cosim.exchange_model import FUNCTIONS, MODEL
 from pbcfmi.cosim.instance import Instance
+from pbcfmi.cosim.slave import STEP, address
 from pbcfmi.timing import Array, Clock
 
-_TOLERANCE = 1e-9
-_STIFF_AFTER = 500  # explicit steps within one communication step
-_MOST_EVENTS = 10_000
+_BDF = 2
+_REASONS = {
+    methods.STUCK: "no step is short enough after t = {t:.9g} s: the solution diverges, or leaves "
+    "the range in which the model is defined.",
+    events.CHATTERS: f"it had {events.MOST_EVENTS} events in a row up to t = {{t:.9g}} s, so it "
+    "chatters. Give its switching a hysteresis, or smooth it.",
+    events.ITERATES: "its event iteration at t = {t:.9g} s does not end.",
+}
 
 
 class Solver:
+    """`io` holds its inputs, then its outputs; `access` says how they are passed."""
+
     def __init__(
-        self, instance: Instance, description: Any, clock: Clock, inputs: list[Variable]
+        self,
+        stack: ExitStack,
+        instance: Instance,
+        clock: Clock,
+        access: Mapping[str, int],
+        io: Array,
+        inputs: int,
     ) -> None:
-        self._instance, self._api, self._inputs = instance, instance.api, inputs
-        self._t, self._slack = clock.start, 1e-9 * clock.step + 4 * math.ulp(clock.stop)
-        self._description = description
-        self._applied: list[float] | None = None
-        self._method, self._h = RK45, math.inf
-        fmi2 = instance.fmi == 2
-        self._update = self._api.newDiscreteStates if fmi2 else self._api.updateDiscreteStates
-        self._get_rates = (
-            self._api.getDerivatives if fmi2 else self._api.getContinuousStateDerivatives
+        n, indicators = _sizes(instance)
+        sizes = dict.fromkeys(("x", "x_before", "nominal"), n) | {"k": 7 * n, "trial": 1, "info": 4}
+        sizes |= {"z": indicators, "z_before": indicators, "applied": inputs, "seen": len(io)}
+        self._arrays = {name: np.full(size, math.nan) for name, size in sizes.items()}
+        self._memory, self._io = np.zeros(1, MODEL), io
+        by_openmodelica = instance.archive.by_openmodelica
+        fields = {
+            **access,
+            **{field: instance.address(*names) for field, names in FUNCTIONS.items()},
+            **{name: array.ctypes.data for name, array in self._arrays.items()},
+            **{"n": n, "indicators": indicators, "inputs": inputs, "outputs": len(io) - inputs},
+            **{"starting": True, "lazy": by_openmodelica, "recovers": by_openmodelica},
+            **{"t": clock.start, "last_crossing": clock.start, "h": math.inf, "step": clock.step},
+            "slack": 1e-10 * clock.step + 4 * math.ulp(max(-clock.start, clock.stop)),
+            "chatter": 1e-4 * (clock.stop - clock.start),
+        }
+        for field, value in fields.items():
+            self._memory[field] = value
+        self._stack, step = stack, events.step().address
+        self.entry = {"kind": loop.FUNCTION, "step": step, "instance": self._memory.ctypes.data}
+
+    @property
+    def time(self) -> float:
+        return float(self._memory["t"][0])
+
+    def begin(self) -> int:
+        """The first event iteration. Returns its status."""
+        pointers = self._io.ctypes.data, self._memory.ctypes.data
+        status = STEP(self.entry["step"])(self.time, 0.0, *pointers)
+        if status < loop.DISCARD and len(self._arrays["x"]):
+            self._add_cvode()
+        return status
+
+    def explain(self, status: int) -> str:
+        return _REASONS[status].format(t=self.time)
+
+    def _add_cvode(self) -> None:
+        try:
+            from fmpy.sundials import libraries
+        except OSError:  # FMPy has none for this machine, so stiff models stay slow
+            return
+        core, cvode = libraries.sundials_core, libraries.sundials_cvode
+        x, pointer, size = (
+            self._arrays["x"],
+            ctypes.c_void_p,
+            ctypes.c_int64(len(self._arrays["x"])),
         )
 
-    def begin(self) -> None:
-        if self._instance.fmi == 2:
-            states = self._description.numberOfContinuousStates
-            indicators = self._description.numberOfEventIndicators
-        else:
-            states = self._api.getNumberOfContinuousStates()
-            indicators = self._api.getNumberOfEventIndicators()
-        self._x, self._dx, self._nominal = _Buffer(states), _Buffer(states), _Buffer(states)
-        self._z = _Buffer(indicators or 0)
-        self._settle()
+        def create(library: Any, name: str, destructor: Any, *arguments: Any) -> ctypes.c_void_p:
+            made = pointer(ctypes.CFUNCTYPE(pointer)(address(library[name]))(*arguments, context))
+            self._stack.callback(destructor, made)
+            return made
 
-    def step(self, t: float, h: float, inputs: list[float]) -> None:
-        # New inputs and a time event at the same instant are one event.
-        if inputs != self._applied or self._next_event <= t + self._slack:
-            self._event(inputs)
-        end = t + h
-        for _ in range(_MOST_EVENTS):
-            timed = self._next_event < end - self._slack
-            if self._integrate(self._next_event if timed else end) or timed:
-                self._event()
-            if self._t >= end - self._slack:
-                return
-        raise RuntimeError(f"it had {_MOST_EVENTS} events in one step, so it chatters")
-
-    def _event(self, inputs: list[float] | None = None) -> None:
-        if self._t < self._next_event <= self._t + self._slack:
-            self._api.setTime(self._next_event)
-        self._api.enterEventMode()
-        if inputs is not None:
-            self._applied = inputs
-            for variable, value in zip(self._inputs, inputs, strict=True):
-                self._instance.set(variable, value)
-        self._settle()
-
-    def _settle(self) -> None:
-        for _ in range(_MOST_EVENTS):
-            again, terminate, _, _, timed, time = self._update()
-            if terminate:
-                raise RuntimeError("it asked to end the simulation")
-            if not again:
-                break
-        else:
-            raise RuntimeError("its event iteration does not end")
-        self._next_event = time if timed else math.inf
-        self._api.enterContinuousTimeMode()
-        self._x.fill(self._api.getContinuousStates)
-        self._nominal.fill(self._api.getNominalsOfContinuousStates)
-        self._sides = self._indicators()
-
-    def _integrate(self, end: float) -> bool:
-        """Go to `end`, or stop at an earlier event and return True."""
-        if end <= self._t:
-            return False
-        solver = self._method(
-            self._rates,
-            self._t,
-            self._x.values.copy(),
-            end,
-            rtol=_TOLERANCE,
-            atol=_TOLERANCE * np.abs(self._nominal.values),
-            first_step=min(self._h, end - self._t),
-        )
-        taken = 0
-        while solver.status == "running":
-            if message := solver.step():
-                raise RuntimeError(f"integration failed: {message}")
-            # A step that was cut short at `end` says nothing about a longer one.
-            self._h = solver.step_size if solver.status == "running" else 2 * self._h
-            self._move(solver.t, solver.y)
-            if crossed := self._indicators() != self._sides:
-                self._find_crossing(solver)
-            wants_event, terminate = self._api.completedIntegratorStep()
-            if terminate:
-                raise RuntimeError("it asked to end the simulation")
-            if crossed or wants_event:
-                return True
-            if (taken := taken + 1) == _STIFF_AFTER and self._method is RK45:
-                self._method = Radau
-                return self._integrate(end)
-        return False
-
-    def _find_crossing(self, solver: Any) -> None:
-        """Stop just after the first sign change, by bisection on the solver's interpolant."""
-        before, after, path = solver.t_old, solver.t, solver.dense_output()
-        while after - before > self._slack:
-            middle = (before + after) / 2
-            self._move(middle, path(middle))
-            before, after = (
-                (middle, after) if self._indicators() == self._sides else (before, middle)
+        core["SUNContext_Create"](0, ctypes.byref(context := pointer()))
+        self._stack.callback(core["SUNContext_Free"], ctypes.byref(context))
+        core["SUNContext_ClearErrHandlers"](context)  # its failures are reported by their status
+        self._tolerances = methods.STIFF_TOLERANCE * np.abs(self._arrays["nominal"])
+        state, tolerances = (
+            create(
+                libraries.sundials_nvecserial,
+                "N_VMake_Serial",
+                core["N_VDestroy"],
+                size,
+                pointer(array.ctypes.data),
             )
-        self._move(after, path(after))
+            for array in (x, self._tolerances)
+        )
+        matrix = create(
+            libraries.sundials_sunmatrixdense, "SUNDenseMatrix", core["SUNMatDestroy"], size, size
+        )
+        linear = create(
+            libraries.sundials_sunlinsoldense,
+            "SUNLinSol_Dense",
+            core["SUNLinSolFree"],
+            state,
+            matrix,
+        )
+        solver = create(
+            cvode, "CVodeCreate", lambda made: cvode["CVodeFree"](ctypes.byref(made)), _BDF
+        )
+        flags = [
+            cvode["CVodeInit"](
+                solver, pointer(methods.cvode_rates().address), ctypes.c_double(0), state
+            ),
+            cvode["CVodeSVtolerances"](
+                solver, ctypes.c_double(methods.STIFF_TOLERANCE), tolerances
+            ),
+            cvode["CVodeSetLinearSolver"](solver, linear, matrix),
+            cvode["CVodeSetUserData"](solver, pointer(self._memory.ctypes.data)),
+            cvode["CVodeSetMaxHnilWarns"](solver, -1),
+            cvode["CVodeSetMaxErrTestFails"](solver, 50),
+            cvode["CVodeSetMaxConvFails"](solver, 50),
+        ]
+        if any(flags):
+            raise RuntimeError(f"CVODE could not be set up: {flags}")
+        functions = {"cv_restart": "CVodeReInit", "cv_stop_at": "CVodeSetStopTime"}
+        functions |= {"cv_step": "CVode", "cv_interpolate": "CVodeGetDky"}
+        for field, name in functions.items():
+            self._memory[field] = address(cvode[name])
+        self._memory["cv_data"] = address(core["N_VGetArrayPointer"])
+        self._memory["cvode"], self._memory["cv_x"] = solver.value, state.value
 
-    def _move(self, t: float, x: Array) -> None:
-        self._t, self._x.values[:] = t, x
-        self._api.setTime(t)
-        self._x.fill(self._api.setContinuousStates)
 
-    def _rates(self, t: float, x: Array) -> Array:
-        self._move(t, x)
-        return self._dx.fill(self._get_rates).copy()
-
-    def _indicators(self) -> list[bool]:
-        return (self._z.fill(self._api.getEventIndicators) > 0).tolist()
-
-
-class _Buffer:
-    def __init__(self, size: int) -> None:
-        self.values = np.zeros(size)
-        self._pointer = self.values.ctypes.data_as(ctypes.POINTER(ctypes.c_double))
-
-    def fill(self, function: Any) -> Array:
-        """Pass the buffer to an FMI function, unless it is empty."""
-        if len(self.values):
-            function(self._pointer, len(self.values))
-        return self.values
+def _sizes(instance: Instance) -> tuple[int, int]:
+    """Of the states and of the event indicators."""
+    if instance.fmi == 3:  # structural parameters may have changed them
+        return instance.api.getNumberOfContinuousStates(), instance.api.getNumberOfEventIndicators()
+    description = instance.archive.description
+    return description.numberOfContinuousStates, description.numberOfEventIndicators or 0

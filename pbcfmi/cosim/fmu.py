@@ -1,19 +1,27 @@
 """An FMU as a slave."""
 
-from collections import deque
+import ctypes
+import logging
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from fmpy import fmi2
 
 from pbcfmi.cosim import loop
-from pbcfmi.cosim.archive import Archive
+from pbcfmi.cosim.archive import CO_SIMULATION, Archive
 from pbcfmi.cosim.instance import Instance
-from pbcfmi.cosim.slave import Slave, address
+from pbcfmi.cosim.slave import Slave
+from pbcfmi.cosim.variables import by_element
+from pbcfmi.errors import InputError
 from pbcfmi.timing import Array, Clock
 
+if TYPE_CHECKING:
+    from pbcfmi.cosim.exchange import Solver
+
 _STATUSES = {2: "discard", 3: "error", 4: "fatal", 5: "pending"}
+_log = logging.getLogger("pbcfmi")
 
 
 class FmuSlave(Slave):
@@ -23,98 +31,130 @@ class FmuSlave(Slave):
     def __init__(
         self, archive: Archive, values: Mapping[str, Any], interface: str | None = None
     ) -> None:
-        self._archive, self.values = archive, dict(values)
-        self._interface = archive.interface(interface)
-        archive.binary(self._interface.modelIdentifier)
-        for name, value in values.items():
+        self.values = by_element(values)
+        self._archive = archive = archive.structured(self.values)
+        self.interface = archive.choose_interface(interface)
+        for name, value in self.values.items():
             archive.check_value(name, value)
         numbers = [v for v in archive.variables.values() if v.is_number]
         self.inputs = {v.name: v.unit for v in numbers if v.causality == "input"}
         self.outputs = {v.name: v.unit for v in numbers if v.causality == "output"}
+        self.base_units = archive.base_units
         self._direct = archive.direct_inputs()
-        self._messages: deque[str] = deque(maxlen=3)
+        self._instance: Instance = None  # type: ignore[assignment]
+        if self.interface == CO_SIMULATION:
+            offered = archive.interfaces[CO_SIMULATION]
+            self.takes_any_step = offered.canHandleVariableCommunicationStepSize
+            self.internal_step = float(offered.fixedInternalStepSize or 0)
 
-    def needs(self, output: str) -> Collection[str]:
-        return self._direct.get(output, ())
+    def needs(self, output: str) -> Collection[str] | None:
+        return self._direct.get(output)
 
     def kind_of(self, name: str) -> str | None:
         if (variable := self._archive.variables.get(name)) is None:
             return None
         return variable.causality if variable.is_number else variable.type
 
+    def check_input(self, name: str, values: Array, ramps: bool) -> None:
+        if (variable := self._archive.variables[name]).is_double:
+            return
+        if ramps and not variable.is_real:
+            raise InputError(f"{name} is of type {variable.type}, and cannot ramp. Hold it.")
+        for value in np.unique(values).tolist():
+            variable.fitted(value)
+
     def open(
         self, stack: ExitStack, clock: Clock, inputs: list[str], outputs: list[str], io: Array
     ) -> dict[str, int]:
-        variables = self._archive.variables
-        self._set, self._get = [variables[n] for n in inputs], [variables[n] for n in outputs]
+        archive, self.error = self._archive, None
+        if self.interface == CO_SIMULATION and (doubt := archive.co_simulation_doubt()):
+            _log.warning(doubt)
+        self._set = [archive.variables[name] for name in inputs]
+        self._get = [archive.variables[name] for name in outputs]
         self._given, self._taken = io[: len(inputs)], io[len(inputs) :]
-        self._messages.clear()
-        self._instance = instance = Instance(stack, self._archive, self._interface, self._messages)
+        self._instance = instance = Instance(stack, archive, self.interface)
         instance.instantiate()
-        # FMI 2.0 takes inputs only once initialisation has begun, and guesses only before.
-        for name, value in self.values.items():
-            if name not in self.inputs:
-                instance.set(variables[name], value)
+        instance.configure(self.values, self._set)
         instance.enter_initialisation(clock)
-        self.initialise({name: self.values[name] for name in self.values if name in self.inputs})
+        constants = {n: x for n, x in self.values.items() if self._is_input(n)}
+        self.initialise(constants)
 
-        self._solver = None
-        if self._interface is self._archive.description.modelExchange:
-            from pbcfmi.cosim.exchange import Solver
+        self._solver: Solver | None = None
+        access = self._access()
+        if self.interface == CO_SIMULATION:
+            return access | {"kind": loop.FMI, "step": instance.address("DoStep")}
+        from pbcfmi.cosim import exchange  # only then is its kernel compiled
 
-            self._solver = Solver(instance, self._archive.description, clock, self._set)
-        if self._solver or not all(v.is_double for v in [*self._set, *self._get]):
-            return self._through_python(self._step)
-        return self._addresses()
+        self._solver = exchange.Solver(stack, instance, clock, access, io, len(inputs))
+        return self._solver.entry
 
     def initialise(self, inputs: Mapping[str, float]) -> None:
-        for name, value in inputs.items():
-            self._instance.set(self._archive.variables[name], value)
+        self._instance.set((self._archive.variables[name], x) for name, x in inputs.items())
         self._read()
 
-    def begin(self) -> None:
+    def begin(self) -> int:
         self._instance.exit_initialisation()
         if self._solver:
-            self._solver.begin()
+            return self._solver.begin()
         self._read()
+        return 0
+
+    def ended_at(self, status: int, reached: float) -> float | None:
+        if self._solver:
+            return self._solver.time if status == loop.ENDED else None
+        if self._instance.fmi == 3:
+            return reached if status == loop.ENDED else None
+        # FMI 2.0 ends by discarding a step, and says so only when asked.
+        try:
+            if status == loop.DISCARD and self._instance.api.getBooleanStatus(fmi2.fmi2Terminated):
+                self._read()
+                return self._instance.api.getRealStatus(fmi2.fmi2LastSuccessfulTime)
+        except Exception:  # FMPy's, for an FMU that cannot say
+            return None
+        return None
 
     def explain(self, status: int) -> str:
-        status = getattr(self.error, "status", status)
-        self._instance.running, self._instance.fatal = status <= loop.DISCARD, status == 4
-        if self._messages:
-            return " ".join(self._messages)
-        if status == loop.TERMINATED:
-            return "it asked to end the simulation"
-        return str(self.error or f"it returned the FMI status '{_STATUSES.get(status, status)}'")
+        status, instance = getattr(self.error, "status", status), self._instance
+        causes = [] if instance is None else list(instance.messages.errors)
+        if instance:
+            instance.running &= status not in (3, 4)
+            instance.fatal = status == 4
+        if isinstance(self.error, InputError):
+            return str(self.error)
+        if status not in _STATUSES and self._solver:
+            causes.insert(0, self._solver.explain(status))
+        unexplained = self.error or f"it returned the FMI status '{_STATUSES.get(status, status)}'"
+        return " ".join(causes) or str(unexplained)
 
-    def _addresses(self) -> dict[str, int]:
-        api, fmi = self._instance.api, self._instance.fmi
+    def _is_input(self, name: str) -> bool:
+        return self._archive.variables[name].causality == "input"
+
+    def _access(self) -> dict[str, int]:
+        """How compiled code sets the inputs and gets the outputs: directly if they are doubles."""
+        instance = self._instance
         self._references = [
             np.array([v.reference for v in variables], dtype=np.uint32)
             for variables in (self._set, self._get)
         ]
-        real = "Real" if fmi == 2 else "Float64"
-        names = {"step": "DoStep", "setter": f"Set{real}", "getter": f"Get{real}"}
-        return {
-            **{
-                field: address(getattr(api.dll, f"fmi{fmi}{name}")) for field, name in names.items()
-            },
-            "kind": loop.FMI2 if fmi == 2 else loop.FMI3,
-            "instance": api.component,
-            "set_references": self._references[0].ctypes.data,
-            "get_references": self._references[1].ctypes.data,
-        }
+        self._callbacks = []
+        access = {"instance": instance.api.component}
+        for verb, variables, references, in_python in zip(
+            ("set", "get"),
+            (self._set, self._get),
+            self._references,
+            (self._write, self._read),
+            strict=True,
+        ):
+            access[f"{verb}_references"] = references.ctypes.data
+            if all(variable.is_double for variable in variables):
+                name = verb.capitalize()
+                access[f"{verb}ter"] = instance.address(f"{name}Real", f"{name}Float64")
+            else:
+                access[f"{verb}ter"] = self._callback(in_python, ctypes.CFUNCTYPE(ctypes.c_int32))
+        return access
 
-    def _step(self, t: float, h: float) -> None:
-        if self._solver:
-            self._solver.step(t, h, self._given.tolist())
-        else:
-            for variable, value in zip(self._set, self._given.tolist(), strict=True):
-                self._instance.set(variable, value)
-            answer = self._instance.api.doStep(t, h)
-            if self._instance.fmi == 3 and answer[1]:
-                raise RuntimeError("it asked to end the simulation")
-        self._read()
+    def _write(self) -> None:
+        self._instance.set(zip(self._set, self._given.tolist(), strict=True))
 
     def _read(self) -> None:
-        self._taken[:] = [self._instance.get(variable) for variable in self._get]
+        self._taken[:] = self._instance.get(self._get)

@@ -2,20 +2,21 @@
 
 import contextlib
 import ctypes
-import logging
 import os
 import sys
 import tempfile
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from fmpy import calloc, fmi2, fmi3, free
+from fmpy import fmi2, fmi3
 
 from pbcfmi.cosim import python_fmu
-from pbcfmi.cosim.archive import Archive, Variable
+from pbcfmi.cosim.archive import MODEL_EXCHANGE, Archive
+from pbcfmi.cosim.messages import CATEGORIES, Messages
+from pbcfmi.cosim.slave import address
+from pbcfmi.cosim.variables import Variable
 from pbcfmi.errors import InputError
 from pbcfmi.timing import Clock
 
@@ -26,36 +27,32 @@ _CLASSES = {
     (3, False): fmi3.FMU3Slave,
     (3, True): fmi3.FMU3Model,
 }
-_log = logging.getLogger("pbcfmi")
 
 
 class Instance:
     """Freed, with its unpacked folder, when `stack` closes."""
 
-    def __init__(self, stack: ExitStack, archive: Archive, interface: Any, messages: deque) -> None:
-        self.fmi, self.messages = archive.fmi, messages
+    def __init__(self, stack: ExitStack, archive: Archive, interface: str) -> None:
+        self.archive, self.fmi = archive, archive.fmi
+        identifier = archive.interfaces[interface].modelIdentifier
+        self.messages = Messages(identifier, archive.variables.values(), self.fmi)
         self.running = False
         """Whether it is in a state in which FMI allows it to be terminated."""
         self.fatal = False
-        self._noisy = "OpenModelica" in (archive.description.generationTool or "")
-        # A library that embeds Python crashes the process if it is unloaded.
-        self._unload = not archive.has(python_fmu.MARKER)
-        self._warned: set[str] = set()
+        self._arrays: dict[int, list[Any]] = {}
 
         scratch = tempfile.TemporaryDirectory(prefix="pbcfmi-", ignore_cleanup_errors=True)
         self._folder = folder = Path(stack.enter_context(scratch))
         stack.callback(python_fmu.forget, folder)
-        library = folder / archive.binary(interface.modelIdentifier)
+        library = folder / archive.binary(identifier)
         archive.unpack(folder)
-        is_exchange = interface is archive.description.modelExchange
         try:
             with contextlib.chdir(library.parent):  # FMPy would stay there if loading failed
-                self.api = _CLASSES[self.fmi, is_exchange](
+                self.api = _CLASSES[self.fmi, interface == MODEL_EXCHANGE](
                     guid=archive.description.guid,
-                    modelIdentifier=interface.modelIdentifier,
+                    modelIdentifier=identifier,
                     unzipDirectory=str(folder),
                     libraryPath=str(library),
-                    requireFunctions=False,
                 )
         except Exception as error:  # FMPy raises plain exceptions
             cause = str(error).replace(f"{folder}{os.sep}", "")
@@ -65,21 +62,31 @@ class Instance:
         stack.callback(self._close)
 
     def instantiate(self) -> None:
+        """With only warnings and errors logged, since some FMUs would trace every call."""
+        if self.fmi == 2:
+            logger = {"callbacks": self.messages.fmi2_callbacks(self._folder)}
+        else:
+            logger = {"logMessage": lambda _, status, __, text: self.messages.hear(status, text)}
         with self.quiet(), python_fmu.own_modules(self._folder):
-            if self.fmi == 3:
-                self.api.instantiate(
-                    logMessage=lambda _, status, __, text: self._hear(status, text)
-                )
-                return
-            callbacks = fmi2.fmi2CallbackFunctions()
-            callbacks.logger = fmi2.fmi2CallbackLoggerTYPE(
-                lambda _, __, status, ___, text: self._hear(status, text)
-            )
-            callbacks.allocateMemory = fmi2.fmi2CallbackAllocateMemoryTYPE(calloc)
-            callbacks.freeMemory = fmi2.fmi2CallbackFreeMemoryTYPE(free)
-            self._logger = callbacks.logger
-            _format_messages(callbacks)
-            self.api.instantiate(callbacks=callbacks)
+            try:
+                self.api.instantiate(**logger)
+            except Exception:  # it may say why only if logging is on
+                self.api.instantiate(loggingOn=True, **logger)
+            declared = [category.name for category in self.archive.description.logCategories]
+            if wanted := [name for name in CATEGORIES if name in declared]:
+                self.api.setDebugLogging(True, wanted)
+
+    def configure(self, values: Mapping[str, Any], changing: Iterable[Variable]) -> None:
+        """Set all that FMI takes before initialisation. `changing` will be set later."""
+        given = [(self.archive.variables[name], value) for name, value in values.items()]
+        if structure := [pair for pair in given if pair[0].causality == "structuralParameter"]:
+            self._remember(variable for variable, _ in structure)
+            self.api.enterConfigurationMode()
+            self.set(structure)
+            self.api.exitConfigurationMode()
+        self._remember([*changing, *(variable for variable, _ in given)])
+        # FMI 2.0 takes inputs only once initialisation has begun, and guesses only before.
+        self.set(p for p in given if p[0].causality not in ("input", "structuralParameter"))
 
     def enter_initialisation(self, clock: Clock) -> None:
         times = {"tolerance": _TOLERANCE, "startTime": clock.start}
@@ -93,22 +100,31 @@ class Instance:
             self.api.exitInitializationMode()
         self.running = True
 
-    def get(self, variable: Variable) -> Any:
-        return self._get_all(variable)[variable.index]
+    def get(self, variables: Sequence[Variable]) -> list[Any]:
+        one_each = {variable.reference: variable for variable in variables if variable.size > 1}
+        arrays = {reference: self._get_whole(v) for reference, v in one_each.items()}
+        return [
+            (arrays[v.reference] if v.size > 1 else self._get_whole(v))[v.index] for v in variables
+        ]
 
-    def set(self, variable: Variable, value: Any) -> None:
-        if variable.type == "Boolean":
-            value = bool(value)
-        elif variable.is_number and not variable.type.startswith(("Real", "Float")):
-            value = round(value)
-        values = self._get_all(variable) if variable.size > 1 else [value]
-        values[variable.index] = value
-        getattr(self.api, f"set{self._type(variable)}")([variable.reference], values)
+    def set(self, pairs: Iterable[tuple[Variable, Any]]) -> None:
+        calls = {}
+        for variable, value in pairs:
+            whole = self._arrays[variable.reference] if variable.size > 1 else [None]
+            whole[variable.index] = variable.fitted(value)
+            calls[self._type(variable), variable.reference] = whole
+        for (kind, reference), whole in calls.items():
+            getattr(self.api, f"set{kind}")([reference], whole)
+
+    def address(self, name: str, name_in_3: str | None = None) -> int:
+        """Of an FMI function, named without its prefix."""
+        own = name_in_3 if name_in_3 and self.fmi == 3 else name
+        return address(getattr(self.api.dll, f"fmi{self.fmi}{own}"))
 
     @contextlib.contextmanager
     def quiet(self) -> Iterator[None]:
         """OpenModelica's solver prints to C's standard output, past the FMI logger."""
-        if not self._noisy:
+        if not self.archive.by_openmodelica:
             yield
             return
         libc = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
@@ -123,7 +139,13 @@ class Instance:
             os.dup2(saved, 1)
             os.close(saved)
 
-    def _get_all(self, variable: Variable) -> list[Any]:
+    def _remember(self, variables: Iterable[Variable]) -> None:
+        """An array is set whole, and during a run FMI allows no get after a set."""
+        for variable in variables:
+            if variable.size > 1 and variable.reference not in self._arrays:
+                self._arrays[variable.reference] = self._get_whole(variable)
+
+    def _get_whole(self, variable: Variable) -> list[Any]:
         size = [variable.size] if variable.size > 1 else []
         return list(getattr(self.api, f"get{self._type(variable)}")([variable.reference], *size))
 
@@ -131,14 +153,6 @@ class Instance:
         if variable.type == "Enumeration":
             return "Integer" if self.fmi == 2 else "Int64"
         return variable.type
-
-    def _hear(self, status: int, message: bytes | None) -> None:
-        text = (message or b"").decode(errors="replace").strip()
-        if status > 1:
-            self.messages.append(text)
-        elif status == 1 and len(self._warned) < 10 and text not in self._warned:
-            self._warned.add(text)
-            _log.warning("%s: %s", self.api.modelIdentifier, text)
 
     def _close(self) -> None:
         if self.fatal:  # FMI allows no call after that
@@ -149,13 +163,7 @@ class Instance:
                     self.api.terminate()
             if self.api.component:
                 getattr(self.api, f"fmi{self.fmi}FreeInstance")(self.api.component)
-        if self._unload:
+        # A library that embeds Python crashes the process if it is unloaded.
+        if not self.archive.has(python_fmu.MARKER):
             self.api.freeLibrary()
-
-
-def _format_messages(callbacks: Any) -> None:
-    """FMI 2.0 logs by printf formats, which ctypes cannot take; FMPy has a proxy in C."""
-    with contextlib.suppress(ImportError, OSError):  # not on every platform
-        from fmpy.logging import addLoggerProxy
-
-        addLoggerProxy(ctypes.byref(callbacks))
+            self.messages.close()

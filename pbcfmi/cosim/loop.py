@@ -11,14 +11,15 @@ from numba import types
 
 from pbcfmi.jit import INDICES, MATRIX, VECTOR, caller, compiled, inline
 
-FUNCTION, FMI2, FMI3 = range(3)
+FUNCTION, FMI = range(2)
 """How a slave is called."""
-DISCARD, NOT_FINITE, TERMINATED = 2, -1, -2
-"""Reasons to stop, beside the other FMI statuses."""
+DISCARD, ENDED, DUE, NOT_FINITE = 2, 10, 11, 12
+"""Statuses beside FMI's others. DUE asks for a step of no length, with the inputs of that time."""
 
 SLAVE = np.dtype(
     [
         *[(name, np.int64) for name in ("kind", "sampled", "every", "countdown", "status")],
+        ("rigid", np.int64),  # its steps must all have the same length, to the last bit
         *[(name, np.int64) for name in ("step", "setter", "getter", "instance")],  # addresses
         *[(name, np.int64) for name in ("set_references", "get_references")],
         *[(name, np.int64) for name in ("first", "inputs", "outputs")],  # in `values`
@@ -34,15 +35,15 @@ RUN = np.dtype(
     [
         *[(name, np.float64) for name in ("start", "stop", "step")],
         *[(name, np.int64) for name in ("k", "steps", "jacobi", "log_every", "to_log", "rows")],
+        ("sampled", np.int64),  # step k was broken off after its sample, and goes on from there
     ]
 )
 
 _i32, _i64, _f64 = types.int32, types.int64, types.float64
 _function = caller(_i32, (_f64, _f64, _i64, _i64))
-_access2 = caller(_i32, (_i64,) * 4)
-_access3 = caller(_i32, (_i64,) * 5)
-_step2 = caller(_i32, (_i64, _f64, _f64, _i32))
-_step3 = caller(_i32, (_i64, _f64, _f64, _i32, _i64, _i64, _i64, _i64))
+# As in FMI 3.0. A function of FMI 2.0 ignores the last arguments.
+_access = caller(_i32, (_i64,) * 5)
+_step = caller(_i32, (_i64, _f64, _f64, _i32, _i64, _i64, _i64, _i64))
 
 
 @inline
@@ -78,27 +79,20 @@ def _call(slave: Any, values: Any, flags: Any, t: float, h: float) -> bool:
     status = 0
     if slave.kind == FUNCTION:
         status = _function(slave.step, (t, h, inputs, c))
-    elif slave.kind == FMI2:
-        if n:
-            status = _access2(slave.setter, (c, slave.set_references, n, inputs))
-        if status < DISCARD:
-            status = _step2(slave.step, (c, t, h, 1))
-        if status < DISCARD and m:
-            status = _access2(slave.getter, (c, slave.get_references, m, outputs))
     else:
         if n:
-            status = _access3(slave.setter, (c, slave.set_references, n, inputs, n))
+            status = _access(slave.setter, (c, slave.set_references, n, inputs, n))
         if status < DISCARD:
             at = np.int64(flags.ctypes.data)  # event, terminate, early return, time reached
-            status = _step3(slave.step, (c, t, h, 1, at, at + 8, at + 16, at + 24))
-        if status < DISCARD and m:
-            status = _access3(slave.getter, (c, slave.get_references, m, outputs, m))
-        if status < DISCARD and flags[1]:
-            slave.status = TERMINATED
-            return False
+            flags[1] = 0
+            status = _step(slave.step, (c, t, h, 1, at, at + 8, at + 16, at + 24))
+            ends = status <= DISCARD and flags[1] != 0
+            if (status < DISCARD or ends) and m:
+                status = _access(slave.getter, (c, slave.get_references, m, outputs, m))
+            status = ENDED if ends and status <= DISCARD else status
+    slave.status = status
     if status >= DISCARD:
-        slave.status = status
-        return False
+        return status == DUE
     zero = 0.0
     for i in range(slave.first + n, slave.first + n + m):
         zero += values[i] - values[i]
@@ -140,8 +134,8 @@ def advance(
         run.k, last = k, k == run.steps
         t = run.stop if last else run.start + k * run.step
         end = run.stop if k + 1 >= run.steps else run.start + (k + 1) * run.step
-        held = run.jacobi and k > 0
-        if held:
+        held, resumed, run.sampled = run.jacobi and k > 0, run.sampled, 0
+        if held and not resumed:
             for slave in slaves:
                 if slave.countdown == 0:
                     _gather(slave, links, values)
@@ -149,7 +143,7 @@ def advance(
         index = 0
         while index < len(slaves) and slaves[index].sampled:
             slave = slaves[index]
-            if slave.countdown == 0:
+            if slave.countdown == 0 and not resumed:
                 slave.countdown, slave.time = slave.every, t
                 if not held:
                     _gather(slave, links, values)
@@ -157,16 +151,16 @@ def advance(
                 _apply_schedule(slave, table, links, values, t)
                 if not _call(slave, values, flags, t, slave.every * run.step):
                     return index
-            slave.countdown -= 1
+            slave.countdown -= 1 - resumed
             index += 1
 
-        logging = run.to_log == 0 or last
+        logging = (run.to_log == 0 or last) and not resumed
         run.to_log = run.log_every - 1 if logging else run.to_log - 1
         if logging:
             _log(run, log, logged, values, t)
         if last:
             break
-        if run.jacobi and not held:
+        if run.jacobi and not held and not resumed:
             for i in range(index, len(slaves)):
                 _gather(slaves[i], links, values)
 
@@ -178,9 +172,10 @@ def advance(
                     _gather(slave, links, values)
             slave.countdown -= 1
             # A slow slave takes its inputs early and steps late, so none sees its future.
-            while slave.time < end and (slave.countdown == 0 or end == run.stop):
-                now = slave.time
-                then = min(end, _next_knot(slave, table, now))
+            steps = slave.countdown == 0 or end == run.stop
+            while (steps and slave.time < end) or slave.status == DUE:
+                now, knot = slave.time, _next_knot(slave, table, slave.time)
+                then = now if slave.status == DUE else min(end, knot)
                 flip = np.inf
                 if slave.gate >= 0:
                     first, second = values[slave.gate + 1], values[slave.gate + 2]
@@ -188,7 +183,8 @@ def advance(
                     then = min(then, flip)
                 # Over a ramp, the middle value gives the input's exact mean.
                 _apply_schedule(slave, table, links, values, 0.5 * (now + then))
-                if not _call(slave, values, flags, now, then - now):
+                h = slave.every * run.step if slave.rigid else then - now
+                if not _call(slave, values, flags, now, h):
                     return i
                 slave.time = then
                 if then == flip and then < end:

@@ -42,7 +42,8 @@ class Master:
         """Add an FMU by its path, or a Python object, to be stepped `every` so many steps.
 
         `values` sets parameters and constant inputs. `interface` is "co-simulation" or
-        "model-exchange"; the default is the first that the FMU has.
+        "model-exchange". The default is the first of these that the FMU has, but the second
+        for an FMU that OpenModelica made.
         """
         if not name or "." in name:
             raise InputError(f"{name!r} cannot name a slave. Choose a name with no dot.")

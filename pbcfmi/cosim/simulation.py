@@ -1,6 +1,7 @@
 """One run of a system: laid out for the compiled loop, initialised, and stepped in chunks."""
 
 import contextlib
+import logging
 import signal
 import threading
 import time
@@ -14,10 +15,11 @@ from pbcfmi import limits
 from pbcfmi.cosim import loop
 from pbcfmi.cosim.system import Port, System
 from pbcfmi.errors import InputError, Interrupted, RunError
-from pbcfmi.timing import Array, Clock, Curve
+from pbcfmi.timing import SAME_INSTANT, Array, Clock, Curve
 
 _CHUNK_SECONDS = 0.05
 _BLOCK_VALUES = 250_000
+_log = logging.getLogger("pbcfmi")
 
 
 def simulate(
@@ -26,23 +28,31 @@ def simulate(
     logged: Sequence[Port],
     sink: Callable[[Array], None],
     jacobi: bool = False,
-) -> None:
-    """Hand blocks of rows (time, then `logged`) to `sink`, also those before a failure."""
+) -> float:
+    """Hand blocks of rows (time, then `logged`) to `sink`, also those before a failure.
+
+    Returns the last time, which is before the clock's stop if a slave asked to end.
+    """
     if clock.rows * (len(logged) + 1) > limits.LOGGED_VALUES:
         raise InputError(
             f"log_interval: {clock.rows:,} rows of {len(logged)} signals pass the limit of "
             f"{limits.LOGGED_VALUES:,} values. Raise log_interval."
         )
-    simulation = _Simulation(system, clock, logged)
+    system.check_steps(clock)
+    simulation = _Simulation(system, clock, logged, jacobi)
     advance = loop.advance()
     with ExitStack() as stack:
         simulation.initialise(stack)
-        simulation.run(advance, sink, jacobi)
+        return simulation.run(advance, sink)
 
 
 class _Simulation:
-    def __init__(self, system: System, clock: Clock, logged: Sequence[Port]) -> None:
-        self.clock = clock
+    def __init__(self, system: System, clock: Clock, logged: Sequence[Port], jacobi: bool) -> None:
+        self.clock, self.runs = clock, np.zeros(1, loop.RUN)
+        for field in ("start", "stop", "step", "steps", "log_every"):
+            self.runs[field] = getattr(clock, field)
+        self.runs["jacobi"], self.flags = jacobi, np.zeros(4, np.int64)
+        self._ports = logged
         self.members = {name: system.members[name] for name in system.ordered()}
         self.slaves = np.zeros(len(self.members), loop.SLAVE)
         self.inputs: dict[str, dict[str, int]] = {}
@@ -60,6 +70,7 @@ class _Simulation:
             outputs = [n for n in slave.outputs if not slave.takes_subset or Port(name, n) in read]
             record["first"], record["inputs"], record["outputs"] = size, len(inputs), len(outputs)
             record["sampled"], record["every"] = slave.sampled, member.every
+            record["rigid"] = not slave.takes_any_step
             self.inputs[name] = {n: size + k for k, n in enumerate(inputs)}
             self.outputs[name] = {n: size + len(inputs) + k for k, n in enumerate(outputs)}
             size += len(inputs) + len(outputs)
@@ -108,27 +119,18 @@ class _Simulation:
                     member.slave.initialise(known)
             if np.array_equal(before, self.values, equal_nan=True):
                 break
-        for name, member in self.members.items():
+        for index, (name, member) in enumerate(self.members.items()):
             with self._blaming(name):
-                member.slave.begin()
+                self.slaves["status"][index] = status = member.slave.begin()
+            if status >= loop.DISCARD and not self._ends(index, np.empty((0, 1))):
+                raise self._failure(index)
 
-    def run(self, advance: Callable[..., int], sink: Callable[[Array], None], jacobi: bool) -> None:
-        clock, runs, flags = self.clock, np.zeros(1, loop.RUN), np.zeros(4, np.int64)
-        runs[0] = (
-            clock.start,
-            clock.stop,
-            clock.step,
-            0,
-            clock.steps,
-            jacobi,
-            clock.log_every,
-            0,
-            0,
-        )
-        run, width = runs[0], len(self.logged) + 1
+    def run(self, advance: Callable[..., int], sink: Callable[[Array], None]) -> float:
+        clock, run, width = self.clock, self.runs[0], len(self.logged) + 1
         per_sample = 1 + 2 * int((self.slaves["gate"] >= 0).sum())
         log = np.empty((max(_BLOCK_VALUES // width, 2 * per_sample), width))
-        arrays = (runs, self.slaves, self.values, self.links, self.table, flags, self.logged, log)
+        signals = (self.values, self.links, self.table, self.flags, self.logged)
+        arrays = (self.runs, self.slaves, *signals, log)
         chunk, failed = 8, -1
         bar = tqdm(
             total=clock.steps + 1,
@@ -139,16 +141,20 @@ class _Simulation:
             delay=0.5,
         )
         with bar, _noting_interrupts() as interrupted:
-            while run["k"] <= clock.steps and failed < 0 and not interrupted:
+            while run["k"] <= run["steps"] and failed < 0 and not interrupted:
                 if run["rows"] + per_sample > len(log):
                     sink(log[: run["rows"]])
                     run["rows"] = 0
                 room = (len(log) - run["rows"]) // per_sample * clock.log_every
-                began, count = time.perf_counter(), min(chunk, room, clock.steps + 1 - run["k"])
+                began, count = time.perf_counter(), min(chunk, room, run["steps"] + 1 - run["k"])
                 failed = advance(*arrays, run["k"] + count)
                 pace = (time.perf_counter() - began) / count
                 chunk = max(1, int(min(16 * chunk, _CHUNK_SECONDS / max(pace, 1e-9))))
                 bar.update(count)
+                if failed >= 0 and self._ends(failed, log):
+                    failed = -1
+            if run["k"] > run["steps"]:
+                self._blank_the_absent(log[run["rows"] - 1])
             sink(log[: run["rows"]])
         if failed >= 0:
             raise self._failure(failed)
@@ -156,6 +162,34 @@ class _Simulation:
             raise Interrupted(
                 f"interrupted at t = {min(clock.start + run['k'] * clock.step, clock.stop):.9g} s."
             )
+        return float(run["stop"])
+
+    def _ends(self, index: int, log: Array) -> bool:
+        """If the slave that stopped asks to end the run, make its last point the run's."""
+        name, record, run = list(self.members)[index], self.slaves[index], self.runs[0]
+        reached = self.flags.view(float)[3]
+        if (end := self.members[name].slave.ended_at(int(record["status"]), reached)) is None:
+            return False
+        end = float(self.clock.snap(min(max(end, record["time"]), run["stop"])))
+        if end < run["stop"]:
+            _log.warning("the slave '%s' ended the simulation at t = %.9g s.", name, end)
+        end = max(end, self.clock.start + run["k"] * self.clock.step)  # a slow slave steps late
+        if run["rows"] and log[run["rows"] - 1, 0] == end:
+            run["rows"] -= 1
+        # The others still have to get there, unless the run has not begun.
+        run["sampled"] = len(log) > 0
+        run["stop"], run["steps"] = end, run["k"] + run["sampled"]
+        steps = (end - self.slaves["time"]) / (self.slaves["every"] * self.clock.step)
+        unable = (self.slaves["rigid"] > 0) & (steps > 0) & (np.abs(steps - 1) > SAME_INSTANT)
+        self.slaves["time"][unable] = np.inf
+        record["status"], record["time"] = 0, end
+        return True
+
+    def _blank_the_absent(self, row: Array) -> None:
+        """A slave that had gone past an early end, or cannot stop at it, has no value there."""
+        for record, name in zip(self.slaves, self.members, strict=True):
+            if not record["sampled"] and record["time"] > row[0]:
+                row[1:][[port.slave == name for port in self._ports]] = np.nan
 
     def _failure(self, index: int) -> RunError | Interrupted:
         name, record = list(self.members)[index], self.slaves[index]

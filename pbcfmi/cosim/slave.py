@@ -12,11 +12,16 @@ import numpy as np
 from pbcfmi.cosim import loop
 from pbcfmi.errors import InputError
 from pbcfmi.timing import Array, Clock
+from pbcfmi.units import BaseUnit
 
 FAILED = 3  # as in FMI
 
-# The loop also passes two pointers, which a C callee may ignore.
-_Callback = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_double, ctypes.c_double)
+STEP = ctypes.CFUNCTYPE(
+    ctypes.c_int32, ctypes.c_double, ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p
+)
+"""How the loop calls a function: with t, h, and the addresses of its signals and its memory."""
+# A C callee may ignore the last arguments, and Python is spared converting them.
+_PLAIN_STEP = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_double, ctypes.c_double)
 
 
 class Slave:
@@ -27,11 +32,22 @@ class Slave:
     """Whether a step from t gives the outputs at t, as a controller's does, or at t + h."""
     takes_subset = False
     """Whether inputs may be left open, and outputs unread."""
+    interface = ""
+    """For an FMU."""
+    takes_any_step = True
+    internal_step = 0.0
+    """If it has a fixed one."""
+    base_units: Mapping[str, BaseUnit] = {}
+    """Its own definitions of its units."""
     error: BaseException | None = None
+    _callbacks: list[Any]
 
-    def needs(self, output: str) -> Collection[str]:
-        """The inputs on which an output depends with no delay."""
+    def needs(self, output: str) -> Collection[str] | None:
+        """The inputs on which an output depends with no delay; None if it does not say."""
         return self.inputs if self.sampled else ()
+
+    def check_input(self, name: str, values: Array, ramps: bool) -> None:
+        """Refuse a schedule that the input cannot take."""
 
     def kind_of(self, name: str) -> str | None:
         """What a name is, for messages; None if there is no such name."""
@@ -46,8 +62,13 @@ class Slave:
     def initialise(self, inputs: Mapping[str, float]) -> None:
         """Take the first inputs that are known so far, and give the first outputs."""
 
-    def begin(self) -> None:
-        """Leave initialisation."""
+    def begin(self) -> int:
+        """Leave initialisation. Returns a status, as a step does."""
+        return 0
+
+    def ended_at(self, status: int, reached: float) -> float | None:
+        """If the status means that it asks to end the run: when."""
+        return None
 
     def explain(self, status: int) -> str:
         """Why a step failed."""
@@ -56,19 +77,19 @@ class Slave:
         place = traceback.extract_tb(self.error.__traceback__)[-1]
         return f"{type(self.error).__name__}: {self.error} ({place.filename}:{place.lineno})"
 
-    def _through_python(self, step: Callable[[float, float], None]) -> dict[str, int]:
-        """Join the compiled loop by a callback, out of which no exception may pass."""
+    def _callback(self, function: Callable[..., None], prototype: Any) -> int:
+        """An address by which compiled code calls Python. No exception may pass through it."""
 
-        def guarded(t: float, h: float) -> int:
+        def guarded(*arguments: float) -> int:
             try:
-                step(t, h)
+                function(*arguments)
             except BaseException as error:
                 self.error = error
                 return FAILED
             return 0
 
-        self.error, self._callback = None, _Callback(guarded)
-        return {"kind": loop.FUNCTION, "step": address(self._callback)}
+        self._callbacks.append(prototype(guarded))
+        return address(self._callbacks[-1])
 
 
 class KernelSlave(Slave):
@@ -140,7 +161,8 @@ class PythonSlave(Slave):
                 store(self._target.start)
             except TypeError as error:
                 raise InputError(f"{type(self._target).__name__}.start: {error}.") from None
-        return self._through_python(call)
+        self.error, self._callbacks = None, []
+        return {"kind": loop.FUNCTION, "step": self._callback(call, _PLAIN_STEP)}
 
 
 def address(function: Any) -> int:

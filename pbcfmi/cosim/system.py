@@ -1,14 +1,19 @@
 """Slaves and their connections, checked as they are made."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
+import numpy as np
+
 from pbcfmi.cosim.slave import Slave
 from pbcfmi.errors import InputError, suggest
-from pbcfmi.timing import Curve
-from pbcfmi.units import same_unit
+from pbcfmi.timing import SAME_INSTANT, Array, Clock, Curve
+from pbcfmi.units import same_unit, show
+
+_log = logging.getLogger("pbcfmi")
 
 
 class Port(NamedTuple):
@@ -40,9 +45,9 @@ class System:
 
     def connect(self, source: Port, target: Port, switched: bool = False) -> None:
         """If `switched`, the two outputs after `source` are instants at which it flips."""
-        given = self.check(source, "output").outputs[source.name]
-        taken = self._claim(target).inputs[target.name]
-        if not same_unit(given, taken):
+        giver, taker = self.check(source, "output"), self._claim(target)
+        given, taken = giver.outputs[source.name], taker.inputs[target.name]
+        if not same_unit(given, taken, giver.base_units, taker.base_units):
             raise InputError(
                 f"{source} is in {given}, but {target} is in {taken}. "
                 "Connect like units, or put a slave between them that converts."
@@ -53,8 +58,8 @@ class System:
 
     def drive(self, slave: str, inputs: Sequence[str], curve: Curve) -> None:
         """Let inputs follow the columns of a curve."""
-        for name in inputs:
-            self._claim(Port(slave, name))
+        for name, values, slopes in zip(inputs, curve.values.T, curve.slopes.T, strict=True):
+            self._claim(Port(slave, name)).check_input(name, values, slopes.any())
             self.members[slave].scheduled.append(name)
         if inputs:
             self.members[slave].curves.append(curve)
@@ -77,21 +82,22 @@ class System:
 
     def ordered(self) -> list[str]:
         """Sampled slaves first, each after those that feed it; then the rest as added."""
-        direct: dict[Port, list[Port]] = {}
         for name, member in self.members.items():
             given = {*member.sources, *member.scheduled}
             if not member.slave.takes_subset and (left := set(member.slave.inputs) - given):
                 raise InputError(f"{name}.{min(left)} has no source. Connect it or drive it.")
-            for output in member.slave.outputs:
-                needs = member.slave.needs(output)
-                direct[Port(name, output)] = [s for n, s in member.sources.items() if n in needs]
-        try:
-            TopologicalSorter(direct).prepare()
-        except CycleError as error:
+        if found := self._algebraic_loop(assumed=False):
             raise InputError(
-                f"algebraic loop: {' → '.join(map(str, error.args[1]))}. Each output depends "
-                "directly on the one before. Put a slave with a state, such as a delay, in it."
-            ) from None
+                f"algebraic loop: {found}. Each output depends directly on the one before. "
+                "Put a slave with a state, such as a delay, in it."
+            )
+        if found := self._algebraic_loop(assumed=True):
+            _log.warning(
+                "%s may be an algebraic loop: an FMU in it does not say on which inputs its "
+                "output depends. If it does so directly, the loop gains a step of delay and the "
+                "results are wrong. Export it with its dependencies.",
+                found,
+            )
         sampled = {name: m for name, m in self.members.items() if m.slave.sampled}
         feeds = {
             n: [s.slave for s in m.sources.values() if s.slave in sampled]
@@ -102,9 +108,56 @@ class System:
             *(n for n in self.members if n not in sampled),
         ]
 
+    def check_steps(self, clock: Clock) -> None:
+        """Of the slaves that cannot take a step of any length."""
+        for name, member in self.members.items():
+            slave, step = member.slave, member.every * clock.step
+            if slave.takes_any_step and not slave.internal_step:
+                continue
+            ends = {"stop_time": np.array([clock.stop])}
+            ends["a change of an input"] = Curve.join(member.curves, clock).times
+            if not slave.takes_any_step:
+                found = "switching" if member.switched else _off_grid(ends, clock.start, step)
+                if found:
+                    raise InputError(
+                        f"the slave '{name}' takes steps of one length only, and {found} would "
+                        f"split a step of {show(step, 's')}. Move it onto a sample, choose a "
+                        'step that meets it, or use the interface "model-exchange".'
+                    )
+            ends = {"the end of the first step": np.array([clock.start + step])} | ends
+            if slave.internal_step and (found := _off_grid(ends, clock.start, slave.internal_step)):
+                _log.warning(
+                    "the slave '%s' has a fixed internal step of %s, and %s is no multiple of "
+                    "that, so its outputs there may be from another time. Choose multiples.",
+                    *(name, show(slave.internal_step, "s"), found),
+                )
+
+    def _algebraic_loop(self, assumed: bool) -> str | None:
+        """If `assumed`, an output that does not say depends on every input, as FMI has it."""
+        direct: dict[Port, list[Port]] = {}
+        for name, member in self.members.items():
+            for output in member.slave.outputs:
+                if (needs := member.slave.needs(output)) is None:
+                    needs = member.sources if assumed else ()
+                direct[Port(name, output)] = [s for n, s in member.sources.items() if n in needs]
+        try:
+            TopologicalSorter(direct).prepare()
+        except CycleError as error:
+            return " → ".join(map(str, error.args[1]))
+        return None
+
     def _claim(self, target: Port) -> Slave:
         slave, member = self.check(target, "input"), self.members[target.slave]
         if target.name in member.sources or target.name in member.scheduled:
             first = member.sources.get(target.name, "a schedule")
             raise InputError(f"{target} has two sources: it already follows {first}. Remove one.")
         return slave
+
+
+def _off_grid(times: Mapping[str, Array], start: float, step: float) -> str | None:
+    """The first of the named times that is no multiple of `step`, in words."""
+    for what, t in times.items():
+        steps = (t - start) / step
+        if (off := np.abs(steps - np.rint(steps)) > SAME_INSTANT + 1e-14 * steps).any():
+            return f"{what} at t = {t[off][0]:.9g} s"
+    return None

@@ -24,6 +24,7 @@ _RUNTIME = Path(__file__).parent / "runtime"
 _HEADERS = Path(fmpy.__file__).parent / "c-code"
 _TIMEOUT = 900  # Zig first builds a target's C library, which takes minutes for Windows
 _FLAGS = ["-shared", "-std=c99", "-O2", "-s", "-fvisibility=hidden", "-ffp-contract=off"]
+_FLAGS += ["-DFMI2_OVERRIDE_FUNCTION_PREFIX", "-DFMI3_OVERRIDE_FUNCTION_PREFIX"]
 _log = logging.getLogger("pbcfmi")
 
 
@@ -38,7 +39,7 @@ def export(source: Source, target: Path, fmi: int, platforms: Sequence[str]) -> 
     runtime = ("model.h", "core.c", "integrator.c", f"fmi{fmi}.c")
     sources = {name: (_RUNTIME / name).read_bytes() for name in runtime}
     sources["model.c"] = model_code(ode, token).encode()
-    prefix = f"#define FMI2_FUNCTION_PREFIX {source.name}_\n" if fmi == 2 else ""
+    prefix = f"#define FMI{fmi}_FUNCTION_PREFIX {source.name}_\n"
     includes = "".join(f'#include "{name}"\n' for name in ("model.c", *runtime[1:]))
     sources[description.SOURCE_FILE] = (prefix + includes).encode()
     if fmi == 3:
@@ -59,7 +60,7 @@ def export(source: Source, target: Path, fmi: int, platforms: Sequence[str]) -> 
 def compile_c(source: Path, library: Path, platform: Platform) -> None:
     """Compile one C file into a shared library in the same folder."""
     command = [sys.executable, "-m", "ziglang", "cc", "-target", platform.zig_target, *_FLAGS]
-    command += [f"-I{_HEADERS}", "-DFMI2_OVERRIDE_FUNCTION_PREFIX", source.name, "-o", library.name]
+    command += [f"-I{_HEADERS}", source.name, "-o", library.name]
     if platform.suffix == ".dylib":
         command.append(f"-Wl,-install_name,@rpath/{library.name}")
     if platform.suffix == ".dll" and not any(cache_folder().glob("zig/o/*/libmingw32.lib")):

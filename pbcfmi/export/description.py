@@ -11,22 +11,9 @@ from pbcfmi import __version__
 from pbcfmi.export.causalise import Ode, dependencies
 from pbcfmi.export.expressions import derivative
 from pbcfmi.export.flatten import Variable
+from pbcfmi.units import BASE_UNITS
 
 SOURCE_FILE = "all.c"
-
-_EXPONENTS = {  # of kg, m, s and A
-    "1": (0, 0, 0, 0),
-    "s": (0, 0, 1, 0),
-    "Hz": (0, 0, -1, 0),
-    "A": (0, 0, 0, 1),
-    "V": (1, 2, -3, -1),
-    "W": (1, 2, -3, 0),
-    "var": (1, 2, -3, 0),
-    "Ohm": (1, 2, -3, -2),
-    "S": (-1, -2, 3, 2),
-    "H": (1, 2, -2, -2),
-    "F": (-1, -2, 4, 2),
-}
 
 
 def model_description(ode: Ode, name: str, token: str, fmi: int) -> bytes:
@@ -110,12 +97,9 @@ def _add_units(root: Element, units: list[str]) -> None:
     definitions = SubElement(root, "UnitDefinitions")
     for unit in units:
         element = SubElement(definitions, "Unit", name=printable(unit))
-        if exponents := _EXPONENTS.get(unit.removesuffix("/s")):
-            kg, m, s, A = exponents
-            powers = {"kg": kg, "m": m, "s": s - unit.endswith("/s"), "A": A}
-            SubElement(element, "BaseUnit", {base: str(n) for base, n in powers.items() if n})
-        elif unit == "rad/s":
-            SubElement(element, "BaseUnit", s="-1", rad="1")
+        if base := BASE_UNITS.get(unit.removesuffix("/s")):
+            powers = base._asdict() | {"s": base.s - unit.endswith("/s"), "factor": 0}
+            SubElement(element, "BaseUnit", {key: str(n) for key, n in powers.items() if n})
 
 
 def _add_variables(parent: Element, ode: Ode, fmi: int) -> None:

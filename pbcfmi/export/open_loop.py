@@ -14,7 +14,7 @@ from pbcfmi.plants.model import Plant, defaults, start_name
 from pbcfmi.timing import Array, Clock, Curve
 
 _CLOCK = Clock(0.0, 0.02, 1e-4)
-_TOLERANCE = 1e-3  # of each state's range; CVODE in OpenModelica's FMUs needs the room
+_TOLERANCE = 1e-5  # of each state's range
 
 
 def check_open_loop(fmu: Path, plant: Plant) -> None:

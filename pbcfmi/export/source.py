@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pbcfmi.errors import InputError
+from pbcfmi.export import syntax
 from pbcfmi.storage import write_tree
 
 _PACKAGE = Path(__file__).parent.parent
@@ -28,6 +29,18 @@ class Source:
     def write(self, folder: Path) -> list[Path]:
         write_tree(folder, self.files)
         return [folder / entry for entry in self.entries]
+
+    def definition(self) -> syntax.Class:
+        """Of the class to export."""
+        last = self.model.rpartition(".")[2].encode()
+        for name, content in reversed(list(self.files.items())):
+            if name.endswith(".mo") and last in content:
+                for found in syntax.classes(content.decode(errors="replace")):
+                    if found.name == self.model and len(found.tokens) > 2:
+                        return found
+        raise InputError(
+            f"no file defines the class {self.model}. Check its name and its `within` line."
+        )
 
     def with_class(self, model: str, text: str) -> "Source":
         """With one more top-level class, which becomes the one to export."""

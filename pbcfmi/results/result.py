@@ -94,6 +94,11 @@ class Result:
         return len(self._signals) > 1 and bool(self._layout.groups())
 
     def _verdict(self) -> str:
+        end = self.summary.get("ended_at")
+        early = "" if end is None else f" The FMU ended the run early, at t = {end:.9g} s."
+        return self._agreement() + early
+
+    def _agreement(self) -> str:
         rows = self.summary["comparison"]
         if not rows:
             return self.summary["message"]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pbcfmi import limits
+from pbcfmi.cosim.variables import Variable
 from pbcfmi.errors import InputError, about, suggest
 from pbcfmi.plants.model import Plant
 from pbcfmi.scenario.profile import read_profile
@@ -23,7 +24,7 @@ PLANT, ESTIMATE, SETPOINT = "plant.", "controller.estimate.", "setpoint."
 class Changes:
     """Keys are in full, such as "plant.i_0"."""
 
-    def __init__(self, plant: Plant, clock: Clock) -> None:
+    def __init__(self, plant: Plant, clock: Clock, typed: Mapping[str, Variable]) -> None:
         self._clock = clock
         tables = {
             PLANT: units_of(plant.inputs),
@@ -33,7 +34,7 @@ class Changes:
         units = {
             prefix + name: unit for prefix, own in tables.items() for name, unit in own.items()
         }
-        self._quantities = Quantities(units)
+        self._quantities = Quantities(units, typed={PLANT + n: v for n, v in typed.items()})
         self._constant = {PLANT + name for name in plant.parameters}
         self.events: dict[float, dict[str, float]] = defaultdict(dict)
         self._instants: dict[float, float] = {}

@@ -29,10 +29,14 @@ class Opaque(Plant):
         self, archive: Archive, signals: Mapping[str, str], controls: Collection[str]
     ) -> None:
         ours = {theirs: name for name, theirs in signals.items()}
-        found = {ours.get(v.name, v.name): v for v in archive.variables.values() if v.is_number}
-        entries = {name: (_number(v.start), v.unit) for name, v in found.items()}
-        inputs = [name for name, v in found.items() if v.causality == "input"]
-        self.outputs = {name: v.unit for name, v in found.items() if v.causality == "output"}
+        found = {ours.get(v.name, v.name): v for v in archive.variables.values()}
+        self.typed = {name: v for name, v in found.items() if not v.is_real}
+        entries = {n: (_number(v.start) if v.is_number else 0.0, v.unit) for n, v in found.items()}
+        signal = {name: v.causality for name, v in found.items() if v.is_number}
+        inputs = [name for name, causality in signal.items() if causality == "input"]
+        self.outputs = {
+            n: found[n].unit for n, causality in signal.items() if causality == "output"
+        }
         self.controls = {
             name: (found[name].low, found[name].high) for name in inputs if name in controls
         }

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pbcfmi.errors import InputError
 from pbcfmi.scenario.tables import Document, Table
-from pbcfmi.scenario.user_code import module_file
+from pbcfmi.scenario.user_code import code_files, module_file
 
 
 class Luggage:
@@ -15,7 +15,7 @@ class Luggage:
     def __init__(self) -> None:
         self.files: dict[str, bytes] = {}
         self._names: dict[Path, str] = {}
-        self._code_folders: set[Path] = set()
+        self._code: dict[str, str] = {}
 
     def pack(self, document: Document, fmu: Path) -> Table:
         """The document's tables, with paths that point into `files`."""
@@ -26,16 +26,19 @@ class Luggage:
             profile["file"] = self._add(document.folder / str(profile.get("file")))
         named = (table["plant"].get("model"), table.get("controller", {}).get("type"))
         for name in (name for name in named if isinstance(name, str) and ":" in name):
-            module = module_file(name, document.folder)
-            if module and module.parent not in self._code_folders:
-                self._code_folders.add(module.parent)
-                # With its neighbours, which it may import.
-                for path in module.parent.glob("*.py"):
-                    self.files[path.relative_to(document.folder).as_posix()] = path.read_bytes()
+            if name not in self._code:
+                self._add_code(name, document.folder)
         return table
 
-    def code(self) -> list[tuple[str, bytes]]:
-        return sorted(item for item in self.files.items() if item[0].endswith(".py"))
+    def code(self) -> list[tuple[str, str]]:
+        """Changes when the classes that the tables name do."""
+        return sorted(self._code.items())
+
+    def _add_code(self, name: str, folder: Path) -> None:
+        sources = {path: path.read_bytes() for path in sorted(code_files(name, folder))}
+        self._code[name] = hashlib.sha256(repr(list(sources.values())).encode()).hexdigest()
+        if module_file(name, folder):  # an installed one is installed there too
+            self.files |= {p.relative_to(folder).as_posix(): text for p, text in sources.items()}
 
     def _add(self, path: Path) -> str:
         if path not in self._names:

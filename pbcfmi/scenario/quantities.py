@@ -1,9 +1,10 @@
 """The quantities that a scenario may state for its plant, and reading them in SI."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+from pbcfmi.cosim.variables import Variable
 from pbcfmi.errors import InputError, about, suggest
 from pbcfmi.plants.model import Plant, start_name
 from pbcfmi.scenario.tables import flatten
@@ -19,8 +20,10 @@ class Quantities:
     """By name, for all that a table may hold."""
     others: tuple[str, ...] = ()
     """More keys that may stand in the table, for suggestions."""
+    typed: Mapping[str, Variable] = field(default_factory=dict)
+    """Those that an FMU has as whole numbers, truth values, items or text."""
 
-    def read(self, table: Mapping[str, Any], prefix: str) -> dict[str, float]:
+    def read(self, table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
         flat = flatten(table)
         for name, value in flat.items():
             with about(prefix + name):
@@ -34,8 +37,11 @@ class Quantities:
             raise InputError(f"unknown key. {suggest(name, [*self.units, *self.others])}")
         return self.units[name]
 
-    def value(self, name: str, given: Any) -> float:
+    def value(self, name: str, given: Any) -> Any:
         unit = self.unit(name)
+        if variable := self.typed.get(name):
+            is_quantity = isinstance(given, str) and variable.is_number and not given[:1].isalpha()
+            return variable.fitted(to_si(given, unit) if is_quantity else given)
         number = to_si(given, unit)
         return (
             check_sign(number, unit in _POSITIVE) if unit in _POSITIVE + _NOT_NEGATIVE else number

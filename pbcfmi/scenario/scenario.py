@@ -20,7 +20,7 @@ from pbcfmi.scenario.controller_table import OwnController, read_laws
 from pbcfmi.scenario.plant_table import Opaque, read_model, read_origin
 from pbcfmi.scenario.quantities import Quantities, start_units, units_of
 from pbcfmi.scenario.reachable import check_reachable
-from pbcfmi.scenario.tables import Document, Given, Table, open_document
+from pbcfmi.scenario.tables import Document, Given, Table, flatten, open_document
 from pbcfmi.scenario.user_code import blaming
 from pbcfmi.settings import check_sign
 from pbcfmi.timing import Array, Clock
@@ -120,6 +120,9 @@ class Scenario:
         controls = self.own_controller.slave().outputs if self.own_controller else ()
         with about("plant.fmu" if isinstance(self.origin.fmu, Path) else "plant.modelica"):
             archive = Archive(self.built.path)
+        with about("plant"):
+            given = flatten(self._plant_values)
+            archive = archive.structured({self.origin.name_of(n): x for n, x in given.items()})
         for name, theirs in self.origin.signals.items():
             if theirs not in archive.variables:
                 raise InputError(
@@ -132,10 +135,12 @@ class Scenario:
         plant = self.plant
         units = units_of(plant.parameters, plant.inputs)
         keys = tuple(schema.PlantChoice.model_fields)
-        self.stated = Quantities(units | start_units(plant), keys).read(self._plant_values, PLANT)
+        typed = plant.typed if isinstance(plant, Opaque) else {}
+        quantities = Quantities(units | start_units(plant), keys, typed)
+        self.stated = quantities.read(self._plant_values, PLANT)
         """The values that [plant] gives."""
         actual = defaults({**plant.parameters, **plant.inputs})
-        actual |= {name: value for name, value in self.stated.items() if name in actual}
+        actual |= {n: x for n, x in self.stated.items() if n in actual and not isinstance(x, str)}
         estimate = Quantities(units).read(self._estimate, ESTIMATE)
         setpoint = Quantities(units_of(plant.setpoints)).read(top.setpoint, SETPOINT)
         if self.has_model:
@@ -143,7 +148,7 @@ class Scenario:
         else:
             plant.setpoints = {name: plant.setpoints[name] for name in setpoint}
 
-        self.changes = changes = Changes(plant, self.clock)
+        self.changes = changes = Changes(plant, self.clock, typed)
         changes.read_events(top.event)
         changes.read_profiles(top.profile, self.document.folder)
         self.actual = changes.timeline({PLANT: actual})

@@ -74,7 +74,8 @@ def flatten(table: Any, prefix: str = "") -> dict[str, Any]:
     if isinstance(table, Mapping):
         parts = [(f"{prefix}.{key}" if prefix else key, value) for key, value in table.items()]
     elif isinstance(table, list) and table:
-        parts = [(f"{prefix}[{k}]", value) for k, value in enumerate(table, 1)]
+        head = f"{prefix[:-1]}," if prefix.endswith("]") else f"{prefix}["  # a matrix has A[1,2]
+        parts = [(f"{head}{k}]", value) for k, value in enumerate(table, 1)]
     else:
         return {prefix: table}
     # Plain keys last, so that "L_T[2]" overrides an element of the list L_T.
@@ -83,7 +84,9 @@ def flatten(table: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def _assign(table: Table, key: str, value: Any) -> None:
-    steps = [re.fullmatch(r"([^\[\]]+)(?:\[(\d+)\])?", part.strip()) for part in key.split(".")]
+    steps = [
+        re.fullmatch(r"([^\[\]]+)(?:\[(\d+)(?:,\d+)*\])?", part.strip()) for part in key.split(".")
+    ]
     node: Any = table
     for k, step in enumerate(steps):
         if not step or not isinstance(node, dict):

@@ -8,8 +8,12 @@ import sys
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 
 from pbcfmi.errors import InputError, suggest
+
+_loaded: dict[str, tuple[Path, Path, bytes | None]] = {}
+"""The modules imported from beside a scenario: their folder, their file, and its content."""
 
 
 def module_file(name: str, folder: Path) -> Path | None:
@@ -18,16 +22,29 @@ def module_file(name: str, folder: Path) -> Path | None:
     return file if (file := path.with_name(f"{path.name}.py")).is_file() else None
 
 
+def code_files(name: str, folder: Path) -> set[Path]:
+    """The source of a class's module, and of all near it that it may import."""
+    if path := module_file(name, folder):
+        with contextlib.suppress(InputError):  # a run will say why
+            load_class(name, folder)
+        imported = {
+            file for home, file, _ in _loaded.values() if home == path.parent and file.is_file()
+        }
+        return {*path.parent.glob("*.py"), *imported}
+    with contextlib.suppress(ImportError, ValueError):
+        spec = importlib.util.find_spec(name.rpartition(":")[0].partition(".")[0])
+        if spec and spec.submodule_search_locations:
+            return {f for home in spec.submodule_search_locations for f in Path(home).rglob("*.py")}
+        if spec and spec.origin and spec.has_location:
+            return {Path(spec.origin)}
+    return set()
+
+
 def load_class(name: str, folder: Path) -> type:
     module_name, _, class_name = name.rpartition(":")
     with blaming(f"importing {module_name}"):
         if path := module_file(name, folder):
-            # Named by path and content, so that two scenarios may each have a model.py.
-            source = path.read_bytes()
-            key = f"pbcfmi_user_{hashlib.sha256(bytes(path) + source).hexdigest()[:16]}"
-            if key not in sys.modules:
-                _execute(key, path, source)
-            module = sys.modules[key]
+            module = _import_beside(path)
         elif importlib.util.find_spec(module_name.partition(".")[0]):
             module = importlib.import_module(module_name)
         else:
@@ -58,14 +75,44 @@ def blaming(what: str) -> Iterator[None]:
         ) from error
 
 
-def _execute(key: str, path: Path, source: bytes) -> None:
-    module = sys.modules[key] = type(sys)(key)
+def _import_beside(path: Path) -> ModuleType:
+    """Afresh once it or a module beside it has changed, or another folder's are in the way."""
+    if not all(
+        folder == path.parent and _content(file) == source
+        for folder, file, source in _loaded.values()
+    ):
+        for name in _loaded:
+            sys.modules.pop(name, None)
+        _loaded.clear()
+    key = f"pbcfmi_user_{hashlib.sha256(bytes(path)).hexdigest()[:16]}"
+    if key not in _loaded or key not in sys.modules:
+        _execute(key, path)
+    return sys.modules[key]
+
+
+def _execute(key: str, path: Path) -> None:
+    before, keeps_no_bytecode = set(sys.modules) - {key}, sys.dont_write_bytecode
+    module = sys.modules[key] = ModuleType(key)
     module.__file__ = str(path)
     sys.path.insert(0, str(path.parent))
+    sys.dont_write_bytecode = True  # which would miss an edit within the same second
+    importlib.invalidate_caches()
     try:
-        exec(compile(source, path, "exec"), vars(module))
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))
     except BaseException:
         del sys.modules[key]
         raise
     finally:
         sys.path.remove(str(path.parent))
+        sys.dont_write_bytecode = keeps_no_bytecode
+        for name in set(sys.modules) - before:
+            about = getattr(sys.modules[name], "__dict__", {})
+            # A folder without __init__.py is a module with no file.
+            file = Path(about.get("__file__") or next(iter(about.get("__path__") or ()), ""))
+            top = path.parent / name.partition(".")[0]
+            if file == path or file == top.with_suffix(".py") or file.is_relative_to(top):
+                _loaded[name] = path.parent, file, _content(file)
+
+
+def _content(path: Path) -> bytes | None:
+    return path.read_bytes() if path.is_file() else None

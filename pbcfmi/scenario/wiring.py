@@ -59,7 +59,8 @@ def wire(scenario: Scenario) -> tuple[System, dict[str, Port]]:
     """The system, and the ports to log by their names in the log."""
     plant, theirs, system = scenario.plant, scenario.origin.name_of, System()
     system.add(PLANT, plant_slave(scenario))
-    system.drive(PLANT, [theirs(name) for name in scenario.actual.names], scenario.actual.curve)
+    with about("plant"):
+        system.drive(PLANT, [theirs(name) for name in scenario.actual.names], scenario.actual.curve)
     measured = {name: Port(PLANT, theirs(name)) for name in (*plant.states, *plant.outputs)}
     logged = measured | dict.fromkeys(plant.controls, Port("", ""))
     for chain in stages(scenario):
@@ -86,7 +87,8 @@ def plant_slave(scenario: Scenario) -> FmuSlave:
         path = scenario.built.path
     with about("plant.fmu"):
         archive = Archive(path)
-        FmuSlave(archive, {}, scenario.origin.interface)
+        archive.choose_interface(scenario.origin.interface)
+    archive = archive.structured({theirs(name): x for name, x in scenario.stated.items()})
     variables = archive.variables
     signals = {"output": {**plant.states, **plant.outputs}}
     signals["input"] = dict.fromkeys(plant.controls, "") | {
@@ -101,7 +103,8 @@ def plant_slave(scenario: Scenario) -> FmuSlave:
                     f"{archive.path.name} has no {causality} '{theirs(name)}'. "
                     f"Give its name for {name} there. {suggest(theirs(name), choices)}"
                 )
-            if not same_unit(unit, other := variables[theirs(name)].unit):
+            other = variables[theirs(name)].unit
+            if not same_unit(unit, other, {}, archive.base_units):
                 raise InputError(
                     f"plant.signals.{name}: the FMU has it in {other}, not in {unit}. "
                     "Export it in SI."
@@ -123,7 +126,8 @@ def fmu_values(scenario: Scenario, archive: Archive) -> dict[str, float]:
         variable = archive.variables.get(scenario.origin.name_of(name))
         return bool(variable and variable.settable)
 
-    values = scenario.stated | {name: first[name] for name in plant.inputs if takes(name)}
+    inputs = plant.inputs if scenario.has_model else scenario.actual.names
+    values = scenario.stated | {name: first[name] for name in inputs if takes(name)}
     for state, value in zip(plant.states, scenario.start.tolist(), strict=True):
         if name := next(filter(takes, (start_name(state), state)), None):
             values.pop(start_name(state), None)

@@ -7,11 +7,13 @@ import shutil
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import fmpy
 import numpy as np
-from fmpy.fmi2 import FMU2Slave
+from fmpy.fmi2 import FMU2Model, FMU2Slave
+from fmpy.sundials import CVodeSolver
 from scipy.integrate import solve_ivp
 
 import pbcfmi
@@ -128,6 +130,27 @@ class Contenders:
                 fmu.doStep(k * H, H)
             return self._since(began), fmu.getReal(measured)
 
+    def fmpy_cvode(self) -> Outcome:
+        """Model Exchange by FMPy's solver, restarted at each new input. 3,000 steps must do."""
+        with self._opened(self.boost, FMU2Model) as (fmu, references):
+            fmu.newDiscreteStates()
+            fmu.enterContinuousTimeMode()
+            calls = (fmu.getContinuousStates, fmu.setContinuousStates, fmu.getDerivatives)
+            more = (fmu.getEventIndicators, fmu.getNominalsOfContinuousStates, fmu.setTime)
+            no_input = SimpleNamespace(apply=lambda t: None)
+            solver = CVodeSolver(2, 0, *calls, *more, no_input, 0.0, relativeTolerance=1e-9)
+            law, measured = BoostLaw(), [references[name] for name in BoostLaw.inputs]
+            began = time.perf_counter()
+            for k in range(3000):
+                fmu.enterEventMode()
+                fmu.setReal([references["u"]], law.step(k * H, H, *fmu.getReal(measured)))
+                fmu.newDiscreteStates()
+                fmu.enterContinuousTimeMode()
+                solver.reset(k * H)
+                solver.step(k * H, (k + 1) * H)
+                fmu.completedIntegratorStep()
+            return (time.perf_counter() - began) / 3000, fmu.getReal(measured)
+
     def c_loop(self) -> Outcome:
         with self._opened(self.boost) as (fmu, references):
             wanted = np.array([references[name] for name in ("i_L", "v_C", "u")], dtype=np.uint32)
@@ -202,11 +225,21 @@ class Contenders:
 
     def boost_cases(self) -> dict[str, Callable[[], Outcome]]:
         explicit = BOOST | {"controller.sampling": "explicit"}
+        # Noise moves the control at every step, so that every step has its event.
+        noisy = explicit | {"sensor.noise.i_L": 1e-6}
+        exchange = noisy | {"plant.interface": "model-exchange"}
         return {
             "FMPy loop": lambda: self.fmpy_loop(self.boost, BoostLaw()),
             "C loop": self.c_loop,
             "pbcfmi, explicit": lambda: self.ours("boost-load-step", explicit, self.boost, 2),
             "pbcfmi, implicit": lambda: self.ours("boost-load-step", BOOST, self.boost, 2),
+            "pbcfmi, explicit with noise": lambda: self.ours(
+                "boost-load-step", noisy, self.boost, 2
+            ),
+            "pbcfmi, explicit with noise, Model Exchange": lambda: self.ours(
+                "boost-load-step", exchange, self.boost, 2
+            ),
+            "FMPy loop, Model Exchange with CVODE": self.fmpy_cvode,
             "pbcfmi, plain Python slave": self.python_slave,
             "all of pbcfmi.run(), implicit": lambda: self.whole_run(
                 "boost-load-step", BOOST, self.boost
@@ -260,12 +293,10 @@ class Contenders:
         )
 
     @contextlib.contextmanager
-    def _opened(self, path: Path) -> Iterator[tuple[Any, dict[str, int]]]:
+    def _opened(self, path: Path, kind: Any = FMU2Slave) -> Iterator[tuple[Any, dict[str, int]]]:
         description = fmpy.read_model_description(path)
         folder = fmpy.extract(path, self.folder / f"{path.stem} unpacked")
-        fmu = FMU2Slave(
-            guid=description.guid, unzipDirectory=str(folder), modelIdentifier=path.stem
-        )
+        fmu = kind(guid=description.guid, unzipDirectory=str(folder), modelIdentifier=path.stem)
         fmu.instantiate()
         fmu.setupExperiment()
         fmu.enterInitializationMode()

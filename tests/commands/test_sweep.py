@@ -157,3 +157,40 @@ def test_a_cluster_shares_no_disk_and_outlives_a_killed_worker(tmp_path):
     assert not list(tmp_path.glob("[ab]/fmus/*"))
     assert table.equals(pbcfmi.sweep(own()[0], {"controller.u": DUTIES}))
     assert (table["status"] == "ok").all() and address.startswith("tcp://127.0.0.1:")
+
+
+IMPORTING = """
+from parts.duty import U
+
+class Own:
+    inputs, outputs = [], ["u"]
+    def step(self, t, h): return U
+"""
+
+
+def test_an_edited_import_reaches_the_next_run_and_the_next_sweep_on_a_cluster():
+    write("own.py", IMPORTING)
+    path = write("s.toml", tomli_w.dumps(boost(controller={"type": "own:Own"})))
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    peaks = []
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **options
+    ) as cluster:
+        for duty in (0.3, 0.4):
+            write("parts/duty.py", f"U = {duty}")
+            result = pbcfmi.run(path)
+            assert result.signals["u"][0] == duty
+            table = pbcfmi.sweep(
+                path, {"step": [50e-6]}, scheduler=cluster.scheduler_address, out="out"
+            )
+            peaks.append(table["peak_current"][0])
+            assert peaks[-1] == approx(result.merit["peak_current"].max())
+    assert peaks[1] > 2 * peaks[0]
+
+
+def test_two_scenarios_each_get_the_modules_beside_them():
+    for folder, duty in {"a": 0.3, "b": 0.4, "a/": 0.3}.items():
+        write(f"{folder}/own.py", IMPORTING)
+        write(f"{folder}/parts/duty.py", f"U = {duty}")
+        path = write(f"{folder}/s.toml", tomli_w.dumps(boost(controller={"type": "own:Own"})))
+        assert pbcfmi.run(path).signals["u"][0] == duty

@@ -6,6 +6,7 @@ import pytest
 from pytest import approx
 
 import pbcfmi
+from pbcfmi.scenario.tables import BUNDLED
 from support import before, boost, python, rms_share, write
 
 INTERFACES = {"co-simulation": "CoSimulation", "model-exchange": "ModelExchange"}
@@ -159,3 +160,30 @@ def test_a_signal_that_is_not_mapped_is_named():
     assert pbcfmi.run(boost(plant=plant | {"signals": SIGNALS})).passed
     with pytest.raises(pbcfmi.InputError, match=r"plant\.signals\.i_L: .* has no output 'i_L'"):
         pbcfmi.run(boost(plant=plant))
+
+
+def test_an_openmodelica_fmu_runs_by_model_exchange_unless_told_otherwise(foreign, caplog):
+    plant = {"fmu": foreign / "MassSpringSystem.fmu"}
+    tables = {"stop_time": 5, "step": 0.05, "plant": plant}
+    default, stepped = (
+        pbcfmi.run(tables, set=changes) for changes in ({}, {"plant.interface": "co-simulation"})
+    )
+    assert default.summary["fmu"]["interface"] == "model-exchange"
+    assert rms_share(stepped.signals["x1"], default.signals["x1"]) > 0.01
+    master = pbcfmi.Master(0.05)
+    master.add("it", plant["fmu"])
+    assert master.run(5)["it.x1"].tolist() == default.signals["x1"].tolist()
+    (row,) = pbcfmi.sweep(tables, {"step": [0.05]}).to_dict("records")
+    assert row["overshoot"] == default.merit["overshoot"].max() != stepped.merit["overshoot"].max()
+    assert not caplog.text
+    pbcfmi.run(tables | {"plant": {"fmu": foreign / "ramp.fmu", "interface": "co-simulation"}})
+    assert "Only this FMU's Model Exchange side is reliable" in caplog.text
+
+
+@pytest.mark.parametrize("name", BUNDLED)
+def test_a_bundled_scenario_is_the_same_by_model_exchange(bundled, name):
+    wanted = bundled(name)
+    got = pbcfmi.run(name, set={"plant.interface": "model-exchange"}, compare=False).signals
+    for signal in wanted.summary["layout"]["measured"]:
+        size = wanted.signals[signal].abs().max()
+        assert (got[signal] - wanted.signals[signal]).abs().max() < 1e-7 * size

@@ -22,7 +22,7 @@ static int logged;
 static void hear(void *e, const char *n, fmi2Status s, const char *c, const char *m, ...) { logged++; }
 static void *create_one(const char *token, int stepping) {
     static const fmi2CallbackFunctions functions = {hear, calloc, free};
-    return fmi2Instantiate("m", stepping ? fmi2CoSimulation : fmi2ModelExchange, token, "", &functions, 0, 0);
+    return fmi2Instantiate("m", stepping ? fmi2CoSimulation : fmi2ModelExchange, token, "", &functions, 0, 1);
 }
 #else
 #include "fmi3Functions.h"
@@ -40,8 +40,8 @@ static double reached;
 #define RATES fmi3GetContinuousStateDerivatives
 static void hear(void *e, fmi3Status s, const char *c, const char *m) { logged++; }
 static void *create_one(const char *token, int stepping) {
-    return stepping ? fmi3InstantiateCoSimulation("m", token, "", 0, 0, 0, 0, NULL, 0, NULL, hear, NULL)
-                    : fmi3InstantiateModelExchange("m", token, "", 0, 0, NULL, hear);
+    return stepping ? fmi3InstantiateCoSimulation("m", token, "", 0, 1, 0, 0, NULL, 0, NULL, hear, NULL)
+                    : fmi3InstantiateModelExchange("m", token, "", 0, 1, NULL, hear);
 }
 #endif
 
@@ -67,7 +67,20 @@ int main(void) {
     REFUSED(SET(c, &unknown, 1, &one));
     REFUSED(SET(c, &u, 1, &not_a_number));
     REFUSED(SET(c, &v_C, 1, &one));
-    WORKS(START(c) || F(ExitInitializationMode)(c) || START(other) || F(ExitInitializationMode)(other));
+
+    const char *const errors = "logStatusError", *const warnings = "logStatusWarning", *const odd = "odd";
+    REFUSED(F(SetDebugLogging)(c, 1, 1, &odd));
+    WORKS(F(SetDebugLogging)(c, 0, 0, NULL) || F(SetDebugLogging)(c, 1, 1, &warnings));
+    logged = 0;
+    HOLDS(STEP(c, 0, 0.01) == 3 && logged == 0);
+    WORKS(F(SetDebugLogging)(c, 1, 1, &errors));
+
+    /* While it starts, parameters are knowns too: d/dL of (u - u*) v_C/L. */
+    WORKS(START(other) || SET(other, &u, 1, &duty) || GET(other, &rate, 1, &again));
+    WORKS(SLOPE(other, &rate, &inductance, &one, &v));
+    HOLDS(again > 1e4 && fabs(v * 1.12e-3 / again + 1) < 1e-12);
+    WORKS(START(c) || F(ExitInitializationMode)(c) || F(ExitInitializationMode)(other));
+    REFUSED(SLOPE(c, &rate, &inductance, &one, &v));
     REFUSED(GET(c, &unknown, 1, &v));
     REFUSED(GET(c, NULL, 1, &v));
     REFUSED(SET(c, &inductance, 1, &one));

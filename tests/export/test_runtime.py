@@ -40,7 +40,7 @@ def assert_passes(command, fmu, **environment):
 def test_use_and_misuse_under_address_and_undefined_behaviour_sanitizers(fmu, fmi):
     arguments = driver_arguments(fmu("boost", fmi), fmi)
     flags = ["-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-Wall", "-Werror"]
-    flags += ["-Wno-comment", "-DFMI2_OVERRIDE_FUNCTION_PREFIX", "sources/all.c"]
+    flags += ["-Wno-comment", f"-DFMI{fmi}_OVERRIDE_FUNCTION_PREFIX", "sources/all.c"]
     subprocess.run([tool("gcc"), *flags, *arguments, "-lm", "-o", "driver"], check=True)
     assert_passes(["./driver"], fmu("boost", fmi))
 
@@ -73,3 +73,4 @@ def test_only_fmi_symbols_are_exported_and_nothing_global_is_writable(fmu, fmi):
     assert len(exported) > 30 and all(name.startswith(f"fmi{fmi}") for _, name in exported)
     subprocess.run([tool("gcc"), "-c", "-fno-pic", f"-I{HEADERS}", "sources/all.c"], check=True)
     assert [name for kind, name in symbols("all.o") if kind in "bBdDC"] == []
+    assert Path("sources/all.c").read_text().startswith(f"#define FMI{fmi}_FUNCTION_PREFIX boost_")

@@ -32,7 +32,7 @@ equation
   connect(v_0, source.V) annotation (Line(points = {{-110, 0}, {-69, 0}}));
   connect(i_0, load.i_0) annotation (Line(points = {{110, 20}, {85, 20}, {85, 3}, {69, 3}}));
   connect(G_0, load.G_0) annotation (Line(points = {{110, -20}, {85, -20}, {85, -3}, {69, -3}}));
-  annotation (Icon(graphics = {
+  annotation (experiment(Tolerance = 1e-8), Icon(graphics = {
     Rectangle(extent = {{-100, 100}, {100, -100}}),
     Text(extent = {{-80, 30}, {80, -30}}, textString = "Boost")}));
 end Boost;

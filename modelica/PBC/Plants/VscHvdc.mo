@@ -48,7 +48,7 @@ equation
   connect(u_q, converter.u_q) annotation (Line(points = {{-110, -70}, {24, -70}, {24, 21}}));
   connect(V_d, grid.V_d) annotation (Line(points = {{110, 30}, {79, 30}}));
   connect(V_2, source.V) annotation (Line(points = {{-110, 0}, {-79, 0}}));
-  annotation (Icon(graphics = {
+  annotation (experiment(Tolerance = 1e-8), Icon(graphics = {
     Rectangle(extent = {{-100, 100}, {100, -100}}),
     Text(extent = {{-80, 30}, {80, -30}}, textString = "HVDC")}));
 end VscHvdc;

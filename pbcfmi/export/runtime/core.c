@@ -30,6 +30,7 @@ typedef struct Instance Instance;
 struct Instance {
     State state;
     bool co_simulation;
+    bool logs_warnings, logs_errors;
     void (*emit)(const Instance *, Status, const char *category, const char *message);
     void (*callback)(void);
     void *environment;
@@ -42,7 +43,7 @@ static Status report(const Instance *m, Status status, const char *format, ...) 
     va_start(arguments, format);
     vsnprintf(message, sizeof message, format, arguments);
     va_end(arguments);
-    if (m->callback)
+    if (m->callback && (status == FAILED ? m->logs_errors : m->logs_warnings))
         m->emit(m, status, status == FAILED ? "logStatusError" : "logStatusWarning", message);
     return status;
 }
@@ -78,9 +79,24 @@ static Status reset(Instance *m) {
     return OK;
 }
 
+static Status set_logging(Instance *m, bool on, size_t n, const char *const *categories) {
+    GIVEN(!n || categories);
+    bool warnings = !n, errors = !n;
+    for (size_t k = 0; k < n; k++) {
+        GIVEN(categories[k]);
+        if (!strcmp(categories[k], "logStatusWarning")) warnings = true;
+        else if (!strcmp(categories[k], "logStatusError")) errors = true;
+        else return report(m, FAILED, "There is no log category %s.", categories[k]);
+    }
+    if (warnings) m->logs_warnings = on;
+    if (errors) m->logs_errors = on;
+    return OK;
+}
+
 /* `draft` has the logger and the interface type filled in. */
-static Instance *create(Instance *draft, const char *name, const char *token) {
+static Instance *create(Instance *draft, const char *name, const char *token, bool logging) {
     Instance *m = NULL;
+    set_logging(draft, logging, 0, NULL);
     snprintf(draft->name, sizeof draft->name, "%s", name ? name : "");
     if (!name || !*name)
         report(draft, FAILED, "The instance needs a name.");
@@ -186,14 +202,17 @@ static Status unsupported(const Instance *m, const char *function) {
 static Status directional_derivative(Instance *m, const unsigned *unknowns, size_t n_unknowns,
                                      const unsigned *knowns, size_t n_knowns,
                                      const double *seed, double *result) {
-    double d[N_VARIABLES] = {0};
+    double d[N_VALUES] = {0};
+    const bool starting = m->state.mode & INITIALIZING;
+    const int roles = INPUT | EXACT_STATE | (starting ? PARAMETER : STATE);
     GIVEN((!n_unknowns || (unknowns && result)) && (!n_knowns || (knowns && seed)));
     for (size_t k = 0; k < n_knowns; k++) {
-        REQUIRE(knowns[k] < N_VARIABLES && VARIABLES[knowns[k]].role & (INPUT | STATE | EXACT_STATE),
-                "The value reference %u is neither an input nor a state.", knowns[k]);
+        REQUIRE(knowns[k] < N_VARIABLES && (knowns[k] == TIME || VARIABLES[knowns[k]].role & roles),
+                "The value reference %u is not one of the knowns in this mode.", knowns[k]);
         d[knowns[k]] += seed[k];
     }
     refresh(m);
+    if (starting) model_start_tangent(m->state.r, d);
     model_tangent(m->state.r, d);
     for (size_t k = 0; k < n_unknowns; k++) {
         REQUIRE(unknowns[k] < N_VARIABLES, "No variable has the value reference %u.", unknowns[k]);

@@ -17,10 +17,9 @@ static void emit(const Instance *m, Status status, const char *category, const c
 const char *fmi2GetTypesPlatform(void) { return fmi2TypesPlatform; }
 const char *fmi2GetVersion(void) { return fmi2Version; }
 
-/* There are only warnings and errors, and they are always logged. */
 fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t n, const fmi2String categories[]) {
     ENTER(c, ANY_MODE);
-    return fmi2OK;
+    return (int)set_logging(m, on, n, categories);
 }
 
 fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, fmi2String resources,
@@ -31,7 +30,7 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
         draft.callback = (void (*)(void))functions->logger;
         draft.environment = functions->componentEnvironment;
     }
-    return create(&draft, name, guid);
+    return create(&draft, name, guid, logging);
 }
 
 void fmi2FreeInstance(fmi2Component c) { free(c); }

@@ -11,17 +11,16 @@ static void emit(const Instance *m, Status status, const char *category, const c
 
 const char *fmi3GetVersion(void) { return fmi3Version; }
 
-/* There are only warnings and errors, and they are always logged. */
 fmi3Status fmi3SetDebugLogging(fmi3Instance c, fmi3Boolean on, size_t n, const fmi3String categories[]) {
     ENTER(c, ANY_MODE);
-    return fmi3OK;
+    return (int)set_logging(m, on, n, categories);
 }
 
 fmi3Instance fmi3InstantiateModelExchange(
     fmi3String name, fmi3String token, fmi3String resources, fmi3Boolean visible,
     fmi3Boolean logging, fmi3InstanceEnvironment environment, fmi3LogMessageCallback logger) {
     Instance draft = {.emit = emit, .callback = (void (*)(void))logger, .environment = environment};
-    return create(&draft, name, token);
+    return create(&draft, name, token, logging);
 }
 
 fmi3Instance fmi3InstantiateCoSimulation(
@@ -31,7 +30,8 @@ fmi3Instance fmi3InstantiateCoSimulation(
     fmi3IntermediateUpdateCallback update) {
     Instance draft = {.emit = emit, .callback = (void (*)(void))logger, .environment = environment};
     draft.co_simulation = true;
-    if (!event_mode) return create(&draft, name, token);
+    if (!event_mode) return create(&draft, name, token, logging);
+    draft.logs_errors = logging;
     report(&draft, FAILED, "This FMU has no event mode in Co-Simulation.");
     return NULL;
 }
@@ -42,6 +42,7 @@ fmi3Instance fmi3InstantiateScheduledExecution(
     fmi3ClockUpdateCallback update, fmi3LockPreemptionCallback lock,
     fmi3UnlockPreemptionCallback unlock) {
     Instance draft = {.emit = emit, .callback = (void (*)(void))logger, .environment = environment};
+    draft.logs_errors = logging;
     unsupported(&draft, __func__);
     return NULL;
 }
