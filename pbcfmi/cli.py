@@ -68,6 +68,7 @@ def _build(options: argparse.Namespace) -> None:
         exporter=options.exporter,
         fmi=options.fmi,
         platforms=options.platform,
+        libraries=options.library,
     )
 
 
@@ -131,13 +132,15 @@ def _new(options: argparse.Namespace) -> None:
 
 
 def _shared(options: argparse.Namespace) -> dict[str, Any]:
-    from pbcfmi.scenario.tables import parse_value
+    from pbcfmi.scenario.tables import open_document, parse_value
 
-    changes = _pairs(options.set, "--set", "controller.K_P=1e-5")
-    return {
-        "scenario": options.scenario,
-        "set": {key: parse_value(text) for key, text in changes.items()},
-    }
+    pairs = _pairs(options.set, "--set", "controller.K_P=1e-5")
+    changes = {key: parse_value(text) for key, text in pairs.items()}
+    if options.library:
+        document = open_document(options.scenario).changed(changes).with_libraries(options.library)
+        if isinstance(plant := document.table.get("plant"), dict):
+            changes["plant.libraries"] = plant["libraries"]
+    return {"scenario": options.scenario, "set": changes}
 
 
 def _pairs(items: Sequence[str], flag: str, example: str) -> dict[str, str]:
@@ -167,6 +170,13 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument(
                 "--set", **many, metavar="KEY=VALUE", help="change a key, as in controller.K_P=1e-5"
             )
+        if shared:
+            sub.add_argument(
+                "--library",
+                **many,
+                metavar="FOLDER",
+                help="a Modelica library, or a folder of them",
+            )
         if "exporter" in shared:
             choices = ("auto", "openmodelica", "builtin")
             sub.add_argument(
@@ -188,7 +198,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--format", **many, choices=("parquet", "mat"), help="also write the logs in this format")
 
     add = command("build", _build, "export plants as FMUs", "exporter")
-    add("model", nargs="*", metavar="MODEL", help="boost, vsc_hvdc, a .mo file or a scenario")
+    add(
+        "model",
+        nargs="*",
+        metavar="MODEL",
+        help="a bundled plant, a .mo file, PACKAGE:Class or a scenario",
+    )
     add("--out", default="fmus", metavar="DIR", help="default: fmus")
     add("--fmi", type=int, choices=(2, 3), default=2, help="the FMI version; default: 2")
     add(

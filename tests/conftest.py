@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 import pbcfmi
 from pbcfmi import cli as command_line
 from pbcfmi.export import openmodelica
+from pbcfmi.export.libraries import find_libraries
 
 pytest.register_assert_rewrite("support")
 settings.register_profile(
@@ -76,3 +77,10 @@ def foreign():
     if not (found := importlib.util.find_spec("gemseo_fmu")):
         pytest.skip("gemseo-fmu is not installed; scripts/test installs it")
     return Path(found.origin).parent / "problems/fmu_files/linux"
+
+
+@pytest.fixture(scope="session")
+def standard_library():
+    naming = 'model A Modelica.B b; annotation(uses(Modelica(version = "4.0.0"))); end A;'
+    if find_libraries([naming], [])[1]:
+        pytest.skip("the Modelica Standard Library 4 is not on MODELICAPATH")

@@ -10,7 +10,9 @@ import pytest
 
 from support import ROOT, python, tool
 
-LAYERS = "plants cosim control export analysis scenario results commands cli __main__".split()
+LAYERS = (
+    "measured plants cosim control export analysis scenario results commands cli __main__".split()
+)
 
 
 def test_help_imports_nothing_heavy():

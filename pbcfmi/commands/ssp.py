@@ -16,7 +16,7 @@ from pbcfmi.commands.check import assess, sampling_warning
 from pbcfmi.cosim.archive import CO_SIMULATION, MODEL_EXCHANGE, Archive
 from pbcfmi.cosim.variables import Variable
 from pbcfmi.errors import InputError, about, require
-from pbcfmi.export.description import printable, xml_bytes
+from pbcfmi.export.builtin.description import printable, xml_bytes
 from pbcfmi.scenario.configured import configured_source, first_values
 from pbcfmi.scenario.plant_table import export_source
 from pbcfmi.scenario.portable import Luggage
@@ -149,7 +149,11 @@ def _resources(scenario: Scenario) -> dict[str, bytes]:
     from pbcfmi.commands.ssp_fmus import SCENARIO_FILE
 
     luggage = Luggage()
-    table = luggage.pack(replace(scenario.document, table=scenario.resolved), scenario.built.path)
+    table = luggage.pack(
+        replace(scenario.document, table=scenario.resolved),
+        scenario.built.path,
+        scenario.shaped.built_in,
+    )
     if scenario.has_model:  # only a plant without one is read from its FMU
         del luggage.files[table["plant"]["fmu"]]
     return luggage.files | {SCENARIO_FILE: json_bytes(table)}

@@ -5,7 +5,7 @@ import hashlib
 import json
 import logging
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from pbcfmi.errors import InputError, about
 from pbcfmi.scenario.portable import Luggage
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.schema import PlantChoice
-from pbcfmi.scenario.tables import Document, Given, open_document
+from pbcfmi.scenario.tables import Document, Given, flatten, open_document
 from pbcfmi.scenario.wiring import plant_slave
 from pbcfmi.storage import json_bytes, output_folder, replacing, sheet_text, write_bytes
 
@@ -85,21 +85,17 @@ def _prepare(
     """
     keys, refused, fmus = [], {}, {}
     jobs: dict[str, Job] = {}
+    shaping: frozenset[str] = frozenset()
     for number, case in enumerate(cases.cases):
         try:
             changed = document.changed(cases.fixed | case)
-            plant = changed.table.get("plant")
-            origin = repr(
-                [plant.get(key) for key in PlantChoice.model_fields]
-                if isinstance(plant, dict)
-                else plant
-            )
-            if origin not in fmus:
+            if _origin(changed, shaping) not in fmus:
                 scenario = Scenario(changed, exporter)
                 with about(document.label):
                     plant_slave(scenario)
-                fmus[origin] = scenario.built.path
-            table = luggage.pack(changed, fmus[origin])
+                shaping |= scenario.shaped.built_in
+                fmus[_origin(changed, shaping)] = scenario.built.path, scenario.shaped.built_in
+            table = luggage.pack(changed, *fmus[_origin(changed, shaping)])
         except InputError as error:
             keys.append(f"refused {number}")
             refused[keys[-1]] = {"status": "failed", "message": str(error)}
@@ -112,6 +108,14 @@ def _prepare(
         keys.append(hashlib.sha256(content.encode()).hexdigest()[:24])
         jobs[keys[-1]] = {"label": document.label, "table": table}
     return keys, jobs, refused
+
+
+def _origin(document: Document, shaping: Collection[str]) -> str:
+    """All in a case that decides its FMU."""
+    if not isinstance(plant := document.table.get("plant"), dict):
+        return ""
+    built_in = {name: value for name, value in flatten(plant).items() if name in shaping}
+    return repr([built_in, *(plant.get(key) for key in PlantChoice.model_fields)])
 
 
 def _read_journal(folder: Path | None) -> Iterator[tuple[str, Row]]:

@@ -18,6 +18,7 @@ from pbcfmi.control.pbc import Pbc
 from pbcfmi.errors import InputError, RunError, about, suggest
 from pbcfmi.results import tables
 from pbcfmi.scenario.changes import PLANT
+from pbcfmi.scenario.portable import with_fmu
 from pbcfmi.scenario.quantities import Quantities, units_of
 from pbcfmi.scenario.scenario import Scenario, read_scenario
 from pbcfmi.scenario.tables import Given
@@ -208,15 +209,11 @@ def _nominal(given: Scenario) -> Scenario:
     changes = {"start_time": 0.0, "stop_time": given.clock.stop - start, "event": [], "profile": []}
     document = replace(given.document, table=given.resolved).changed(changes)
     table = document.table
-    table["plant"] = {
-        key: value
-        for key, value in table["plant"].items()
-        if key != "modelica" and key not in actual
-    }
+    table["plant"] = {key: value for key, value in table["plant"].items() if key not in actual}
     table["plant"] |= {
         n: x for n, x in actual.items() if n in given.stated or n in given.actual.names
     }
-    table["plant"]["fmu"] = str(given.built.path)
+    table["plant"] = with_fmu(table["plant"], str(given.built.path), given.shaped.built_in)
     table["setpoint"] = {name: believed[name] for name in plant.setpoints}
     table["controller"]["estimate"] = {name: believed[name] for name in actual}
     return Scenario(document)

@@ -1,10 +1,11 @@
 """An FMU file: checked, described and unpacked."""
 
 import copy
+import json
 import re
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from pbcfmi.errors import InputError, suggest
 from pbcfmi.units import BaseUnit
 
 CO_SIMULATION, MODEL_EXCHANGE = INTERFACES = ("co-simulation", "model-exchange")
+NOTES = "extra/pbcfmi/notes.json"
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
 
@@ -27,9 +29,10 @@ class Archive:
             with zipfile.ZipFile(path) as archive:
                 self._check_entries(archive.infolist())
                 self._entries = set(archive.namelist())
+                notes = json.loads(archive.read(NOTES)) if NOTES in self._entries else {}
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
-        except _DAMAGE:
+        except (*_DAMAGE, json.JSONDecodeError):
             raise self._damaged() from None
         try:
             # Exporters often bend the schema in ways that do not matter to a run.
@@ -47,6 +50,10 @@ class Archive:
         both = (self.description.coSimulation, self.description.modelExchange)
         self.interfaces = {name: it for name, it in zip(INTERFACES, both, strict=True) if it}
         self.by_openmodelica = "OpenModelica" in (self.description.generationTool or "")
+        self.built_in: dict[str, Any] = notes.get("structural", {})
+        """The values of parameters that shaped its equations, where it says."""
+        self.unset: dict[str, bool] = notes.get("unset", {})
+        """Parameters that its source gave no value, and whether each has a start to stand in."""
         self.base_units = {
             unit.name: BaseUnit(*(getattr(unit.baseUnit, key) for key in BaseUnit._fields))
             for unit in self.description.unitDefinitions
@@ -95,6 +102,22 @@ class Archive:
         return (
             f"{self.description.modelName} has events, and OpenModelica's Co-Simulation can miss "
             "them without a word. Only this FMU's Model Exchange side is reliable: choose that."
+        )
+
+    def needs_rebuild(self, name: str) -> bool:
+        """Whether only another build can give a parameter another value."""
+        found = self.variables.get(name)
+        is_fixed = bool(found and found.causality == "calculatedParameter" and not found.is_real)
+        return name in self.built_in or (self.by_openmodelica and is_fixed)
+
+    def unset_doubt(self, given: Collection[str] = ()) -> str | None:
+        """A warning about parameters that have no value."""
+        if not (names := [name for name in self.unset if name not in given]):
+            return None
+        taken = ", ".join(f"{name} = {self.variables[name].start_number:g}" for name in names[:8])
+        return (
+            f"{self.description.modelName} has parameters with no value, and takes {taken}"
+            f"{', …' * (len(names) > 8)}. Give each a value, in the model or when you run it."
         )
 
     def binary(self, identifier: str) -> str:
@@ -148,6 +171,11 @@ class Archive:
                 f"{self.path.name} has no variable '{name}'. {suggest(name, settable)}"
             )
         variable = self.variables[name]
+        if self.needs_rebuild(name):
+            raise InputError(
+                f"{name} shaped the equations of {self.path.name}, so another value needs another "
+                "build. Set it in a scenario that names the .mo file as plant.modelica."
+            )
         if not variable.settable:
             raise InputError(
                 f"{self.path.name} lists {name} as calculated, so setting it would have no "

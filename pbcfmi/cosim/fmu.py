@@ -36,6 +36,12 @@ class FmuSlave(Slave):
         self.interface = archive.choose_interface(interface)
         for name, value in self.values.items():
             archive.check_value(name, value)
+        for name in (
+            n for n, has_start in archive.unset.items() if not has_start and n not in self.values
+        ):
+            raise InputError(
+                f"the parameter {name} has no value. Give it one, in the model or here."
+            )
         numbers = [v for v in archive.variables.values() if v.is_number]
         self.inputs = {v.name: v.unit for v in numbers if v.causality == "input"}
         self.outputs = {v.name: v.unit for v in numbers if v.causality == "output"}
@@ -68,6 +74,8 @@ class FmuSlave(Slave):
     ) -> dict[str, int]:
         archive, self.error = self._archive, None
         if self.interface == CO_SIMULATION and (doubt := archive.co_simulation_doubt()):
+            _log.warning(doubt)
+        if doubt := archive.unset_doubt(self.values):
             _log.warning(doubt)
         self._set = [archive.variables[name] for name in inputs]
         self._get = [archive.variables[name] for name in outputs]

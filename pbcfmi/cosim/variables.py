@@ -31,6 +31,7 @@ class Variable:
     size: int = 1
     items: Mapping[str, int] = field(default_factory=dict)
     """Of an enumeration."""
+    declared_type: str = ""
 
     @property
     def is_number(self) -> bool:
@@ -43,6 +44,11 @@ class Variable:
     @property
     def is_double(self) -> bool:
         return self.type in ("Real", "Float64") and self.size == 1
+
+    @property
+    def start_number(self) -> float:
+        """0 if it has none."""
+        return float({"true": "1", "false": "0"}.get(text := str(self.start or 0).lower(), text))
 
     def fitted(self, value: Any) -> Any:
         """The value in this variable's type. What C would round or wrap is refused."""
@@ -113,6 +119,7 @@ def scalars(v: Any, structure: Mapping[int, int]) -> list[Variable]:
             index=k,
             size=len(names),
             items={item.name: int(item.value) for item in getattr(v.declaredType, "items", ())},
+            declared_type=getattr(v.declaredType, "name", ""),
         )
         for k, name in enumerate(names)
     ]

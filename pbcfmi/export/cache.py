@@ -15,6 +15,7 @@ from pbcfmi.export.source import Source
 from pbcfmi.storage import cache_folder, sha256, write_bytes
 
 EXPORTERS = ("auto", "openmodelica", "builtin")
+_CODE = (".py", ".c", ".h", ".mo")
 
 _log = logging.getLogger("pbcfmi")
 
@@ -50,14 +51,14 @@ def export(
         if exporter == "openmodelica":
             openmodelica.export(source, fmu)
         else:
-            from pbcfmi.export import builtin  # a cached build needs no SymPy
+            from pbcfmi.export.builtin import exporter as builtin  # a cached build needs no SymPy
 
             builtin.export(source, fmu, fmi, chosen)
         _validate(fmu, exporter)
-        if verify and platforms.host() in chosen:
-            verify(fmu)
-        elif verify:  # the same C code, in a binary that runs here
+        if platforms.host() not in chosen:  # check the same C code, in a binary that runs here
             export(source, exporter, fmi, verify=verify)
+        elif verify:
+            verify(fmu)
         entry = folder / f"{key}-{sha256(fmu)[:16]}.fmu"
         write_bytes(entry, fmu.read_bytes())
     return Built(entry, exporter)
@@ -86,8 +87,10 @@ def _key(source: Source, exporter: str, fmi: int, targets: Sequence[str]) -> str
     else:
         tools = [metadata.version(name) for name in ("rumoca", "sympy", "ziglang", "fmpy")]
     here = Path(__file__).parent
-    code = [path.read_bytes() for path in sorted([*here.glob("*.py"), *here.glob("runtime/*")])]
-    parts = (__version__, exporter, tools, fmi, targets, source.model, sorted(source.files.items()))
+    code = [path.read_bytes() for path in sorted(here.rglob("*")) if path.suffix in _CODE]
+    libraries = [(library.name, library.digest()) for library in source.libraries]
+    texts = (source.model, sorted(source.files.items()), libraries)
+    parts = (__version__, exporter, tools, fmi, targets, texts)
     return hashlib.sha256(repr((parts, code)).encode()).hexdigest()[:24]
 
 

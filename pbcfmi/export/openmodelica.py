@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -36,23 +37,39 @@ def export(source: Source, target: Path) -> None:
     with tempfile.TemporaryDirectory(prefix="pbcfmi-", ignore_cleanup_errors=True) as name:
         folder = Path(name, "build")
         folder.mkdir()
-        statements = [f"loadFile({_quote(entry)})" for entry in source.write(Path(name, "source"))]
+        # Left to follow `uses` itself, it may take another version, or go to the network.
+        uses = ", uses=false" if source.libraries and not source.missing else ""
+        files = [
+            *(library.path for library in source.libraries),
+            *source.write(Path(name, "source")),
+        ]
+        statements = [f"loadFile({_quote(file)}{uses})" for file in files]
         statements += [
             f"cd({_quote(folder)})",
             'setCommandLineOptions("--fmiFlags=s:cvode")',
             f'buildModelFMU({source.model}, version="2.0", fmuType="me_cs", '
             f'fileNamePrefix="{source.name}", platforms={{"static"}})',
         ]
-        errors = omc.run(compiler, statements, folder)
+        errors = _errors_first(omc.run(compiler, statements, folder)).replace(name, "")
         # omc reports success even when the build failed, so the file decides.
         built = folder / f"{source.name}.fmu"
+        for remedy in source.missing.values() if not built.is_file() else ():
+            raise InputError(remedy)
         if not built.is_file():
             raise RunError(
                 f"OpenModelica could not export {source.model}:\n"
-                f"{errors.replace(name, '') or 'It wrote no FMU and gave no reason.'}\n"
-                "Correct the model, or try --exporter builtin."
+                f"{errors or 'It wrote no FMU and gave no reason.'}\n"
+                "See the lines that it names, or try --exporter builtin."
             )
         shutil.copyfile(built, target)
+
+
+def _errors_first(said: str) -> str:
+    """Loading a library can give pages of notifications before the one line that matters."""
+    messages = re.split(r"\n(?=(?:\[[^\n]*?\] )?(?:Error|Warning|Notification):)", said)
+    lesser = [m for m in messages if re.match(r"(\[[^\n]*?\] )?(Warning|Notification):", m)]
+    left_out = [f"… and {len(lesser) - 5} more notes."] * (len(lesser) > 5)
+    return "\n".join([*(m for m in messages if m not in lesser), *lesser[:5], *left_out])
 
 
 def _with_tolerance(source: Source) -> Source:

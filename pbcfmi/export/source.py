@@ -1,13 +1,19 @@
 """Modelica source, gathered in memory so that it can be hashed and built anywhere."""
 
+import os
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
-from pbcfmi.errors import InputError
+import numpy as np
+
+from pbcfmi.errors import InputError, suggest
 from pbcfmi.export import syntax
+from pbcfmi.export.catalogue import Catalogue
+from pbcfmi.export.libraries import Library, find_libraries
 from pbcfmi.storage import write_tree
 
 _PACKAGE = Path(__file__).parent.parent
@@ -25,22 +31,28 @@ class Source:
     files: Mapping[str, bytes]
     entries: Sequence[str]
     """The files to load, in order."""
+    libraries: Sequence[Library] = ()
+    """Those on disk that it names, each after those that it uses."""
+    missing: Mapping[str, str] = field(default_factory=dict)
+    """What to say of each library that it names and that was not found."""
+
+    @property
+    def is_own(self) -> bool:
+        """Whether a user wrote it or chose it."""
+        return bool(self.libraries) or any(entry.startswith("user/") for entry in self.entries)
 
     def write(self, folder: Path) -> list[Path]:
         write_tree(folder, self.files)
         return [folder / entry for entry in self.entries]
 
+    def catalogue(self) -> Catalogue:
+        return Catalogue(self.files, self.entries, self.libraries)
+
     def definition(self) -> syntax.Class:
         """Of the class to export."""
-        last = self.model.rpartition(".")[2].encode()
-        for name, content in reversed(list(self.files.items())):
-            if name.endswith(".mo") and last in content:
-                for found in syntax.classes(content.decode(errors="replace")):
-                    if found.name == self.model and len(found.tokens) > 2:
-                        return found
-        raise InputError(
-            f"no file defines the class {self.model}. Check its name and its `within` line."
-        )
+        if (found := self.catalogue().find(self.model)) and len(found.tokens) > 2:
+            return found
+        raise InputError(f"no file defines the class {self.model}. Check its name.")
 
     def with_class(self, model: str, text: str) -> "Source":
         """With one more top-level class, which becomes the one to export."""
@@ -48,72 +60,157 @@ class Source:
         files = {**self.files, entry: text.encode()}
         return replace(self, model=model, files=files, entries=[*self.entries, entry])
 
-    def with_defaults(self, values: Mapping[str, float], starts: Collection[str]) -> "Source":
-        """With other defaults: start values for the names in `starts`. Arrays are given whole."""
-        grouped = defaultdict(list)
+    def with_defaults(self, values: Mapping[str, Any], starts: Collection[str] = ()) -> "Source":
+        """With other defaults: start values for the names in `starts`.
+
+        A value is a number, a truth value or an enumeration's item by its full name. Arrays are
+        given whole, element by element.
+        """
+        grouped: dict[tuple[str, bool], dict[tuple[int, ...], str]] = defaultdict(dict)
         for name, value in values.items():
-            if not (match := re.fullmatch(rf"({_NAME}(?:\.{_NAME})*)(?:\[(\d+)\])?", name, re.A)):
+            path = re.sub(r"\[[\d,]+\]", "", name)
+            if not _is_name(path):
                 raise InputError(f"{name!r} is not a Modelica name. Rename it.")
-            grouped[match[1]].append((int(match[2] or 0), repr(float(value)), name in starts))
-        modifiers = []
-        for name, entries in grouped.items():
-            index, text, is_start = entries[0]
-            if index:
-                text = "{" + ", ".join(entry[1] for entry in sorted(entries)) + "}"
-            modifiers.append(f"{name}(start = {text})" if is_start else f"{name} = {text}")
-        body = ",\n    ".join(modifiers)
-        # rumoca loads only the libraries that the file in hand names, hence the import.
-        uses = (
-            "  import PBC;\n"
-            if "PBC/package.mo" in self.files and not self.model.startswith("PBC.")
-            else ""
-        )
-        text = f"model Configured\n{uses}  extends {self.model}(\n    {body});\nend Configured;\n"
-        return self.with_class("Configured", text)
+            index = tuple(int(k) for k in re.findall(r"(?<=[\[,])\d+", name))
+            grouped[path, name in starts][index] = _literal(value)
+        modifiers = [
+            f"{path}{'.start' * is_start} = {_array(elements)}"
+            for (path, is_start), elements in grouped.items()
+        ]
+        name, body = f"Configured{len(self.entries)}", ",\n    ".join(modifiers)
+        own = self.definition().tokens[2].text
+        description = own if own.startswith('"') else ""
+        text = f"model {name} {description}\n  extends {self.model}(\n    {body});\nend {name};\n"
+        return self.with_class(name, text)
 
 
 def library_source(name: str, model: str) -> Source:
-    return Source(name, model, _read(_package_files(LIBRARY), LIBRARY.parent), ["PBC/package.mo"])
+    return Source(name, model, _read(LIBRARY, "PBC"), ["PBC/package.mo"])
 
 
-def user_source(path: Path) -> Source:
-    """The class that a .mo file defines, with its package if it is part of one."""
+def modelica_source(
+    folder: Path, given: str, libraries: Sequence[str | os.PathLike[str]]
+) -> Source:
+    """From a path, `PATH:Class`, or the full name of a class in a library."""
+    folders = [folder / library for library in libraries]
+    if (
+        is_class_name(given)
+        and not (folder / given).exists()
+        and (found := _class_source(given, folders))
+    ):
+        return found
+    return user_source(folder / given, folders)
+
+
+def is_class_name(text: str) -> bool:
+    return _is_name(text) and "." in text and not text.lower().endswith((".mo", ".toml", ".fmu"))
+
+
+def user_source(given: Path, folders: Sequence[Path] = ()) -> Source:
+    """The class that a .mo file defines, with its package if it is part of one.
+
+    `PATH:Class` names a class in a file or a package. `folders` hold libraries.
+    """
+    path, chosen = split_class(given)
+    if path.is_dir():
+        path /= "package.mo"
     try:
         text = path.read_bytes().decode("utf-8-sig", "replace")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from error
-    if not (ends := re.findall(rf"\bend\s+({_NAME})\s*;", blank_text(text), re.A)):
+    if not (own := [c.name for c in syntax.classes(text, "") if "." not in c.name and c.name]):
         raise InputError(f"{path} defines no Modelica class. It must close with 'end Name;'.")
-    root, model = path.resolve(), ends[-1]
+    root, parts = path.resolve(), [] if path.name == "package.mo" else [own[-1]]
     while (root.parent / "package.mo").is_file():
         root = root.parent
-        model = f"{root.name}.{model}"
-    if not re.fullmatch(rf"{_NAME}(\.{_NAME})*", model, re.A):
+        parts.insert(0, root.name.partition(" ")[0])  # a version may follow the name
+    if not _is_name(model := ".".join(parts)):
         raise InputError(f"{root} is not named as a Modelica package must be. Rename it.")
-    name = re.sub(r"\W|^(?=\d)", "_", path.stem, flags=re.A)
     if root.is_dir():
-        files, entry = _read(_package_files(root), root.parent), f"{root.name}/package.mo"
+        files, entry = _read(root, f"user/{parts[0]}"), f"user/{parts[0]}/package.mo"
     else:
-        # Alone in its folder, since rumoca also reads the files that lie beside it.
-        entry = f"{model}.mo"
+        entry = f"user/{model}.mo"
         files = {entry: text.encode()}
-    files, entry = {f"user/{key}": value for key, value in files.items()}, f"user/{entry}"
-    if root.name == "PBC":  # an edited copy of the library takes its place
-        return Source(name, model, files, [entry])
-    library = library_source(name, model)
-    return Source(name, model, {**library.files, **files}, [*library.entries, entry])
+    source = Source(parts[-1] if path.name == "package.mo" else path.stem, model, files, [entry])
+    if parts[0] != "PBC":  # an edited copy of the library takes its place
+        library = library_source("", "")
+        source = replace(
+            source, files={**library.files, **files}, entries=[*library.entries, entry]
+        )
+    source = _with_libraries(_choose(source, chosen), folders)
+    return replace(source, name=re.sub(r"\W|^(?=\d)", "_", source.name, flags=re.A))
 
 
-def blank_text(modelica: str) -> str:
-    """The source with spaces in place of its strings and comments."""
-    pattern = r'"(?:\\.|[^"\\])*"|//[^\n]*|/\*.*?\*/'
-    return re.sub(pattern, lambda found: " " * len(found[0].encode()), modelica, flags=re.S)
+def _class_source(model: str, folders: Sequence[Path] = ()) -> Source | None:
+    """A class of a library, by its full name. None if there is no such library."""
+    name = model.rpartition(".")[2]
+    text = f"model {name}_1 extends {model}; end {name}_1;"
+    naming = _with_libraries(library_source(name, "").with_class(f"{name}_1", text), folders)
+    if not naming.missing and not naming.catalogue().find(model.partition(".")[0]):
+        return None
+    for remedy in naming.missing.values():
+        raise InputError(remedy)
+    return _choose(replace(library_source(name, model), libraries=naming.libraries), model)
 
 
-def _package_files(root: Path) -> list[Path]:
+def split_class(given: Path) -> tuple[Path, str]:
+    """From `PATH:Class`. The class is empty if there is none."""
+    path, _, model = str(given).rpartition(":")
+    return (Path(path), model) if _is_name(model) and path[1:] else (given, "")
+
+
+def _choose(source: Source, chosen: str) -> Source:
+    """The class may be named in full, or from the file or package in hand."""
+    catalogue, around = source.catalogue(), source.model
+    if chosen:
+        for name in (f"{around}.{chosen}", chosen, f"{around.rpartition('.')[0]}.{chosen}"):
+            if catalogue.find(name):
+                source = replace(source, model=name, name=name.rpartition(".")[2])
+                break
+        else:
+            while not catalogue.find(around):
+                around = around.rpartition(".")[0]
+            full = chosen if chosen.startswith(f"{around}.") else f"{around}.{chosen}"
+            raise InputError(
+                f"there is no class {chosen}. {suggest(full, catalogue.models(around))}"
+            )
+    if source.definition().kind == "package":
+        raise InputError(
+            f"{source.model} is a package. Name a class in it, as in PATH:Class. "
+            f"{suggest('', catalogue.models(source.model)).removesuffix('Remove it.')}"
+        )
+    return source
+
+
+def _with_libraries(source: Source, folders: Sequence[Path]) -> Source:
+    own = [text for name, text in source.files.items() if name.endswith(".mo")]
+    found, missing = find_libraries([text.decode(errors="replace") for text in own], folders)
+    return replace(source, libraries=found, missing=missing)
+
+
+def _is_name(text: str) -> bool:
+    return bool(re.fullmatch(rf"{_NAME}(\.{_NAME})*", text, re.A))
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, str) and not _is_name(value):
+        raise InputError(f"{value!r} is no item of an enumeration. Give a number or an item.")
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value) if isinstance(value, str | int) else repr(float(value))
+
+
+def _array(elements: Mapping[tuple[int, ...], str]) -> str:
+    shape = np.max(list(elements), axis=0).astype(int)
+    if len(elements) != shape.prod():
+        raise InputError("an array is given only in part. Give all of its elements.")
+    nested = np.array([elements[index] for index in sorted(elements)], dtype=object).reshape(shape)
+    return str(nested.tolist()).translate(str.maketrans("[]", "{}", "'"))
+
+
+def _read(root: Path, under: str) -> dict[str, bytes]:
     patterns = ("*.mo", "package.order", "Resources/**/*")
-    return sorted(p for pattern in patterns for p in root.rglob(pattern) if p.is_file())
-
-
-def _read(paths: Iterable[Path], base: Path) -> dict[str, bytes]:
-    return {path.relative_to(base).as_posix(): path.read_bytes() for path in paths}
+    paths: Iterable[Path] = sorted({p for pattern in patterns for p in root.rglob(pattern)})
+    return {
+        f"{under}/{p.relative_to(root).as_posix()}": p.read_bytes() for p in paths if p.is_file()
+    }

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 CLASS_KINDS = (
@@ -16,6 +17,11 @@ CLASS_KINDS = (
     "type",
     "operator",
 )
+_PREFIXES = {"encapsulated", "partial", "expandable", "pure", "impure", "operator", "final"}
+_PREFIXES |= {"replaceable", "redeclare", "inner", "outer"}
+_BODIES, _DECLARATIONS = ("equation", "algorithm", "external", "end"), ("public", "protected")
+KEYWORDS = {*CLASS_KINDS, *_PREFIXES, *_BODIES, *_DECLARATIONS, "extends", "constrainedby", "each"}
+KEYWORDS |= {"parameter", "constant", "discrete", "input", "output", "flow", "stream", "import"}
 OPENING, CLOSING = ("(", "[", "{"), (")", "]", "}")
 
 _TOKEN = re.compile(
@@ -48,15 +54,57 @@ class Class:
     tokens: list[Token] = field(default_factory=list)
     """From its keyword to its end, without those of the classes in it."""
     is_short: bool = False
+    prefixes: list[Token] = field(default_factory=list)
+
+    @property
+    def extent(self) -> tuple[int, int]:
+        return (self.prefixes or self.tokens)[0].start, self.tokens[-1].end
+
+    @cached_property
+    def imports(self) -> list[list[Token]]:
+        return [
+            element for element in self.elements() if element[0].text == "import" and element[1:]
+        ]
+
+    def code(self) -> list[Token]:
+        """Its tokens, without annotations."""
+        kept, skipped_at = [], None
+        for token in self.tokens:
+            if token.text == "annotation" and skipped_at is None:
+                skipped_at = token.depth
+            elif skipped_at is None:
+                kept.append(token)
+            elif token.text == ")" and token.depth == skipped_at:
+                skipped_at = None
+        return kept
+
+    def elements(self) -> list[list[Token]]:
+        """Its imports, extends clauses and components. Of a short class, what follows the `=`."""
+        found: list[list[Token]] = [[]]
+        declaring = True
+        for token in self.code()[3 if self.is_short else 2 :]:
+            if token.depth or token.text not in (";", "initial", *_BODIES, *_DECLARATIONS):
+                if declaring and (found[-1] or token.text[0] not in '"+'):
+                    found[-1].append(token)
+            else:
+                found.append([])
+                declaring = token.text in _DECLARATIONS or (declaring and token.text == ";")
+        return [element for element in found if element]
+
+    def setting(self, name: str) -> str:
+        """The text of an entry such as `version = "4.0.0"` of its own annotation."""
+        found = (e[2].text for e in self._annotation() if joined(e[:2]) == f"{name}=" and e[2:])
+        return next(found, "").strip('"')
 
     def annotation(self, name: str) -> list[list[Token]]:
         """The arguments of one entry of its own annotation, such as `experiment`."""
+        found = (arguments(e, 1) for e in self._annotation() if joined(e[:2]) == f"{name}(")
+        return next(found, [])
+
+    def _annotation(self) -> Iterator[list[Token]]:
         for k, token in enumerate(self.tokens[:-1]):
             if token.text == "annotation" and not token.depth:
-                for entry in arguments(self.tokens, k + 1):
-                    if len(entry) > 1 and (entry[0].text, entry[1].text) == (name, "("):
-                        return arguments(entry, 1)
-        return []
+                yield from arguments(self.tokens, k + 1)
 
 
 def tokens(text: str) -> list[Token]:
@@ -69,22 +117,27 @@ def tokens(text: str) -> list[Token]:
     return found
 
 
-def classes(text: str) -> list[Class]:
+def classes(text: str, within: str | None = None) -> list[Class]:
     """Every class of a file, each before those in it."""
     every, found = tokens(text), list[Class]()
     words = [token.text for token in every] + [""] * 3
-    within = "".join(words[1 : words.index(";")]) if words[0] == "within" and ";" in words else ""
-    stack = [Class(within, "")]
+    if within is None and words[0] == "within" and ";" in words:
+        within = "".join(words[1 : words.index(";")])
+    stack, closing = [Class(within or "", "")], False
     for k, token in enumerate(every):
         if not token.depth and token.text in CLASS_KINDS and words[k + 1] not in CLASS_KINDS:
             name = words[k + 1 + (words[k + 1] == "extends")]
             full = f"{stack[-1].name}.{name}".lstrip(".")
             found.append(Class(full, token.text, is_short=words[k + 2] == "="))
+            while stack[-1].tokens and stack[-1].tokens[-1].text in _PREFIXES:
+                found[-1].prefixes.insert(0, stack[-1].tokens.pop())
             stack.append(found[-1])
         (current := stack[-1]).tokens.append(token)
-        closes = words[k - 2] == "end" and current.name.rpartition(".")[2] == words[k - 1]
-        if token.text == ";" and len(stack) > 1 and (closes or current.is_short):
+        # A constraining clause may stand between `end Name` and the semicolon.
+        closing |= words[k - 1] == "end" and current.name.rpartition(".")[2] == token.text
+        if token.text == ";" and not token.depth and stack[1:] and (closing or current.is_short):
             stack.pop()
+            closing = False
     return found
 
 
@@ -104,6 +157,30 @@ def inside(every: Sequence[Token], opening: int) -> Iterator[Token]:
         if every[k].depth <= every[opening].depth:
             return
         yield every[k]
+
+
+def names(some: Sequence[Token]) -> Iterator[list[Token]]:
+    """Each dotted name, as its tokens. That of `.A.b` starts with its dot."""
+    name: list[Token] = []
+    for token in some:
+        after_dot = bool(name) and name[-1].text == "."
+        # In `extends .A`, a space tells the dot from that of `a.b`.
+        attached = bool(name) and token.text == "." and token.start == name[-1].end
+        if (token.is_name and after_dot) or attached:
+            name.append(token)
+            continue
+        if name:
+            yield name
+        name = [token] if token.is_name or token.text == "." else []
+    if name:
+        yield name
+
+
+def spelled(some: Sequence[Token]) -> str:
+    """On one line, with a space wherever the source has a gap."""
+    ends = [token.start for token in some[:1]] + [token.end for token in some]
+    text = "".join(" " * (t.start > end) + t.text for t, end in zip(some, ends, strict=False))
+    return text.replace("\n", " ")
 
 
 def joined(some: Sequence[Token]) -> str:

@@ -10,13 +10,14 @@ import numpy as np
 from pbcfmi import limits
 from pbcfmi.cosim.variables import Variable
 from pbcfmi.errors import InputError, about, suggest
+from pbcfmi.measured.profile import read_profile
 from pbcfmi.plants.model import Plant
-from pbcfmi.scenario.profile import read_profile
 from pbcfmi.scenario.quantities import Quantities, units_of
 from pbcfmi.scenario.schema import Event, Profile
 from pbcfmi.scenario.tables import Table, flatten
 from pbcfmi.timeline import Timeline
 from pbcfmi.timing import Clock, Curve, Values
+from pbcfmi.units import to_si
 
 PLANT, ESTIMATE, SETPOINT = "plant.", "controller.estimate.", "setpoint."
 
@@ -58,10 +59,13 @@ class Changes:
                     raise InputError(
                         f"an event or another profile also sets {target}. Keep one of them."
                     )
+            with about(f"profile[{number}].offset"):
+                offset = to_si(profile.offset or 0, unit)
             with about(f"profile[{number}]"):
                 times, values = read_profile(
-                    path, profile.column, unit, profile.time_column, profile.decimal
+                    path, profile.column, unit, profile.time_column, profile.decimal, profile.scale
                 )
+                values += offset
                 with about(f"{path.name}: {profile.column}"):
                     self._quantities.value(target, float(values.min()))
                 if len(times) > 1 and (

@@ -1,11 +1,13 @@
 """A scenario's plant as Modelica source that has the scenario's values for its defaults."""
 
+import re
 from pathlib import Path
 
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.errors import InputError
 from pbcfmi.export.source import Source
 from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.scenario.structure import in_modelica
 from pbcfmi.scenario.wiring import plant_slave
 
 
@@ -16,13 +18,21 @@ def first_values(scenario: Scenario) -> dict[str, float]:
 
 
 def configured_source(scenario: Scenario) -> Source:
-    if isinstance(source := scenario.origin.fmu, Path):
+    if isinstance(source := scenario.shaped.fmu, Path):
         raise InputError(
             f"{scenario.document.label}: its plant is already an FMU. Use {source} as it is."
         )
     values, variables = first_values(scenario), Archive(scenario.built.path).variables
     # Modelica modifies an array only as a whole.
-    arrays = {name.partition("[")[0] for name in values if "[" in name}
-    rest = {n: float(v.start or 0) for n, v in variables.items() if n.partition("[")[0] in arrays}
+    arrays = {_whole(name) for name in values if "[" in name}
+    rest = {n: v for n, v in variables.items() if _whole(n) in arrays and n not in values}
+    for name in (name for name, variable in rest.items() if variable.start is None):
+        raise InputError(f"plant.{name}: is calculated, but others of its array are set. Set all.")
+    given = {name: variable.start_number for name, variable in rest.items()} | values
+    typed = {name: in_modelica(variables[name], value) for name, value in given.items()}
     starts = [name for name, variable in variables.items() if variable.causality != "parameter"]
-    return source.with_defaults(rest | values, starts)
+    return source.with_defaults(typed, starts) if typed else source
+
+
+def _whole(name: str) -> str:
+    return re.sub(r"\[[\d,]+\]", "", name)

@@ -1,7 +1,7 @@
 """The [plant] table: which Python model, and which FMU stands for it."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,11 @@ from pbcfmi.errors import InputError, about, suggest
 from pbcfmi.export import cache
 from pbcfmi.export.grid_source import grid_source
 from pbcfmi.export.open_loop import check_open_loop
-from pbcfmi.export.source import Source, library_source, user_source
+from pbcfmi.export.source import Source, library_source, modelica_source
 from pbcfmi.plants.grid import DcGrid
 from pbcfmi.plants.model import Plant, start_name
 from pbcfmi.scenario.schema import ControllerChoice, PlantChoice
+from pbcfmi.scenario.structure import structural_values
 from pbcfmi.scenario.tables import flatten
 from pbcfmi.scenario.user_code import blaming, load_class
 
@@ -31,7 +32,7 @@ class Opaque(Plant):
         ours = {theirs: name for name, theirs in signals.items()}
         found = {ours.get(v.name, v.name): v for v in archive.variables.values()}
         self.typed = {name: v for name, v in found.items() if not v.is_real}
-        entries = {n: (_number(v.start) if v.is_number else 0.0, v.unit) for n, v in found.items()}
+        entries = {n: (v.start_number if v.is_number else 0.0, v.unit) for n, v in found.items()}
         signal = {name: v.causality for name, v in found.items() if v.is_number}
         inputs = [name for name, causality in signal.items() if causality == "input"]
         self.outputs = {
@@ -54,6 +55,8 @@ class Origin:
     interface: str | None
     signals: Mapping[str, str]
     """Our names to the FMU's, where they differ."""
+    built_in: frozenset[str] = frozenset()
+    """The stated values that are in its source, and so need not be set."""
 
     def name_of(self, name: str) -> str:
         return self.signals.get(name, name)
@@ -62,6 +65,22 @@ class Origin:
         if isinstance(self.fmu, Path):
             return cache.Built(self.fmu, "external")
         return export_source(self.fmu, exporter)
+
+    def shaped(self, stated: Mapping[str, Any], exporter: str) -> "Origin":
+        """With those of the stated values in its source that no FMU can be given."""
+        if isinstance(self.fmu, Path) or not self.fmu.is_own or not stated:
+            return self
+        theirs = {self.name_of(name): value for name, value in stated.items()}
+        source, done = self.fmu, dict[str, Any]()
+        # A value may bring in a component that has such parameters of its own.
+        while values := structural_values(
+            Archive(export_source(source, exporter).path), theirs, done
+        ):
+            done |= values
+            source = self.fmu.with_defaults(done)
+        return replace(
+            self, fmu=source, built_in=frozenset(n for n in stated if self.name_of(n) in done)
+        )
 
 
 def export_source(
@@ -126,7 +145,7 @@ def _fmu(choice: PlantChoice, folder: Path, plant: Plant | None) -> Path | Sourc
         return folder / choice.fmu
     if choice.modelica:
         with about("plant.modelica"):
-            return user_source(folder / choice.modelica)
+            return modelica_source(folder, choice.modelica, choice.libraries)
     if isinstance(plant, DcGrid):
         return grid_source(plant.terminals, plant.sources, plant.cables)
     if choice.model not in plants.BUNDLED:
@@ -143,7 +162,3 @@ def _names(plant: Plant) -> list[str]:
 
 def _reserved() -> set[str]:
     return {*PlantChoice.model_fields, *ControllerChoice.model_fields, "plant"}
-
-
-def _number(start: str | None) -> float:
-    return float({"true": "1", "false": "0"}.get(text := str(start or 0).lower(), text))

@@ -2,11 +2,22 @@
 
 import copy
 import hashlib
+from collections.abc import Collection
 from pathlib import Path
 
 from pbcfmi.errors import InputError
-from pbcfmi.scenario.tables import Document, Table
+from pbcfmi.scenario.schema import PlantChoice, split
+from pbcfmi.scenario.tables import Document, Table, flatten
 from pbcfmi.scenario.user_code import code_files, module_file
+
+
+def with_fmu(plant: Table, fmu: str, built_in: Collection[str]) -> Table:
+    """A [plant] table for the FMU that was built from it."""
+    own, values = split(plant, PlantChoice)
+    kept = {key: value for key, value in own.items() if key not in ("modelica", "libraries")}
+    if built_in:
+        values = {name: value for name, value in flatten(values).items() if name not in built_in}
+    return kept | values | {"fmu": fmu}
 
 
 class Luggage:
@@ -17,11 +28,10 @@ class Luggage:
         self._names: dict[Path, str] = {}
         self._code: dict[str, str] = {}
 
-    def pack(self, document: Document, fmu: Path) -> Table:
+    def pack(self, document: Document, fmu: Path, built_in: Collection[str] = ()) -> Table:
         """The document's tables, with paths that point into `files`."""
         table = copy.deepcopy(document.table)
-        table["plant"].pop("modelica", None)
-        table["plant"]["fmu"] = self._add(fmu)
+        table["plant"] = with_fmu(table["plant"], self._add(fmu), built_in)
         for profile in table.get("profile", []):
             profile["file"] = self._add(document.folder / str(profile.get("file")))
         named = (table["plant"].get("model"), table.get("controller", {}).get("type"))

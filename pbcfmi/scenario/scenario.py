@@ -13,11 +13,12 @@ from pbcfmi.control.law import Law, beliefs
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.errors import InputError, about, suggest
 from pbcfmi.export import cache
+from pbcfmi.export.source import is_class_name
 from pbcfmi.plants.model import Plant, Station, defaults, start_name, stations, validate
 from pbcfmi.scenario import schema
 from pbcfmi.scenario.changes import ESTIMATE, PLANT, SETPOINT, Changes
 from pbcfmi.scenario.controller_table import OwnController, read_laws
-from pbcfmi.scenario.plant_table import Opaque, read_model, read_origin
+from pbcfmi.scenario.plant_table import Opaque, Origin, read_model, read_origin
 from pbcfmi.scenario.quantities import Quantities, start_units, units_of
 from pbcfmi.scenario.reachable import check_reachable
 from pbcfmi.scenario.tables import Document, Given, Table, flatten, open_document
@@ -66,7 +67,12 @@ class Scenario:
     @cached_property
     def built(self) -> cache.Built:
         """The plant's FMU, built if need be."""
-        return self.origin.build(self.exporter)
+        return self.shaped.build(self.exporter)
+
+    @cached_property
+    def shaped(self) -> Origin:
+        """Its origin, with the values in the source that an FMU cannot be given."""
+        return self.origin.shaped(flatten(self._plant_values), self.exporter)
 
     @cached_property
     def start(self) -> Array:
@@ -91,7 +97,11 @@ class Scenario:
         choice = schema.PlantChoice.read(own, PLANT)
         model = read_model(choice, folder, top.setpoint)
         self.origin = read_origin(choice, folder, model)
-        files = {key: str(folder / own[key]) for key in ("fmu", "modelica") if key in own}
+        files: Table = {key: str(folder / own[key]) for key in ("fmu", "modelica") if key in own}
+        if choice.libraries:
+            files["libraries"] = [str(folder / library) for library in choice.libraries]
+        if choice.modelica and is_class_name(choice.modelica):
+            del files["modelica"]
         self.resolved["plant"] = own | files
 
         own, settings = schema.split(top.controller or {}, schema.ControllerChoice)

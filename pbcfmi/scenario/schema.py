@@ -2,10 +2,10 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from pbcfmi import limits
-from pbcfmi.settings import Duration, Instant, Positive, Settings
+from pbcfmi.settings import Duration, Instant, Number, Positive, Settings
 
 Table = dict[str, Any]
 
@@ -32,11 +32,17 @@ class PlantChoice(Settings):
     model: str | None = None
     fmu: str | None = None
     modelica: str | None = None
+    libraries: list[str] = []
     interface: Literal["co-simulation", "model-exchange"] | None = None
     signals: Table = {}
     terminals: list[str] = []
     sources: list[str] = []
     cables: dict[str, list[str]] = {}
+
+    @field_validator("model")
+    @classmethod
+    def _in_any_case(cls, model: str | None) -> str | None:
+        return model and (model if ":" in model else model.strip().lower())
 
 
 class ControllerChoice(Settings):
@@ -63,9 +69,11 @@ class Event(Settings):
 class Profile(Settings):
     target: str
     file: str
-    column: str
+    column: str | int
     interpolation: Literal["hold", "linear"] = "hold"
-    time_column: str | None = None
+    time_column: str | int | None = None
+    scale: Number | None = None
+    offset: float | str | None = None
     decimal: Literal[".", ","] | None = None
 
 

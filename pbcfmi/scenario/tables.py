@@ -4,7 +4,7 @@ import copy
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 
 from pbcfmi import limits
 from pbcfmi.errors import InputError, suggest
-from pbcfmi.scenario.text import read_text
+from pbcfmi.measured.text import read_text
 
 BUNDLED = {path.stem: path for path in sorted(Path(__file__).with_name("bundled").glob("*.toml"))}
 
@@ -38,6 +38,13 @@ class Document:
         for key, value in overrides.items():
             _assign(table, key, _plain(value))
         return replace(self, table=table)
+
+    def with_libraries(self, folders: Iterable[str | os.PathLike[str]]) -> "Document":
+        """Searched before those that it names itself."""
+        added, plant = [str(Path(folder).absolute()) for folder in folders], self.table.get("plant")
+        if not (added and isinstance(plant, dict) and isinstance(plant.get("libraries", []), list)):
+            return self
+        return self.changed({"plant.libraries": added + plant.get("libraries", [])})
 
 
 def open_document(given: Given) -> Document:

@@ -127,7 +127,8 @@ def fmu_values(scenario: Scenario, archive: Archive) -> dict[str, float]:
         return bool(variable and variable.settable)
 
     inputs = plant.inputs if scenario.has_model else scenario.actual.names
-    values = scenario.stated | {name: first[name] for name in inputs if takes(name)}
+    stated = {n: x for n, x in scenario.stated.items() if n not in scenario.shaped.built_in}
+    values = stated | {name: first[name] for name in inputs if takes(name)}
     for state, value in zip(plant.states, scenario.start.tolist(), strict=True):
         if name := next(filter(takes, (start_name(state), state)), None):
             values.pop(start_name(state), None)

@@ -10,7 +10,7 @@ from typing import Any
 
 import pbcfmi
 from pbcfmi.cosim.simulation import simulate
-from pbcfmi.export import builtin
+from pbcfmi.export.builtin import exporter as builtin
 from pbcfmi.platforms import host
 from pbcfmi.scenario.scenario import read_scenario
 from pbcfmi.scenario.tables import BUNDLED

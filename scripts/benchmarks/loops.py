@@ -20,7 +20,7 @@ import pbcfmi
 from pbcfmi import platforms
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.slave import address
-from pbcfmi.export.builtin import compile_c
+from pbcfmi.export.builtin.exporter import compile_c
 from pbcfmi.scenario.scenario import read_scenario
 from pbcfmi.scenario.wiring import wire
 from pbcfmi.storage import write_zip

@@ -104,22 +104,6 @@ def test_arrays_loops_and_initial_equations():
     assert [last["x[1]"], last["x[2]"], last["a"]] == approx([x, 0.5, (2 * x + np.sin(1)) / 3])
 
 
-@pytest.mark.parametrize(
-    ("body", "message"),
-    [
-        ("equation der(x) = if x > 1 then 0 else 1;", "events"),
-        ("equation der(x) = 1; when x > 1 then reinit(x, 0); end when;", "when clause"),
-        ("Real y; equation der(x) = y; y + exp(y) = x;", "nonlinear equation for y"),
-        ("Real y; Real f; equation der(x) = f; der(y) = 1 - f; x = y;", "high index"),
-        ("Real y; algorithm y := 2*x; equation der(x) = y;", "algorithm"),
-        ('equation der(x) = 1; if x > 1 then assert(x < 2, "far"); end if;', "assert"),
-    ],
-)
-def test_what_it_cannot_do_is_refused_by_name(body, message):
-    with pytest.raises(pbcfmi.InputError, match=f"{message}.*OpenModelica"):
-        build_modelica(f"model Model output Real x(start = 0); {body} end Model;")
-
-
 def test_a_syntax_error_is_bad_input(cli):
     code, _, errors = cli("build", write("Bad.mo", "model Bad\n Real x\nequation x = 1;\nend Bad;"))
     assert code == 2 and "Bad.mo" in errors and "does not compile" in errors

@@ -7,7 +7,7 @@ import pytest
 from fmpy.validation import validate_fmu
 
 import pbcfmi
-from pbcfmi.export import builtin
+from pbcfmi.export.builtin import exporter as builtin
 from support import boost, python, write
 
 MODEL = "model Decay output Real x(start = 1, fixed = true); equation der(x) = -x; end Decay;"

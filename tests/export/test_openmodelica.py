@@ -25,7 +25,7 @@ import os, re, shutil, sys, time
 script, error = open(sys.argv[1]).read(), ""
 shutil.copy(sys.argv[1], {folder!r})
 time.sleep(float(os.environ.get("OMC_SLEEP", 0)))
-shutil.copy(re.findall(r'loadFile."(.*)"', script)[-1], os.path.join({folder!r}, "last.mo"))
+shutil.copy(re.findall(r'loadFile."(.*?)"', script)[-1], os.path.join({folder!r}, "last.mo"))
 for line in script.splitlines():
     if line.startswith("buildModelFMU"):
         error = os.environ.get("OMC_ERROR", "")
@@ -90,6 +90,19 @@ def test_a_script_that_exits_with_zero_is_judged_by_its_file(omc, cli, monkeypat
     monkeypatch.setenv("OMC_ERROR", r"Error: Class P.Nope not found in scope <top>.\n")
     code, _, said = cli("build", "boost")
     assert code == 1 and "\nError: Class P.Nope not found in scope <top>.\n" in said
+
+
+def test_libraries_are_loaded_first_and_errors_come_before_notifications(omc, monkeypatch):
+    for name, uses in {"Top": 'uses(Base(version = "2"))', "Base": 'version = "2"'}.items():
+        write(f"libs/{name}/package.mo", f"package {name} annotation({uses}); end {name};")
+    notes = r"Notification: Automatically loaded.\n" * 40
+    monkeypatch.setenv("OMC_ERROR", notes + r"[Own.mo:1:1-1:9:writable] Error: No Top.Part.\n")
+    with pytest.raises(pbcfmi.RunError) as failure:
+        pbcfmi.build(write("Own.mo", "model Own Top.Part p; end Own;"), libraries=["libs"])
+    lines = str(failure.value).splitlines()
+    assert lines[1].endswith("Error: No Top.Part.") and len(lines) < 10
+    loaded = re.findall(r'(\w+)(?:/package)?\.mo", uses=false', Path("build.mos").read_text())
+    assert loaded[:4] == ["Base", "Top", "PBC", "Own"]
 
 
 def test_a_script_times_out(omc, monkeypatch):

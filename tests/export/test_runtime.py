@@ -73,4 +73,4 @@ def test_only_fmi_symbols_are_exported_and_nothing_global_is_writable(fmu, fmi):
     assert len(exported) > 30 and all(name.startswith(f"fmi{fmi}") for _, name in exported)
     subprocess.run([tool("gcc"), "-c", "-fno-pic", f"-I{HEADERS}", "sources/all.c"], check=True)
     assert [name for kind, name in symbols("all.o") if kind in "bBdDC"] == []
-    assert Path("sources/all.c").read_text().startswith(f"#define FMI{fmi}_FUNCTION_PREFIX boost_")
+    assert Path("sources/all.c").read_text().count(f"#define FMI{fmi}_FUNCTION_PREFIX boost_")

@@ -6,7 +6,7 @@ from pytest import approx
 
 import pbcfmi
 from pbcfmi.analysis import reference
-from pbcfmi.scenario.profile import read_profile
+from pbcfmi.measured.profile import read_profile
 from support import boost, write
 
 
@@ -37,6 +37,80 @@ def test_saved_forms_give_the_clean_files_numbers(text):
 
 
 @pytest.mark.parametrize(
+    ("column", "options", "text"),
+    [
+        ("I(R1)", {}, "time\tV(out)\tI(R1)\n0.0e+00\t1\t2e+01\n1.5e-03\t1\t2.05e+01\n"),
+        (
+            "CH2",
+            {"scale": 10},
+            "X,CH1,CH2,Start,Increment,\nSequence,Volt,Volt,-3e-3,1.5e-03\n2,0,2,\n3,0,2.05,\n",
+        ),
+        ("CH1", {}, "CH1(A),t0 = 0s, tInc = 1.5e-03,\n20,,\n20.5,,\n"),
+        ("CH1", {}, "X,CH1,\nSecond,Ampere,\n0,20,\n1.5e-3,20.5,\n"),
+        ("CH1", {}, "Record Length,2,,0.0,20,\nSource,CH1,,0.0015,20.5,\nVertical Units,A,,,,\n"),
+        (
+            5,
+            {"time_column": 4},
+            '"Record Length",2,"Points",0.0,20\n"Sample Interval",1,s,0.0015,20.5\n',
+        ),
+        ("CH1", {}, "Model,MSO54\nRecord Length,2\n\nTIME,CH1\n0,20\n0.0015,20.5\n"),
+        (
+            "2",
+            {"scale": 1e3},
+            "x-axis,1,2\nsecond,Volt,mV\n-1E-3,1,\n+0.0E+00,1,20\n+1.5E-03,1,20.5\n",
+        ),
+        (
+            "CH2",
+            {},
+            "Record Length,Analog:2\nVertical Units,CH1:V,CH2:A\nSource,CH1,CH2\nSecond,Value,Value\n0,1,20\n0.0015,1,20.5\n",
+        ),
+        (
+            2,
+            {"scale": 1},
+            "Record Length,Analog:2\nSample Rate,1e3\nSecond,Volt\n0,20\n0.0015,20.5\n",
+        ),
+        (
+            "Buck/Inductor",
+            {},
+            '"Time / s","Vm1:Measured voltage","Buck/Inductor"\n0,1,20\n0.0015,1,20.5\n',
+        ),
+        ("i", {}, "time,i\n,Type: double\n,Unit: mA\n0,20000\n0.0015,20500\n"),
+        ("Data", {}, "Time,Data\n0 sec,20\n0.0015 sec,20.5\n"),
+        (3, {}, "0,1,20\n0.0015,1,20.5\n"),
+        (2, {}, "Bench\nwhen [ms];x [mA]\n0;20000\n1,5;20500\n"),
+        (
+            "load",
+            {},
+            "time,load\n2024-03-31T01:59:59.999+01:00,20\n2024-03-31 01:00:00.0005Z,20.5\n",
+        ),
+        ("load", {}, 'time,note,load\n0,"two\nlines, and ""more""",20\n0.0015,5" long,20.5\n'),
+        ("load", {}, 'time,"load\n[mA]"\n0,"20,000"\n0.0015,"20,500.0"\n'),
+    ],
+)
+def test_the_exports_of_instruments_and_simulators(column, options, text):
+    times, values = read_profile(write("p.csv", text), column, "A", **options)
+    assert [*times, *values] == approx([0, 0.0015, 20, 20.5], abs=1e-12)
+
+
+def test_a_probes_scale_and_offset_in_a_scenario():
+    write("p.csv", "x-axis,1\nsecond,Volt\n0,2\n")
+    profile = {
+        "target": "setpoint.v_C",
+        "file": "p.csv",
+        "column": 2,
+        "scale": 100,
+        "offset": "0.2 kV",
+    }
+    result = pbcfmi.run(boost(plant={"model": "BOOST"}, event=[], profile=[profile]))
+    assert result.signals["v_C_ref"].to_numpy() == approx(400)
+
+
+def test_a_number_that_is_also_another_columns_title_is_refused():
+    with pytest.raises(pbcfmi.InputError, match="title in quotes"):
+        read_profile(write("p.csv", "x-axis,1,2\nsecond,Volt,Volt\n0,1,2\n"), 2, "V")
+
+
+@pytest.mark.parametrize(
     ("text", "words"),
     [
         ("time,lod\n0,1\n", "no column 'load'.*'lod'"),
@@ -55,6 +129,10 @@ def test_saved_forms_give_the_clean_files_numbers(text):
         ("time;load\n0,5;1.5\n", "different decimal marks"),
         ("time;load\n0;1.200\n", "thousands separator"),
         ("time;load\n0;1,200\n", "thousands separator"),
+        ("time;load\n0.5;1,200\n", "thousands separator"),
+        ("time,load\n2024-06-01T12:00:00,1\n2024-06-01T12:00:01Z,2\n", "line 3: only some"),
+        ("time,load\n2024-06-01T12:00:00,1\n2024-13-01T12:00:01,2\n", "line 3: .* no date"),
+        ("time\tload\nStep Information: R=1\n0\t1\n", "several runs"),
     ],
 )
 def test_what_is_ambiguous_or_broken_is_named(text, words):

@@ -1,0 +1,1 @@
+"""The built-in exporter: rumoca flattens, SymPy solves, Zig compiles."""

@@ -1,0 +1,1 @@
+"""Measured columns from files, as spreadsheets, oscilloscopes and simulators save them."""

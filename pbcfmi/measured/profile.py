@@ -1,0 +1,63 @@
+"""One measured column over time, in SI. What could be read in two ways is refused."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+
+from pbcfmi import limits
+from pbcfmi.errors import InputError
+from pbcfmi.measured import cells
+from pbcfmi.measured.sheet import Column, Name, read_columns
+from pbcfmi.measured.text import read_text
+from pbcfmi.timing import Array
+
+
+def read_profile(
+    path: Path,
+    column: Name,
+    unit: str,
+    time_column: Name | None = None,
+    decimal: str | None = None,
+    scale: float | None = None,
+) -> tuple[Array, Array]:
+    """Times in seconds and values in `unit`, in order of time.
+
+    With a `scale`, the column may be in another unit, as a current probe's is in volts.
+    """
+    lines = read_text(path, limits.PROFILE_BYTES).split("\n")
+    try:
+        time, value = read_columns(lines, column, time_column)
+        stamps = cells.timestamps(time)
+        mark = cells.decimal_mark([value] if stamps is not None else [time, value], decimal)
+        times = _scaled(time, mark, "s") if stamps is None else stamps
+        values = _scaled(value, mark, unit, is_probe=scale is not None)
+        _check_order(times, time)
+    except (InputError, csv.Error) as error:
+        raise InputError(f"{path.name}: {error}") from None
+    return time.origin + time.increment * times, values * (1 if scale is None else scale)
+
+
+def _scaled(column: Column, mark: str, unit: str, is_probe: bool = False) -> Array:
+    factors = (cells.factor(column.unit, own) for own in (unit, *("V", "A") * is_probe))
+    if (factor := next(filter(None, factors), None)) is None:
+        probe = "" if unit == "s" else ", or give a probe's `scale`"
+        raise InputError(
+            f"'{column.title}' is in {column.unit}, but must be in {unit or 'no unit'}. "
+            f"Correct the header, choose another column{probe}."
+        )
+    numbers = cells.numbers(column, mark)
+    # Dividing by 1000 is exact where multiplying by 0.001 is not.
+    return numbers * factor if factor >= 1 else numbers / round(1 / factor)
+
+
+def _check_order(times: Array, column: Column) -> None:
+    if len(back := np.flatnonzero(np.diff(times) < 0)):
+        raise InputError(
+            f"line {column.lines[back[0] + 1]}: time goes back. Sort the rows by time."
+        )
+    if len(thrice := np.flatnonzero(times[2:] == times[:-2])):
+        raise InputError(
+            f"line {column.lines[thrice[0]]}: three rows have the same time, and a jump "
+            "needs only two. Save the times with more digits."
+        )
