@@ -7,18 +7,18 @@ that `pbcfmi --help` starts at once.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from pbcfmi.errors import InputError, RunError
+from pbcfmi.base.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from pbcfmi.commands.build import build
-    from pbcfmi.commands.check import check
-    from pbcfmi.commands.run import run
-    from pbcfmi.commands.ssp import export_ssp
-    from pbcfmi.commands.sweep import sweep
-    from pbcfmi.commands.tune import tune
+    from pbcfmi.building.build import build
+    from pbcfmi.checking.check import check
     from pbcfmi.cosim.master import Master
+    from pbcfmi.deployment.ssp import export_ssp
     from pbcfmi.plants.model import Plant, PortHamiltonian
     from pbcfmi.results.result import Result, load
+    from pbcfmi.running.run import run
+    from pbcfmi.sweeping.sweep import sweep
+    from pbcfmi.tuning.tune import tune
 
 __version__ = "0.1.0"
 __all__ = [
@@ -42,13 +42,13 @@ _HOMES = {
     "Plant": "plants.model",
     "PortHamiltonian": "plants.model",
     "Result": "results.result",
-    "build": "commands.build",
-    "check": "commands.check",
-    "export_ssp": "commands.ssp",
+    "build": "building.build",
+    "check": "checking.check",
+    "export_ssp": "deployment.ssp",
     "load": "results.result",
-    "run": "commands.run",
-    "sweep": "commands.sweep",
-    "tune": "commands.tune",
+    "run": "running.run",
+    "sweep": "sweeping.sweep",
+    "tune": "tuning.tune",
 }
 
 

@@ -16,6 +16,7 @@ from benchmarks.loops import Contenders, Outcome
 
 SECTIONS = {
     "command": commands.whole_command,
+    "first": commands.first_run,
     "growth": commands.growth,
     "sweep": commands.sweep,
     "grid": commands.grid,

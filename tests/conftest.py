@@ -23,6 +23,10 @@ settings.load_profile("seeded")
 _find_omc = openmodelica.find_omc
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
+
+
 def pytest_configure(config):
     os.environ["PBCFMI_CACHE"] = str(config.cache.mkdir("pbcfmi"))
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -31,6 +35,8 @@ def pytest_configure(config):
 
 
 def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not item.config.getoption("--slow"):
+        pytest.skip("it is slow; --slow runs it")
     if item.get_closest_marker("openmodelica") and not _find_omc():
         pytest.skip("OpenModelica's omc is not installed")
 

@@ -21,8 +21,13 @@ def text(page):
     return (ROOT / "docs" / page).read_text(encoding="utf-8")
 
 
-@pytest.mark.xdist_group("windows")  # one page builds for it, and that is slow only once
-@pytest.mark.parametrize("page", [p for p in PAGES if "```" in text(p)], ids=lambda page: page.stem)
+def marked(page):
+    """The first build for Windows takes minutes."""
+    slow = [pytest.mark.slow, pytest.mark.xdist_group("windows")]
+    return pytest.param(page, id=page.stem, marks=slow * ("--platform win64" in text(page)))
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES if "```" in text(page)])
 def test_a_page_runs(cli, page):
     shutil.copytree(ROOT / "examples", "examples")
     scenarios = []

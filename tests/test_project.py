@@ -10,9 +10,8 @@ import pytest
 
 from support import ROOT, python, tool
 
-LAYERS = (
-    "measured plants cosim control export analysis scenario results commands cli __main__".split()
-)
+LAYERS = """base timing compiled measured plants cosim control export analysis scenario results
+building checking running sweeping tuning deployment commands cli __main__""".split()
 
 
 def test_help_imports_nothing_heavy():

@@ -4,7 +4,7 @@ import inspect
 import json
 
 import pbcfmi
-from pbcfmi import cli
+from pbcfmi.commands.parser import make_parser
 from pbcfmi.control import LAWS
 from pbcfmi.plants import BUNDLED
 from pbcfmi.scenario import schema
@@ -28,7 +28,7 @@ def surface():
         for key, member in vars(thing).items():
             if not key.startswith("_") or (key == "__init__" and name != "Result"):
                 names[f"{name}.{key}"] = arguments(member) if inspect.isfunction(member) else []
-    (commands,) = (action.choices for action in cli._parser()._actions if action.choices)
+    (commands,) = (action.choices for action in make_parser()._actions if action.choices)
     flags = {
         name: {
             flag: list(action.choices or ())

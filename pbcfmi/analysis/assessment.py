@@ -18,10 +18,10 @@ from pbcfmi.analysis.certificate import (
 )
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import find_equilibrium, linearise, power_flow
+from pbcfmi.base.units import show
 from pbcfmi.control.pbc import Pbc
 from pbcfmi.plants.model import named_point, stations
 from pbcfmi.timing import Array
-from pbcfmi.units import show
 
 
 class Assessment:

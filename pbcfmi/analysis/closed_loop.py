@@ -8,8 +8,8 @@ import numpy as np
 
 from pbcfmi.control.law import Belief, Continuous, Law, beliefs
 from pbcfmi.plants.model import Plant, PortHamiltonian, stations
-from pbcfmi.timeline import Timeline
 from pbcfmi.timing import Array, Values
+from pbcfmi.timing.timeline import Timeline
 
 
 @dataclass(frozen=True)

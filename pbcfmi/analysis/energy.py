@@ -6,8 +6,8 @@ import numpy as np
 
 from pbcfmi.analysis.certificate import Certificate
 from pbcfmi.plants.model import Plant
-from pbcfmi.timeline import Timeline
 from pbcfmi.timing import Array, Values
+from pbcfmi.timing.timeline import Timeline
 
 
 class PowerBalance:

@@ -10,8 +10,8 @@ from scipy.integrate import ODEintWarning, odeint, solve_ivp
 from pbcfmi.analysis import rosenbrock
 from pbcfmi.analysis import vector_field as field
 from pbcfmi.analysis.closed_loop import Setup, jacobian
+from pbcfmi.base.errors import RunError
 from pbcfmi.control.law import Continuous
-from pbcfmi.errors import RunError
 from pbcfmi.timing import Array, Clock, Curve, Values
 
 _TOLERANCE, _ONE_STEP_TOLERANCE = 1e-9, 1e-7

@@ -8,6 +8,7 @@ from scipy.linalg import expm, matrix_balance
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium
 from pbcfmi.control.law import Point
+from pbcfmi.control.sampled.linearised import linearised
 from pbcfmi.timing import Array
 
 STABLE_BELOW = 1 + 1e-11  # rounding leaves a pole at exactly 1 a little to either side
@@ -28,11 +29,13 @@ def _change_in_a_step(loop: ClosedLoop, at: Equilibrium, h: float) -> Array:
     The state is z, the mean of dz/dt over the last step, the controls that wait out the delay,
     and each controller's own. Keeping the rate, not the last z, leaves no 1/h to cancel.
     """
-    n, m, delay, (M_1, M_2) = len(at.z), len(at.u), loop.setup.delay, at.slopes(loop.law)
-    parts = []
+    assert at.v is not None and at.xi is not None
+    n, m, delay, parts, xi = len(at.z), len(at.u), loop.setup.delay, [], at.xi
     for law, belief in zip(loop.setup.laws, loop.beliefs, strict=True):
         i, j = belief.station.states, belief.station.controls
-        parts.append((i, j, law.linearised(belief, Point(at.z[i], M_1[j], M_2[j]), h, delay)))
+        own_xi, xi = np.split(xi, [len(law.continuous(belief).start)])
+        point = Point(at.z[i], at.u[j], at.v[j], own_xi)
+        parts.append((i, j, linearised(law, belief, point, h, delay)))
     first = 2 * n + delay * m
     total = first + sum(len(matrix) - len(j) for _, j, matrix in parts)
     step, u = np.zeros((total, total)), np.zeros((m, total))

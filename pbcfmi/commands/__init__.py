@@ -1,1 +1,1 @@
-"""The commands, as functions. Only these know all the other packages."""
+"""One module for each command, which only reads its flags, calls and prints."""

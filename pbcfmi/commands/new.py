@@ -1,10 +1,15 @@
 """`pbcfmi new`: a commented scenario to edit."""
 
+import argparse
 from importlib import resources
 from pathlib import Path
 
-from pbcfmi.errors import InputError
-from pbcfmi.storage import output_folder, write_bytes
+from pbcfmi.base.errors import InputError
+from pbcfmi.base.storage import output_folder, write_bytes
+
+
+def main(options: argparse.Namespace) -> None:
+    print(f"Wrote {new(options.name)}. Edit it, then give it to `pbcfmi run`.")
 
 
 def new(name: str) -> Path:

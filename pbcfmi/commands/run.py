@@ -1,146 +1,24 @@
-"""`pbcfmi run`: co-simulate a scenario, and compare it with the averaged model."""
+"""`pbcfmi run`."""
 
-import logging
-import os
-import platform
-from collections.abc import Collection, Mapping
-from dataclasses import asdict
-from functools import cache
-from importlib import metadata
-from typing import Any
+import argparse
+from pathlib import Path
 
-import numpy as np
-
-from pbcfmi import __version__
-from pbcfmi.commands.check import assess, sampling_warning, summaries
-from pbcfmi.commands.recording import Recorder, reference_log
-from pbcfmi.cosim.simulation import simulate
-from pbcfmi.errors import Interrupted, RunError, about
-from pbcfmi.results import compare as comparison
-from pbcfmi.results import folder
-from pbcfmi.results.log import Log
-from pbcfmi.results.merit import figures_of_merit
-from pbcfmi.results.result import Result, check_options, save
-from pbcfmi.scenario.scenario import Scenario, read_scenario
-from pbcfmi.scenario.tables import Given
-from pbcfmi.scenario.wiring import PLANT, wire
-from pbcfmi.storage import output_folder, sha256
-
-_log = logging.getLogger("pbcfmi")
+import pbcfmi
+from pbcfmi.commands.options import scenario_and_changes
 
 
-def run(
-    scenario: Given,
-    *,
-    out: str | os.PathLike[str] | None = None,
-    set: Mapping[str, Any] | None = None,
-    exporter: str = "auto",
-    compare: bool = True,
-    plot: bool = True,
-    report: bool = False,
-    formats: Collection[str] = (),
-) -> Result:
-    """Co-simulate a scenario: a file, a bundled name, or a dict of its tables.
-
-    `set` changes dotted keys. Files are written only if `out` names a folder; `plot`, `report`
-    and `formats` ("parquet", "mat") choose which. A run that stops early raises an error whose
-    `partial` is the result so far, which is saved too.
-    """
-    formats = [formats] if isinstance(formats, str) else formats
-    check_options(report, formats)
-    runner = Runner(read_scenario(scenario, set, exporter))
-    if warning := sampling_warning(runner.scenario, runner.assessed):
-        _log.warning(warning)
-    target = None if out is None else output_folder(out)
-    try:
-        result = runner.simulate(compare)
-    except (RunError, Interrupted) as error:
-        if target and len(error.partial._signals):
-            # A whole result is worth more than a partial one, so it stays.
-            kept = (
-                output_folder(target / "partial") if folder.holds_whole_result(target) else target
-            )
-            save(error.partial, kept, plot and isinstance(error, RunError), report, formats)
-            error.args = (f"{error} The log so far is in {kept}, marked as partial.",)
-        raise
-    if target:
-        save(result, target, plot, report, formats)
-    return result
-
-
-class Runner:
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario = scenario
-        self.assessed = assess(scenario)
-        with about(scenario.document.label):
-            self._system, self._ports = wire(scenario)
-        self._recorder = Recorder(scenario, list(self._ports), self.assessed)
-
-    def simulate(self, compare: bool) -> Result:
-        scenario, log, layout = self.scenario, self._recorder.log, self._recorder.layout
-        try:
-            with about(scenario.document.label):
-                ports = list(self._ports.values())
-                end = simulate(self._system, scenario.clock, ports, self._recorder)
-            with np.errstate(all="ignore"):
-                first, *later = scenario.changes.starts()
-                starts = [first, *(start for start in later if start < end)]
-                found: dict[str, Any] = {"merit": figures_of_merit(layout, log, starts)}
-                found["ended_at"] = end if end < scenario.clock.stop else None
-                return self._compared(found) if compare else self._result(None, **found)
-        except (RunError, Interrupted) as error:
-            error.partial = self._result(None, status="partial", message=f"PARTIAL: {error}")
-            raise
-        except KeyboardInterrupt:
-            stopped = Interrupted("interrupted.")
-            stopped.partial = self._result(None, status="partial", message="PARTIAL: interrupted.")
-            raise stopped from None
-
-    def _compared(self, found: dict[str, Any]) -> Result:
-        scenario, log = self.scenario, self._recorder.log
-        if not scenario.setup:
-            message = "Not compared: a reference needs plant.model and a built-in controller."
-            return self._result(None, message=message, **found)
-        start = np.array([log[name][0] for name in scenario.plant.states])
-        if np.abs(start - scenario.start).max() > 1e-6 * np.abs(scenario.start).max():
-            _log.warning(
-                "the FMU takes no first state, so the reference starts where the FMU does."
-            )
-        try:
-            reference = reference_log(scenario, start, log)
-        except RunError as error:
-            return self._result(None, passed=False, message=f"FAILED: {error}", **found)
-        rows = comparison.compare(self._recorder.layout, log, reference, scenario.tolerance)
-        return self._result(
-            reference, comparison=rows, passed=all(r["passed"] for r in rows), message="", **found
-        )
-
-    def _result(self, reference: Log | None, **found: Any) -> Result:
-        scenario, signals = self.scenario, self._recorder.log
-        built, source = scenario.built, scenario.origin.fmu
-        logs = {"signals": signals, "reference": reference}
-        summary = {
-            "format": folder.FORMAT,
-            "name": scenario.document.name,
-            "status": "complete",
-            "passed": None,
-            "message": "Not compared.",
-            "ended_at": None,
-            "comparison": [],
-            "merit": [],
-            "intervals": summaries(self.assessed),
-            "scenario": scenario.resolved,
-            "fmu": {"name": source.name, "sha256": sha256(built.path), "exporter": built.exporter}
-            | {"interface": self._system.members[PLANT].slave.interface},
-            "versions": _versions(),
-            "layout": asdict(self._recorder.layout),
-            "columns": {stem: log.names for stem, log in logs.items() if log is not None},
-        }
-        return Result(summary | found, signals, reference)
-
-
-@cache
-def _versions() -> dict[str, str]:
-    others = ("fmpy", "numba", "numpy", "rumoca", "scipy", "sympy", "ziglang")
-    own = {"pbcfmi": __version__, "python": platform.python_version()}
-    return own | {name: metadata.version(name) for name in others}
+def main(options: argparse.Namespace) -> int:
+    out = options.out or Path("results", Path(options.scenario).stem)
+    result = pbcfmi.run(
+        **scenario_and_changes(options),
+        out=out,
+        exporter=options.exporter,
+        compare=not options.no_compare,
+        plot=not options.no_plot,
+        report=options.report,
+        formats=options.format,
+    )
+    print(result)
+    print(f"Wrote {', '.join(result.summary['files'])} and summary.json to {out}", end=" ")
+    print(f"(FMU: {result.summary['fmu']['exporter']}).")
+    return int(options.strict and result.passed is False)

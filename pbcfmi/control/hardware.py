@@ -9,8 +9,8 @@ import numba
 import numpy as np
 from numba import types
 
+from pbcfmi.compiled.jit import caller, kernel
 from pbcfmi.cosim.slave import KernelSlave, Slave, address
-from pbcfmi.jit import caller, kernel
 from pbcfmi.timing import Array, Clock
 
 _uniform = caller(types.float64, (types.int64,))

@@ -1,14 +1,14 @@
-"""What a control law provides: its continuous form, its slave, and that slave linearised."""
+"""What a control law provides: its continuous form, and the parts and fields of its sampled one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from pbcfmi.cosim.slave import Slave
+from pbcfmi.base.settings import Settings
+from pbcfmi.control.sampled.record import Part
 from pbcfmi.plants.model import Plant, PortHamiltonian, Station
-from pbcfmi.settings import Settings
 from pbcfmi.timing import Array, Values
 
 IDENTITY, TANH, CLIP = range(3)
@@ -141,18 +141,19 @@ def _zeros(n: int, m: int, q: int) -> dict[str, Array]:
 
 @dataclass(frozen=True)
 class Point:
-    """One station at an equilibrium: its state, and the slopes of w at v and at s."""
+    """One station at an equilibrium, in the terms of `Continuous`."""
 
     z: Array
-    M_1: Array
-    M_2: Array
+    u: Array
+    v: Array
+    xi: Array
 
 
 class Law(Settings):
     """The keys of a [controller] table are a law's fields."""
 
-    logs: ClassVar[tuple[str, ...]] = ()
-    """What its slave gives for each control, beside the control itself."""
+    logs: ClassVar[Mapping[str, str]] = {}
+    """What its slave gives for each control, beside the control itself, and from which field."""
 
     def check(self, belief: Belief) -> None:
         """Refuse a plant or a reference that this law cannot serve."""
@@ -160,20 +161,21 @@ class Law(Settings):
     def continuous(self, belief: Belief) -> Continuous:
         raise NotImplementedError
 
-    def design(self, belief: Belief) -> Array:
-        """All that the slave needs and that changes with set-points and estimates."""
+    def parts(self) -> list[Part]:
+        """Its block diagram, in the order of evaluation."""
         raise NotImplementedError
 
-    def slave(self, belief: Belief, delay: int) -> Slave:
-        """Its inputs are the station's states, then `design`. It starts at `belief`."""
+    def fields(self, belief: Belief, delay: int) -> dict[str, Any]:
+        """Of the parts' record: its settings and its first state. The rest are 0."""
+        return {"n": len(belief.z), "m": len(belief.u), "low": belief.low, "high": belief.high}
+
+    def design(self, belief: Belief) -> dict[str, Array]:
+        """The fields that change with set-points and estimates."""
         raise NotImplementedError
 
-    def linearised(self, belief: Belief, point: Point, h: float, delay: int) -> Array:
-        """The slave near an equilibrium: from (δz, δ(dz/dt), its state) to (δu, next state)."""
+    def at_rest(self, point: Point, delay: int) -> dict[str, Array]:
+        """The fields that are its state, at an equilibrium."""
         raise NotImplementedError
-
-    def design_names(self, belief: Belief) -> list[str]:
-        return [f"design[{k}]" for k in range(len(self.design(belief)))]
 
 
 def named_after(control: str, letter: str) -> str:

@@ -5,15 +5,15 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator
 
-from pbcfmi import limits
-from pbcfmi.control import pbc_kernel
-from pbcfmi.control.law import IDENTITY, TANH, Belief, Continuous, Law, Point, named_after
-from pbcfmi.cosim.slave import KernelSlave, Slave
-from pbcfmi.errors import InputError, suggest
+from pbcfmi.base import limits
+from pbcfmi.base.errors import InputError, suggest
+from pbcfmi.base.settings import Positive, quantity
+from pbcfmi.base.units import to_si
+from pbcfmi.control.law import IDENTITY, TANH, Belief, Continuous, Law, Point
+from pbcfmi.control.sampled import passive
+from pbcfmi.control.sampled.record import Part
 from pbcfmi.plants.model import is_semidefinite
-from pbcfmi.settings import Positive, quantity
 from pbcfmi.timing import Array
-from pbcfmi.units import to_si
 
 
 def _matrix(value: Any) -> list[list[float]]:
@@ -52,7 +52,7 @@ class Pbc(Law):
     `derivative_filter` is the time constant of a first-order filter on dy/dt.
     """
 
-    logs = ("y", "s")
+    logs = {"y": "y", "s": "s_now"}
 
     K_P: Gain
     K_I: Gain
@@ -113,59 +113,30 @@ class Pbc(Law):
             terms |= {"C": s, "D": K_D @ G.T}
         return Continuous.of(belief, w, s.T @ belief.u, **terms)
 
-    def design(self, belief: Belief) -> Array:
+    def parts(self) -> list[Part]:
+        if self.sampling == "explicit":
+            return [passive.measure, passive.explicit]
+        return [passive.measure, passive.predict, passive.implicit]
+
+    def fields(self, belief: Belief, delay: int) -> dict[str, Any]:
+        K_P, K_I, K_D, K_L = self.gains(len(belief.u))
+        return super().fields(belief, delay) | {
+            **{"K_P": K_P, "K_I": K_I, "K_D": K_D, "K_IL": K_I @ K_L, "leaks": K_L.any()},
+            **{"saturate": self.saturate, "steepness": self.steepness},
+            **{"tau": self.derivative_filter, "delay": self._known(delay)},
+            **{"s": belief.u, "v": belief.u, "past": np.tile(belief.u, (delay + 2, 1))},
+        }
+
+    def design(self, belief: Belief) -> dict[str, Array]:
         G = self.output_matrix(belief)
-        parts = [belief.z, belief.u, self._offset(belief), G.T.ravel()]
-        return np.concatenate([*parts, self._sensitivity(belief, G).ravel()])
+        reference = {"z_star": belief.z, "u_star": belief.u, "u_0": self._offset(belief)}
+        return reference | {"G": G, "N": self._sensitivity(belief, G)}
 
-    def slave(self, belief: Belief, delay: int) -> Slave:
-        m, memory = len(belief.u), np.zeros(1, pbc_kernel.MEMORY)
-        record = memory[0]
-        K_P, K_I, K_D, K_L = self.gains(m)
-        for name, K in {"K_P": K_P, "K_I": K_I, "K_D": K_D, "K_IL": K_I @ K_L}.items():
-            record[name][:m, :m] = K
-        record["n"], record["m"], record["delay"] = len(belief.z), m, self._known(delay)
-        record["saturate"], record["leaks"] = self.saturate, K_L.any()
-        record["steepness"], record["tau"] = self.steepness, self.derivative_filter
-        record["half"][:m] = (belief.high - belief.low) / 2
-        record["middle"][:m] = (belief.high + belief.low) / 2
-        record["s"][:m] = record["v"][:m] = record["past"][:, :m] = belief.u
-        outputs = [named_after(name, letter) for letter in self.logs for name in belief.controls]
-        return KernelSlave(
-            pbc_kernel.implicit if self.sampling == "implicit" else pbc_kernel.explicit,
-            memory,
-            [*belief.states, *self.design_names(belief)],
-            [*belief.controls, *outputs],
-            "its implicit equation did not converge, as happens far from the reference when "
-            "the loop diverges. See what `pbcfmi check` says, or lower the step",
-        )
-
-    def linearised(self, belief: Belief, point: Point, h: float, delay: int) -> Array:
-        n, m, G = len(belief.z), len(belief.u), self.output_matrix(belief)
-        K_P, K_I, K_D, K_L = self.gains(m)
-        M_1, leak = np.diag(point.M_1), h * K_I @ K_L * point.M_2
-        implicit, fresh = self.sampling == "implicit", h / (self.derivative_filter + h)
-        # Each signal is the matrix that picks it from (δz, δ(dz/dt), s, d, past controls).
-        blocks = 2 + (self._known(delay) + 1 if implicit else 0)
-        basis = np.eye(2 * n + blocks * m)
-        y, measured = G.T @ basis[:n], G.T @ basis[n : 2 * n]
-        s, d, *past = np.split(basis[2 * n :], blocks)
-        if not implicit:
-            d = (1 - fresh) * d + fresh * measured
-            return np.vstack([M_1 @ (s - K_P @ y - K_D @ d), s - h * K_I @ y - leak @ s, d])
-
-        B = self._sensitivity(belief, G) @ point.z
-        drift = measured - B @ past[-1]
-        ahead = y + h * sum(drift + B @ u for u in past[:-1])
-
-        def law(rate: Array, y: Array | float, s: Array | float, d: Array | float) -> list[Array]:
-            y, d = y + h * rate, (1 - fresh) * d + fresh * rate
-            s_next = np.linalg.solve(np.eye(m) + leak, s - h * K_I @ y)
-            return [M_1 @ (s_next - K_P @ y - K_D @ d), s_next, d]
-
-        u = np.linalg.solve(np.eye(m) - law(B, 0, 0, 0)[0], law(drift, ahead, s, d)[0])
-        _, s, d = law(drift + B @ u, ahead, s, d)
-        return np.vstack([u, s, d, u, *past[:-1]])
+    def at_rest(self, point: Point, delay: int) -> dict[str, Array]:
+        state = {"s": point.xi[: len(point.u)], "d": np.zeros_like(point.u)}
+        if self.sampling != "explicit":
+            state["past"] = np.tile(point.u, (self._known(delay) + 1, 1))
+        return state
 
     def _known(self, delay: int) -> int:
         return delay if self.compensate_delay else 0

@@ -5,56 +5,19 @@ its bandwidth, and has its zero at a quarter of that.
 """
 
 import math
-from typing import Annotated, Any
+from typing import Annotated
 
-import numba
 import numpy as np
 
+from pbcfmi.base.errors import InputError
+from pbcfmi.base.settings import Frequency, quantity
 from pbcfmi.control.law import CLIP, Belief, Continuous, Law, Point
-from pbcfmi.cosim.slave import KernelSlave, Slave
-from pbcfmi.errors import InputError
-from pbcfmi.jit import kernel
+from pbcfmi.control.sampled.pi import forward_euler
+from pbcfmi.control.sampled.record import INTEGRATORS, Part
 from pbcfmi.plants.boost import Boost
 from pbcfmi.plants.grid import DcGrid
 from pbcfmi.plants.vsc_hvdc import VscHvdc
-from pbcfmi.settings import Frequency, quantity
 from pbcfmi.timing import Array
-
-_STATES = 2
-_MEMORY = np.dtype(
-    [
-        *[(name, np.int64) for name in ("n", "m")],
-        *[(name, np.float64, _STATES) for name in ("low", "high", "xi", "rate", "excess")],
-    ]
-)
-
-
-@kernel
-def _forward_euler(t: float, h: float, io: Any, memory: Any) -> int:
-    """`io` holds z, z*, u*, the rows of [K C] and of [B A W], and the output u."""
-    c = numba.carray(memory, 1, _MEMORY)[0]
-    n, m = c.n, c.m
-    row = 2 * n + m
-    u = row + (m + _STATES) * (n + _STATES) + _STATES * m
-    for i in range(m + _STATES):
-        total = 0.0
-        for k in range(n):
-            total += io[row + k] * (io[k] - io[n + k])
-        for k in range(_STATES):
-            total += io[row + n + k] * c.xi[k]
-        row += n + _STATES
-        if i < m:
-            v = io[2 * n + i] + total
-            io[u + i] = min(max(v, c.low[i]), c.high[i])
-            c.excess[i] = io[u + i] - v
-        else:
-            for k in range(m):
-                total += io[row + k] * c.excess[k]
-            row += m
-            c.rate[i - m] = total
-    for k in range(_STATES):
-        c.xi[k] += h * c.rate[k]
-    return 0
 
 
 class _LinearPi(Law):
@@ -67,24 +30,25 @@ class _LinearPi(Law):
         w = np.array(
             [(CLIP, *ends, 1.0, 0.0) for ends in zip(belief.low, belief.high, strict=True)]
         )
-        return Continuous.of(belief, w, np.zeros(_STATES), v_0=belief.u, **self._terms(belief))
+        return Continuous.of(belief, w, np.zeros(INTEGRATORS), v_0=belief.u, **self._terms(belief))
 
-    def design(self, belief: Belief) -> Array:
+    def parts(self) -> list[Part]:
+        return [forward_euler]
+
+    def design(self, belief: Belief) -> dict[str, Array]:
         c = self.continuous(belief)
-        return np.concatenate([c.z, c.u, *np.hstack([c.K, c.C]), *np.hstack([c.B, c.A, c.W])])
+        return {
+            "z_star": c.z,
+            "u_star": c.u,
+            "K": c.K,
+            "C": c.C,
+            "A_xi": c.A,
+            "B_xi": c.B,
+            "W": c.W,
+        }
 
-    def slave(self, belief: Belief, delay: int) -> Slave:
-        m, memory = len(belief.u), np.zeros(1, _MEMORY)
-        memory["n"], memory["m"] = len(belief.z), m
-        memory["low"][0, :m], memory["high"][0, :m] = belief.low, belief.high
-        inputs = [*belief.states, *self.design_names(belief)]
-        return KernelSlave(_forward_euler, memory, inputs, belief.controls)
-
-    def linearised(self, belief: Belief, point: Point, h: float, delay: int) -> Array:
-        c = self.continuous(belief)
-        v = np.hstack([c.K, c.D, c.C])
-        u, xi = point.M_1[:, None] * v, np.hstack([h * c.B, c.H, np.eye(_STATES) + h * c.A])
-        return np.vstack([u, xi + h * c.W @ (u - v)])
+    def at_rest(self, point: Point, delay: int) -> dict[str, Array]:
+        return {"xi": point.xi}
 
 
 class Pi2d(_LinearPi):

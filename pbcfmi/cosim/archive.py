@@ -11,10 +11,10 @@ from typing import Any
 
 import fmpy
 
-from pbcfmi import limits, platforms
+from pbcfmi.base import limits, platforms
+from pbcfmi.base.errors import InputError, suggest
+from pbcfmi.base.units import BaseUnit
 from pbcfmi.cosim.variables import Variable, scalars
-from pbcfmi.errors import InputError, suggest
-from pbcfmi.units import BaseUnit
 
 CO_SIMULATION, MODEL_EXCHANGE = INTERFACES = ("co-simulation", "model-exchange")
 NOTES = "extra/pbcfmi/notes.json"

@@ -10,9 +10,9 @@ import numba
 import numpy as np
 from numba import types
 
+from pbcfmi.compiled.jit import callback, caller, doubles, helper
 from pbcfmi.cosim.exchange_model import MODEL, copy, rates
 from pbcfmi.cosim.loop import DISCARD
-from pbcfmi.jit import callback, caller, doubles, helper
 
 TOLERANCE = 1e-9
 STIFF_TOLERANCE = 1e-11  # which gives BDF about the same error over a run

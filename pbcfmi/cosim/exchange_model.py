@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from pbcfmi.compiled.jit import caller, doubles, helper
 from pbcfmi.cosim.loop import DISCARD
-from pbcfmi.jit import caller, doubles, helper
 
 FUNCTIONS = {
     "set_time": ("SetTime",),

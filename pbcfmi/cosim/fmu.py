@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from fmpy import fmi2
 
+from pbcfmi.base.errors import InputError
 from pbcfmi.cosim import loop
 from pbcfmi.cosim.archive import CO_SIMULATION, Archive
 from pbcfmi.cosim.instance import Instance
 from pbcfmi.cosim.slave import Slave
 from pbcfmi.cosim.variables import by_element
-from pbcfmi.errors import InputError
 from pbcfmi.timing import Array, Clock
 
 if TYPE_CHECKING:

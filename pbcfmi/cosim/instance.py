@@ -12,12 +12,12 @@ from typing import Any
 
 from fmpy import fmi2, fmi3
 
+from pbcfmi.base.errors import InputError
 from pbcfmi.cosim import python_fmu
 from pbcfmi.cosim.archive import MODEL_EXCHANGE, Archive
 from pbcfmi.cosim.messages import CATEGORIES, Messages
 from pbcfmi.cosim.slave import address
 from pbcfmi.cosim.variables import Variable
-from pbcfmi.errors import InputError
 from pbcfmi.timing import Clock
 
 _TOLERANCE = 1e-8

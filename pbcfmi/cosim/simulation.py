@@ -11,10 +11,10 @@ from contextlib import ExitStack
 import numpy as np
 from tqdm import tqdm
 
-from pbcfmi import limits
+from pbcfmi.base import limits
+from pbcfmi.base.errors import InputError, Interrupted, RunError
 from pbcfmi.cosim import loop
 from pbcfmi.cosim.system import Port, System
-from pbcfmi.errors import InputError, Interrupted, RunError
 from pbcfmi.timing import SAME_INSTANT, Array, Clock, Curve
 
 _CHUNK_SECONDS = 0.05

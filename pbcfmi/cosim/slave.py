@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from pbcfmi.base.errors import InputError
+from pbcfmi.base.units import BaseUnit
 from pbcfmi.cosim import loop
-from pbcfmi.errors import InputError
 from pbcfmi.timing import Array, Clock
-from pbcfmi.units import BaseUnit
 
 FAILED = 3  # as in FMI
 

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 
-from pbcfmi import __version__, platforms
-from pbcfmi.errors import InputError, RunError, suggest
+from pbcfmi import __version__
+from pbcfmi.base import platforms
+from pbcfmi.base.errors import InputError, RunError, suggest
+from pbcfmi.base.storage import cache_folder, sha256, write_bytes
 from pbcfmi.export import openmodelica
 from pbcfmi.export.source import Source
-from pbcfmi.storage import cache_folder, sha256, write_bytes
 
 EXPORTERS = ("auto", "openmodelica", "builtin")
 _CODE = (".py", ".c", ".h", ".mo")

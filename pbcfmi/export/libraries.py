@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from pbcfmi.errors import InputError
+from pbcfmi.base.errors import InputError
 from pbcfmi.export import syntax
 
 STANDARD, SERVICES = "Modelica", "ModelicaServices"

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from pbcfmi.errors import RunError
+from pbcfmi.base.errors import RunError
 
 TIMEOUT = 600.0
 _START_TIMEOUT = 30.0

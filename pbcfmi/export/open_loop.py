@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 from scipy.linalg import expm
 
+from pbcfmi.base.errors import RunError
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.cosim.fmu import FmuSlave
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.system import Port, System
-from pbcfmi.errors import RunError
 from pbcfmi.plants.model import Plant, defaults, start_name
 from pbcfmi.timing import Array, Clock, Curve
 

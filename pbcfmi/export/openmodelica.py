@@ -7,7 +7,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from pbcfmi.errors import InputError, RunError
+from pbcfmi.base.errors import InputError, RunError
 from pbcfmi.export import omc, syntax
 from pbcfmi.export.source import Source
 

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.errors import InputError, suggest
+from pbcfmi.base.errors import InputError, suggest
+from pbcfmi.base.storage import write_tree
 from pbcfmi.export import syntax
 from pbcfmi.export.catalogue import Catalogue
 from pbcfmi.export.libraries import Library, find_libraries
-from pbcfmi.storage import write_tree
 
 _PACKAGE = Path(__file__).parent.parent
 # In a wheel the library lies inside the package; in a checkout, beside it.

@@ -6,10 +6,10 @@ from datetime import datetime
 
 import numpy as np
 
-from pbcfmi.errors import InputError
+from pbcfmi.base.errors import InputError
+from pbcfmi.base.units import scale_of
 from pbcfmi.measured.sheet import Column
 from pbcfmi.timing import Array
-from pbcfmi.units import scale_of
 
 _OTHER = {".": ",", ",": "."}
 _PLAIN = {m: re.compile(rf"[-+]?(\d+[{m}]?\d*|[{m}]\d+)([eE][-+]?\d+)?", re.A) for m in ".,"}

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pbcfmi import limits
-from pbcfmi.errors import InputError
+from pbcfmi.base import limits
+from pbcfmi.base.errors import InputError
 from pbcfmi.measured import cells
 from pbcfmi.measured.sheet import Column, Name, read_columns
 from pbcfmi.measured.text import read_text

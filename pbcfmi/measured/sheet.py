@@ -4,7 +4,7 @@ import itertools
 import re
 from dataclasses import dataclass, replace
 
-from pbcfmi.errors import InputError, suggest
+from pbcfmi.base.errors import InputError, suggest
 from pbcfmi.measured import instruments
 from pbcfmi.measured.instruments import Table
 from pbcfmi.measured.rows import DELIMITERS, Row, clean, split

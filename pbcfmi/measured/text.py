@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from pbcfmi.errors import InputError
+from pbcfmi.base.errors import InputError
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pbcfmi.errors import InputError
+from pbcfmi.base.errors import InputError
 from pbcfmi.plants.model import Plant, PortHamiltonian, coupling
 from pbcfmi.timing import Array, Values
 

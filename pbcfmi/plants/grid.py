@@ -8,8 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from pbcfmi import limits
-from pbcfmi.errors import InputError, suggest
+from pbcfmi.base import limits
+from pbcfmi.base.errors import InputError, suggest
 from pbcfmi.plants.model import Plant, PortHamiltonian, Station
 from pbcfmi.plants.vsc_hvdc import BRANCHES, CABLE, CONVERTER, VscHvdc, branches, vsc_outputs
 from pbcfmi.timing import Array, Values

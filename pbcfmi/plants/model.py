@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pbcfmi.errors import InputError
+from pbcfmi.base.errors import InputError
 from pbcfmi.timing import Array, Values
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pbcfmi.errors import InputError
+from pbcfmi.base.errors import InputError
 from pbcfmi.plants.model import Plant, PortHamiltonian, coupling
 from pbcfmi.timing import Array, Values
 

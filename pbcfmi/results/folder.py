@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.errors import InputError
+from pbcfmi.base.errors import InputError
+from pbcfmi.base.storage import json_bytes, sha256, sheet_text, sync
 from pbcfmi.results.log import Log
-from pbcfmi.storage import json_bytes, sha256, sheet_text, sync
 
 FORMAT = 1
 SUMMARY = "summary.json"

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pbcfmi.base.units import family
 from pbcfmi.results.log import Log
 from pbcfmi.timing import Array
-from pbcfmi.units import family
 
 DUTY, SAMPLE = "duty", "sample"
 """With switching: the duty cycle, and 1 in the rows at which a period starts."""

@@ -4,7 +4,7 @@ import html
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pbcfmi.units import show
+from pbcfmi.base.units import show
 
 Rows = list[list[str]]
 """The first row is the header."""

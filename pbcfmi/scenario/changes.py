@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi import limits
+from pbcfmi.base import limits
+from pbcfmi.base.errors import InputError, UnknownKeyError, about, suggest
+from pbcfmi.base.units import to_si
 from pbcfmi.cosim.variables import Variable
-from pbcfmi.errors import InputError, about, suggest
 from pbcfmi.measured.profile import read_profile
 from pbcfmi.plants.model import Plant
 from pbcfmi.scenario.quantities import Quantities, units_of
 from pbcfmi.scenario.schema import Event, Profile
 from pbcfmi.scenario.tables import Table, flatten
-from pbcfmi.timeline import Timeline
 from pbcfmi.timing import Clock, Curve, Values
-from pbcfmi.units import to_si
+from pbcfmi.timing.timeline import Timeline
 
 PLANT, ESTIMATE, SETPOINT = "plant.", "controller.estimate.", "setpoint."
 
@@ -147,7 +147,7 @@ class Changes:
         if key not in self._quantities.units and not any(
             k.startswith(f"{key}[") for k in self._quantities.units
         ):
-            raise InputError(
+            raise UnknownKeyError(
                 f"unknown key '{key}'. {suggest(key, [*self._quantities.units, *others])}"
             )
         return self._quantities.unit(key)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pbcfmi.base.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.control import LAWS
 from pbcfmi.control.law import Law
 from pbcfmi.cosim.slave import PythonSlave
-from pbcfmi.errors import InputError, about, suggest
 from pbcfmi.plants.model import Station
 from pbcfmi.scenario.schema import ControllerChoice
 from pbcfmi.scenario.tables import Table
@@ -31,7 +31,7 @@ class OwnController:
         if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
             for key in sorted(arguments.keys() - parameters.keys()):
                 known = [*parameters, *ControllerChoice.model_fields]
-                raise InputError(
+                raise UnknownKeyError(
                     f"controller.{key}: {kind.__name__} takes no such argument. "
                     f"{suggest(key, known)}"
                 )
@@ -65,7 +65,7 @@ def read_laws(kind: str, table: Table, stations: Sequence[Station]) -> tuple[lis
         except InputError as error:
             key = str(error).partition(":")[0]
             in_own = key in own or own_kind != kind
-            raise InputError(f"controller.{f'{name}.' if in_own else ''}{error}") from None
+            raise type(error)(f"controller.{f'{name}.' if in_own else ''}{error}") from None
         resolved[name] = {"type": own_kind, **laws[-1].model_dump()}
     return laws, resolved
 

@@ -1,22 +1,18 @@
 """The [plant] table: which Python model, and which FMU stands for it."""
 
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from pbcfmi import plants
+from pbcfmi.base.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.cosim.archive import Archive
-from pbcfmi.errors import InputError, about, suggest
-from pbcfmi.export import cache
 from pbcfmi.export.grid_source import grid_source
-from pbcfmi.export.open_loop import check_open_loop
 from pbcfmi.export.source import Source, library_source, modelica_source
 from pbcfmi.plants.grid import DcGrid
 from pbcfmi.plants.model import Plant, start_name
 from pbcfmi.scenario.schema import ControllerChoice, PlantChoice
-from pbcfmi.scenario.structure import structural_values
 from pbcfmi.scenario.tables import flatten
 from pbcfmi.scenario.user_code import blaming, load_class
 
@@ -55,42 +51,11 @@ class Origin:
     interface: str | None
     signals: Mapping[str, str]
     """Our names to the FMU's, where they differ."""
-    built_in: frozenset[str] = frozenset()
-    """The stated values that are in its source, and so need not be set."""
+    values: Mapping[str, Any]
+    """The other keys of [plant], as they were written."""
 
     def name_of(self, name: str) -> str:
         return self.signals.get(name, name)
-
-    def build(self, exporter: str) -> cache.Built:
-        if isinstance(self.fmu, Path):
-            return cache.Built(self.fmu, "external")
-        return export_source(self.fmu, exporter)
-
-    def shaped(self, stated: Mapping[str, Any], exporter: str) -> "Origin":
-        """With those of the stated values in its source that no FMU can be given."""
-        if isinstance(self.fmu, Path) or not self.fmu.is_own or not stated:
-            return self
-        theirs = {self.name_of(name): value for name, value in stated.items()}
-        source, done = self.fmu, dict[str, Any]()
-        # A value may bring in a component that has such parameters of its own.
-        while values := structural_values(
-            Archive(export_source(source, exporter).path), theirs, done
-        ):
-            done |= values
-            source = self.fmu.with_defaults(done)
-        return replace(
-            self, fmu=source, built_in=frozenset(n for n in stated if self.name_of(n) in done)
-        )
-
-
-def export_source(
-    source: Source, exporter: str, fmi: int = 2, targets: Iterable[str] = ()
-) -> cache.Built:
-    """Build, and check a bundled plant against its Python model."""
-    verify = None
-    if source.name in plants.BUNDLED and source == bundled_source(source.name):
-        verify = partial(check_open_loop, plant=plants.BUNDLED[source.name]())
-    return cache.export(source, exporter, fmi, targets, verify)
 
 
 def read_model(choice: PlantChoice, folder: Path, setpoint: Mapping[str, Any]) -> Plant | None:
@@ -122,16 +87,20 @@ def read_model(choice: PlantChoice, folder: Path, setpoint: Mapping[str, Any]) -
             return model()
 
 
-def read_origin(choice: PlantChoice, folder: Path, plant: Plant | None) -> Origin:
+def read_origin(
+    choice: PlantChoice, folder: Path, plant: Plant | None, values: Mapping[str, Any]
+) -> Origin:
     signals = flatten(choice.signals)
     for name, theirs in signals.items():
         if not isinstance(theirs, str):
             raise InputError(f"plant.signals.{name}: must be the FMU's name for it, in quotes.")
         if plant and name not in _names(plant):
-            raise InputError(f"plant.signals.{name}: unknown key. {suggest(name, _names(plant))}")
+            raise UnknownKeyError(
+                f"plant.signals.{name}: unknown key. {suggest(name, _names(plant))}"
+            )
     if isinstance(plant, DcGrid):
         signals = {name: name.replace(".", "_") for name in _names(plant)} | signals
-    return Origin(_fmu(choice, folder, plant), choice.interface, signals)
+    return Origin(_fmu(choice, folder, plant), choice.interface, signals, values)
 
 
 def bundled_source(name: str) -> Source:

@@ -5,7 +5,7 @@ import hashlib
 from collections.abc import Collection
 from pathlib import Path
 
-from pbcfmi.errors import InputError
+from pbcfmi.base.errors import InputError
 from pbcfmi.scenario.schema import PlantChoice, split
 from pbcfmi.scenario.tables import Document, Table, flatten
 from pbcfmi.scenario.user_code import code_files, module_file

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from pbcfmi.base.errors import InputError, UnknownKeyError, about, suggest
+from pbcfmi.base.settings import check_sign
+from pbcfmi.base.units import to_si
 from pbcfmi.cosim.variables import Variable
-from pbcfmi.errors import InputError, about, suggest
 from pbcfmi.plants.model import Plant, start_name
 from pbcfmi.scenario.tables import flatten
-from pbcfmi.settings import check_sign
-from pbcfmi.units import to_si
 
 _POSITIVE, _NOT_NEGATIVE = ("H", "F"), ("Ohm", "S", "Hz")
 
@@ -34,7 +34,7 @@ class Quantities:
         if name not in self.units:
             if size := sum(known.startswith(f"{name.partition('[')[0]}[") for known in self.units):
                 raise InputError(f"this is an array of {size}. Give a list of {size} values.")
-            raise InputError(f"unknown key. {suggest(name, [*self.units, *self.others])}")
+            raise UnknownKeyError(f"unknown key. {suggest(name, [*self.units, *self.others])}")
         return self.units[name]
 
     def value(self, name: str, given: Any) -> Any:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pbcfmi.errors import InputError
+from pbcfmi.base.errors import InputError
+from pbcfmi.base.units import show
 from pbcfmi.plants.model import Plant, defaults
-from pbcfmi.timeline import Timeline
 from pbcfmi.timing import Values
-from pbcfmi.units import show
+from pbcfmi.timing.timeline import Timeline
 
 
 def check_reachable(plant: Plant, believed: Timeline) -> None:

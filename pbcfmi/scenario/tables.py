@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi import limits
-from pbcfmi.errors import InputError, suggest
+from pbcfmi.base import limits
+from pbcfmi.base.errors import InputError, suggest
 from pbcfmi.measured.text import read_text
 
 BUNDLED = {path.stem: path for path in sorted(Path(__file__).with_name("bundled").glob("*.toml"))}

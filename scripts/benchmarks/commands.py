@@ -1,5 +1,6 @@
 """Whole commands, and how their cost grows. Each function gives rows of (what, ratio, target)."""
 
+import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -9,12 +10,13 @@ from timeit import timeit
 from typing import Any
 
 import pbcfmi
+from pbcfmi.base.platforms import host
+from pbcfmi.building.loading import read_scenario
+from pbcfmi.building.plant import build_plant
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.export.builtin import exporter as builtin
-from pbcfmi.platforms import host
-from pbcfmi.scenario.scenario import read_scenario
+from pbcfmi.running.wiring import wire
 from pbcfmi.scenario.tables import BUNDLED
-from pbcfmi.scenario.wiring import wire
 
 Row = tuple[str, float, str]
 
@@ -29,9 +31,14 @@ def ratio(first: Callable[[], Any], second: Callable[[], Any], repeats: int) -> 
     return best / other
 
 
-def python(*arguments: Any) -> str:
+def python(*arguments: Any, **environment: str) -> str:
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    options: dict[str, Any] = {
+        "capture_output": True,
+        "text": True,
+        "env": os.environ | environment,
+    }
+    return subprocess.run(command, check=True, **options).stdout
 
 
 def peak_memory(*arguments: Any) -> int:
@@ -47,6 +54,18 @@ def whole_command(folder: Path) -> Iterator[Row]:
         run = partial(python, "-m", "pbcfmi", "run", name, "--out", folder / "run")
         imports = partial(python, "-c", _IMPORTS)
         yield f"time of `run {name}` over the imports", ratio(run, imports, 5), "≤ 3"
+
+
+def first_run(folder: Path) -> Iterator[Row]:
+    def times(cache: Path) -> list[float]:
+        empty = {"PBCFMI_CACHE": str(cache), "NUMBA_CACHE_DIR": str(cache / "numba")}
+        run = partial(
+            python, "-m", "pbcfmi", "run", "boost-load-step", "--out", cache / "run", **empty
+        )
+        return [timeit(run, number=1) for _ in range(2)]
+
+    first, second = map(min, zip(*(times(folder / f"cache{k}") for k in range(3)), strict=True))
+    yield "time of the first run after installing over the second", first / second, "≤ 6"
 
 
 def growth(folder: Path) -> Iterator[Row]:
@@ -76,7 +95,7 @@ def grid(folder: Path) -> Iterator[Row]:
     for count in (30, 3):
         scenario = read_scenario(ring(count), exporter="builtin")
         builds.append(partial(builtin.export, scenario.origin.fmu, folder / "g.fmu", 2, [host()]))
-        system, ports = wire(scenario)
+        system, ports = wire(scenario, build_plant(scenario.origin, "builtin"))
         runs.append(partial(simulate, system, scenario.clock, list(ports.values()), len))
     yield "build time of 30 terminals over 3", ratio(*builds, 2), "≤ 15"
     yield "time per step of 30 terminals over 3", ratio(*runs, 7), "≤ 15"

@@ -17,13 +17,14 @@ from fmpy.sundials import CVodeSolver
 from scipy.integrate import solve_ivp
 
 import pbcfmi
-from pbcfmi import platforms
+from pbcfmi.base import platforms
+from pbcfmi.base.storage import write_zip
+from pbcfmi.building.loading import read_scenario
+from pbcfmi.building.plant import build_plant
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.slave import address
 from pbcfmi.export.builtin.exporter import compile_c
-from pbcfmi.scenario.scenario import read_scenario
-from pbcfmi.scenario.wiring import wire
-from pbcfmi.storage import write_zip
+from pbcfmi.running.wiring import wire
 
 Outcome = tuple[float, list[float]]
 
@@ -92,7 +93,7 @@ class Contenders:
     def ours(self, name: str, changes: dict[str, Any], fmu: Path, states: int) -> Outcome:
         """The master with the built-in controller, logging all their outputs at every step."""
         scenario = read_scenario(name, self._changes(changes, fmu))
-        (system, ports), blocks = wire(scenario), []
+        (system, ports), blocks = wire(scenario, build_plant(scenario.origin, "builtin")), []
         began = time.perf_counter()
         simulate(
             system, scenario.clock, list(ports.values()), lambda rows: blocks.append(rows.copy())

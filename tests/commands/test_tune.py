@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pbcfmi
-from pbcfmi.commands import tune
+from pbcfmi.tuning import tune
 from support import ROOT, boost
 
 LOAD = {"plant.i_0": (14, 40)}

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 import pbcfmi
-from pbcfmi import limits
+from pbcfmi.base import limits
 from pbcfmi.export.builtin import flatten
 from support import build_modelica, write
 

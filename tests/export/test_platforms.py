@@ -20,6 +20,7 @@ def machine(binary):
     return {b"PE\0\0\x64\x86": "x86_64-windows"}[binary[header : header + 6]]
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("windows")
 @pytest.mark.parametrize("fmi", [2, 3])
 def test_each_folder_holds_a_binary_for_its_machine(cli, fmi):

@@ -45,6 +45,7 @@ def test_use_and_misuse_under_address_and_undefined_behaviour_sanitizers(fmu, fm
     assert_passes(["./driver"], fmu("boost", fmi))
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("windows")
 @pytest.mark.parametrize("fmi", [2, 3])
 def test_the_windows_binary_in_wine(fmu, fmi, pytestconfig):

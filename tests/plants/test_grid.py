@@ -38,10 +38,12 @@ def test_the_bundled_grid_agrees_and_settles_where_check_says(bundled):
 
 
 def test_each_controller_reads_only_its_own_terminal():
-    from pbcfmi.scenario.scenario import read_scenario
-    from pbcfmi.scenario.wiring import wire
+    from pbcfmi.building.loading import read_scenario
+    from pbcfmi.building.plant import build_plant
+    from pbcfmi.running.wiring import wire
 
-    system, _ = wire(read_scenario(GRID))
+    scenario = read_scenario(GRID)
+    system, _ = wire(scenario, build_plant(scenario.origin))
     for name in TERMINALS:
         read = {port.name for port in system.members[name].sources.values()}
         assert read == {f"{name}_i_d", f"{name}_i_q", f"{name}_v"}

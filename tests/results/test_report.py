@@ -6,6 +6,7 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import pytest
 from pytest import approx
 
 import pbcfmi
@@ -48,6 +49,7 @@ def test_thinning_keeps_the_peaks():
     assert len(kept) <= 1002 and times[kept != 0].tolist() == [123_457, 123_458, 1_000_001]
 
 
+@pytest.mark.slow
 def test_the_report_draws_and_zooms_offline_and_text_stays_text(tmp_path):
     pbcfmi.run(boost(description=MARKUP), out="a", report=True)
     head, _, tail = Path("a/report.html").read_text(encoding="utf-8").rpartition("</body>")

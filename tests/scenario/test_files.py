@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pbcfmi
-from pbcfmi import limits
-from pbcfmi.scenario.scenario import read_scenario
+from pbcfmi.base import limits
+from pbcfmi.base.units import show, to_si
+from pbcfmi.building.loading import read_scenario
 from pbcfmi.scenario.tables import BUNDLED, parse_value
-from pbcfmi.units import show, to_si
 from support import boost, write
 
 TEXT = """description = "café"

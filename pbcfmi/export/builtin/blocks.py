@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 from sympy.polys.matrices import DomainMatrix
 
-from pbcfmi import limits
+from pbcfmi.base import limits
 from pbcfmi.export.builtin.refusal import UnsupportedError
 from pbcfmi.export.builtin.symbols import ZERO, Floor, Positive, Select, size_of
 

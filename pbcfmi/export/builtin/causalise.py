@@ -6,7 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 
 import sympy
 
-from pbcfmi.errors import InputError
+from pbcfmi.base.errors import InputError
 from pbcfmi.export.builtin import blocks
 from pbcfmi.export.builtin.blocks import Block, assignment
 from pbcfmi.export.builtin.horizon import Watch, watches

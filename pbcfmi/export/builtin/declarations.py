@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from pbcfmi import limits
+from pbcfmi.base import limits
 from pbcfmi.cosim.variables import element_name
 from pbcfmi.export import syntax
 from pbcfmi.export.builtin.expressions import Scope, Translator, scalars

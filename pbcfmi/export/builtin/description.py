@@ -8,10 +8,10 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import sympy
 
 from pbcfmi import __version__
+from pbcfmi.base.units import BASE_UNITS
 from pbcfmi.export.builtin.causalise import Ode
 from pbcfmi.export.builtin.model import Variable
 from pbcfmi.export.builtin.symbols import derivative
-from pbcfmi.units import BASE_UNITS
 
 SOURCE_FILE = "all.c"
 _FMI3_TYPES = {"Real": "Float64", "Integer": "Int32"}

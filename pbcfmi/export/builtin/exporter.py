@@ -11,8 +11,10 @@ from pathlib import Path
 
 import fmpy
 
+from pbcfmi.base.errors import RunError
+from pbcfmi.base.platforms import PLATFORMS, Platform, host
+from pbcfmi.base.storage import cache_folder, json_bytes, write_tree, write_zip
 from pbcfmi.cosim.archive import NOTES
-from pbcfmi.errors import RunError
 from pbcfmi.export.builtin import description, second_opinion
 from pbcfmi.export.builtin.causalise import Ode, causalise
 from pbcfmi.export.builtin.codegen import model_code
@@ -22,8 +24,6 @@ from pbcfmi.export.builtin.model import FlatModel
 from pbcfmi.export.builtin.prepare import prepare
 from pbcfmi.export.builtin.refusal import UnsupportedError
 from pbcfmi.export.source import Source
-from pbcfmi.platforms import PLATFORMS, Platform, host
-from pbcfmi.storage import cache_folder, json_bytes, write_tree, write_zip
 
 _RUNTIME = Path(__file__).parent / "runtime"
 _HEADERS = Path(fmpy.__file__).parent / "c-code"
@@ -85,6 +85,8 @@ def compile_c(source: Path, library: Path, platform: Platform) -> None:
     """Compile one C file into a shared library in the same folder."""
     command = [sys.executable, "-m", "ziglang", "cc", "-target", platform.zig_target, *_FLAGS]
     command += [f"-I{_HEADERS}", source.name, "-o", library.name]
+    if platform.suffix == ".so":  # glibc has all that is needed, and Zig's own takes 4 s to build
+        command.append("-rtlib=none")
     if platform.suffix == ".dylib":
         command.append(f"-Wl,-install_name,@rpath/{library.name}")
     if platform.suffix == ".dll" and not any(cache_folder().glob("zig/o/*/libmingw32.lib")):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from pbcfmi import limits
+from pbcfmi.base import limits
 from pbcfmi.export.builtin import operators
 from pbcfmi.export.builtin.frontend import Flattened, Node
 from pbcfmi.export.builtin.model import Assertion

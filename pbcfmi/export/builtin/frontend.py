@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pbcfmi import limits
-from pbcfmi.errors import InputError
+from pbcfmi.base import limits
+from pbcfmi.base.errors import InputError
+from pbcfmi.base.storage import write_tree
 from pbcfmi.export import syntax
 from pbcfmi.export.builtin.prepare import Prepared, place
 from pbcfmi.export.builtin.refusal import REMEDY, UnsupportedError
-from pbcfmi.storage import write_tree
 
 _CHILD = Path(__file__).with_name("rumoca_child.py")
 _ENTRY = "PbcfmiEntry"

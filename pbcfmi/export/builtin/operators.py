@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from pbcfmi import limits
+from pbcfmi.base import limits
 from pbcfmi.export.builtin.refusal import UnsupportedError
 from pbcfmi.export.builtin.symbols import (
     ONE,

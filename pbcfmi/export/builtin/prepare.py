@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from pbcfmi.errors import InputError
+from pbcfmi.base.errors import InputError
 from pbcfmi.export import syntax
 from pbcfmi.export.builtin.refusal import UnsupportedError
 from pbcfmi.export.builtin.traps import Edit, Review, TrapError

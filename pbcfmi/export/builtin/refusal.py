@@ -1,6 +1,6 @@
 """How the built-in exporter says no."""
 
-from pbcfmi.errors import InputError
+from pbcfmi.base.errors import InputError
 
 REMEDY = "Install OpenModelica and use --exporter openmodelica."
 

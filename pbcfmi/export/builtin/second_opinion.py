@@ -8,7 +8,7 @@ from pathlib import Path
 import fmpy
 import numpy as np
 
-from pbcfmi.errors import InputError, RunError
+from pbcfmi.base.errors import InputError, RunError
 from pbcfmi.export.builtin.causalise import Ode
 from pbcfmi.export.builtin.frontend import ask
 from pbcfmi.export.builtin.prepare import Prepared, prepare

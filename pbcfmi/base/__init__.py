@@ -1,0 +1,1 @@
+"""What every layer uses: errors, units, limits, settings and safe writing."""

@@ -1,0 +1,1 @@
+"""From a scenario or a model to the plant's FMU."""

@@ -1,0 +1,111 @@
+"""The commands and their flags. It imports little, so that `--help` is quick."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pbcfmi
+from pbcfmi.base.platforms import PLATFORMS
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pbcfmi", description=(pbcfmi.__doc__ or "").partition("\n")[0], allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"pbcfmi {pbcfmi.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    bundled = ", ".join(
+        sorted(p.stem for p in Path(pbcfmi.__file__).parent.glob("scenario/bundled/*.toml"))
+    )
+    many: dict[str, Any] = {"action": "append", "default": []}
+
+    def command(name: str, text: str, *shared: str) -> Callable[..., Any]:
+        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        sub.set_defaults(command=name)
+        if "scenario" in shared:
+            sub.add_argument("scenario", metavar="SCENARIO", help=f"a file, or one of: {bundled}")
+            sub.add_argument(
+                "--set", **many, metavar="KEY=VALUE", help="change a key, as in controller.K_P=1e-5"
+            )
+        if shared:
+            sub.add_argument(
+                "--library",
+                **many,
+                metavar="FOLDER",
+                help="a Modelica library, or a folder of them",
+            )
+        if "exporter" in shared:
+            choices = ("auto", "openmodelica", "builtin")
+            sub.add_argument(
+                "--exporter",
+                choices=choices,
+                default="auto",
+                help="auto takes OpenModelica if it is installed",
+            )
+        return sub.add_argument
+
+    add = command("run", "co-simulate, and compare with the averaged model", "scenario", "exporter")
+    add("--out", metavar="DIR", help="default: results/NAME")
+    add("--no-compare", action="store_true", help="solve no reference")
+    add("--no-plot", action="store_true", help="draw no signals.png")
+    add("--strict", action="store_true", help="exit with 1 if the comparison fails")
+    add("--report", action="store_true", help="also write report.html")
+    add("--format", **many, choices=("parquet", "mat"), help="also write the logs in this format")
+
+    add = command("build", "export plants as FMUs", "exporter")
+    add(
+        "model",
+        nargs="*",
+        metavar="MODEL",
+        help="a bundled plant, a .mo file, PACKAGE:Class or a scenario",
+    )
+    add("--out", default="fmus", metavar="DIR", help="default: fmus")
+    add("--fmi", type=int, choices=(2, 3), default=2, help="the FMI version; default: 2")
+    add(
+        "--platform",
+        **many,
+        choices=(*PLATFORMS, "all"),
+        help="may be repeated; default: this machine",
+    )
+
+    add = command("check", "find equilibria and stability certificates, without a run", "scenario")
+    add("--json", action="store_true", help="print JSON and nothing else")
+
+    add = command("sweep", "run a scenario for many values", "scenario", "exporter")
+    spec = "V1,V2,…, lin:FROM:TO:COUNT, log:FROM:TO:COUNT, or to draw: uniform:10%%, normal:5%%"
+    add("--vary", **many, required=True, metavar="KEY=VALUES", help=spec)
+    add("--samples", type=int, default=100, metavar="N", help="Monte Carlo draws; default: 100")
+    add("--seed", type=int, default=0, metavar="N", help="of the draws")
+    add(
+        "--out",
+        metavar="DIR",
+        help="default: results/NAME-sweep; finished cases in it are not run again",
+    )
+    add("--workers", type=int, metavar="N", help="local processes; default: one for each core")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+    add = command("tune", "search for the fastest certified gains", "scenario", "exporter")
+    add(
+        "--range",
+        **many,
+        required=True,
+        metavar="KEY=LOW:HIGH",
+        help="an uncertain input, as in plant.i_0=14:40",
+    )
+    add("--max-deviation", metavar="SIZE", help="from the set-point at rest, as in 2%% or 5V")
+    add("--max-current", metavar="CURRENT", help="the largest peak, as in 110A")
+    add("--step", metavar="TIME", help="the sample time; default: the scenario's")
+    add("--seed", type=int, default=0, metavar="N", help="of the search")
+    add("--out", metavar="FILE", help="default: NAME-tuned.toml")
+
+    add = command(
+        "export",
+        "write a scenario as an SSP system for other tools",
+        "scenario",
+        "exporter",
+    )
+    add("--out", required=True, metavar="FILE.ssp")
+
+    command("new", "write a commented scenario to edit")("name", metavar="NAME")
+    return parser

@@ -1,0 +1,1 @@
+"""Compiling with Numba, and the linear algebra that compiled code shares."""

@@ -1,0 +1,29 @@
+"""Gaussian elimination for compiled code, where LAPACK's call would cost more than the work."""
+
+from typing import Any
+
+from pbcfmi.compiled.jit import portable
+
+
+@portable
+def solve_in_place(A: Any, b: Any, n: int) -> None:
+    """Overwrite b with A⁻¹b, for the leading n×n block. A singular A gives inf or NaN."""
+    for k in range(n):
+        pivot = k
+        for i in range(k + 1, n):
+            if abs(A[i, k]) > abs(A[pivot, k]):
+                pivot = i
+        if pivot != k:
+            b[k], b[pivot] = b[pivot], b[k]
+            for j in range(k, n):
+                A[k, j], A[pivot, j] = A[pivot, j], A[k, j]
+        for i in range(k + 1, n):
+            if A[i, k] != 0.0:
+                factor = A[i, k] / A[k, k]
+                b[i] -= factor * b[k]
+                for j in range(k + 1, n):
+                    A[i, j] -= factor * A[k, j]
+    for k in range(n - 1, -1, -1):
+        for j in range(k + 1, n):
+            b[k] -= A[k, j] * b[j]
+        b[k] /= A[k, k]

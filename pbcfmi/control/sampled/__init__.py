@@ -1,0 +1,1 @@
+"""The laws as a processor runs them, in parts that share one record."""

@@ -1,0 +1,1 @@
+"""Co-simulating a scenario, and judging the run."""

@@ -1,0 +1,45 @@
+"""Making the first run after installing shorter, by compiling on a second core."""
+
+import hashlib
+import logging
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pbcfmi.analysis import vector_field
+from pbcfmi.base.storage import cache_folder
+from pbcfmi.compiled import jit
+from pbcfmi.control.sampled import slave
+from pbcfmi.cosim import loop
+from pbcfmi.scenario.scenario import Scenario
+
+_log = logging.getLogger("pbcfmi")
+
+
+@contextmanager
+def compiling_meanwhile(scenario: Scenario, compare: bool) -> Iterator[None]:
+    """While the block builds the FMU and the loop, a child compiles the rest into Numba's cache."""
+    marker = cache_folder() / f"compiled-{hashlib.sha256(__file__.encode()).hexdigest()[:12]}"
+    if marker.exists() or not scenario.laws or (os.cpu_count() or 1) < 2:
+        yield
+        return
+    _log.info("Compiling the simulator, which is needed only once after installing")
+    later: list[Callable[[], Any]] = [slave.run_parts]
+    later += [part.load for law in scenario.laws for part in law.parts()]
+    later += [vector_field.rates, vector_field.controls] * compare
+    names = [jit.name_of(loader) for loader in dict.fromkeys(later)]
+    own = {"PYTHONPATH": os.pathsep.join(str(Path(entry).resolve()) for entry in sys.path)}
+    quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    command = [sys.executable, "-P", "-m", "pbcfmi.compiled.ahead", *names]
+    with subprocess.Popen(command, env=os.environ | own, **quiet) as child:
+        try:
+            yield
+            loop.advance()
+        except BaseException:
+            child.kill()
+            raise
+    marker.touch()

@@ -1,0 +1,109 @@
+"""The columns of a run's logs: what the slaves gave, and what follows from that."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pbcfmi.analysis import reference
+from pbcfmi.analysis.energy import PowerBalance, lyapunov
+from pbcfmi.control.law import named_after
+from pbcfmi.results.layout import SAMPLE, Layout
+from pbcfmi.results.log import Log
+from pbcfmi.scenario.intervals import Assessed
+from pbcfmi.scenario.quantities import units_of
+from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.timing import Array
+
+
+class Recorder:
+    """Takes blocks of rows from the master into `log`."""
+
+    def __init__(self, scenario: Scenario, names: Sequence[str], assessed: Assessed) -> None:
+        self._scenario, self._names, plant = scenario, ["time", *names], scenario.plant
+        self._balance = PowerBalance(plant, scenario.actual) if scenario.has_model else None
+        self._starts = [start for start, _ in assessed]
+        # Under a profile there is no one equilibrium to measure from.
+        self._certificates = [] if scenario.profiles else [a.certificate for _, a in assessed]
+
+        own = [name for name in (*plant.states, *plant.outputs, *plant.controls) if name in names]
+        order = ["time", *own, *_scheduled(scenario, np.empty(0)), *names]
+        if self._balance:
+            order += ["energy", "power_residual"]
+        if any(self._certificates):
+            order.append("lyapunov")
+        if scenario.pwm:
+            order.append(SAMPLE)
+        self.log = Log(list(dict.fromkeys(order)))
+        self.layout = _layout(scenario, self.log.names)
+
+    def __call__(self, rows: Array) -> None:
+        if not len(rows):
+            return
+        plant, times = self._scenario.plant, rows[:, 0]
+        columns = dict(zip(self._names, rows.T, strict=True)) | _scheduled(self._scenario, times)
+        if self._scenario.pwm:
+            columns[SAMPLE] = self._scenario.clock.is_sample(times)
+        z = rows[:, 1 : 1 + len(plant.states)]
+        with np.errstate(all="ignore"):  # a diverging run is logged as far as it goes
+            if self._balance:
+                derived = dict(
+                    zip(("energy", "power_residual"), self._balance(times, z), strict=True)
+                )
+                columns = derived | columns
+            if any(self._certificates):
+                s = np.column_stack([columns[named_after(name, "s")] for name in plant.controls])
+                columns = {
+                    "lyapunov": lyapunov(self._starts, self._certificates, times, z, s)
+                } | columns
+        self.log.append(np.array([columns[name] for name in self.log.names]))
+
+
+def _layout(scenario: Scenario, columns: Sequence[str]) -> Layout:
+    plant = scenario.plant
+    units = {"time": "s", "energy": "J", "power_residual": "W", "lyapunov": "J"}
+    units |= {**plant.states, **plant.outputs, **units_of(plant.inputs)}
+    units |= {f"{name}_ref": unit for name, unit in units_of(plant.setpoints).items()}
+    limits = {
+        n: [x if np.isfinite(x) else None for x in ends] for n, ends in plant.controls.items()
+    }
+    return Layout(
+        units={name: units.get(name, "") for name in columns},
+        measured=[*plant.states, *plant.outputs],
+        controls=limits,
+        setpoints=list(plant.setpoints),
+        switched=scenario.pwm,
+    )
+
+
+def reference_log(scenario: Scenario, start: Array, signals: Log) -> Log:
+    """At the samples of `signals`."""
+    assert scenario.setup
+    plant, clock, times = scenario.plant, scenario.clock, signals["time"]
+    if scenario.pwm:
+        times = times[clock.is_sample(times) | (times == times[-1])]
+    if clock.start < times[-1] < clock.stop:
+        clock = replace(clock, stop=times[-1])
+    z, u = reference.solve(scenario.setup, clock, start, times)
+    # FMI lets outputs be read only after a step, so at an event they show the inputs before it.
+    before = scenario.actual.sample(np.nextafter(times, -np.inf))
+    columns = {
+        "time": times,
+        **dict(zip(plant.states, z.T, strict=True)),
+        **plant.output_values(before, z.T),
+    }
+    columns |= dict(zip(plant.controls, u.T, strict=True)) | _scheduled(scenario, times)
+    log = Log(list(columns))
+    log.append(np.array(list(columns.values())))
+    return log
+
+
+def _scheduled(scenario: Scenario, times: Array) -> dict[str, Array]:
+    actual, believed, plant = (
+        scenario.actual.sample(times),
+        scenario.believed.sample(times),
+        scenario.plant,
+    )
+    return {name: actual[name] for name in plant.inputs} | {
+        f"{name}_ref": believed[name] for name in plant.setpoints
+    }

@@ -1,0 +1,61 @@
+"""`pbcfmi run`: co-simulate a scenario, and compare it with the averaged model."""
+
+import logging
+import os
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from pbcfmi.base.errors import Interrupted, RunError, about
+from pbcfmi.base.storage import output_folder
+from pbcfmi.building.loading import read_scenario
+from pbcfmi.building.plant import build_plant
+from pbcfmi.results import folder
+from pbcfmi.results.result import Result, check_options, save
+from pbcfmi.running.first_run import compiling_meanwhile
+from pbcfmi.running.runner import Runner
+from pbcfmi.scenario.intervals import sampling_warning
+from pbcfmi.scenario.tables import Given
+
+_log = logging.getLogger("pbcfmi")
+
+
+def run(
+    scenario: Given,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    set: Mapping[str, Any] | None = None,
+    exporter: str = "auto",
+    compare: bool = True,
+    plot: bool = True,
+    report: bool = False,
+    formats: Collection[str] = (),
+) -> Result:
+    """Co-simulate a scenario: a file, a bundled name, or a dict of its tables.
+
+    `set` changes dotted keys. Files are written only if `out` names a folder; `plot`, `report`
+    and `formats` ("parquet", "mat") choose which. A run that stops early raises an error whose
+    `partial` is the result so far, which is saved too.
+    """
+    formats = [formats] if isinstance(formats, str) else formats
+    check_options(report, formats)
+    read = read_scenario(scenario, set, exporter)
+    with compiling_meanwhile(read, compare), about(read.document.label):
+        fmu = build_plant(read.origin, exporter)
+    runner = Runner(read, fmu)
+    if warning := sampling_warning(runner.scenario, runner.assessed):
+        _log.warning(warning)
+    target = None if out is None else output_folder(out)
+    try:
+        result = runner.simulate(compare)
+    except (RunError, Interrupted) as error:
+        if target and len(error.partial._signals):
+            # A whole result is worth more than a partial one, so it stays.
+            kept = (
+                output_folder(target / "partial") if folder.holds_whole_result(target) else target
+            )
+            save(error.partial, kept, plot and isinstance(error, RunError), report, formats)
+            error.args = (f"{error} The log so far is in {kept}, marked as partial.",)
+        raise
+    if target:
+        save(result, target, plot, report, formats)
+    return result

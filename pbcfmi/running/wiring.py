@@ -1,0 +1,122 @@
+"""A scenario as a system of slaves."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbcfmi.base.errors import about
+from pbcfmi.building.plant import PlantFmu, plant_slave
+from pbcfmi.control import hardware
+from pbcfmi.control.law import Belief, beliefs
+from pbcfmi.control.sampled.slave import flat, law_slave
+from pbcfmi.cosim.slave import Slave
+from pbcfmi.cosim.system import Port, System
+from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.timing import Array, Curve, Values
+
+PLANT = "plant"
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Each input that `curve` does not drive takes the latest output of the same name."""
+
+    name: str
+    slave: Slave
+    driven: Sequence[str] = ()
+    curve: Curve | None = None
+
+
+def stages(scenario: Scenario, built_in_delay: int = 0) -> Iterator[list[Stage]]:
+    """For each controller, the slaves from the measurements to the controls.
+
+    `built_in_delay` is how many samples of delay the master itself will add.
+    """
+    setup, delay = scenario.setup, max(scenario.delay, built_in_delay)
+    if setup:
+        first = setup.beliefs(scenario.believed.at(scenario.clock.start))
+        designs = _designs(scenario, first)
+        for k, (law, belief) in enumerate(zip(setup.laws, first, strict=True)):
+            name = belief.station.name or "controller"
+            changing, curve = designs[k]
+            slave = law_slave(law, belief, delay, changing)
+            stage = Stage(name, slave, list(slave.inputs)[len(belief.z) :], curve)
+            yield _with_hardware(
+                scenario, stage, k, belief.controls, belief.u, delay - built_in_delay
+            )
+    elif scenario.own_controller:
+        own, plant = scenario.own_controller.slave(), scenario.plant
+        names = [name for name in plant.setpoints if f"{name}_ref" in own.inputs]
+        curve = scenario.believed.map(lambda p: np.array([p[name] for name in names]))
+        stage = Stage("controller", own, [f"{name}_ref" for name in names], curve)
+        yield _with_hardware(
+            scenario, stage, 0, list(plant.controls), scenario.start_control, delay - built_in_delay
+        )
+
+
+def wire(scenario: Scenario, fmu: PlantFmu) -> tuple[System, dict[str, Port]]:
+    """The system, and the ports to log by their names in the log."""
+    plant, theirs, system = scenario.plant, scenario.origin.name_of, System()
+    system.add(PLANT, plant_slave(scenario, fmu))
+    with about("plant"):
+        system.drive(PLANT, [theirs(name) for name in scenario.actual.names], scenario.actual.curve)
+    measured = {name: Port(PLANT, theirs(name)) for name in (*plant.states, *plant.outputs)}
+    logged = measured | dict.fromkeys(plant.controls, Port("", ""))
+    for chain in stages(scenario):
+        if scenario.pwm:
+            chain.append(Stage("PWM", hardware.pwm(*plant.controls)))
+        latest = dict(measured)
+        for stage in chain:
+            system.add(stage.name, stage.slave)
+            if stage.curve:
+                system.drive(stage.name, stage.driven, stage.curve)
+            for name in stage.slave.inputs.keys() - stage.driven:
+                system.connect(latest[name], Port(stage.name, name))
+            latest |= {name: Port(stage.name, name) for name in stage.slave.outputs}
+        for name in plant.controls.keys() & latest.keys():
+            system.connect(latest[name], Port(PLANT, theirs(name)), switched=scenario.pwm)
+        logged |= {n: port for n, port in latest.items() if n not in (*measured, "t_on", "t_off")}
+    return system, logged
+
+
+def _designs(scenario: Scenario, first: Sequence[Belief]) -> list[tuple[Array, Curve]]:
+    """For each station, which entries of its design change, and their curve.
+
+    One power flow serves all stations.
+    """
+    laws, stations = scenario.laws, [belief.station for belief in first]
+
+    def designs(values: Values) -> Array:
+        now = beliefs(scenario.plant, stations, values)
+        return np.concatenate([flat(law.design(b)) for law, b in zip(laws, now, strict=True)])
+
+    whole = scenario.believed.map(designs)
+    changes = (whole.values != whole.values[0]).any(axis=0) | whole.slopes.any(axis=0)
+    found, start = [], 0
+    for law, belief in zip(laws, first, strict=True):
+        end = start + len(flat(law.design(belief)))
+        columns = start + np.flatnonzero(changes[start:end])
+        curve = Curve(whole.times, whole.values[:, columns], whole.slopes[:, columns])
+        found.append((columns - start, curve))
+        start = end
+    return found
+
+
+def _with_hardware(
+    scenario: Scenario,
+    controller: Stage,
+    number: int,
+    controls: list[str],
+    start: Array,
+    delay: int,
+) -> list[Stage]:
+    sensor, chain = scenario.sensor, [controller]
+    if sensed := [
+        n for n in controller.slave.inputs if sensor.noise.get(n) or sensor.resolution.get(n)
+    ]:
+        slave = hardware.Sensor(sensed, sensor.noise, sensor.resolution, [sensor.seed, number])
+        chain.insert(0, Stage(f"{controller.name} sensor", slave))
+    if delay:
+        chain.append(Stage(f"{controller.name} delay", hardware.delay(controls, delay, start)))
+    return chain

@@ -1,0 +1,201 @@
+"""From a scenario's tables to a `Scenario`. Nothing is built here."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pbcfmi.base.errors import InputError, about, suggest
+from pbcfmi.base.settings import check_sign
+from pbcfmi.control.law import Law
+from pbcfmi.cosim.archive import Archive
+from pbcfmi.export.source import is_class_name
+from pbcfmi.plants.model import Plant, defaults, stations, validate
+from pbcfmi.scenario import schema
+from pbcfmi.scenario.changes import ESTIMATE, PLANT, SETPOINT, Changes
+from pbcfmi.scenario.controller_table import OwnController, read_laws
+from pbcfmi.scenario.plant_table import Opaque, Origin, read_model, read_origin
+from pbcfmi.scenario.quantities import Quantities, start_units, units_of
+from pbcfmi.scenario.reachable import check_reachable
+from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.scenario.tables import Document, Table, flatten
+from pbcfmi.scenario.user_code import blaming
+from pbcfmi.timing import Clock
+
+
+class Controller(NamedTuple):
+    choice: schema.ControllerChoice
+    laws: list[Law]
+    own: OwnController | None
+    settings: Table
+
+
+class Outline(NamedTuple):
+    """All that can be read without the plant's FMU."""
+
+    document: Document
+    top: schema.Top
+    clock: Clock
+    model: Plant | None
+    origin: Origin
+    controller: Controller
+
+
+def read_outline(document: Document) -> Outline:
+    if isinstance(version := document.table.get("format"), int) and version > 1:
+        raise InputError(f"format: {version} is of a later release. Upgrade pbcfmi.")
+    top = schema.Top.read(document.table)
+    clock = Clock(top.start_time, top.stop_time, top.step, top.log_interval)
+    own, values = schema.split(top.plant, schema.PlantChoice)
+    choice = schema.PlantChoice.read(own, PLANT)
+    model = read_model(choice, document.folder, top.setpoint)
+    origin = read_origin(choice, document.folder, model, flatten(values))
+    controller = _read_controller(top.controller, model, document.folder)
+    if controller.choice.modulation == "pwm":  # every switching instant is logged
+        clock = replace(clock, log_interval=None)
+    return Outline(document, top, clock, model, origin, controller)
+
+
+def opaque_plant(outline: Outline, archive: Archive) -> Opaque:
+    """For an outline with no model."""
+    origin, own = outline.origin, outline.controller.own
+    with about("plant"):
+        archive = archive.structured({origin.name_of(n): x for n, x in origin.values.items()})
+    for name, theirs in origin.signals.items():
+        if theirs not in archive.variables:
+            remedy = suggest(theirs, archive.variables)
+            raise InputError(f"plant.signals.{name}: the FMU has no '{theirs}'. {remedy}")
+    return Opaque(archive, origin.signals, own.slave().outputs if own else ())
+
+
+def complete(outline: Outline, plant: Plant) -> Scenario:
+    document, top, clock, model, origin, controller = outline
+    typed = plant.typed if isinstance(plant, Opaque) else {}
+    units = units_of(plant.parameters, plant.inputs)
+    quantities = Quantities(
+        units | start_units(plant), tuple(schema.PlantChoice.model_fields), typed
+    )
+    stated = quantities.read(origin.values, PLANT)
+    actual = defaults({**plant.parameters, **plant.inputs})
+    actual |= {n: x for n, x in stated.items() if n in actual and not isinstance(x, str)}
+    estimate = Quantities(units).read(controller.choice.estimate, ESTIMATE)
+    setpoint = Quantities(units_of(plant.setpoints)).read(top.setpoint, SETPOINT)
+    if model:
+        setpoint = defaults(plant.setpoints) | setpoint
+    else:
+        plant.setpoints = {name: plant.setpoints[name] for name in setpoint}
+    changes = Changes(plant, clock, typed)
+    changes.read_events(top.event)
+    changes.read_profiles(top.profile, document.folder)
+    sensor = _read_sensor(top.sensor, plant, controller.own)
+
+    resolved: dict[str, Any] = top.model_dump(exclude_none=True) | {
+        "plant": _choice_in_full(top.plant, document.folder) | (actual if model else {}) | stated,
+        "setpoint": setpoint,
+        "sensor": sensor.model_dump(),
+        "event": changes.event_tables(),
+        "profile": changes.profile_tables,
+    }
+    if top.controller is not None:
+        resolved["controller"] = controller.choice.model_dump() | controller.settings
+        resolved["controller"]["estimate"] = estimate
+    scenario = Scenario(
+        document=document,
+        resolved=resolved,
+        clock=clock,
+        tolerance=top.tolerance,
+        plant=plant,
+        origin=origin,
+        stated=stated,
+        actual=changes.timeline({PLANT: actual}),
+        believed=changes.timeline(
+            {ESTIMATE: actual | estimate if model else {}, SETPOINT: setpoint}
+        ),
+        starts=changes.starts(),
+        profiles=list(changes.profiles.values()),
+        laws=controller.laws,
+        own_controller=controller.own,
+        delay=controller.choice.delay,
+        pwm=controller.choice.modulation == "pwm",
+        sensor=sensor,
+    )
+    if model:
+        with blaming(f"the model {type(plant).__name__}"):
+            validate(plant, scenario.actual.at(clock.start))
+            check_reachable(plant, scenario.believed)
+    _check_controller(scenario)
+    return scenario
+
+
+def _choice_in_full(table: Table, folder: Path) -> Table:
+    """With paths that hold from any folder."""
+    own = schema.split(table, schema.PlantChoice)[0]
+    own |= {
+        k: str(folder / own[k])
+        for k in ("fmu", "modelica")
+        if k in own and not (k == "modelica" and is_class_name(own[k]))
+    }
+    if "libraries" in own:
+        own["libraries"] = [str(folder / library) for library in own["libraries"]]
+    return own
+
+
+def _read_controller(table: Table | None, model: Plant | None, folder: Path) -> Controller:
+    own, settings = schema.split(table or {}, schema.ControllerChoice)
+    choice = schema.ControllerChoice.read(own, "controller.")
+    if ":" in choice.type:
+        return Controller(choice, [], OwnController.read(choice.type, settings, folder), settings)
+    if model and table is None:
+        raise InputError("controller: is missing. Add a [controller] table with K_P and K_I.")
+    if model:
+        laws, settings = read_laws(choice.type, settings, stations(model))
+        return Controller(choice, laws, None, settings)
+    if table is not None:
+        raise InputError(
+            f"plant.model: is missing, and the controller '{choice.type}' needs it. "
+            'Name the model, or use a controller of your own as type = "module:Class".'
+        )
+    return Controller(choice, [], None, settings)
+
+
+def _read_sensor(table: Table, plant: Plant, own: OwnController | None) -> schema.SensorTable:
+    sensor = schema.SensorTable.read(table, "sensor.")
+    signals, states = {**plant.states, **plant.outputs}, list(plant.states)
+    measured = own.slave().inputs if own else {states[k] for s in stations(plant) for k in s.states}
+    quantities = Quantities({name: unit for name, unit in signals.items() if name in measured})
+    errors = {}
+    for key in ("noise", "resolution"):
+        errors[key] = quantities.read(getattr(sensor, key), f"sensor.{key}.")
+        for name, size in errors[key].items():
+            with about(f"sensor.{key}.{name}"):
+                check_sign(size, positive=False)
+    return sensor.model_copy(update=errors)
+
+
+def _check_controller(scenario: Scenario) -> None:
+    limits = list(scenario.plant.controls.values())
+    if scenario.pwm and not (len(limits) == 1 and limits[0][0] >= 0 and limits[0][1] <= 1):
+        raise InputError(
+            "controller.modulation: PWM needs one control that is a duty cycle. Remove it."
+        )
+    if setup := scenario.setup:
+        for law, belief in zip(
+            scenario.laws, setup.beliefs(scenario.believed.at(scenario.clock.start)), strict=True
+        ):
+            with about("controller", f".{belief.station.prefix}"):
+                law.check(belief)
+    if scenario.own_controller:
+        slave, plant = scenario.own_controller.slave(), scenario.plant
+        offered = [*plant.states, *plant.outputs, *(f"{name}_ref" for name in plant.setpoints)]
+        for name in (name for name in slave.inputs if name not in offered):
+            raise InputError(
+                f"controller.type: nothing feeds its input '{name}'. {suggest(name, offered)}"
+            )
+        if missing := [name for name in plant.controls if name not in slave.outputs]:
+            raise InputError(
+                f"controller.type: it has no output '{missing[0]}'. Add that to `outputs`."
+            )
+        if not plant.controls:
+            raise InputError(
+                "controller.type: none of its outputs is an input of the plant. "
+                f"{suggest('', plant.inputs)}"
+            )

@@ -1,0 +1,1 @@
+"""One scenario for many values, on this machine or a cluster."""

@@ -1,0 +1,135 @@
+"""Judging one set of gains against the demands, over ranges of the plant's inputs."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pbcfmi.analysis.assessment import Assessment
+from pbcfmi.analysis.certificate import GLOBAL, LOCAL
+from pbcfmi.analysis.closed_loop import ClosedLoop
+from pbcfmi.base.errors import RunError
+from pbcfmi.base.units import family
+from pbcfmi.building.loading import read_scenario
+from pbcfmi.building.plant import build_plant
+from pbcfmi.plants.model import named_point
+from pbcfmi.running.runner import Runner
+from pbcfmi.scenario.quantities import units_of
+from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.scenario.tables import Document
+
+Point = dict[str, float]
+_TIME_CONSTANTS = 9  # of the slowest pole, spent at each corner
+
+
+@dataclass(frozen=True)
+class Trial:
+    gains: Mapping[str, Any]
+    uncertified: Sequence[Point]
+    unstable: Sequence[Point]
+    """When sampled."""
+    excess: Sequence[float]
+    """At each point, the largest deviation over the one allowed."""
+    deviation: float
+    """The largest, as a share of its set-point."""
+    slowest: float = math.inf
+    """The longest time constant of the sampled loop."""
+    settling_time: float = math.inf
+    peak_current: float = math.inf
+
+
+class Judge:
+    def __init__(
+        self,
+        nominal: Scenario,
+        ranges: Mapping[str, tuple[float, float]],
+        allowed: Mapping[str, float],
+    ) -> None:
+        """`nominal` starts at 0. `allowed` is the deviation for each set-point."""
+        self._nominal, self._ranges, self._allowed = nominal, ranges, allowed
+
+    def grid(self, count: int) -> list[Point]:
+        axes = [np.linspace(low, high, count).tolist() for low, high in self._ranges.values()]
+        return [dict(zip(self._ranges, point, strict=True)) for point in itertools.product(*axes)]
+
+    def analyse(self, gains: Mapping[str, Any], points: Sequence[Point]) -> Trial:
+        nominal, step = self._nominal, self._nominal.clock.step
+        actual, believed = nominal.actual.at(0), nominal.believed.at(0)
+        assert nominal.setup
+        setup = replace(nominal.setup, laws=[law.model_copy(update=gains) for law in nominal.laws])
+        sizes = setpoint_sizes(nominal)
+        uncertified, unstable, excess, deviation, radius = [], [], [], 0.0, 0.0
+        for point in points:
+            found = Assessment(ClosedLoop(setup, actual | point, believed), step)
+            if (
+                found.outside
+                or not found.certificate
+                or found.certificate.verdict.word not in (GLOBAL, LOCAL)
+            ):
+                uncertified.append(point)
+            if found.is_unstable_when_sampled:
+                unstable.append(point)
+            radius = max(radius, found.spectral_radius or 1.0)
+            rest = (
+                named_point(nominal.plant, actual | point, found.at.z, found.at.u)
+                if found.at
+                else {}
+            )
+            misses = {name: abs(rest.get(name, math.inf) - believed[name]) for name in sizes}
+            excess.append(
+                max(misses[name] / self._allowed[name] for name in sizes) if found.at else math.inf
+            )
+            deviation = max(deviation, *(misses[name] / sizes[name] for name in sizes))
+        slowest = -step / math.log(radius) if radius < 1 else math.inf
+        return Trial(gains, uncertified, unstable, excess, deviation, slowest)
+
+    def simulate(self, trial: Trial) -> Trial:
+        """Add the longest settling time and the peak current of steps between opposite corners."""
+        corners, step, longest = self.grid(2), self._nominal.clock.step, self._nominal.clock.stop
+        tour = [
+            c for k in range(len(corners) // 2) for c in (corners[k], corners[-1 - k], corners[k])
+        ]
+        dwell = step * max(50, math.ceil(min(_TIME_CONSTANTS * trial.slowest, longest) / step))
+        changes = {
+            "stop_time": dwell * len(tour),
+            "log_interval": max(step, dwell / 4000),
+            "event": [{"time": k * dwell, "plant": corner} for k, corner in enumerate(tour)],
+        }
+        document = with_gains(self._nominal.document, trial.gains).changed(changes)
+        try:
+            scenario = read_scenario(document)
+            merit = (
+                Runner(scenario, build_plant(scenario.origin))
+                .simulate(compare=False)
+                .summary["merit"]
+            )
+        except RunError:
+            return replace(trial, settling_time=math.inf, peak_current=math.inf)
+        settling = [
+            math.inf if row["settling_time"] is None else row["settling_time"] for row in merit
+        ]
+        peak = max(row["peak_current"] or 0.0 for row in merit)
+        return replace(trial, settling_time=max(settling), peak_current=peak)
+
+
+def with_gains(document: Document, gains: Mapping[str, Any]) -> Document:
+    """In every station of a resolved scenario."""
+    controller = document.table["controller"]
+    own = [
+        f"{name}."
+        for name, table in controller.items()
+        if isinstance(table, dict) and "K_P" in table
+    ]
+    return document.changed(
+        {f"controller.{part}{name}": K for part in own or [""] for name, K in gains.items()}
+    )
+
+
+def setpoint_sizes(scenario: Scenario) -> dict[str, float]:
+    """What a deviation is a share of: its set-point, and for a power the largest one."""
+    values, units = scenario.believed.at(0), units_of(scenario.plant.setpoints)
+    powers = {name: abs(values[name]) for name in units if family(units[name]) == "W"}
+    return {n: (max(powers.values()) if n in powers else abs(values[n])) or 1.0 for n in units}
