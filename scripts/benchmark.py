@@ -61,6 +61,11 @@ def loops(folder: Path, steps: int, repeats: int) -> list[commands.Row]:
             "≥ 2",
         ),
         (
+            "time of the plant check over an implicit step",
+            boost["the plant check alone"] / boost["pbcfmi, implicit"],
+            "≤ 0.5",
+        ),
+        (
             "time of Model Exchange over Co-Simulation",
             exchange / boost["pbcfmi, explicit with noise"],
             "≤ 2.5",

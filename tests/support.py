@@ -28,6 +28,13 @@ def boost(**tables):
     } | tables
 
 
+def small_boost(**tables):
+    """12 V to 24 V, with a load step."""
+    plant = {"model": "boost", "L": 47e-6, "C": 220e-6, "v_0": 12, "i_0": 2}
+    own = {"stop_time": 0.03, "step": 1e-5, "plant": plant, "setpoint": {"v_C": 24}}
+    return boost(**own, event=[{"time": 0.01, "plant": {"i_0": 4.0}}]) | tables
+
+
 def write(name, text):
     path = Path(name).absolute()
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,10 +1,13 @@
 """`pbcfmi check`: where the loop settles, whether it is certified, whether it survives sampling."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-from pbcfmi.base.errors import InputError
+from pbcfmi.base.errors import InputError, RunError
 from pbcfmi.building.loading import read_scenario
+from pbcfmi.building.plant import build_plant
+from pbcfmi.checking.plant_check import plant_check, withheld
 from pbcfmi.scenario.intervals import assess, max_step, summaries
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.tables import Given
@@ -23,4 +26,16 @@ def findings(scenario: Scenario) -> dict[str, Any]:
         )
     assessed = assess(scenario)
     rows = [row | a.details() for row, (_, a) in zip(summaries(assessed), assessed, strict=True)]
-    return {"max_step": max_step(scenario, assessed), "intervals": rows}
+    found = {"max_step": max_step(scenario, assessed), "intervals": rows}
+    origin = scenario.origin.fmu
+    if not (isinstance(origin, Path) or origin.is_own):
+        return found | {"plant_check": None}
+    try:
+        probed = plant_check(scenario, build_plant(scenario.origin))
+    except (InputError, RunError) as error:
+        probed = {"passed": None, "max_share": None, "suspect": None, "text": str(error)}
+    name = origin.name if isinstance(origin, Path) else f"{origin.name}.mo"
+    if not probed["passed"]:
+        how = "could not be probed" if probed["passed"] is None else "is another plant"
+        found["intervals"] = withheld(rows, f"the Python model was judged, and {name} {how}")
+    return found | {"plant_check": probed | {"file": name}}

@@ -10,6 +10,7 @@ from pbcfmi.building.loading import read_scenario
 from pbcfmi.checking.check import findings
 from pbcfmi.commands.options import scenario_and_changes
 from pbcfmi.results import tables
+from pbcfmi.results.verdict import plant_answer
 from pbcfmi.scenario.quantities import units_of
 from pbcfmi.scenario.scenario import Scenario
 
@@ -63,5 +64,8 @@ def describe(scenario: Scenario, found: Mapping[str, Any]) -> str:
     ]
     if scenario.profiles:
         notes.append("Profiles are frozen: a row is the worst of its start and of their extremes.")
+    if probed := found["plant_check"]:
+        notes.append(f"\nAll this is of the Python model. {probed['file']} was probed against it.")
+        notes.append(plant_answer(probed))
     first = tables.certificate_rows(rows, units_of(plant.setpoints))
     return "\n\n".join([tables.as_text(first), tables.as_text(more), "\n".join([limit, *notes])])

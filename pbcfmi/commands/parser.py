@@ -47,9 +47,9 @@ def make_parser() -> argparse.ArgumentParser:
 
     add = command("run", "co-simulate, and compare with the averaged model", "scenario", "exporter")
     add("--out", metavar="DIR", help="default: results/NAME")
-    add("--no-compare", action="store_true", help="solve no reference")
+    add("--no-compare", action="store_true", help="check neither the plant nor the loop")
     add("--no-plot", action="store_true", help="draw no signals.png")
-    add("--strict", action="store_true", help="exit with 1 if the comparison fails")
+    add("--strict", action="store_true", help="exit with 1 if either check fails")
     add("--report", action="store_true", help="also write report.html")
     add("--format", **many, choices=("parquet", "mat"), help="also write the logs in this format")
 
@@ -91,7 +91,7 @@ def make_parser() -> argparse.ArgumentParser:
         **many,
         required=True,
         metavar="KEY=LOW:HIGH",
-        help="an uncertain input, as in plant.i_0=14:40",
+        help="an uncertain input or parameter, as in plant.i_0=14:40",
     )
     add("--max-deviation", metavar="SIZE", help="from the set-point at rest, as in 2%% or 5V")
     add("--max-current", metavar="CURRENT", help="the largest peak, as in 110A")

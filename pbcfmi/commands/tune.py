@@ -9,7 +9,7 @@ import pbcfmi
 from pbcfmi.base.units import show
 from pbcfmi.commands.options import pairs, scenario_and_changes
 from pbcfmi.results import tables
-from pbcfmi.tuning.tune import GAINS
+from pbcfmi.tuning.search import GAINS
 
 
 def main(options: argparse.Namespace) -> None:
@@ -37,6 +37,7 @@ def describe(found: Mapping[str, Any]) -> str:
             settling,
             tables.percent(f["deviation"]),
             tables.maybe(f["peak_current"], "A"),
+            tables.maybe(f["excursion"], "V"),
             *checks,
         ]
 
@@ -45,6 +46,7 @@ def describe(found: Mapping[str, Any]) -> str:
         "settling time",
         "deviation",
         "peak current",
+        "worst voltage excursion",
         "certified",
         "stable when sampled",
     ]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.dispatcher import Dispatcher
@@ -63,6 +64,8 @@ def _loader(function: Callable[..., Any], compiler: Any, signature: Any) -> Call
     def load() -> Any:
         # Numba watches only the function's own file, but its name is part of the cache's key.
         sources = b"".join(path.read_bytes() for path in sorted(_files(function.__module__)))
+        names = vars(sys.modules[function.__module__]).values()
+        sources += repr([it for it in names if isinstance(it, np.dtype)]).encode()
         function.__qualname__ += f"_{zlib.crc32(sources):08x}"
         try:
             try:

@@ -62,7 +62,7 @@ class Pbc(Law):
     steepness: Positive = 1.0
     saturate: bool = True
     derivative_filter: Annotated[float, quantity("s")] = 0.0
-    sampling: Literal["implicit", "explicit"] = "implicit"
+    sampling: Literal["implicit", "explicit", "centred"] = "implicit"
     compensate_delay: bool = True
 
     def gains(self, m: int) -> list[Array]:
@@ -116,7 +116,8 @@ class Pbc(Law):
     def parts(self) -> list[Part]:
         if self.sampling == "explicit":
             return [passive.measure, passive.explicit]
-        return [passive.measure, passive.predict, passive.implicit]
+        centring = [passive.centre] if self.sampling == "centred" else []
+        return [passive.measure, passive.predict, *centring, passive.implicit]
 
     def fields(self, belief: Belief, delay: int) -> dict[str, Any]:
         K_P, K_I, K_D, K_L = self.gains(len(belief.u))
@@ -124,6 +125,7 @@ class Pbc(Law):
             **{"K_P": K_P, "K_I": K_I, "K_D": K_D, "K_IL": K_I @ K_L, "leaks": K_L.any()},
             **{"saturate": self.saturate, "steepness": self.steepness},
             **{"tau": self.derivative_filter, "delay": self._known(delay)},
+            **{"theta": np.ones_like(belief.u), "theta_s": np.ones_like(belief.u), "theta_d": 1.0},
             **{"s": belief.u, "v": belief.u, "past": np.tile(belief.u, (delay + 2, 1))},
         }
 
@@ -135,7 +137,9 @@ class Pbc(Law):
     def at_rest(self, point: Point, delay: int) -> dict[str, Array]:
         state = {"s": point.xi[: len(point.u)], "d": np.zeros_like(point.u)}
         if self.sampling != "explicit":
-            state["past"] = np.tile(point.u, (self._known(delay) + 1, 1))
+            state["past"] = np.tile(point.u, (self._known(delay) + 2, 1))
+        if self.sampling == "centred":
+            state["z_rate_before"] = np.zeros_like(point.z)
         return state
 
     def _known(self, delay: int) -> int:

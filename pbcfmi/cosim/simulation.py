@@ -28,9 +28,11 @@ def simulate(
     logged: Sequence[Port],
     sink: Callable[[Array], None],
     jacobi: bool = False,
+    every_step: bool = False,
 ) -> float:
     """Hand blocks of rows (time, then `logged`) to `sink`, also those before a failure.
 
+    With `every_step`, thinning the rows to the clock's log interval is left to the sink.
     Returns the last time, which is before the clock's stop if a slave asked to end.
     """
     if clock.rows * (len(logged) + 1) > limits.LOGGED_VALUES:
@@ -40,6 +42,8 @@ def simulate(
         )
     system.check_steps(clock)
     simulation = _Simulation(system, clock, logged, jacobi)
+    if every_step:
+        simulation.runs["log_every"] = 1
     advance = loop.advance()
     with ExitStack() as stack:
         simulation.initialise(stack)
@@ -145,7 +149,7 @@ class _Simulation:
                 if run["rows"] + per_sample > len(log):
                     sink(log[: run["rows"]])
                     run["rows"] = 0
-                room = (len(log) - run["rows"]) // per_sample * clock.log_every
+                room = (len(log) - run["rows"]) // per_sample * run["log_every"]
                 began, count = time.perf_counter(), min(chunk, room, run["steps"] + 1 - run["k"])
                 failed = advance(*arrays, run["k"] + count)
                 pace = (time.perf_counter() - began) / count

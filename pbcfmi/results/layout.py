@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,15 +24,17 @@ class Layout:
     setpoints: list[str]
     """The measured signals that have a column `<name>_ref`."""
     switched: bool
+    inputs: list[str] = field(default_factory=list)
+    """Those of the plant that change."""
 
-    def groups(self) -> dict[str, list[str]]:
+    def groups(self, names: Iterable[str] | None = None) -> dict[str, list[str]]:
         """Signals by quantity: i_T holds i_T[1] and i_T[2], v holds north.v and east.v."""
         groups: dict[tuple[str, str], list[str]] = {}
-        for name in [*self.measured, *self.controls]:
+        for name in [*self.measured, *self.controls] if names is None else names:
             quantity = re.sub(r"\[.*\]$", "", name).rpartition(".")[2]
             groups.setdefault((quantity, self.units[name]), []).append(name)
         titles = [quantity for quantity, _ in groups]
-        return {q if titles.count(q) == 1 else names[0]: names for (q, _), names in groups.items()}
+        return {q if titles.count(q) == 1 else own[0]: own for (q, _), own in groups.items()}
 
     def like(self, name: str, among: Iterable[str]) -> list[str]:
         """The signals whose size says what is small for this one."""

@@ -1,49 +1,129 @@
-"""Figures of merit for each interval between events."""
+"""Figures of merit for each interval between events, from every step of a run."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from pbcfmi.results.layout import DUTY, Layout
 from pbcfmi.results.log import Log
+from pbcfmi.results.thinning import thin
 from pbcfmi.timing import Array
 
 _BAND = 0.02
 _NEAR_LIMIT = 0.01
+_MOST_POINTS, _MOST_IN_ALL = 100_000, 4_000_000
+_CURRENT, _SATURATED = ("", "current"), ("", "saturated")
+
+
+class Merit:
+    """Takes a run block by block. Of a long one it keeps the extremes of each short stretch."""
+
+    def __init__(self, layout: Layout, starts: Sequence[float], steps: int) -> None:
+        self._layout, self._starts = layout, starts
+        self._names = layout.setpoints or layout.measured
+        points = min(_MOST_POINTS, _MOST_IN_ALL // (2 * len(self._names) + 2))
+        self._stretch = 2 * (steps // points)
+        self._series: dict[tuple[str, str], list[tuple[Array, Array]]] = defaultdict(list)
+        self._last = (starts[0], False, 0.0)
+
+    def add(self, columns: Mapping[str, Array] | Log) -> None:
+        layout, times = self._layout, columns["time"]
+        for name in self._names:
+            t, x = (
+                layout.averaged(columns, name)
+                if isinstance(columns, Log)
+                else (times, columns[name])
+            )
+            self._keep((name, "value"), t, x)
+            if layout.setpoints:
+                wanted = columns[f"{name}_ref"]
+                if len(t) < len(times):  # a period's mean meets the set-point at its middle
+                    wanted = wanted[np.searchsorted(times, t, side="right") - 1]
+                self._keep((name, "wanted"), t, wanted, ends_only=True)
+                self._keep((name, "deviation"), t, x - wanted)
+        if currents := [name for name in layout.measured if layout.units[name] == "A"]:
+            self._keep(_CURRENT, times, np.max([np.abs(columns[i]) for i in currents], axis=0))
+        self._keep(_SATURATED, times, self._saturated(columns), ends_only=True)
+
+    def rows(self, end: float = math.inf) -> list[dict[str, Any]]:
+        """One for each interval that starts before `end`, and each signal with a set-point."""
+        layout, rows = self._layout, []
+        starts = [self._starts[0], *(start for start in self._starts[1:] if start < end)]
+        peaks = [float(x.max()) for _, x in self._pieces(_CURRENT, starts)] or [None] * len(starts)  # type: ignore[list-item]
+        totals = [x[0] for _, x in self._pieces(_SATURATED, starts)] + [self._last[2]]
+        values = {name: self._pieces((name, "value"), starts) for name in self._names}
+        sizes = {name: max(np.abs(x).max() for _, x in values[name]) for name in values}
+        for name in self._names:
+            # What is far below this size is rounding, not movement.
+            size = float(max(sizes[other] for other in layout.like(name, sizes)))
+            digits = 9 - math.ceil(math.log10(size if 0 < size < math.inf else 1.0))
+            wanted, off = (self._pieces((name, kind), starts) for kind in ("wanted", "deviation"))
+            for k, (start, (t, x)) in enumerate(zip(starts, values[name], strict=True)):
+                final, settling, overshoot = _response(t - start, x, 1e-4 * size)
+                error = final - wanted[k][1][-1] if wanted else None
+                worst = off[k][1][np.abs(off[k][1]).argmax()] if off else None
+                rows.append(
+                    {
+                        "time": start,
+                        "signal": name,
+                        "final": _rounded(final, digits),
+                        "steady_state_error": _rounded(error, digits),
+                        "settling_time": settling,
+                        "overshoot": overshoot,
+                        "time_in_saturation": round(float(totals[k + 1] - totals[k]), 12),
+                        "peak_current": peaks[k],
+                        "worst_deviation": _rounded(worst, digits),
+                    }
+                )
+        return sorted(rows, key=lambda row: row["time"])
+
+    def _keep(self, key: tuple[str, str], t: Array, x: Array, ends_only: bool = False) -> None:
+        cuts = np.unique([0, *np.searchsorted(t, self._starts), len(t)])
+        for first, beyond in itertools.pairwise(cuts.tolist()):
+            own = t[first:beyond], x[first:beyond]
+            if ends_only:
+                own = own[0][[0, -1]], own[1][[0, -1]]
+            elif self._stretch:
+                own = thin(*own, 1 + (beyond - first) // self._stretch)
+            self._series[key].append((own[0].copy(), own[1].copy()))
+
+    def _pieces(self, key: tuple[str, str], starts: Sequence[float]) -> list[tuple[Array, Array]]:
+        if key not in self._series:
+            return []
+        t, x = map(np.concatenate, zip(*self._series[key], strict=True))
+        return [(t[span], x[span]) for span in _spans(t, starts)]
+
+    def _saturated(self, columns: Mapping[str, Array] | Log) -> Array:
+        """The time so far with a control near a limit, at each row."""
+        times, (before, was_near, total) = columns["time"], self._last
+        near = np.zeros(len(times), dtype=bool)
+        for name, (low, high) in self._layout.controls.items():
+            if low is not None and high is not None:
+                margin, u = (
+                    _NEAR_LIMIT * (high - low),
+                    columns[DUTY if self._layout.switched else name],
+                )
+                near |= (u <= low + margin) | (u >= high - margin)
+        totals = np.full(len(times), total)
+        if was_near or near.any():
+            totals += np.cumsum(np.diff(times, prepend=before) * np.append(was_near, near[:-1]))
+        self._last = float(times[-1]), bool(near[-1]), float(totals[-1])
+        return totals
 
 
 def figures_of_merit(layout: Layout, log: Log, starts: Sequence[float]) -> list[dict[str, Any]]:
-    """One row for each interval and each signal that has a set-point."""
-    times = log["time"]
-    spans = _spans(times, starts)
-    saturation, peaks = _saturation(layout, log, times, spans), _peak_currents(layout, log, spans)
-    rows = []
-    sizes = {name: float(np.abs(log[name]).max()) for name in layout.setpoints or layout.measured}
-    for name in sizes:
-        t, values = layout.averaged(log, name)
-        wanted = log[f"{name}_ref"][[span.stop - 1 for span in spans]] if layout.setpoints else None
-        # What is far below this size is rounding, not movement.
-        size = max(sizes[other] for other in layout.like(name, sizes))
-        for k, (start, span) in enumerate(zip(starts, _spans(t, starts), strict=True)):
-            final, settling, overshoot = _response(t[span] - start, values[span], 1e-4 * size)
-            digits = 9 - math.ceil(math.log10(size or 1.0))
-            rows.append(
-                {
-                    "time": start,
-                    "signal": name,
-                    "final": round(final, digits) + 0.0,
-                    "steady_state_error": None
-                    if wanted is None
-                    else round(final - float(wanted[k]), digits) + 0.0,
-                    "settling_time": settling,
-                    "overshoot": overshoot,
-                    "time_in_saturation": saturation[k],
-                    "peak_current": peaks[k],
-                }
-            )
-    return sorted(rows, key=lambda row: row["time"])
+    """Of a log that has every step."""
+    merit = Merit(layout, starts, 0)
+    merit.add(log)
+    return merit.rows()
+
+
+def _rounded(value: float | None, digits: int) -> float | None:
+    return None if value is None else round(float(value), digits) + 0.0
 
 
 def _spans(times: Array, starts: Sequence[float]) -> list[slice]:
@@ -66,19 +146,3 @@ def _response(t: Array, x: Array, still: float) -> tuple[float, float | None, fl
     # After a disturbance that is rejected there is no step to overshoot.
     overshoot = max(0.0, round(float(beyond), 6)) if abs(change) > 0.1 * largest else None
     return final, float(t[last_outside + 1]) if settled else None, overshoot
-
-
-def _saturation(layout: Layout, log: Log, times: Array, spans: list[slice]) -> list[float]:
-    near = np.zeros(len(times), dtype=bool)
-    for name, (low, high) in layout.controls.items():
-        if low is not None and high is not None:
-            margin = _NEAR_LIMIT * (high - low)
-            u = log[DUTY if layout.switched else name]
-            near |= (u <= low + margin) | (u >= high - margin)
-    return [float(np.diff(times[s.start : s.stop + 1])[near[:-1][s]].sum()) for s in spans]
-
-
-def _peak_currents(layout: Layout, log: Log, spans: list[slice]) -> list[float | None]:
-    currents = (log[name] for name in layout.measured if layout.units[name] == "A")
-    peaks = [[float(max(i[span].max(), -i[span].min())) for span in spans] for i in currents]
-    return [max(each) for each in zip(*peaks, strict=True)] or [None] * len(spans)

@@ -42,19 +42,25 @@ def panels(
         prefixed(float(np.abs(times).max()) * 4, "s") if np.abs(times).max() < 1 else (1.0, "s")
     )
     made = []
-    for title, names in layout.groups().items():
+    for title, names in [*layout.groups().items(), *layout.groups(layout.inputs).items()]:
+        compared = None if names[0] in layout.inputs else reference
         stems = list(dict.fromkeys(name.partition("[")[0] for name in names))
         raw = []
         for k, name in enumerate(names):
             colour = COLOURS[
                 (stems.index(name.partition("[")[0]) if len(stems) > 1 else k) % len(COLOURS)
             ]
-            series = {"co-simulation": layout.averaged(signals, name)}
-            if layout.switched and name not in layout.controls:
+            is_input = name in layout.inputs
+            series = {
+                "co-simulation": (times, signals[name])
+                if is_input
+                else layout.averaged(signals, name)
+            }
+            if layout.switched and name in layout.measured:
                 series["ripple"] = times, signals[name]
-            if reference is not None:
-                series["reference"] = reference["time"], reference[name]
-                series["error"] = layout.error(signals, reference, name)
+            if compared is not None:
+                series["reference"] = compared["time"], compared[name]
+                series["error"] = layout.error(signals, compared, name)
             if name in layout.setpoints:
                 series["set-point"] = times, signals[f"{name}_ref"]
             raw += [(kind, name, colour, *thin(t, x, buckets)) for kind, (t, x) in series.items()]
@@ -68,6 +74,6 @@ def panels(
             for kind, n, c, t, x in raw
         ]
         made.append(
-            Panel(title, lines, scales[False][1], None if reference is None else scales[True][1])
+            Panel(title, lines, scales[False][1], None if compared is None else scales[True][1])
         )
     return made, time_unit

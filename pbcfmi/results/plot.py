@@ -32,16 +32,18 @@ _WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _MAIN, _ERROR, _GAP = (
 
 def draw(panels: list[Panel], time_unit: str, title: str) -> Figure:
     panels = panels[:_MOST_PANELS]
-    columns = 1 if len(panels) <= 3 else 2
+    columns = 1 if len(panels) <= 5 else 2
     rows, compared = -(-len(panels) // columns), panels[0].error_unit is not None
     cell, pitch = _WIDTH * (1.3 if columns == 1 else 1), _MAIN + _GAP + compared * (_ERROR + 0.06)
-    width, height = columns * cell, _TOP + rows * pitch + _BOTTOM
+    pitches = [_MAIN + _GAP if panel.error_unit is None else pitch for panel in panels]
+    tallest = max(sum(pitches[first : first + rows]) for first in range(0, len(panels), rows))
+    width, height = columns * cell, _TOP + tallest + _BOTTOM
     figure, first = Figure((width, height), dpi=150), None
     for k, panel in enumerate(panels):
         column, row = divmod(k, rows)
-        top = height - _TOP - row * pitch
+        top = height - _TOP - sum(pitches[k - row : k])
         parts = [(False, top - _MAIN, _MAIN), (True, top - _MAIN - _ERROR - 0.06, _ERROR)][
-            : 1 + compared
+            : 1 + (panel.error_unit is not None)
         ]
         for is_error, bottom, size in parts:
             box = (

@@ -18,7 +18,8 @@ td, th {padding: .25em 1.3em .25em 0; text-align: left;
         border-bottom: 1px solid #e3e3e3; white-space: nowrap}
 td:last-child {white-space: normal}
 pre {background: #f6f6f6; padding: 1em; overflow-x: auto; max-height: 32em; font-size: 13px}
-.verdict {font-weight: 600} .source {color: #666; font-size: 13px; overflow-wrap: anywhere}
+.verdict {font-weight: 600; white-space: pre-line}
+.source {color: #666; font-size: 13px; overflow-wrap: anywhere}
 """
 _LINES: dict[str, dict[str, Any]] = {
     "ripple": {"width": 1, "color": RIPPLE_COLOUR},
@@ -60,14 +61,15 @@ def page(
 def _plots(panels: list[Panel], time_unit: str) -> str:
     from plotly.subplots import make_subplots
 
-    each = 1 if panels[0].error_unit is None else 2
-    heights = [3, 1.2][:each] * len(panels)
+    counts = [1 if panel.error_unit is None else 2 for panel in panels]
+    heights = [height for each in counts for height in [3, 1.2][:each]]
     pixels = round(62 * sum(heights)) + 110
     figure = make_subplots(
         len(heights), 1, shared_xaxes=True, row_heights=heights, vertical_spacing=16 / pixels
     )
     named = set()
-    for k, panel in enumerate(panels):
+    for k, (panel, each) in enumerate(zip(panels, counts, strict=True)):
+        first = sum(counts[:k]) + 1
         for line in sorted(panel.lines, key=lambda line: list(_LINES).index(line.kind)):
             # Plotly reads tags in its labels, so they are escaped like the rest of the page.
             figure.add_scatter(
@@ -80,7 +82,7 @@ def _plots(panels: list[Panel], time_unit: str) -> str:
                 showlegend=line.kind not in named and line.kind != "error",
                 meta=html.escape(line.name),
                 hovertemplate="%{meta} = %{y:.6g} at %{x:.6g}",
-                row=each * k + 1 + (line.kind == "error"),
+                row=first + (line.kind == "error"),
                 col=1,
             )
             named.add(line.kind)
@@ -89,7 +91,7 @@ def _plots(panels: list[Panel], time_unit: str) -> str:
         ):
             title = html.escape(f"{name} ({unit})" if unit else name)
             figure.update_yaxes(
-                title_text=title, title_font_size=12, exponentformat="e", row=each * k + 1 + row
+                title_text=title, title_font_size=12, exponentformat="e", row=first + row
             )
     figure.update_xaxes(title_text=f"time ({time_unit})", row=len(heights))
     legend = {"orientation": "h", "y": 1, "yanchor": "bottom"}

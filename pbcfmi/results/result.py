@@ -15,6 +15,7 @@ from pbcfmi.results import folder, tables
 from pbcfmi.results.layout import Layout
 from pbcfmi.results.log import Log
 from pbcfmi.results.panels import panels
+from pbcfmi.results.verdict import verdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,7 +61,7 @@ class Result:
 
     @property
     def passed(self) -> bool | None:
-        """Whether the co-simulation agrees with the reference; None if none was asked for."""
+        """False if the plant check or the comparison fails; True if both were made and pass."""
         return self.summary["passed"]
 
     def plot(self) -> "Figure":
@@ -78,7 +79,9 @@ class Result:
 
     def _repr_html_(self) -> str:
         parts = [
-            f"<p><b>{html.escape(self.summary['name'])}</b>: {html.escape(self._verdict())}</p>"
+            f"<p><b>{html.escape(self.summary['name'])}</b>: "
+            + "<br>".join(map(html.escape, self._verdict().splitlines()))
+            + "</p>"
         ]
         if self._can_draw:
             self.plot().savefig(picture := io.BytesIO(), format="png", dpi=100)
@@ -94,22 +97,7 @@ class Result:
         return len(self._signals) > 1 and bool(self._layout.groups())
 
     def _verdict(self) -> str:
-        end = self.summary.get("ended_at")
-        early = "" if end is None else f" The FMU ended the run early, at t = {end:.9g} s."
-        return self._agreement() + early
-
-    def _agreement(self) -> str:
-        rows = self.summary["comparison"]
-        if not rows:
-            return self.summary["message"]
-        if failed := [row["signal"] for row in rows if not row["passed"]]:
-            more = f" and {len(failed) - 8} more" if len(failed) > 8 else ""
-            names = ", ".join(failed[:8]) + more
-            return (
-                f"FAILED: the co-simulation differs from the averaged model in {names}. "
-                "Try half the step: an error that falls with it comes from sampling."
-            )
-        return "PASSED: the co-simulation agrees with the averaged model."
+        return verdict(self.summary)
 
     def _tables(self) -> dict[str, tables.Rows]:
         summary, units = self.summary, self._layout.units

@@ -23,7 +23,7 @@ def comparison_rows(comparison: Sequence[Mapping[str, Any]], units: Mapping[str,
                 shares[0],
                 rms,
                 *shares[1:],
-                "ok" if row["passed"] else "FAILED",
+                "ok" if row["passed"] else "too far",
             ]
         )
     return rows
@@ -31,7 +31,10 @@ def comparison_rows(comparison: Sequence[Mapping[str, Any]], units: Mapping[str,
 
 def merit_rows(merit: Sequence[Mapping[str, Any]], units: Mapping[str, str]) -> Rows:
     rows = [
-        ["from", "signal", "final", "error", "settling", "overshoot", "saturated", "peak current"]
+        [
+            *("from", "signal", "final", "error", "worst deviation"),
+            *("settling", "overshoot", "saturated", "peak current"),
+        ]
     ]
     for row in merit:
         unit, settling = units[row["signal"]], row["settling_time"]
@@ -41,6 +44,7 @@ def merit_rows(merit: Sequence[Mapping[str, Any]], units: Mapping[str, str]) -> 
                 row["signal"],
                 maybe(row["final"], unit, 5),
                 maybe(row["steady_state_error"], unit, 3),
+                maybe(row.get("worst_deviation"), unit, 3),
                 "not settled" if settling is None else show(settling, "s", 3),
                 percent(row["overshoot"]),
                 maybe(row["time_in_saturation"], "s", 3),

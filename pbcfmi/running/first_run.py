@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from pbcfmi.analysis import vector_field
+from pbcfmi.analysis import replay, vector_field
 from pbcfmi.base.storage import cache_folder
 from pbcfmi.compiled import jit
 from pbcfmi.control.sampled import slave
@@ -39,6 +39,8 @@ def compiling_meanwhile(scenario: Scenario, compare: bool) -> Iterator[None]:
         try:
             yield
             loop.advance()
+            if compare:
+                replay.by_series()
         except BaseException:
             child.kill()
             raise

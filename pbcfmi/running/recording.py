@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pbcfmi.analysis.energy import PowerBalance, lyapunov
 from pbcfmi.control.law import named_after
 from pbcfmi.results.layout import SAMPLE, Layout
 from pbcfmi.results.log import Log
+from pbcfmi.results.merit import Merit
 from pbcfmi.scenario.intervals import Assessed
 from pbcfmi.scenario.quantities import units_of
 from pbcfmi.scenario.scenario import Scenario
@@ -17,7 +19,7 @@ from pbcfmi.timing import Array
 
 
 class Recorder:
-    """Takes blocks of rows from the master into `log`."""
+    """Takes blocks with a row for every step. All go into the figures of merit, some into `log`."""
 
     def __init__(self, scenario: Scenario, names: Sequence[str], assessed: Assessed) -> None:
         self._scenario, self._names, plant = scenario, ["time", *names], scenario.plant
@@ -36,8 +38,31 @@ class Recorder:
             order.append(SAMPLE)
         self.log = Log(list(dict.fromkeys(order)))
         self.layout = _layout(scenario, self.log.names)
+        self._merit = Merit(self.layout, scenario.starts, scenario.clock.steps)
+        self._count, self._unlogged = 0, np.empty((0, 0))
 
     def __call__(self, rows: Array) -> None:
+        if not len(rows):
+            return
+        scenario, every = self._scenario, self._scenario.clock.log_every
+        if not scenario.pwm:  # whose figures need whole periods, and whose log has every step
+            columns = dict(zip(self._names, rows.T, strict=True))
+            wanted = scenario.believed.sample(rows[:, 0]) if self.layout.setpoints else {}
+            with np.errstate(all="ignore"):
+                self._merit.add(columns | {f"{n}_ref": wanted[n] for n in self.layout.setpoints})
+        self._append(rows[-self._count % every :: every])
+        self._count += len(rows)
+        self._unlogged = rows[-1:].copy() if (self._count - 1) % every else rows[:0]
+
+    def finish(self, end: float) -> list[dict[str, Any]]:
+        """Log the last row, and give the figures of merit."""
+        self._append(self._unlogged)
+        with np.errstate(all="ignore"):
+            if self._scenario.pwm:
+                self._merit.add(self.log)
+            return self._merit.rows(end)
+
+    def _append(self, rows: Array) -> None:
         if not len(rows):
             return
         plant, times = self._scenario.plant, rows[:, 0]
@@ -73,6 +98,7 @@ def _layout(scenario: Scenario, columns: Sequence[str]) -> Layout:
         controls=limits,
         setpoints=list(plant.setpoints),
         switched=scenario.pwm,
+        inputs=list(scenario.actual.names),
     )
 
 

@@ -1,6 +1,7 @@
 """One co-simulation of a scenario, from its slaves to its `Result`."""
 
 import logging
+import math
 import platform
 from dataclasses import asdict
 from functools import cache
@@ -10,19 +11,22 @@ from typing import Any
 import numpy as np
 
 from pbcfmi import __version__
+from pbcfmi.analysis.replay import Replay
 from pbcfmi.base.errors import Interrupted, RunError, about
 from pbcfmi.base.storage import sha256
 from pbcfmi.building.plant import PlantFmu
+from pbcfmi.checking.plant_check import WINDOW, plant_check, withheld
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.results import compare as comparison
 from pbcfmi.results import folder
 from pbcfmi.results.log import Log
-from pbcfmi.results.merit import figures_of_merit
 from pbcfmi.results.result import Result
+from pbcfmi.running.cause import find_cause
 from pbcfmi.running.recording import Recorder, reference_log
 from pbcfmi.running.wiring import PLANT, wire
 from pbcfmi.scenario.intervals import assess, summaries
 from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.timing import Array
 
 _log = logging.getLogger("pbcfmi")
 
@@ -36,17 +40,14 @@ class Runner:
         self._recorder = Recorder(scenario, list(self._ports), self.assessed)
 
     def simulate(self, compare: bool) -> Result:
-        scenario, log, layout = self.scenario, self._recorder.log, self._recorder.layout
+        scenario, replay = self.scenario, None
+        if compare and scenario.has_model:
+            replay = Replay(scenario.plant, scenario.actual, scenario.start_control, WINDOW)
         try:
-            with about(scenario.document.label):
-                ports = list(self._ports.values())
-                end = simulate(self._system, scenario.clock, ports, self._recorder)
-            with np.errstate(all="ignore"):
-                first, *later = scenario.starts
-                starts = [first, *(start for start in later if start < end)]
-                found: dict[str, Any] = {"merit": figures_of_merit(layout, log, starts)}
-                found["ended_at"] = end if end < scenario.clock.stop else None
-                return self._compared(found) if compare else self._result(None, **found)
+            found = self._run(replay)
+            if replay:
+                found["plant_check"] = plant_check(scenario, self._fmu, replay)
+            return self._compared(found) if compare else self._result(None, **found)
         except (RunError, Interrupted) as error:
             error.partial = self._result(None, status="partial", message=f"PARTIAL: {error}")
             raise
@@ -55,23 +56,73 @@ class Runner:
             stopped.partial = self._result(None, status="partial", message="PARTIAL: interrupted.")
             raise stopped from None
 
-    def _compared(self, found: dict[str, Any]) -> Result:
+    def excess(self, scenario: Scenario | None = None) -> float:
+        """Run this scenario or a variant of it. Gives its worst error over the one allowed."""
+        runner = Runner(scenario, self._fmu) if scenario else self
+        try:
+            runner._run(None)
+            return _excess(runner._comparison()[1])
+        except RunError:
+            return math.inf
+
+    def _run(self, replay: Replay | None) -> dict[str, Any]:
+        scenario, names = self.scenario, ["time", *self._ports]
+        controls = [names.index(name) for name in scenario.plant.controls]
+
+        def take(rows: Array) -> None:
+            self._recorder(rows)
+            if replay and len(rows):
+                with np.errstate(all="ignore"):
+                    replay(
+                        rows[:, 0], rows[:, 1 : 1 + len(scenario.plant.states)], rows[:, controls]
+                    )
+
+        with about(scenario.document.label):
+            end = simulate(
+                self._system, scenario.clock, list(self._ports.values()), take, every_step=True
+            )
+        return {
+            "merit": self._recorder.finish(end),
+            "ended_at": end if end < scenario.clock.stop else None,
+        }
+
+    def _comparison(self) -> tuple[Log, list[dict[str, Any]]]:
         scenario, log = self.scenario, self._recorder.log
+        with np.errstate(all="ignore"):
+            reference = reference_log(scenario, self._first_state(), log)
+            return reference, comparison.compare(
+                self._recorder.layout, log, reference, scenario.tolerance
+            )
+
+    def _first_state(self) -> Array:
+        return np.array([self._recorder.log[name][0] for name in self.scenario.plant.states])
+
+    def _compared(self, found: dict[str, Any]) -> Result:
+        scenario = self.scenario
+        differs = found.get("plant_check", {}).get("passed") is False
+        if differs:
+            reason = "the Python model was judged, and the FMU is another plant"
+            found["intervals"] = withheld(summaries(self.assessed), reason)
         if not scenario.setup:
             message = "Not compared: a reference needs plant.model and a built-in controller."
-            return self._result(None, message=message, **found)
-        start = np.array([log[name][0] for name in scenario.plant.states])
-        if np.abs(start - scenario.start).max() > 1e-6 * np.abs(scenario.start).max():
+            return self._result(None, passed=False if differs else None, message=message, **found)
+        if np.abs(self._first_state() - scenario.start).max() > 1e-6 * np.abs(scenario.start).max():
             _log.warning(
                 "the FMU takes no first state, so the reference starts where the FMU does."
             )
         try:
-            reference = reference_log(scenario, start, log)
+            reference, rows = self._comparison()
         except RunError as error:
             return self._result(None, passed=False, message=f"FAILED: {error}", **found)
-        rows = comparison.compare(self._recorder.layout, log, reference, scenario.tolerance)
+        if not (follows := all(row["passed"] for row in rows)):
+            other = {"kind": "plant", "step": None, "text": "The two runs had different plants."}
+            found["cause"] = (
+                other
+                if differs
+                else find_cause(scenario, self.assessed, _excess(rows), self.excess)
+            )
         return self._result(
-            reference, comparison=rows, passed=all(r["passed"] for r in rows), message="", **found
+            reference, comparison=rows, passed=follows and not differs, message="", **found
         )
 
     def _result(self, reference: Log | None, **found: Any) -> Result:
@@ -85,7 +136,9 @@ class Runner:
             "passed": None,
             "message": "Not compared.",
             "ended_at": None,
+            "plant_check": None,
             "comparison": [],
+            "cause": None,
             "merit": [],
             "intervals": summaries(self.assessed),
             "scenario": scenario.resolved,
@@ -96,6 +149,10 @@ class Runner:
             "columns": {stem: log.names for stem, log in logs.items() if log is not None},
         }
         return Result(summary | found, signals, reference)
+
+
+def _excess(rows: list[dict[str, Any]]) -> float:
+    return max(np.nan_to_num(row["rms_share"] / row["limit"], nan=math.inf) for row in rows)
 
 
 @cache

@@ -68,7 +68,7 @@ def sampling_warning(scenario: Scenario, assessed: Assessed) -> str | None:
         "lower the gains",
     ]
     if any(isinstance(law, Pbc) and law.sampling == "explicit" for law in scenario.laws):
-        remedies.insert(0, 'set controller.sampling = "implicit"')
+        remedies.insert(0, 'set controller.sampling = "centred"')
     return (
         f"the sampled loop is unstable from t = {start:g} s (spectral radius "
         f"{a.spectral_radius:.4g}). To cure it, {', or '.join(remedies)}."

@@ -32,6 +32,7 @@ def row_of(document: Document) -> dict[str, Any]:
     def worst(rows: list[dict[str, Any]], key: str) -> float | None:
         return max((r[key] for r in rows if r[key] is not None), key=abs, default=None)
 
+    last = {}
     if merit := summary["merit"]:
         settled = all(r["settling_time"] is not None for r in merit)
         row["settling_time"] = worst(merit, "settling_time") if settled else None
@@ -41,10 +42,11 @@ def row_of(document: Document) -> dict[str, Any]:
         for name in dict.fromkeys(r["signal"] for r in merit):
             own = [r for r in merit if r["signal"] == name]
             row[f"steady_state_error.{name}"] = worst(own, "steady_state_error")
+            last[f"worst_deviation.{name}"] = worst(own, "worst_deviation")
     if intervals := summary["intervals"]:
         row["verdict"] = max((r["verdict"] for r in intervals), key=VERDICTS.index)
         row |= {key: worst(intervals, key) for key in ("K_L_min", "spectral_radius")}
-    return row
+    return row | last
 
 
 def serve() -> None:

@@ -1,8 +1,8 @@
-"""Judging one set of gains against the demands, over ranges of the plant's inputs."""
+"""Judging one set of gains against the demands, over ranges of the plant's values."""
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +16,9 @@ from pbcfmi.base.units import family
 from pbcfmi.building.loading import read_scenario
 from pbcfmi.building.plant import build_plant
 from pbcfmi.plants.model import named_point
+from pbcfmi.results.result import Result
 from pbcfmi.running.runner import Runner
+from pbcfmi.scenario.changes import PLANT
 from pbcfmi.scenario.quantities import units_of
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.tables import Document
@@ -39,6 +41,10 @@ class Trial:
     """The longest time constant of the sampled loop."""
     settling_time: float = math.inf
     peak_current: float = math.inf
+    excursion: float = math.inf
+    """The farthest that a voltage goes from its reference."""
+    strays: float = 0.0
+    """In the scenario's own run: the distance from the continuous law, over the one allowed."""
 
 
 class Judge:
@@ -51,9 +57,10 @@ class Judge:
         """`nominal` starts at 0. `allowed` is the deviation for each set-point."""
         self._nominal, self._ranges, self._allowed = nominal, ranges, allowed
 
-    def grid(self, count: int) -> list[Point]:
-        axes = [np.linspace(low, high, count).tolist() for low, high in self._ranges.values()]
-        return [dict(zip(self._ranges, point, strict=True)) for point in itertools.product(*axes)]
+    def grid(self, count: int, among: Collection[str] | None = None) -> list[Point]:
+        names = [name for name in self._ranges if among is None or name in among]
+        axes = [np.linspace(*self._ranges[name], count).tolist() for name in names]
+        return [dict(zip(names, point, strict=True)) for point in itertools.product(*axes)]
 
     def analyse(self, gains: Mapping[str, Any], points: Sequence[Point]) -> Trial:
         nominal, step = self._nominal, self._nominal.clock.step
@@ -87,32 +94,59 @@ class Judge:
         return Trial(gains, uncertified, unstable, excess, deviation, slowest)
 
     def simulate(self, trial: Trial) -> Trial:
-        """Add the longest settling time and the peak current of steps between opposite corners."""
-        corners, step, longest = self.grid(2), self._nominal.clock.step, self._nominal.clock.stop
-        tour = [
-            c for k in range(len(corners) // 2) for c in (corners[k], corners[-1 - k], corners[k])
-        ]
+        """Add the worst figures of every step between corners, at each corner of the parameters."""
+        plant, step, longest = (
+            self._nominal.plant,
+            self._nominal.clock.step,
+            self._nominal.clock.stop,
+        )
+        corners = self.grid(2, plant.inputs)
+        tour = [corners[k] for k in every_step_between(len(corners))]
         dwell = step * max(50, math.ceil(min(_TIME_CONSTANTS * trial.slowest, longest) / step))
         changes = {
             "stop_time": dwell * len(tour),
-            "log_interval": max(step, dwell / 4000),
+            "log_interval": max(step, dwell / 100) if self._volts_are_set else step,
             "event": [{"time": k * dwell, "plant": corner} for k, corner in enumerate(tour)],
         }
-        document = with_gains(self._nominal.document, trial.gains).changed(changes)
-        try:
-            scenario = read_scenario(document)
-            merit = (
-                Runner(scenario, build_plant(scenario.origin))
-                .simulate(compare=False)
-                .summary["merit"]
-            )
-        except RunError:
-            return replace(trial, settling_time=math.inf, peak_current=math.inf)
-        settling = [
-            math.inf if row["settling_time"] is None else row["settling_time"] for row in merit
-        ]
+        document, merit, excursion = with_gains(self._nominal.document, trial.gains), [], 0.0
+        for tolerances in self.grid(2, plant.parameters):
+            values = {PLANT + name: value for name, value in tolerances.items()}
+            scenario = read_scenario(document, changes | values)
+            try:
+                result = Runner(scenario, build_plant(scenario.origin)).simulate(compare=False)
+            except RunError:
+                return replace(trial, settling_time=math.inf, peak_current=math.inf)
+            merit += result.summary["merit"]
+            excursion = max(excursion, self._excursion(result))
+        settling = [math.inf if r["settling_time"] is None else r["settling_time"] for r in merit]
         peak = max(row["peak_current"] or 0.0 for row in merit)
-        return replace(trial, settling_time=max(settling), peak_current=peak)
+        return replace(trial, settling_time=max(settling), peak_current=peak, excursion=excursion)
+
+    @property
+    def _volts_are_set(self) -> bool:
+        return "V" in units_of(self._nominal.plant.setpoints).values()
+
+    def _excursion(self, result: Result) -> float:
+        plant = self._nominal.plant
+        if self._volts_are_set:
+            rows = (r for r in result.summary["merit"] if plant.setpoints[r["signal"]][1] == "V")
+            return max(abs(row["worst_deviation"]) for row in rows)
+        volts = [
+            (n, z)
+            for (n, unit), z in zip(plant.states.items(), self._nominal.start, strict=True)
+            if unit == "V"
+        ]
+        return max((float((result.signals[n] - z).abs().max()) for n, z in volts), default=math.inf)
+
+
+def every_step_between(count: int) -> list[int]:
+    """A walk that goes once from each of so many corners to each other."""
+    walk = [0]
+    for first in range(count - 1):
+        for other in range(count - 1, first + 1, -1):
+            walk += [other, first]
+        walk.append(first + 1)
+    return walk + list(range(count - 2, -1, -1))
 
 
 def with_gains(document: Document, gains: Mapping[str, Any]) -> Document:

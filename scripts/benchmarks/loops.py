@@ -17,10 +17,12 @@ from fmpy.sundials import CVodeSolver
 from scipy.integrate import solve_ivp
 
 import pbcfmi
+from pbcfmi.analysis.replay import Replay
 from pbcfmi.base import platforms
 from pbcfmi.base.storage import write_zip
 from pbcfmi.building.loading import read_scenario
 from pbcfmi.building.plant import build_plant
+from pbcfmi.checking.plant_check import WINDOW
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.slave import address
 from pbcfmi.export.builtin.exporter import compile_c
@@ -30,8 +32,9 @@ Outcome = tuple[float, list[float]]
 
 H = 50e-6
 # From the nominal point, under a disturbance that the controller is not told of.
-BOOST = {"event": [], "plant.i_0": 40.0, "controller.estimate.i_0": 20.0}
-HVDC = {"event": [], "plant.V_2": 713e3, "controller.estimate.V_2": 775e3}
+IMPLICIT = {"event": [], "controller.sampling": "implicit"}
+BOOST = IMPLICIT | {"plant.i_0": 40.0, "controller.estimate.i_0": 20.0}
+HVDC = IMPLICIT | {"plant.V_2": 713e3, "controller.estimate.V_2": 775e3}
 
 
 def _offset(steepness: float, u: float, low: float, high: float) -> float:
@@ -105,6 +108,21 @@ class Contenders:
         began = time.perf_counter()
         result = pbcfmi.run(name, set=self._changes(changes, fmu), compare=False)
         return self._since(began), result.signals.iloc[-1, 1:3].tolist()
+
+    def replay(self) -> Outcome:
+        """The plant check's work on a run's rows, alone."""
+        scenario = read_scenario(
+            "boost-load-step", self._changes(BOOST | {"sensor.noise.i_L": 1e-6}, self.boost)
+        )
+        (system, ports), blocks = wire(scenario, build_plant(scenario.origin)), []
+        simulate(
+            system, scenario.clock, list(ports.values()), lambda rows: blocks.append(rows.copy())
+        )
+        replay = Replay(scenario.plant, scenario.actual, scenario.start_control, WINDOW)
+        began = time.perf_counter()
+        for rows in blocks:
+            replay(rows[:, 0], rows[:, 1:3], rows[:, 3:4])
+        return self._since(began), blocks[-1][-1, 1:3].tolist()
 
     def python_slave(self) -> Outcome:
         master = pbcfmi.Master(H)
@@ -234,6 +252,10 @@ class Contenders:
             "C loop": self.c_loop,
             "pbcfmi, explicit": lambda: self.ours("boost-load-step", explicit, self.boost, 2),
             "pbcfmi, implicit": lambda: self.ours("boost-load-step", BOOST, self.boost, 2),
+            "pbcfmi, centred": lambda: self.ours(
+                "boost-load-step", BOOST | {"controller.sampling": "centred"}, self.boost, 2
+            ),
+            "the plant check alone": self.replay,
             "pbcfmi, explicit with noise": lambda: self.ours(
                 "boost-load-step", noisy, self.boost, 2
             ),

@@ -1,5 +1,6 @@
 """What the paper's gains tolerate of delay, noise, ADC resolution and switching."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ def study(out: Path) -> None:
     columns = [_column(scenario, spans) for scenario, spans in SPANS.items()]
     header = [f"{plant}: {what}" for plant in ("Boost", "HVDC") for what in ("error", "saturated")]
     table(["", *header], ([case, *columns[0][case], *columns[1][case]] for case in columns[0]))
+    table(["", "Implicit", "Centred"], _both_forms())
     table(["Frequency", "Ripple of i_L", "Closed form", "Error"], map(_switched, (5, 10, 20, 40)))
 
 
@@ -55,6 +57,38 @@ def _column(scenario: str, spans: dict[str, float]) -> dict[str, list[str]]:
             f"{100 * saturated:.1f} %",
         ]
     return cells
+
+
+def _both_forms() -> Iterator[list[str]]:
+    boost, hvdc = SPANS
+    noise = {
+        name: {f"sensor.noise.{n}": x * 1e-3 for n, x in SPANS[name].items()} for name in SPANS
+    }
+    derivative = {"controller.K_D": 1e-6}
+    cases: dict[str, tuple[str, dict[str, Any]]] = {
+        "Boost, noise of 0.1 %": (boost, noise[boost]),
+        "Boost, L believed 20 % high": (boost, {"controller.estimate.L": 1.2 * 1.12e-3}),
+        "Boost with K_D = 1e-6": (boost, derivative),
+        "The same, noise of 0.1 %": (boost, derivative | noise[boost]),
+        "The same, L believed 20 % high": (
+            boost,
+            derivative | {"controller.estimate.L": 1.2 * 1.12e-3},
+        ),
+        "The same, L believed 30 % low": (
+            boost,
+            derivative | {"controller.estimate.L": 0.7 * 1.12e-3},
+        ),
+        "The same, delay of 1": (boost, derivative | {"controller.delay": 1}),
+        "HVDC, noise of 0.1 %": (hvdc, noise[hvdc]),
+        "HVDC, L believed 20 % high": (hvdc, {"controller.estimate.L": 1.2 * 78.2e-3}),
+    }
+    for name, (scenario, changes) in cases.items():
+        changes = changes | {"log_interval": "50 us", "tolerance": 1e9}
+        cells = []
+        for sampling in ("implicit", "centred"):
+            result = pbcfmi.run(scenario, set=changes | {"controller.sampling": sampling})
+            cells.append(percent(result.comparison["rms_share"][list(SPANS[scenario])].max()))
+        yield [name, *cells]
 
 
 def _switched(kilohertz: int) -> list[str]:

@@ -81,13 +81,13 @@ def test_end_values_for_other_gains(K_P, wanted):
         assert before(log, 2)[["i_L", "v_C", "u"]].tolist() == approx(wanted, rel=1e-5)
 
 
-@pytest.mark.parametrize("name", PAPER)
-def test_every_state_is_within_a_thousandth_of_its_range(bundled, name):
+@pytest.mark.parametrize("name", [*PAPER, "hvdc-three-terminal"])
+def test_every_state_is_within_five_thousandths_of_a_percent_of_its_range(bundled, name):
     signals, reference = both(bundled(name))
     assert bundled(name).passed
-    for state in reference.filter(regex=r"^(i_[LdqT]|v_[C1])(\[.\])?$"):
+    for state in reference.filter(regex=r"(^|\.)(i_[LdqT]|v_[C1]|v)(\[.\])?$"):
         error = np.sqrt(np.mean((signals[state] - reference[state]) ** 2))
-        assert 0 < error < 1e-3 * np.ptp(reference[state])
+        assert 0 < error < 5e-5 * np.ptp(reference[state])
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_explicit_sampling_of_hvdc_chatters_and_fails(cli):
     arguments = ["run", PAPER[2], "--set", "controller.sampling=explicit", "--no-plot"]
     code, out, said = cli(*arguments, "--strict")
     assert code == 1 and "FAILED" in out
-    assert "sampled loop is unstable" in said and 'sampling = "implicit"' in said
+    assert "sampled loop is unstable" in said and 'sampling = "centred"' in said
     result = pbcfmi.load("results/hvdc-power-flow")
     assert result.merit["time_in_saturation"].min() > 0.99 * 0.25
     assert cli(*arguments)[0] == 0

@@ -39,6 +39,34 @@ def test_the_family_converges_to_its_continuous_form(changes, sampling):
     assert fine["i_L"] < 1e-3 and coarse["i_L"] / fine["i_L"] == approx(2, rel=0.1)
 
 
+@pytest.mark.parametrize(
+    "changes", [{}, {"K_L": 0}, {"K_D": 1e-6}, {"K_D": 1e-7, "derivative_filter": "1 ms"}]
+)
+def test_centred_sampling_is_of_second_order(changes):
+    controller = BOOST_GAINS | changes | {"sampling": "centred"}
+    coarse, fine = (
+        pbcfmi.run(boost(controller=controller, stop_time=0.07, step=h)).comparison["rms_share"]
+        for h in (50e-6, 25e-6)
+    )
+    assert np.log2(coarse / fine)[["i_L", "v_C"]].tolist() == approx([2, 2], abs=0.2)
+
+
+def test_centred_sampling_is_of_second_order_with_two_coupled_controls():
+    tables = hvdc(K_P=[[2e-10, 1e-10], [1e-10, 3e-10]], K_I=1e-8, K_L=5e10, sampling="centred")
+    coarse, fine = (pbcfmi.run(tables | {"step": h}).comparison["rms_share"] for h in (4e-5, 2e-5))
+    assert np.log2(coarse / fine)[["i_d", "i_q"]].tolist() == approx([2, 2], abs=0.2)
+
+
+@pytest.mark.parametrize("delay", [0, 2])
+def test_check_knows_where_centred_sampling_loses_stability(delay):
+    tables = boost(controller=BOOST_GAINS | {"sampling": "centred", "delay": delay}, stop_time=60)
+    tables["event"] = [{"time": 0, "plant.i_0": 20.01}]
+    edge = pbcfmi.check(tables)["max_step"]
+    for share in (0.95, 1.05):
+        late = pbcfmi.run(tables | {"step": share * edge}, compare=False).signals["u"].tail(50)
+        assert (np.ptp(late) < 1e-4) == (share < 1)
+
+
 def test_the_explicit_law_is_the_papers():
     gains = BOOST_GAINS | {"sampling": "explicit"}
     log = pbcfmi.run(boost(controller=gains)).signals

@@ -1,4 +1,4 @@
-"""The passivity-based law, sampled: its measurement, and its explicit and implicit forms."""
+"""The passivity-based law, sampled: its measurement, and its three forms."""
 
 from typing import Any
 
@@ -15,15 +15,16 @@ _ITERATIONS = 100
 @part
 def measure(c: Any, h: float) -> int:
     """y, and its backward difference. Both use the present G, so a new set-point does not kick."""
+    for k in range(c.n):
+        c.z_change[k] = c.z[k] - c.z_before[k] if c.h_before else 0.0
+        c.z_before[k] = c.z[k]
     for i in range(c.m):
         y = change = 0.0
         for k in range(c.n):
             y += c.G[k, i] * (c.z[k] - c.z_star[k])
-            change += c.G[k, i] * (c.z[k] - c.z_before[k])
+            change += c.G[k, i] * c.z_change[k]
         c.y[i], c.s_now[i] = y, c.s[i]
         c.rate[i] = change / c.h_before if c.h_before else 0.0
-    for k in range(c.n):
-        c.z_before[k] = c.z[k]
     c.h_before = h
     return 0
 
@@ -62,38 +63,75 @@ def predict(c: Any, h: float) -> int:
 
 
 @part
+def centre(c: Any, h: float) -> int:
+    """Aim the implicit law at the middle of the step, and later only as far as it is stiff."""
+    c.theta_d = _theta(h / c.tau) if c.tau else 1.0
+    for i in range(c.m):
+        # At the reference, since the slope of 0 in saturation would hide a stiff loop.
+        slope = _w(c, i, c.u_star[i])[1]
+        proportional = derivative = leak = drift_before = 0.0
+        for j in range(c.m):
+            gain = 0.0
+            for k in range(c.m):
+                gain += c.K_P[i, k] * c.B[k, j]
+            proportional += abs(gain)
+            derivative += c.K_D[i, j] * c.B[j, i] * h / (c.tau + h)
+            leak += abs(c.K_IL[i, j])
+            drift_before -= c.B[i, j] * c.past[c.delay + 1, j]
+        c.theta[i] = _theta(h * slope * proportional / (1.0 + slope * abs(derivative)))
+        c.theta_s[i] = _theta(h * slope * leak)
+        for k in range(c.n):
+            drift_before += c.G[k, i] * c.z_rate_before[k]
+        c.trend[i] = (c.delay + 1) * (c.rate[i] - drift_before)
+    for k in range(c.n):
+        c.z_rate_before[k] = c.z_change[k] / h
+    return 0
+
+
+@part
 def implicit(c: Any, h: float) -> int:
-    """The law at the end of the step in which u will act."""
-    m, fresh = c.m, h / (c.tau + h)
+    """The law at the share θ of the step in which u will act: an equation in v and s."""
+    m, fresh = c.m, c.theta_d * h / (c.tau + c.theta_d * h)
     for i in range(m):
-        c.ahead[i] += h * c.rate[i]
-        c.d[i] += fresh * (c.rate[i] - c.d[i])
+        c.ahead[i] += c.theta[i] * h * c.rate[i]
+        c.rate[i] += c.trend[i] - c.d[i]
     for i in range(m):
-        s, rest = c.s[i], 0.0
+        s, rest, h_s = c.s[i], 0.0, c.theta_s[i] * h
         for j in range(m):
-            s -= h * (c.K_I[i, j] * c.ahead[j] - c.K_IL[i, j] * c.u_star[j])
-            rest += c.K_P[i, j] * c.ahead[j] + c.K_D[i, j] * c.d[j]
+            s -= h_s * (c.K_I[i, j] * c.ahead[j] - c.K_IL[i, j] * c.u_star[j])
+            rest += c.K_P[i, j] * c.ahead[j] + c.K_D[i, j] * (c.d[j] + fresh * c.rate[j])
             integral = direct = 0.0
             for k in range(m):
-                integral += h * h * c.K_I[i, k] * c.B[k, j]
-                direct += (h * c.K_P[i, k] + fresh * c.K_D[i, k]) * c.B[k, j]
+                integral += h_s * c.theta[k] * h * c.K_I[i, k] * c.B[k, j]
+                direct += (c.theta[k] * h * c.K_P[i, k] + fresh * c.K_D[i, k]) * c.B[k, j]
             c.A[i, j], c.A[m + i, j] = integral + direct, integral
-            c.A[i, m + j] = c.A[m + i, m + j] = h * c.K_IL[i, j]
+            c.A[i, m + j] = c.A[m + i, m + j] = h_s * c.K_IL[i, j]
         c.b[i], c.b[m + i] = s - rest, s
         c.x[i], c.x[m + i] = c.v[i], c.s[i]
     if not _solve(c, 2 * m if c.leaks else m):
         return FAILED
 
     for i in range(m):
-        c.v[i], c.s[i] = c.x[i], c.x[m + i] if c.leaks else c.b[m + i]
+        s, rise = c.x[m + i] if c.leaks else c.b[m + i], c.rate[i]
         for j in range(m):
-            c.d[i] += fresh * c.B[i, j] * c.w[j]
+            rise += c.B[i, j] * c.w[j]
             if not c.leaks:
-                c.s[i] -= c.A[m + i, j] * c.w[j]
-        for age in range(c.delay, 0, -1):
+                s -= c.A[m + i, j] * c.w[j]
+        c.s[i] += (s - c.s[i]) / c.theta_s[i]
+        c.d[i] += fresh * rise / c.theta_d
+        for age in range(c.delay + 1, 0, -1):
             c.past[age, i] = c.past[age - 1, i]
+        c.v[i] = c.x[i]
         c.u[i] = c.past[0, i] = c.w[i]
     return 0
+
+
+@portable
+def _theta(x: float) -> float:
+    """The share of a step at which a mode of x time constants a step is met exactly."""
+    if x < 0.02:
+        return 0.5 + x / 12.0 - x * x * x / 720.0
+    return 1.0 / (1.0 - np.exp(-x)) - 1.0 / x
 
 
 @portable

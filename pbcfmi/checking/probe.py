@@ -1,0 +1,78 @@
+"""A short open-loop run of a second instance of the FMU, which excites all of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbcfmi.analysis.replay import rates_of
+from pbcfmi.building.plant import PlantFmu, plant_slave
+from pbcfmi.cosim.simulation import simulate
+from pbcfmi.cosim.system import Port, System
+from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.timing import Array, Clock, Curve
+from pbcfmi.timing.timeline import Timeline
+
+_MOST_STEPS, _STAGES = 20_000, 5
+
+
+@dataclass(frozen=True)
+class Record:
+    step: float
+    actual: Timeline
+    times: Array
+    z: Array
+    u: Array
+
+
+class Probe:
+    def __init__(self, scenario: Scenario, fmu: PlantFmu) -> None:
+        self._scenario, self._fmu = scenario, fmu
+        self._first = scenario.actual.at(scenario.clock.start)
+        rates = np.abs(rates_of(scenario.plant.matrices(self._first), scenario.start_control))
+        self.fastest = float(rates.max()) or 1 / scenario.clock.step
+        self._slowest = float(rates[rates > 1e-12 * self.fastest].min(initial=self.fastest))
+        self.slave = plant_slave(scenario, fmu)
+
+    def run(self, resolution: float, finer: int = 1) -> Record:
+        """Every control and input steps about. `resolution` is the step over the fastest mode.
+
+        `finer` gives the same run at a step that many times shorter.
+        """
+        scenario, plant, theirs = (
+            self._scenario,
+            self._scenario.plant,
+            self._scenario.origin.name_of,
+        )
+        step = max(resolution / self.fastest, 1 / self._slowest / _MOST_STEPS)
+        if grain := self.slave.internal_step:
+            step = 2 * grain * max(1, round(step / grain / 2))
+        each = min(int(20 / self._slowest / step), _MOST_STEPS) // _STAGES + 1
+        clock = Clock(0.0, _STAGES * each * step, step / finer)
+        knots, draw = step * each * np.arange(_STAGES), np.random.default_rng(0)
+
+        low, high = np.array(list(plant.controls.values())).T
+        reach = 0.03 * np.where(np.isfinite(high - low), high - low, 1.0)
+        u = np.clip(
+            scenario.start_control + reach * draw.uniform(-1, 1, (_STAGES, len(low))), low, high
+        )
+        names = [name for name in plant.inputs if theirs(name) in self.slave.inputs]
+        levels = [self._first[name] for name in names] * draw.uniform(
+            0.95, 1.05, (_STAGES, len(names))
+        )
+        inputs = Curve.join([Curve.through(knots, levels)] if names else [], clock)
+        controls = Curve.join([Curve.through(knots, u)], clock)
+
+        system, blocks = System(), []
+        system.add("plant", plant_slave(scenario, self._fmu))
+        system.drive("plant", [theirs(name) for name in names], inputs)
+        system.drive("plant", [theirs(name) for name in plant.controls], controls)
+        ports = [Port("plant", theirs(name)) for name in plant.states]
+        simulate(system, clock, ports, lambda rows: blocks.append(rows.copy()))
+        rows, fixed = (
+            np.concatenate(blocks),
+            {n: x for n, x in self._first.items() if n not in names},
+        )
+        times = rows[:, 0]
+        return Record(
+            clock.step, Timeline(fixed, names, inputs), times, rows[:, 1:], controls.at(times)
+        )
