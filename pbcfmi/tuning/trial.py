@@ -163,7 +163,9 @@ def with_gains(document: Document, gains: Mapping[str, Any]) -> Document:
 
 
 def setpoint_sizes(scenario: Scenario) -> dict[str, float]:
-    """What a deviation is a share of: its set-point, and for a power the largest one."""
-    values, units = scenario.believed.at(0), units_of(scenario.plant.setpoints)
-    powers = {name: abs(values[name]) for name in units if family(units[name]) == "W"}
-    return {n: (max(powers.values()) if n in powers else abs(values[n])) or 1.0 for n in units}
+    """What a deviation is a share of: its set-point, and for a power the largest that flows."""
+    plant, values = scenario.plant, scenario.believed.at(0)
+    flows = plant.output_values(values, np.asarray(plant.reference(values, values)))
+    powers = [n for n, unit in plant.outputs.items() if family(unit) == "W"]
+    largest = max((abs(float(flows[name])) for name in powers), default=0.0)
+    return {n: (largest if n in powers else abs(values[n])) or 1.0 for n in plant.setpoints}

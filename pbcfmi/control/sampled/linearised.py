@@ -28,7 +28,8 @@ def linearised(law: Law, belief: Belief, point: Point, h: float, delay: int) -> 
     for name, index in places:
         getattr(c, name)[index] = _Dual(float(state[name][index]), next(seeds))
     try:
-        failed = any(part.function(c, h) for part in law.parts())
+        with np.errstate(all="ignore"):
+            failed = any(part.function(c, h) for part in law.parts())
     except (ZeroDivisionError, OverflowError):
         failed = True
     results = [*c.u, *(getattr(c, name)[index] for name, index in places)]
