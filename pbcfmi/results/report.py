@@ -18,7 +18,7 @@ td, th {padding: .25em 1.3em .25em 0; text-align: left;
         border-bottom: 1px solid #e3e3e3; white-space: nowrap}
 td:last-child {white-space: normal}
 pre {background: #f6f6f6; padding: 1em; overflow-x: auto; max-height: 32em; font-size: 13px}
-.verdict {font-weight: 600; white-space: pre-line}
+.verdict {font-weight: 600}
 .source {color: #666; font-size: 13px; overflow-wrap: anywhere}
 """
 _LINES: dict[str, dict[str, Any]] = {
@@ -41,12 +41,14 @@ def page(
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
     origin = f"FMU {fmu['name']} ({fmu['exporter']}), SHA-256 {fmu['sha256']}"
     sections = "\n".join(f"<h2>{title}</h2>\n{as_html(rows)}" for title, rows in tables.items())
+    headline, *answers = map(escape, verdict.split("\n"))
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>{escape(summary["name"])}</title><style>{_STYLE}</style></head><body>
 <h1>{escape(summary["name"])}</h1>
 <p>{escape(summary["scenario"]["description"])}</p>
-<p class="verdict">{escape(verdict)}</p>
+<p class="verdict">{headline}</p>
+{"".join(f"<p>{answer}</p>" for answer in answers)}
 <h2>Signals</h2>
 <p class="source">Drag to zoom, double-click to go back. Lines are thinned; peaks are kept.</p>
 {_plots(panels, time_unit) if panels else ""}
