@@ -40,7 +40,7 @@ __all__ = [
 _HOMES = {
     "Master": "cosim.master",
     "Plant": "plants.model",
-    "PortHamiltonian": "plants.model",
+    "PortHamiltonian": "plants.form",
     "Result": "results.result",
     "build": "building.build",
     "check": "checking.check",

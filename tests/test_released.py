@@ -39,7 +39,8 @@ def surface():
     }
     tables = [getattr(schema, name) for name in TABLES] + list(LAWS.values())
     keys = {table.__name__: list(table.model_fields) for table in tables}
-    for name, plant in BUNDLED.items():
+    for name, kind in BUNDLED.items():
+        plant = kind()
         own = (plant.states, plant.controls, plant.parameters, plant.inputs, plant.setpoints)
         keys[name] = [key for table in own for key in table]
     return {"names": names, "flags": flags, "keys": keys}

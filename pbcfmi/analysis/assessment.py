@@ -20,8 +20,16 @@ from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import find_equilibrium, linearise, power_flow
 from pbcfmi.base.units import show
 from pbcfmi.control.pbc import Pbc
+from pbcfmi.plants.form import (
+    is_the_papers,
+    least_current,
+    slope,
+    whitening,
+)
 from pbcfmi.plants.model import named_point, stations
 from pbcfmi.timing import Array
+
+_LINEAR_MODULATION, _SIX_STEP = 3**-0.5, 2 / np.pi
 
 
 class Assessment:
@@ -80,11 +88,45 @@ class Assessment:
                 NONE,
                 f"{'γ > 0 fails, and ' if negative else ''}the equilibrium's {self.outside[0]}",
             )
-        if not self.certificate:
-            return Verdict(
-                NONE, self._obstacle or "no equilibrium was found within the control's limits"
-            )
-        return self.certificate.verdict
+        if self.beyond_the_model:
+            return Verdict(NONE, self.beyond_the_model)
+        found = Verdict(
+            NONE, self._obstacle or "no equilibrium was found within the control's limits"
+        )
+        if self.certificate:
+            found = self.certificate.verdict
+        notes = [found.reason]
+        if found.word == NONE and self.poles is not None and self.poles[0].real < 0:
+            notes.append("its linearisation is stable")
+        if (self.modulation or 0) > _LINEAR_MODULATION:
+            notes.append(f"|u| = {self.modulation:.3f} is beyond linear modulation, 1/√3")
+        return Verdict(found.word, "; ".join(notes))
+
+    @cached_property
+    def modulation(self) -> float | None:
+        return self.plant._modulation(self.at.u) if self.at else None
+
+    @cached_property
+    def boundary_load(self) -> float | None:
+        """With a diode: the output current below which the inductor's reaches 0 in each period."""
+        if not (self.loop.setup.diode and self.at):
+            return None
+        model, z, u = self.loop.model, self.at.z, self.at.u
+        return float(model.F(u)[1, 0] * least_current(model, z, u, self.step))
+
+    @cached_property
+    def beyond_the_model(self) -> str | None:
+        """Why the averaged model does not describe the converter at this equilibrium."""
+        if (self.modulation or 0) > _SIX_STEP:
+            return f"|u| = {self.modulation:.3f} is beyond six-step operation, 2/π"
+        if self.at and self.boundary_load is not None:
+            load = float(self.loop.model.F(self.at.u)[1, 0] * self.at.z[0])
+            if load <= self.boundary_load:
+                edge = show(self.boundary_load, "A", 3)
+                return (
+                    f"conduction is discontinuous: the load of {show(load, 'A', 3)} is below {edge}"
+                )
+        return None
 
     def max_step(self, longest: float) -> float | None:
         if not (rest := self.rest) or self.is_unstable:
@@ -111,11 +153,14 @@ class Assessment:
             "conditions": certificate.conditions if certificate else None,
             "spectral_radius": None if radius is None else min(radius, 1e300),
             "slowest_pole": None if self.poles is None else float(self.poles[0].real),
+            "modulation": self.modulation,
+            "boundary_load": self.boundary_load,
         }
 
     def details(self) -> dict[str, Any]:
         """More of the same, which a run has no need of."""
         certified = self.certificate and self.certificate.verdict.word in (GLOBAL, LOCAL)
+        certified = certified and not self.beyond_the_model
         rates = self.certificate.rates() if self.certificate and certified else None
         return self._power() | {
             "poles": _pairs(self.poles),
@@ -128,9 +173,13 @@ class Assessment:
     def _power(self) -> dict[str, Any]:
         """P_net and P_loss at the reference, and the value of each input at which P_net is 0."""
         loop, z = self.loop, self.loop.reference
+        if not is_the_papers(loop.model):
+            return {"P_net": None, "P_loss": None, "P_net_zero_at": {}}
 
         def balance(**changed: float) -> tuple[float, float]:
             model = self.plant.matrices({**loop.actual, **changed})
+            if not is_the_papers(model):
+                return np.nan, np.nan
             if len(stations(self.plant)) == 1 and (flow := power_flow(loop, model)):
                 return flow.P_net.item(), flow.P_loss.item()
             return float(model.E @ z), float(z @ model.R @ z)
@@ -155,8 +204,8 @@ class Assessment:
             if isinstance(law, Pbc) and M_2[j].all():
                 K_P, _, _, K_L = law.gains(len(j))
                 if np.linalg.matrix_rank(K_L) == len(j):
-                    slope = M_1[j] * (K_P.diagonal() + np.linalg.inv(K_L).diagonal() / M_2[j])
-                    slopes |= dict(zip(belief.controls, slope.tolist(), strict=True))
+                    droop = M_1[j] * (K_P.diagonal() + np.linalg.inv(K_L).diagonal() / M_2[j])
+                    slopes |= dict(zip(belief.controls, droop.tolist(), strict=True))
         return slopes or None
 
     def _zeros(self) -> Array | None:
@@ -164,11 +213,11 @@ class Assessment:
         model, at = self.loop.model, self.at
         if not at or not all(isinstance(law, Pbc) for law in self.loop.setup.laws):
             return None
-        root, C = np.sqrt(model.M), np.zeros((len(at.u), len(at.z)))
+        W, C = whitening(model), np.zeros((len(at.u), len(at.z)))
         for law, belief in zip(self.loop.setup.laws, self.loop.beliefs, strict=True):
             assert isinstance(law, Pbc)
             C[np.ix_(belief.station.controls, belief.station.states)] = law.output_matrix(belief).T
-        A, B, C = model.F(at.u) / np.outer(root, root), model.g(at.z) / root[:, None], C / root
+        A, B, C = W @ slope(model, at.z, at.u) @ W.T, W @ model.g(at.z), C @ W.T
         if np.linalg.matrix_rank(C @ B) < len(at.u):
             return None
         free = null_space(C)

@@ -10,6 +10,7 @@ from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium, linearise
 from pbcfmi.control.law import TANH
 from pbcfmi.control.pbc import Pbc
+from pbcfmi.plants.form import mass, negative_conductance
 from pbcfmi.plants.model import is_semidefinite, least_eigenvalue, stations
 from pbcfmi.timing import Array
 
@@ -60,9 +61,9 @@ class Certificate:
         counts = [len(station.controls) for station in own]
         self.gamma = np.ones(len(at.u)) if at.gamma is None else np.repeat(at.gamma, counts)
         self.g = model.g(at.z) * self.M_1
-        self.damping = model.R + _symmetric(self.g @ K_P @ G.T)
+        self.damping = model.R - negative_conductance(model, at.z) + _symmetric(self.g @ K_P @ G.T)
         derivative = self.g @ K_D @ G.T
-        self.inertia = np.diag(model.M) + _symmetric(derivative)
+        self.inertia = mass(model) + _symmetric(derivative)
         self.mismatch = G * self.gamma * self.M_2 - self.g
         self.is_matched = bool((np.abs(self.mismatch) <= 1e-9 * np.abs(self.g).max(axis=0)).all())
         self.integral = np.linalg.inv(self.K_I) * self.gamma * self.M_2
@@ -103,6 +104,10 @@ class Certificate:
         # Where the proof drops a term, its function is tested on the linearised loop.
         if not self.is_exact and not is_semidefinite(self._dissipation(self._function(0))):
             return Verdict(NONE, f"{name}'s inequalities hold, but its function does not fall")
+        if self.loop.model.P.any():
+            return Verdict(
+                LOCAL, f"{name}; a constant-power load confines it to near the equilibrium"
+            )
         if self.saturates:
             return Verdict(LOCAL, f"{name}; saturation confines it to near the equilibrium")
         if not self.is_exact:

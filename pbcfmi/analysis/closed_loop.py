@@ -22,6 +22,8 @@ class Setup:
     believed: Timeline
     """The controllers' estimates of those, and the set-points."""
     delay: int
+    diode: bool = False
+    """Whether the first state, a current, cannot reverse."""
 
     def at(self, t: float) -> "ClosedLoop":
         return ClosedLoop(self, self.actual.at(t), self.believed.at(t))

@@ -7,6 +7,7 @@ import numpy as np
 from pbcfmi.analysis.closed_loop import ClosedLoop, jacobian
 from pbcfmi.control.law import IDENTITY, Continuous
 from pbcfmi.control.pbc import Pbc
+from pbcfmi.plants.form import is_the_papers, mass, per_mass, slope
 from pbcfmi.plants.model import PortHamiltonian, stations
 from pbcfmi.timing import Array
 
@@ -45,6 +46,8 @@ class PowerFlow:
 
 def power_flow(loop: ClosedLoop, model: PortHamiltonian) -> PowerFlow | None:
     """None unless y = 0 leaves each station one degree of freedom: the paper's rank test."""
+    if not is_the_papers(model) or not is_the_papers(loop.beliefs[0].model):
+        return None
     own = stations(loop.setup.plant)
     directions, touched = np.zeros((len(model.M), len(own))), np.zeros(len(model.M), dtype=bool)
     for k, station in enumerate(own):
@@ -76,7 +79,7 @@ def find_equilibrium(loop: ClosedLoop) -> Equilibrium | None:
 
 def linearise(loop: ClosedLoop, at: Equilibrium) -> Array:
     model = loop.model
-    A_z, B_u = model.F(at.u) / model.M[:, None], model.g(at.z) / model.M[:, None]
+    A_z, B_u = per_mass(model, slope(model, at.z, at.u)), per_mass(model, model.g(at.z))
     return jacobian(A_z, B_u, loop.law, *at.slopes(loop.law))
 
 
@@ -97,8 +100,7 @@ def _by_continuation(loop: ClosedLoop) -> Equilibrium | None:
     x, reached, stride = np.append(law.u, law.start), 0.0, 0.25
     while reached < 1:
         share = min(1.0, reached + stride)
-        parts = ((getattr(believed, name), getattr(actual, name)) for name in "MJRE")
-        found = _newton(PortHamiltonian(*(a + share * (b - a) for a, b in parts)), law, x)
+        found = _newton(_between(believed, actual, share), law, x)
         if found is not None:
             x, reached, stride = found, share, 2 * stride
         elif (stride := stride / 4) < 1e-5:
@@ -108,24 +110,32 @@ def _by_continuation(loop: ClosedLoop) -> Equilibrium | None:
     return Equilibrium(actual.equilibrium(u), u, None, v, xi)
 
 
+def _between(first: PortHamiltonian, last: PortHamiltonian, share: float) -> PortHamiltonian:
+    ends = ((mass(m), m.J, m.R, np.vstack([m.E, m.E_u]), m.P) for m in (first, last))
+    return PortHamiltonian(*(a + share * (b - a) for a, b in zip(*ends, strict=True)))
+
+
 def _newton(model: PortHamiltonian, law: Continuous, x: Array) -> Array | None:
     """On x = (v, ξ). With z eliminated the equations are not stiff, whatever the gains."""
     m = len(law.u)
     for _ in range(12):
         v, xi = x[:m], x[m:]
         (u, M_1), (w_s, M_2) = law.shape(v), law.shape(law.C_s @ xi)
-        z = model.equilibrium(u)
-        dz = -np.linalg.solve(model.F(u), model.g(z)) * M_1
+        try:
+            z = model.equilibrium(u)
+        except np.linalg.LinAlgError:
+            return None
+        dz = -np.linalg.solve(slope(model, z, u), model.g(z)) * M_1
         output = law.v_0 + law.K @ (z - law.z) + law.C @ xi - v
         rate = law.A @ xi + law.B @ (z - law.z) + law.W @ (u - v) - law.Lambda @ (w_s - law.u)
-        slope = np.block(
+        slopes = np.block(
             [
                 [law.K @ dz - np.eye(m), law.C],
                 [law.B @ dz + law.W * (M_1 - 1), law.A - law.Lambda * M_2 @ law.C_s],
             ]
         )
         try:
-            change = np.linalg.solve(slope, np.append(output, rate))
+            change = np.linalg.solve(slopes, np.append(output, rate))
         except np.linalg.LinAlgError:
             return None
         size = np.abs(change[:m] * M_1).max()

@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from dataclasses import fields
+from functools import reduce
 
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint, solve_ivp
@@ -12,6 +13,10 @@ from pbcfmi.analysis import vector_field as field
 from pbcfmi.analysis.closed_loop import Setup, jacobian
 from pbcfmi.base.errors import RunError
 from pbcfmi.control.law import Continuous
+from pbcfmi.plants.form import (
+    generators,
+    mass,
+)
 from pbcfmi.timing import Array, Clock, Curve, Values
 
 _TOLERANCE, _ONE_STEP_TOLERANCE = 1e-9, 1e-7
@@ -30,13 +35,15 @@ class _System:
     def __init__(self, setup: Setup, clock: Clock) -> None:
         loop = setup.at(clock.start)
         model, law = loop.model, loop.law
-        self._entries = np.nonzero(model.J[1:])
+        models = (setup.plant.matrices(setup.actual.at(t)) for t in setup.actual.probes())
+        self._entries = np.nonzero(reduce(np.logical_or, (generators(m)[1:] for m in models)))
         n, m, q = len(model.M), len(law.u), len(law.start)
 
         def plant(p: Values) -> Array:
             now = setup.plant.matrices(p)
-            bilinear = now.J[1:][self._entries] / now.M[self._entries[1]]
-            return np.concatenate([*((now.J[0] - now.R) / now.M[:, None]), now.E / now.M, bilinear])
+            A = generators(now)
+            power = now.P / mass(now).diagonal()
+            return np.concatenate([*A[0, :, :n], A[0, :, n], power, A[1:][self._entries]])
 
         own, own_places, own_curve = setup.actual.map_varying(plant)
         its, its_places, its_curve = setup.believed.map_varying(
@@ -52,18 +59,21 @@ class _System:
         self._arrays = (work, self._layout, np.ascontiguousarray(table), np.zeros((2, m, m)))
 
         # Views into `work`, so that the Jacobian sees the coefficients of the last evaluation.
-        shapes: list[tuple[int, ...]] = [(n, n), (n,), self._entries[0].shape]
+        shapes: list[tuple[int, ...]] = [(n, n), (n,), (n,), self._entries[0].shape]
         shapes += [*(getattr(law, f.name).shape for f in fields(law)), (n + q,), (m,), (m,)]
         parts = np.split(work, np.cumsum([np.prod(shape) for shape in shapes]))
         views = [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
-        self._drift, _, self._bilinear, *coefficients, self._rates, self._u, self._v = views
+        self._drift, _, self._power, self._bilinear, *rest = views
+        *coefficients, self._rates, self._u, self._v = rest
         self.law, self._current = law, Continuous(*coefficients)
         self._g = work[-n * m :].reshape(n, m)
 
         # An error counts by the energy that it stands for, or by its effect on the control.
-        energy = float(model.M @ loop.reference**2) or 1e-300
+        energy = float(loop.reference @ mass(model) @ loop.reference) or 1e-300
         reach = np.maximum(np.abs(law.C).max(axis=0), 1e-30)
-        self._atol = _TOLERANCE * np.append(0.01 * np.sqrt(energy / model.M), 1 / reach)
+        self._atol = _TOLERANCE * np.append(
+            0.01 * np.sqrt(energy / mass(model).diagonal()), 1 / reach
+        )
         self._evaluate, self._origin = field.rates(), 0.0
 
     def by_lsoda(self, x: Array, times: Array) -> Array:
@@ -157,7 +167,13 @@ class _System:
 
     def _df(self, t: float, x: Array) -> Array:
         self._f(t, x)
-        law, (control, row, column), A_z = self._current, self._entries, self._drift.copy()
+        law, (control, row, column), A_z = (
+            self._current,
+            self._entries,
+            np.pad(self._drift, ((0, 0), (0, 1))),
+        )
         np.add.at(A_z, (row, column), self._bilinear * self._u[control])
+        A_z, loaded = A_z[:, :-1], np.flatnonzero(self._power)
+        A_z[loaded, loaded] += self._power[loaded] / x[loaded] ** 2
         M_1, M_2 = law.shape(np.array([self._v, law.C_s @ x[len(A_z) :]]))[1]
         return jacobian(A_z, self._g, law, M_1, M_2)

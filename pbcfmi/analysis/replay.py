@@ -1,6 +1,7 @@
 """The Python model of a plant, stepped on the very inputs that its FMU got."""
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,12 @@ from numba import types
 from scipy.linalg import expm
 
 from pbcfmi.compiled.jit import INDICES, MATRIX, VECTOR, compiled
+from pbcfmi.plants.form import (
+    generators,
+    mass,
+    slope,
+    whitening,
+)
 from pbcfmi.plants.model import Plant, PortHamiltonian
 from pbcfmi.timing import Array
 from pbcfmi.timing.timeline import Timeline
@@ -15,10 +22,10 @@ from pbcfmi.timing.timeline import Timeline
 _STIFF = 20.0  # time constants in a step, past which the matrix exponential is the quicker
 
 
-def rates_of(model: PortHamiltonian, u: Array) -> Array:
-    """The eigenvalues of the plant under a constant u."""
-    root = np.sqrt(model.M)
-    return np.linalg.eigvals(model.F(u) / np.outer(root, root))
+def rates_of(model: PortHamiltonian, z: Array, u: Array) -> Array:
+    """The eigenvalues of the plant near z, under a constant u."""
+    W = whitening(model)
+    return np.linalg.eigvals(W @ slope(model, z, u) @ W.T)
 
 
 class Replay:
@@ -27,19 +34,16 @@ class Replay:
     Every `window` steps it restarts from the FMU's state, so that a solver's error cannot pile up.
     """
 
-    def __init__(self, plant: Plant, actual: Timeline, u: Array, window: int) -> None:
-        models = [
-            plant.matrices(actual.at(t))
-            for t in actual.probes()[:: max(1, len(actual.probes()) // 30)]
-        ]
-        models.append(
-            plant.matrices({name: x + 1e-3 * (abs(x) or 1) for name, x in actual.at(0).items()})
-        )
-        self._entries = np.nonzero(np.any([_generators(model) for model in models], axis=0))
+    def __init__(
+        self, plant: Plant, actual: Timeline, u: Array, window: int, diode: bool = False
+    ) -> None:
+        models = [plant.matrices(actual.at(t)) for t in actual.probes()]
+        self._entries = np.nonzero(reduce(np.logical_or, map(_generators, models)))
+        self._models, self._u, self._diode = models[:: 1 + len(models) // 30], u, diode
         self._values, self._varying, self._curve = actual.map_varying(
             lambda p: _generators(plant.matrices(p))[self._entries]
         )
-        self._fastest = 2 * max(np.abs(rates_of(model, u)).max() for model in models)
+        self._fastest = 0.0
         n = len(plant.states)
         self._x, self._counts = np.zeros(n), np.array([0, window], dtype=np.int64)
         self._before: tuple[Array, Array, Array] | None = None
@@ -54,6 +58,7 @@ class Replay:
             )
         else:
             self._x[:] = z[0]
+            self._fastest = 2 * max(np.abs(rates_of(m, z[0], self._u)).max() for m in self._models)
         self._before = times[-1:].copy(), z[-1:].copy(), u[-1:].copy()
         # The master splits a step where an input changes, and gives a ramp's middle value.
         knots = self._curve.times[slice(*np.searchsorted(self._curve.times, times[[0, -1]]))]
@@ -62,6 +67,9 @@ class Replay:
             stops = np.union1d(times, knots)
             rows = np.searchsorted(times, stops, side="right") - 1
         lengths, errors = np.diff(stops), np.zeros((len(times), z.shape[1]))
+        if self._diode:  # the model knows no blocking, so such steps only restart it
+            blocked = z[:, 0] <= 0
+            errors[1:, 0][blocked[1:] | (blocked[:-1] & (u[:-1, 0] < 1))] = np.nan
         varying = self._curve.at(stops[:-1] + lengths / 2)
         is_stiff = lengths.max(initial=0) * self._fastest > _STIFF
         march: Any = _by_exponential if is_stiff else by_series()
@@ -76,11 +84,11 @@ class Replay:
 
 
 def _generators(model: PortHamiltonian) -> Array:
-    """A_0 … A_m, such that dz/dt = (A_0 + Σ u_i A_i) (z, 1)."""
-    A = np.pad(model.J, ((0, 0), (0, 0), (0, 1)))
-    A[0, :, :-1] -= model.R
-    A[0, :, -1] = model.E
-    return A / model.M[:, None]
+    """Such that dz/dt = (A_0 + Σ u_i A_i) (z, 1, 1/z)."""
+    A = generators(model)
+    power = np.zeros_like(model.J)
+    power[0] = -np.diag(model.P / mass(model).diagonal())
+    return np.concatenate([A, power], axis=2)
 
 
 @compiled(
@@ -93,7 +101,11 @@ def by_series(
 ) -> None:  # fmt: skip
     """Each step by the exponential's series, to rounding."""
     n = len(x)
-    term, following, weights = np.empty(n + 1), np.empty(n), np.empty(len(values))
+    terms, following, weights = np.zeros((60, 2 * n + 1)), np.empty(n), np.empty(len(values))
+    loaded, terms[0, n] = np.zeros(n), 1.0
+    for k in range(len(values)):
+        if entries[k, 2] > n:
+            loaded[entries[k, 1]] = 1.0
     for step in range(len(lengths)):
         row, parts = rows[step], 1 + int(lengths[step] * fastest)
         for k in range(len(places)):
@@ -103,25 +115,31 @@ def by_series(
             weights[k] = values[k] * control * (lengths[step] / parts)
         for _ in range(parts):
             for i in range(n):
-                term[i] = x[i]
-            term[n] = 1.0
-            for order in range(1, 60):
+                terms[0, i] = x[i]
+                terms[0, n + 1 + i] = 1.0 / x[i] if loaded[i] and x[i] else 0.0
+            for order in range(1, len(terms)):
                 for i in range(n):
                     following[i] = 0.0
                 for k in range(len(weights)):
-                    following[entries[k, 1]] += weights[k] * term[entries[k, 2]]
-                term[n], done, share = 0.0, True, 1.0 / order
+                    following[entries[k, 1]] += weights[k] * terms[order - 1, entries[k, 2]]
+                done, share = True, 1.0 / order
                 for i in range(n):
-                    term[i] = following[i] * share
-                    x[i] += term[i]
-                    done &= math.fabs(term[i]) <= 1e-13 * math.fabs(x[i])
+                    terms[order, i] = following[i] * share
+                    x[i] += terms[order, i]
+                    done &= math.fabs(terms[order, i]) <= 1e-13 * math.fabs(x[i])
+                    if loaded[i]:  # the series of 1/z follows from z · 1/z = 1
+                        total = 0.0
+                        for k in range(order):
+                            total += terms[order - k, i] * terms[k, n + 1 + i]
+                        terms[order, n + 1 + i] = -total * terms[0, n + 1 + i]
                 if done:
                     break
         if rows[step + 1] > row:
             counts[0] += 1
+            skipped = math.isnan(errors[rows[step + 1], 0])
             for i in range(n):
-                errors[rows[step + 1], i] = z[rows[step + 1], i] - x[i]
-                if counts[0] == counts[1]:
+                errors[rows[step + 1], i] = 0.0 if skipped else z[rows[step + 1], i] - x[i]
+                if skipped or counts[0] == counts[1]:
                     x[i] = z[rows[step + 1], i]
             counts[0] *= counts[0] < counts[1]
 
@@ -130,13 +148,16 @@ def _by_exponential(
     lengths: Array, rows: Array, z: Array, u: Array, varying: Array, entries: Array, places: Array,
     values: Array, fastest: float, x: Array, counts: Array, errors: Array,
 ) -> None:  # fmt: skip
-    """As `by_series`, for a stiff plant."""
-    control, i, j = entries.T
+    """As `by_series`, for a stiff plant. Constant power is linearised at each step."""
+    n, (control, i, j) = len(x), entries.T
     for step, length in enumerate(lengths):
-        values[places], A = varying[step], np.zeros((len(x) + 1, len(x) + 1))
+        values[places], A = varying[step], np.zeros((n + 1, 2 * n + 1))
         np.add.at(A, (i, j), length * values * np.append(1, u[rows[step]])[control])
-        x[:] = expm(A)[:-1] @ np.append(x, 1)
+        for k in np.flatnonzero(A[:, n + 1 :].diagonal()).tolist():
+            A[k, [k, n]] += A[k, n + 1 + k] / x[k] * np.array([-1 / x[k], 2])
+        x[:] = expm(A[:, : n + 1])[:-1] @ np.append(x, 1)
         if (reached := rows[step + 1]) > rows[step]:
-            errors[reached], counts[0] = z[reached] - x, (counts[0] + 1) % counts[1]
-            if not counts[0]:
+            skipped, counts[0] = np.isnan(errors[reached, 0]), (counts[0] + 1) % counts[1]
+            errors[reached] = 0 if skipped else z[reached] - x
+            if skipped or not counts[0]:
                 x[:] = z[reached]

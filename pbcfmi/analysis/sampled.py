@@ -9,6 +9,7 @@ from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium
 from pbcfmi.control.law import Point
 from pbcfmi.control.sampled.linearised import linearised
+from pbcfmi.plants.form import slope, whitening
 from pbcfmi.timing import Array
 
 STABLE_BELOW = 1 + 1e-11  # rounding leaves a pole at exactly 1 a little to either side
@@ -54,11 +55,9 @@ def _change_in_a_step(loop: ClosedLoop, at: Equilibrium, h: float) -> Array:
 def _mean_rate(loop: ClosedLoop, at: Equilibrium, h: float) -> Array:
     """The matrix from (δz, δu) to the mean of dz/dt over a step in which u is held."""
     model, n = loop.model, len(at.z)
-    # In units of √energy the plant's matrix is well scaled.
-    root, F = np.sqrt(model.M), model.F(at.u)
-    generator = np.block([[h * F / np.outer(root, root), np.eye(n)], [np.zeros((n, 2 * n))]])
-    mean = expm(generator)[:n, n:] / np.outer(root, root)
-    return mean @ np.hstack([F, model.g(at.z)])
+    W, F = whitening(model), slope(model, at.z, at.u)
+    generator = np.block([[h * W @ F @ W.T, np.eye(n)], [np.zeros((n, 2 * n))]])
+    return W.T @ expm(generator)[:n, n:] @ W @ np.hstack([F, model.g(at.z)])
 
 
 def largest_stable_step(radius: Callable[[float], float], h: float, longest: float) -> float | None:

@@ -1,7 +1,7 @@
 """The continuous closed loop's right-hand side, compiled. It shares no code with the slaves.
 
-`work` holds the coefficients (M⁻¹(J_0 − R), M⁻¹E, the entries of each M⁻¹J_i, and the fields
-of `Continuous`), then the results (dz/dt, dξ/dt, u, v), then scratch room.
+`work` holds the coefficients (M⁻¹(J_0 − R), M⁻¹E_0, M⁻¹P, the entries of each M⁻¹[J_i E_i], and the
+fields of `Continuous`), then the results (dz/dt, dξ/dt, u, v), then scratch room.
 `layout` holds the sizes below, then (control, row, column) for each entry of a J_i, then the
 places of the coefficients that vary. A row of `table` is (time, values…, slopes…) for those.
 """
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pbcfmi.compiled.jit import INDICES, MATRIX, VECTOR, compiled, inline
+from pbcfmi.compiled.jit import INDICES, MATRIX, VECTOR, compiled, helper, inline
 from pbcfmi.compiled.linear import solve_in_place
 from pbcfmi.control.law import CLIP, TANH
 
@@ -76,7 +76,7 @@ def _close_loop(v: Any, w: Any, wanted: Any, change: Any, gain: Any) -> None:
     v[0] = np.nan
 
 
-@inline
+@helper
 def evaluate(t: float, x: Any, work: Any, layout: Any, table: Any, gain: Any) -> None:
     n, m, q = layout[N], layout[M], layout[Q]
     entries, varying = layout[HEADER:], layout[HEADER + 3 * layout[ENTRIES] :]
@@ -94,12 +94,14 @@ def evaluate(t: float, x: Any, work: Any, layout: Any, table: Any, gain: Any) ->
     room = out[n + q + 2 * m :]
     wanted, change, error, g = room[:m], room[m : 2 * m], room[2 * m : 2 * m + n], room[2 * m + n :]
     for i in range(n):
-        dz[i] = work[n * n + i]
-    values = _add_product(dz, 1.0, work, z)[n:]
+        power = work[n * n + n + i]
+        dz[i] = work[n * n + i] - (power / z[i] if power else 0.0)
+    values = _add_product(dz, 1.0, work, z)[2 * n :]
     for k in range(n * m):
         g[k] = 0.0
     for k in range(layout[ENTRIES]):
-        g[entries[3 * k + 1] * m + entries[3 * k]] += values[k] * z[entries[3 * k + 2]]
+        column = entries[3 * k + 2]
+        g[entries[3 * k + 1] * m + entries[3 * k]] += values[k] * (z[column] if column < n else 1.0)
 
     law = values[layout[ENTRIES] :]
     u_star, w = law[n:], law[n + m :]

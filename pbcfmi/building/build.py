@@ -31,11 +31,11 @@ def build(
 
     A model is a bundled plant's name, a .mo file, a class as `PATH:Class` or by its name in a
     library, or a scenario, whose plant is exported with the scenario's values as its defaults.
-    With no model, all bundled plants are built. `libraries` are folders of Modelica libraries.
+    With no model, the paper's two plants are built. `libraries` are folders of Modelica libraries.
     """
     targets = [platforms] if isinstance(platforms, str) else list(platforms)
     folders = [libraries] if isinstance(libraries, str | os.PathLike) else list(libraries)
-    labels = _with_classes([os.fspath(model) for model in models or plants.BUNDLED])
+    labels = _with_classes([os.fspath(model) for model in models or plants.OF_THE_PAPER])
     sources = [(label, _source(label, folders, exporter)) for label in labels]
     names = [source.name for _, source in sources]
     for name in (name for name in names if names.count(name) > 1):

@@ -15,6 +15,7 @@ from pbcfmi.cosim.fmu import FmuSlave
 from pbcfmi.export import cache
 from pbcfmi.export.open_loop import check_open_loop
 from pbcfmi.export.source import Source
+from pbcfmi.plants.derived import Derived
 from pbcfmi.plants.model import start_name
 from pbcfmi.scenario.plant_table import Origin, bundled_source
 from pbcfmi.scenario.scenario import Scenario
@@ -67,8 +68,13 @@ def plant_slave(scenario: Scenario, fmu: PlantFmu) -> FmuSlave:
     signals["input"] = dict.fromkeys(plant.controls, "") | {
         n: plant.inputs[n][1] for n in scenario.actual.names
     }
+    # A derived model's states need be no outputs.
+    watched = [theirs(name) for name in plant.states if theirs(name) in variables] * isinstance(
+        plant, Derived
+    )
     for causality, units in signals.items():
         choices = [v.name for v in variables.values() if v.causality == causality]
+        choices += watched
         for name, unit in units.items():
             if theirs(name) not in choices:
                 raise InputError(
@@ -88,7 +94,7 @@ def plant_slave(scenario: Scenario, fmu: PlantFmu) -> FmuSlave:
         with about(f"plant.{name}"):
             archive.check_value(theirs(name), value)
         values[theirs(name)] = value
-    return FmuSlave(archive, values, scenario.origin.interface)
+    return FmuSlave(archive, values, scenario.origin.interface, watched)
 
 
 def _fmu_values(scenario: Scenario, fmu: PlantFmu, archive: Archive) -> dict[str, float]:
@@ -101,6 +107,8 @@ def _fmu_values(scenario: Scenario, fmu: PlantFmu, archive: Archive) -> dict[str
 
     inputs = plant.inputs if scenario.has_model else scenario.actual.names
     stated = {n: x for n, x in scenario.stated.items() if n not in fmu.built_in}
+    if stated.get("P_0") == 0 and not takes("P_0"):  # an FMU may have no such load
+        del stated["P_0"]
     values = stated | {name: first[name] for name in inputs if takes(name)}
     for state, value in zip(plant.states, scenario.start.tolist(), strict=True):
         if name := next(filter(takes, (start_name(state), state)), None):

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from pbcfmi.base.errors import InputError, RunError
-from pbcfmi.building.loading import read_scenario
+from pbcfmi.building.loading import note_the_papers_power, read_scenario
 from pbcfmi.building.plant import build_plant
 from pbcfmi.checking.plant_check import plant_check, withheld
+from pbcfmi.plants.derived import Derived
 from pbcfmi.scenario.intervals import assess, max_step, summaries
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.tables import Given
@@ -24,9 +25,12 @@ def findings(scenario: Scenario) -> dict[str, Any]:
             f"{scenario.document.label}: check needs plant.model and a built-in controller.type. "
             "Use `pbcfmi run` for others."
         )
+    note_the_papers_power(scenario)
     assessed = assess(scenario)
     rows = [row | a.details() for row, (_, a) in zip(summaries(assessed), assessed, strict=True)]
-    found = {"max_step": max_step(scenario, assessed), "intervals": rows}
+    found: dict[str, Any] = {"max_step": max_step(scenario, assessed), "intervals": rows}
+    if isinstance(scenario.plant, Derived):
+        found["form"] = scenario.plant.text
     origin = scenario.origin.fmu
     if not (isinstance(origin, Path) or origin.is_own):
         return found | {"plant_check": None}

@@ -12,6 +12,7 @@ from pbcfmi.building.plant import PlantFmu
 from pbcfmi.checking.probe import Probe, Record
 from pbcfmi.checking.suspect import find_suspect
 from pbcfmi.cosim.archive import MODEL_EXCHANGE, Archive
+from pbcfmi.plants.derived import Derived
 from pbcfmi.plants.model import Plant
 from pbcfmi.results.tables import percent
 from pbcfmi.scenario.scenario import Scenario
@@ -46,7 +47,7 @@ def plant_check(scenario: Scenario, fmu: PlantFmu, run: Replay | None = None) ->
     except (InputError, RunError) as error:
         notes.append(f"A probe of it did not run: {error}")
     else:
-        replay = Replay(plant, record.actual, record.u[0], len(record.times))
+        replay = Replay(plant, record.actual, record.u[0], len(record.times), scenario.blocks)
         replay(record.times, record.z, record.u)
         spans = _spans(plant, replay.extremes, 1e-3)
         found.append(_distance("in a probe", plant, replay.extremes[0] / spans, allowed))
@@ -63,6 +64,10 @@ def plant_check(scenario: Scenario, fmu: PlantFmu, run: Replay | None = None) ->
         )
         shares = run.extremes[0] / np.maximum(_spans(plant, run.extremes, 1e-2), 1e-2 * floors)
         found.insert(0, _distance("in the run", plant, shares, in_a_run))
+    if isinstance(plant, Derived):
+        notes.append(
+            "The model is derived from the same source: this tests the exporter, not the modelling."
+        )
     if not is_exact:
         notes.append("What is allowed is for the FMU's own solver.")
 

@@ -28,7 +28,9 @@ class Probe:
     def __init__(self, scenario: Scenario, fmu: PlantFmu) -> None:
         self._scenario, self._fmu = scenario, fmu
         self._first = scenario.actual.at(scenario.clock.start)
-        rates = np.abs(rates_of(scenario.plant.matrices(self._first), scenario.start_control))
+        model = scenario.plant.matrices(self._first)
+        poles = rates_of(model, scenario.start, scenario.start_control)
+        rates, self._growth = np.abs(poles), max(float(poles.real.max()), 1e-300)
         self.fastest = float(rates.max()) or 1 / scenario.clock.step
         self._slowest = float(rates[rates > 1e-12 * self.fastest].min(initial=self.fastest))
         self.slave = plant_slave(scenario, fmu)
@@ -46,7 +48,10 @@ class Probe:
         step = max(resolution / self.fastest, 1 / self._slowest / _MOST_STEPS)
         if grain := self.slave.internal_step:
             step = 2 * grain * max(1, round(step / grain / 2))
-        each = min(int(20 / self._slowest / step), _MOST_STEPS) // _STAGES + 1
+        # Under a constant-power load the open loop may be unstable.
+        each = (
+            int(min(20 / self._slowest / step, 1 / self._growth / step, _MOST_STEPS)) // _STAGES + 1
+        )
         clock = Clock(0.0, _STAGES * each * step, step / finer)
         knots, draw = step * each * np.arange(_STAGES), np.random.default_rng(0)
 

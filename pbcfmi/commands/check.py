@@ -47,7 +47,7 @@ def describe(scenario: Scenario, found: Mapping[str, Any]) -> str:
                 *(tables.maybe(row[key], "", 3) for key in ("guaranteed_rate", "sharp_rate")),
                 tables.maybe(row["zero_dynamics"][0][0] if row["zero_dynamics"] else None),
                 tables.maybe(max(row["droop"].values()) if row["droop"] else None),
-                *(show(row[key], "W") for key in ("P_net", "P_loss")),
+                *(tables.maybe(row[key], "W") for key in ("P_net", "P_loss")),
                 ", ".join(edges) or "-",
             ]
         )
@@ -64,6 +64,10 @@ def describe(scenario: Scenario, found: Mapping[str, Any]) -> str:
     ]
     if scenario.profiles:
         notes.append("Profiles are frozen: a row is the worst of its start and of their extremes.")
+    if loads := [row["boundary_load"] for row in rows if row["boundary_load"] is not None]:
+        notes.append(f"Conduction is discontinuous below a load of {show(max(loads), 'A', 3)}.")
+    if "form" in found:
+        notes.append(f"\nThe form that was found in the source:\n{found['form']}")
     if probed := found["plant_check"]:
         notes.append(f"\nAll this is of the Python model. {probed['file']} was probed against it.")
         notes.append(plant_answer(probed))

@@ -6,16 +6,17 @@ from pathlib import Path
 
 from pbcfmi.base.errors import InputError
 from pbcfmi.base.storage import output_folder, write_bytes
+from pbcfmi.commands.parser import TEMPLATES
 
 
 def main(options: argparse.Namespace) -> None:
-    print(f"Wrote {new(options.name)}. Edit it, then give it to `pbcfmi run`.")
+    print(f"Wrote {new(options.name, options.plant)}. Edit it, then give it to `pbcfmi run`.")
 
 
-def new(name: str) -> Path:
+def new(name: str, plant: str) -> Path:
     path = Path(name if name.lower().endswith(".toml") else f"{name}.toml")
     if path.exists():
         raise InputError(f"{path} already exists. Choose another name, or remove it.")
     output_folder(path.parent)
-    write_bytes(path, resources.files("pbcfmi.scenario").joinpath("template.toml").read_bytes())
+    write_bytes(path, resources.files("pbcfmi.scenario").joinpath(TEMPLATES[plant]).read_bytes())
     return path

@@ -8,6 +8,16 @@ from typing import Any
 import pbcfmi
 from pbcfmi.base.platforms import PLATFORMS
 
+TEMPLATES = {
+    "boost": "template.toml",
+    "buck": "bundled/buck-load-step.toml",
+    "buck_boost": "bundled/buck-boost-line-step.toml",
+    "interleaved_boost": "bundled/interleaved-boost-sharing.toml",
+    "inverter": "bundled/inverter-power-step.toml",
+    "vsc_hvdc": "bundled/hvdc-power-flow.toml",
+    "dc_grid": "bundled/hvdc-three-terminal.toml",
+}
+
 
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -107,5 +117,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--out", required=True, metavar="FILE.ssp")
 
-    command("new", "write a commented scenario to edit")("name", metavar="NAME")
+    add = command("new", "write a commented scenario to edit")
+    add("name", metavar="NAME")
+    add("--plant", choices=tuple(TEMPLATES), default="boost", help="default: boost")
     return parser

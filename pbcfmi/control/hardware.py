@@ -76,17 +76,22 @@ def delay(names: Sequence[str], samples: int, start: Array) -> Slave:
 
 @kernel
 def _modulate(t: float, h: float, io: Any, memory: Any) -> int:
-    duty = min(max(io[0], 0.0), 1.0)
-    on, off = t + 0.5 * (1.0 - duty) * h, t + 0.5 * (1.0 + duty) * h
-    switches = t < on < off
-    io[1] = 1.0 if not switches and duty > 0.5 else 0.0
-    io[2], io[3], io[4] = on if switches else t, off if switches else t, duty
+    """`memory` holds the carrier's delay, in periods."""
+    duty, shift = min(max(io[0], 0.0), 1.0), numba.carray(memory, 1, np.float64)[0]
+    on, off = (shift + 0.5 * (1.0 - duty)) % 1.0, (shift + 0.5 * (1.0 + duty)) % 1.0
+    first, second = t + min(on, off) * h, t + max(on, off) * h
+    if 0.0 < duty < 1.0 and first < second:
+        # A flip that falls on the sample has already happened.
+        io[1] = 1.0 if (off < on) != (first <= t) else 0.0
+    else:
+        io[1], first, second = 1.0 if duty > 0.5 else 0.0, t, t
+    io[2], io[3], io[4] = first, second, duty
     return 0
 
 
-def pwm(name: str) -> Slave:
-    """Centre-aligned, one period a step, so that samples fall midway between two pulses.
+def pwm(name: str, duty: str, shift: float) -> Slave:
+    """Centre-aligned, one period a step. With no `shift`, samples fall midway between two pulses.
 
     Its outputs are the level at the sample, the two instants at which that flips, and the duty.
     """
-    return KernelSlave(_modulate, np.zeros(1), [name], [name, "t_on", "t_off", "duty"])
+    return KernelSlave(_modulate, np.array([shift]), [name], [name, "t_on", "t_off", duty])

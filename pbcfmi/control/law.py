@@ -8,6 +8,7 @@ import numpy as np
 
 from pbcfmi.base.settings import Settings
 from pbcfmi.control.sampled.record import Part
+from pbcfmi.plants.form import mass
 from pbcfmi.plants.model import Plant, PortHamiltonian, Station
 from pbcfmi.timing import Array, Values
 
@@ -49,7 +50,8 @@ def beliefs(plant: Plant, stations: Sequence[Station], values: Values) -> list[B
     for station in stations:
         i, j = np.array(station.states), np.array(station.controls)
         J = model.J[np.append(0, j + 1)[:, None, None], i[:, None], i]
-        own = PortHamiltonian(model.M[i], J, model.R[i[:, None], i], model.E[i])
+        M, E = mass(model)[i[:, None], i], [model.E[i], *model.E_u[j[:, None], i]]
+        own = PortHamiltonian(M, J, model.R[i[:, None], i], E, model.P[i])
         found.append(Belief(plant, station, values, own, z[i], u[j], low[j], high[j]))
     return found
 
@@ -176,10 +178,3 @@ class Law(Settings):
     def at_rest(self, point: Point, delay: int) -> dict[str, Array]:
         """The fields that are its state, at an equilibrium."""
         raise NotImplementedError
-
-
-def named_after(control: str, letter: str) -> str:
-    """The signal y that goes with u_d is y_d; with north.u it is north.y, with duty y_duty."""
-    part, dot, name = control.rpartition(".")
-    suffix = name[1:] if name == "u" or name.startswith(("u_", "u[")) else f"_{name}"
-    return f"{part}{dot}{letter}{suffix}"

@@ -12,6 +12,7 @@ from pbcfmi.base.units import to_si
 from pbcfmi.control.law import IDENTITY, TANH, Belief, Continuous, Law, Point
 from pbcfmi.control.sampled import passive
 from pbcfmi.control.sampled.record import Part
+from pbcfmi.plants.form import per_mass
 from pbcfmi.plants.model import is_semidefinite
 from pbcfmi.timing import Array
 
@@ -132,7 +133,10 @@ class Pbc(Law):
     def design(self, belief: Belief) -> dict[str, Array]:
         G = self.output_matrix(belief)
         reference = {"z_star": belief.z, "u_star": belief.u, "u_0": self._offset(belief)}
-        return reference | {"G": G, "N": self._sensitivity(belief, G)}
+        # The sensitivity of dy/dt to u is Gᵀ M⁻¹ g(z) = N z + N_0.
+        weights = per_mass(belief.model, G).T
+        N, N_0 = (weights @ belief.model.J[1:]).transpose(1, 0, 2), weights @ belief.model.E_u.T
+        return reference | {"G": G, "N": N, "N_0": N_0}
 
     def at_rest(self, point: Point, delay: int) -> dict[str, Array]:
         state = {"s": point.xi[: len(point.u)], "d": np.zeros_like(point.u)}
@@ -151,8 +155,3 @@ class Pbc(Law):
             return np.zeros_like(belief.u)
         share = (belief.high + belief.low - 2 * belief.u) / (belief.high - belief.low)
         return self.steepness * belief.u + np.arctanh(share)
-
-    @staticmethod
-    def _sensitivity(belief: Belief, G: Array) -> Array:
-        """N, such that N z = Gᵀ M⁻¹ g(z) is the sensitivity of dy/dt to u."""
-        return (G.T / belief.model.M @ belief.model.J[1:]).transpose(1, 0, 2)

@@ -99,7 +99,7 @@ class PowerPi(_LinearPi):
         # P and Q are i_d and i_q times a constant, which the gain absorbs.
         proportional = -crossover * belief.value("L") / v * np.eye(2, len(belief.z))
         K = proportional.copy()
-        K[:, :2] -= belief.model.J[0, :2, :2] / v
+        K[:, :2] -= belief.model.J[0, :2, :2] / v * (belief.value("L") / belief.model.M[0])
         K[:, 2] = -belief.u / v
         zero = crossover / 4
         return {"K": K, "C": np.eye(2), "B": zero * proportional, "W": zero * np.eye(2)}

@@ -29,8 +29,13 @@ class FmuSlave(Slave):
     takes_subset = True
 
     def __init__(
-        self, archive: Archive, values: Mapping[str, Any], interface: str | None = None
+        self,
+        archive: Archive,
+        values: Mapping[str, Any],
+        interface: str | None = None,
+        watched: Collection[str] = (),
     ) -> None:
+        """`watched` are states to read as if they were outputs."""
         self.values = by_element(values)
         self._archive = archive = archive.structured(self.values)
         self.interface = archive.choose_interface(interface)
@@ -44,9 +49,11 @@ class FmuSlave(Slave):
             )
         numbers = [v for v in archive.variables.values() if v.is_number]
         self.inputs = {v.name: v.unit for v in numbers if v.causality == "input"}
-        self.outputs = {v.name: v.unit for v in numbers if v.causality == "output"}
+        self.outputs = {
+            v.name: v.unit for v in numbers if v.causality == "output" or v.name in watched
+        }
         self.base_units = archive.base_units
-        self._direct = archive.direct_inputs()
+        self._direct = {name: set[str]() for name in watched} | archive.direct_inputs()
         self._instance: Instance = None  # type: ignore[assignment]
         if self.interface == CO_SIMULATION:
             offered = archive.interfaces[CO_SIMULATION]

@@ -26,8 +26,8 @@ SLAVE = np.dtype(
         *[(name, np.int64) for name in ("first_link", "last_link")],
         # Its schedule: rows of `table`, each (time, is a ramp, values…, slopes…).
         *[(name, np.int64) for name in ("row", "row_applied", "first_target", "targets")],
-        # A switched input, and its source: a level followed by the two instants that flip it.
-        *[(name, np.int64) for name in ("switch", "gate")],
+        # The links of switched inputs. Each source is a level, then two instants that flip it.
+        *[(name, np.int64) for name in ("first_gate", "last_gate")],
         ("time", np.float64),
     ]
 )
@@ -99,6 +99,12 @@ def _call(slave: Any, values: Any, flags: Any, t: float, h: float) -> bool:
     if zero != 0.0:
         slave.status = NOT_FINITE
     return zero == 0.0
+
+
+@inline
+def _next_flip(values: Any, gate: int, now: float) -> float:
+    first, second = values[gate + 1], values[gate + 2]
+    return first if first > now else second if second > now else np.inf
 
 
 @inline
@@ -176,20 +182,21 @@ def advance(
             while (steps and slave.time < end) or slave.status == DUE:
                 now, knot = slave.time, _next_knot(slave, table, slave.time)
                 then = now if slave.status == DUE else min(end, knot)
-                flip = np.inf
-                if slave.gate >= 0:
-                    first, second = values[slave.gate + 1], values[slave.gate + 2]
-                    flip = first if first > now else second if second > now else np.inf
-                    then = min(then, flip)
+                for link in range(slave.first_gate, slave.last_gate, 2):
+                    then = min(then, _next_flip(values, links[link], now))
                 # Over a ramp, the middle value gives the input's exact mean.
                 _apply_schedule(slave, table, links, values, 0.5 * (now + then))
                 h = slave.every * run.step if slave.rigid else then - now
                 if not _call(slave, values, flags, now, h):
                     return i
                 slave.time = then
-                if then == flip and then < end:
-                    values[slave.switch] = values[slave.gate] = 1.0 - values[slave.gate]
-                    if logging:
-                        _log(run, log, logged, values, then)
+                flipped = False
+                for link in range(slave.first_gate, slave.last_gate, 2):
+                    if then == _next_flip(values, links[link], now) and then < end:
+                        level = 1.0 - values[links[link]]
+                        values[links[link]] = values[links[link + 1]] = level
+                        flipped = True
+                if flipped and logging:
+                    _log(run, log, logged, values, then)
     run.k = until
     return -1

@@ -84,14 +84,15 @@ class _Simulation:
         """Turn connections into pairs of places, and schedules into rows of one table."""
         links: list[int] = []
         tables: list[Array] = []
-        self.slaves["gate"] = self.slaves["row_applied"] = -1
+        self.slaves["row_applied"] = -1
         self.slaves["time"] = self.clock.start
         for record, (name, member) in zip(self.slaves, self.members.items(), strict=True):
             record["first_link"] = len(links)
-            for target, source in member.sources.items():
+            for target in sorted(member.sources, key=member.switched.__contains__):
+                source = member.sources[target]
                 links += [self.outputs[source.slave][source.name], self.inputs[name][target]]
-                if target == member.switched:
-                    record["gate"], record["switch"] = links[-2:]
+            record["first_gate"] = len(links) - 2 * len(member.switched)
+            record["last_gate"] = len(links)
             record["last_link"] = record["first_target"] = len(links)
             targets = [self.inputs[name][target] for target in member.scheduled]
             links += targets
@@ -131,7 +132,7 @@ class _Simulation:
 
     def run(self, advance: Callable[..., int], sink: Callable[[Array], None]) -> float:
         clock, run, width = self.clock, self.runs[0], len(self.logged) + 1
-        per_sample = 1 + 2 * int((self.slaves["gate"] >= 0).sum())
+        per_sample = 1 + 2 * sum(len(member.switched) for member in self.members.values())
         log = np.empty((max(_BLOCK_VALUES // width, 2 * per_sample), width))
         signals = (self.values, self.links, self.table, self.flags, self.logged)
         arrays = (self.runs, self.slaves, *signals, log)

@@ -31,7 +31,7 @@ class Member:
     sources: dict[str, Port] = field(default_factory=dict)
     scheduled: list[str] = field(default_factory=list)
     curves: list[Curve] = field(default_factory=list)
-    switched: str | None = None
+    switched: set[str] = field(default_factory=set)
 
 
 class System:
@@ -54,7 +54,7 @@ class System:
             )
         self.members[target.slave].sources[target.name] = source
         if switched:
-            self.members[target.slave].switched = target.name
+            self.members[target.slave].switched.add(target.name)
 
     def drive(self, slave: str, inputs: Sequence[str], curve: Curve) -> None:
         """Let inputs follow the columns of a curve."""

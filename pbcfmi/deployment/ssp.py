@@ -15,7 +15,7 @@ from pbcfmi import __version__
 from pbcfmi.base.errors import InputError, about, require
 from pbcfmi.base.storage import json_bytes, output_folder, replacing, write_tree, write_zip
 from pbcfmi.building.configured import configured_source, first_values
-from pbcfmi.building.loading import read_scenario
+from pbcfmi.building.loading import note_the_papers_power, read_scenario
 from pbcfmi.building.plant import PlantFmu, build_plant, export_source
 from pbcfmi.cosim.archive import CO_SIMULATION, MODEL_EXCHANGE, Archive
 from pbcfmi.cosim.variables import Variable
@@ -69,6 +69,7 @@ def export_ssp(
     from pbcfmi.deployment import ssp_fmus
 
     read, path = read_scenario(scenario, set, exporter), Path(out)
+    note_the_papers_power(read)
     if read.pwm:
         raise InputError(
             f"{read.document.label}: controller.modulation: "

@@ -25,6 +25,7 @@ _TERMINAL = """
   output PBC.Units.ReactivePower {0}_Q(nominal = 1e9) = {0}_grid.Q "Reactive power";
   PBC.Components.TwoLevelVSC {0}_converter(
     L = {0}_L, R = {0}_R, C = {0}_C, G = {0}_G, f = {0}_f, u_d = {0}_u_d, u_q = {0}_u_q,
+    three_phase = {1},
     i_d(start = {0}_i_d_start, fixed = true), i_q(start = {0}_i_q_start, fixed = true),
     v(start = {0}_v_start, fixed = true));
   PBC.Components.ACGrid {0}_grid(V_d = {0}_V_d);
@@ -45,7 +46,10 @@ _CABLE = """
 
 
 def grid_source(
-    terminals: Sequence[str], sources: Sequence[str], cables: Mapping[str, Sequence[str]]
+    terminals: Sequence[str],
+    sources: Sequence[str],
+    cables: Mapping[str, Sequence[str]],
+    three_phase: bool,
 ) -> Source:
     """Depends on the topology alone, so that other values need no other build."""
     pins = {t: f"{t}_converter.dc" for t in terminals} | {s: f"{s}_source.p" for s in sources}
@@ -56,7 +60,7 @@ def grid_source(
     text = "".join(
         [
             'model DcGrid "Multi-terminal DC grid"',
-            *map(_TERMINAL.format, terminals),
+            *(_TERMINAL.format(name, str(three_phase).lower()) for name in terminals),
             *map(_SOURCE.format, sources),
             *map(_CABLE.format, cables),
             "equation\n",

@@ -10,6 +10,7 @@ from pbcfmi.cosim.archive import Archive
 from pbcfmi.cosim.fmu import FmuSlave
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.system import Port, System
+from pbcfmi.plants.form import per_mass
 from pbcfmi.plants.model import Plant, defaults, start_name
 from pbcfmi.timing import Array, Clock, Curve
 
@@ -33,7 +34,7 @@ def check_open_loop(fmu: Path, plant: Plant) -> None:
     log: Array = np.concatenate(blocks)
 
     # With constant inputs the model is linear, so its solution is exact.
-    rest, A = model.equilibrium(u), model.F(u) / model.M[:, None]
+    rest, A = model.equilibrium(u), per_mass(model, model.F(u))
     states = np.array([rest + expm(A * t) @ (z - rest) for t in log[:, 0]]).T
     exact = np.array([*states, *plant.output_values(p, states).values()])
     errors = np.abs(log[:, 1:].T - exact).max(axis=1) / np.ptp(exact, axis=1)

@@ -1,8 +1,19 @@
 """Averaged models in port-Hamiltonian form, and their references. NumPy only."""
 
 from pbcfmi.plants.boost import Boost
+from pbcfmi.plants.buck import Buck, BuckBoost
+from pbcfmi.plants.interleaved import InterleavedBoost
+from pbcfmi.plants.inverter import Inverter
 from pbcfmi.plants.model import Plant
 from pbcfmi.plants.vsc_hvdc import VscHvdc
 
 # The class PBC.Plants.<class name> of the Modelica library is each one's twin.
-BUNDLED: dict[str, type[Plant]] = {"boost": Boost, "vsc_hvdc": VscHvdc}
+BUNDLED: dict[str, type[Plant]] = {
+    "boost": Boost,
+    "vsc_hvdc": VscHvdc,
+    "buck": Buck,
+    "buck_boost": BuckBoost,
+    "interleaved_boost": InterleavedBoost,
+    "inverter": Inverter,
+}
+OF_THE_PAPER = ("boost", "vsc_hvdc")

@@ -11,7 +11,16 @@ import numpy as np
 from pbcfmi.base import limits
 from pbcfmi.base.errors import InputError, suggest
 from pbcfmi.plants.model import Plant, PortHamiltonian, Station
-from pbcfmi.plants.vsc_hvdc import BRANCHES, CABLE, CONVERTER, VscHvdc, branches, vsc_outputs
+from pbcfmi.plants.vsc_hvdc import (
+    BRANCHES,
+    CABLE,
+    CONVERTER,
+    VscHvdc,
+    branches,
+    dq_weight,
+    largest_modulation,
+    vsc_outputs,
+)
 from pbcfmi.timing import Array, Values
 
 T = TypeVar("T")
@@ -31,7 +40,9 @@ class DcGrid(Plant):
         sources: Sequence[str],
         cables: Mapping[str, Sequence[str]],
         holding: Collection[str] = (),
+        three_phase: bool = False,
     ) -> None:
+        self.three_phase, self._k = three_phase, dq_weight(three_phase)
         self.terminals, self.sources, self.cables = terminals, sources, cables
         self.holding = [name for name in terminals if name in holding]
         self._check_topology()
@@ -67,11 +78,11 @@ class DcGrid(Plant):
         ]
 
     def matrices(self, p: Values) -> PortHamiltonian:
-        M, R, E = [], [], []
+        M, R, E, k = [], [], [], self._k
         for t in self.terminals:
-            M += [p[f"{t}.L"], p[f"{t}.L"], p[f"{t}.C"]]
-            R += [p[f"{t}.R"], p[f"{t}.R"], p[f"{t}.G"]]
-            E += [-p[f"{t}.V_d"], 0.0, -p[f"{t}.i_0"]]
+            M += [k * p[f"{t}.L"], k * p[f"{t}.L"], p[f"{t}.C"]]
+            R += [k * p[f"{t}.R"], k * p[f"{t}.R"], p[f"{t}.G"]]
+            E += [-k * p[f"{t}.V_d"], 0.0, -p[f"{t}.i_0"]]
         stiff = [p[f"{s}.V"] for s in self.sources] @ self._incidence[len(self.terminals) :]
         for cable, rise in zip(self.cables, stiff, strict=True):
             M += branches(p, f"{cable}.L_T")
@@ -86,10 +97,13 @@ class DcGrid(Plant):
         J = np.zeros((len(self.controls) + 1, len(self.states), len(self.states)))
         for k, station in enumerate(self._stations):
             d, q, v = station.states
-            J[0, q, d] = reactances[k]
+            J[0, q, d] = self._k * reactances[k]
             J[0, v, first_cable:] = np.repeat(self._incidence[k], 3)
-            J[2 * k + 1, d, v] = J[2 * k + 2, q, v] = 1.0
+            J[2 * k + 1, d, v] = J[2 * k + 2, q, v] = self._k
         return J - J.transpose(0, 2, 1)
+
+    def _modulation(self, u: Array) -> float | None:
+        return largest_modulation(u)
 
     def output_values(self, p: Mapping[str, float | Array], z: Array) -> dict[str, Array]:
         return {
@@ -123,10 +137,10 @@ class DcGrid(Plant):
         Y[range(count), range(count)] += G
         held = [setpoint.get(f"{t}.v", math.nan) for t in self.terminals]
         v = np.array(held + [p[f"{s}.V"] for s in self.sources])
-        self._solve_voltages(v, Y, i_0, R * (i_d**2 + i_q**2) + V_d * i_d)
+        self._solve_voltages(v, Y, i_0, self._k * (R * (i_d**2 + i_q**2) + V_d * i_d))
 
         # A terminal that holds the voltage converts whatever power is left over.
-        spare = -v[:count] * ((Y @ v)[:count] + i_0) - R * i_q**2
+        spare = -v[:count] * ((Y @ v)[:count] + i_0) / self._k - R * i_q**2
         for k in map(self.terminals.index, self.holding):
             if (discriminant := V_d[k] ** 2 + 4 * R[k] * spare[k]) < 0:
                 raise InputError(f"terminal {self.terminals[k]} cannot supply the grid's demand")

@@ -1,52 +1,17 @@
 """What a plant is: named quantities, and the matrices of its port-Hamiltonian form."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pbcfmi.base.errors import InputError
+from pbcfmi.plants.form import PortHamiltonian as PortHamiltonian
+from pbcfmi.plants.form import mass, slope
 from pbcfmi.timing import Array, Values
-
-
-class PortHamiltonian:
-    """M dz/dt = (J[0] + Σ u_i J[i] − R) z + E, with stored energy H = ½ zᵀ M z.
-
-    `M` is the diagonal of inductances and capacitances, `J` the skew-symmetric matrices
-    J_0 … J_m, `R` the dissipation matrix and `E` the sources. M and R may each be given as
-    a diagonal matrix or as its diagonal.
-    """
-
-    __slots__ = ("E", "J", "M", "R")
-
-    def __init__(self, M: ArrayLike, J: ArrayLike, R: ArrayLike, E: ArrayLike) -> None:
-        self.M: Array = np.asarray(M, dtype=float)
-        self.J: Array = np.asarray(J, dtype=float)
-        self.R: Array = np.asarray(R, dtype=float)
-        self.E: Array = np.asarray(E, dtype=float)
-        if self.M.ndim == 2 and np.array_equal(self.M, np.diag(self.M.diagonal())):
-            self.M = self.M.diagonal().copy()
-        if self.R.ndim == 1:
-            self.R = np.diag(self.R)
-
-    def g(self, z: Array) -> Array:
-        """The input matrix [J_1 z … J_m z]."""
-        return (self.J[1:] @ z).T
-
-    def F(self, u: Array) -> Array:
-        """J(u) − R."""
-        return self.J[0] + np.tensordot(u, self.J[1:], 1) - self.R
-
-    def equilibrium(self, u: Array) -> Array:
-        """The one state at which a constant u rests."""
-        return np.linalg.solve(self.F(u), -self.E)
-
-    def control(self, z: Array) -> Array:
-        """The control that holds an assignable z: −g(z)⁺ ((J_0 − R) z + E)."""
-        g, drift = self.g(z), (self.J[0] - self.R) @ z + self.E
-        return np.linalg.solve(g.T @ g, -g.T @ drift)
 
 
 @dataclass(frozen=True)
@@ -77,9 +42,11 @@ class Plant:
     inputs: Mapping[str, tuple[float, str]] = {}
     """Name to (default, unit), for what events and profiles may change."""
     setpoints: Mapping[str, tuple[float, str]] = {}
-    """Name to (default, unit): one state or output for each control."""
+    """Name to (default, unit): states or outputs, at most one for each control."""
     outputs: Mapping[str, str] = {}
     """Name to unit, for what `output_values` derives from the state."""
+    _structure: Mapping[str, Any] = {}
+    """Of a bundled plant: the parameters that shape its Modelica twin, where not the default."""
 
     def matrices(self, p: Values) -> PortHamiltonian:
         """The model for the parameters and inputs `p`."""
@@ -102,25 +69,29 @@ class Plant:
         low, high = np.array(list(self.controls.values())).T
         wanted = np.array([setpoint[name] for name in self.setpoints])
 
-        def miss(u: Array) -> Array:
-            named = self._named(p, model.equilibrium(u))
+        def miss(z: Array) -> Array:
+            named = self._named(p, z)
             return np.array([named[name] for name in self.setpoints]) - wanted
 
         found = []
         for share in (0.1, 0.3, 0.5, 0.7, 0.9):
             u = low + share * (high - low)
-            for _ in range(40):
-                error = miss(u)
-                slope = np.array([miss(u + d) - error for d in 1e-7 * np.eye(len(u))]).T / 1e-7
-                change = np.linalg.lstsq(slope, error)[0]
-                u = np.clip(u - change, low, high)
-                if np.abs(change).max() < 1e-12:
-                    if np.allclose(miss(u), 0, atol=1e-8 * max(1, *np.abs(wanted))):
-                        found.append(model.equilibrium(u))
-                    break
+            with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                for _ in range(40):
+                    change = _step_towards(model, u, miss)
+                    u = np.clip(u + change, low, high)
+                    if np.abs(change).max() < 1e-11:
+                        z = model.equilibrium(u)
+                        if np.allclose(miss(z), 0, atol=1e-8 * max(1, *np.abs(wanted))):
+                            found.append(z)
+                        break
         if not found:
             raise InputError("no control within its limits holds it")
         return min(found, key=lambda z: z @ model.R @ z)
+
+    def _modulation(self, u: Array) -> float | None:
+        """Of a VSC: the largest |u| of a terminal."""
+        return None
 
     def _named(self, p: Values, z: Array) -> dict[str, float]:
         named = {**dict(zip(self.states, z, strict=True)), **self.output_values(p, z)}
@@ -129,6 +100,20 @@ class Plant:
     @cached_property
     def _stations(self) -> Sequence[Station]:
         return [Station("", list(range(len(self.states))), list(range(len(self.controls))))]
+
+
+def _step_towards(model: PortHamiltonian, u: Array, miss: Callable[[Array], Array]) -> Array:
+    """Newton's, to the set-points. Controls that are to spare go to the least loss."""
+    z = model.equilibrium(u)
+    Z = -np.linalg.solve(slope(model, z, u), model.g(z))
+    nudges = 1e-4 * (np.abs(z) + 1e-3 * np.abs(z).max())
+    S = np.array([miss(z + d) - miss(z - d) for d in np.diag(nudges)]).T / (2 * nudges) @ Z
+    change = -np.linalg.lstsq(S, miss(z))[0]
+    if len(spare := np.linalg.svd(S)[2][len(S) :]):
+        moves = Z @ spare.T
+        loss_slope = moves.T @ model.R @ (z + Z @ change)
+        change -= np.linalg.lstsq(moves.T @ model.R @ moves, loss_slope)[0] @ spare
+    return change
 
 
 def stations(plant: Plant) -> Sequence[Station]:
@@ -162,25 +147,28 @@ def validate(plant: Plant, p: Values) -> None:
     """Refuse a model that is not of the form on which every result here rests."""
     model, n, m = plant.matrices(p), len(plant.states), len(plant.controls)
     name = type(plant).__name__
-    if not m or len(plant.setpoints) != m:
-        raise InputError(f"{name} needs at least one control, and one set-point for each.")
+    if not 0 < len(plant.setpoints) <= m:
+        raise InputError(f"{name} needs at least one set-point, and a control for each.")
     if stray := set(plant.setpoints) - {*plant.states, *plant.outputs}:
         raise InputError(f"{name}'s set-point {min(stray)} must name a state or an output.")
-    for symbol, shape in {"M": (n,), "J": (m + 1, n, n), "R": (n, n), "E": (n,)}.items():
+    shapes = {"M": (n,) * min(model.M.ndim or 1, 2), "J": (m + 1, n, n), "R": (n, n), "E": (n,)}
+    for symbol, shape in (shapes | {"E_u": (m, n), "P": (n,)}).items():
         matrix = getattr(model, symbol)
         if matrix.shape != shape or not np.isfinite(matrix).all():
             raise InputError(
                 f"{name}'s {symbol} must be finite and of shape {shape} for {n} states and "
                 f"{m} controls, but has shape {matrix.shape}. Correct matrices()."
             )
+    M = mass(model)
     faults = {
-        "M is not positive": (model.M <= 0).any(),
+        "M is not positive definite and symmetric": not is_symmetric(M) or least_eigenvalue(M) <= 0,
+        "P is at a state that M couples to another": (np.count_nonzero(M, axis=1) > 1) @ model.P**2,
         "J is not skew-symmetric": not np.allclose(model.J, -model.J.transpose(0, 2, 1), atol=0),
         "R is not symmetric positive semidefinite": not is_semidefinite(model.R),
     }
     for fault, present in faults.items():
         if present:
-            raise InputError(f"{name}'s {fault}. Correct matrices().")
+            raise InputError(f"{name}'s {fault}. Correct its values, or matrices().")
 
 
 def is_semidefinite(A: Array) -> bool:
@@ -199,3 +187,10 @@ def least_eigenvalue(A: Array) -> float:
     size = np.sqrt(np.abs(A.diagonal()))
     size[size == 0] = np.sqrt(np.abs(A).max()) or 1.0
     return float(np.linalg.eigvalsh((A + A.T) / 2 / np.outer(size, size))[0])
+
+
+def named_after(control: str, letter: str) -> str:
+    """The signal y that goes with u_d is y_d; with north.u it is north.y, with duty y_duty."""
+    part, dot, name = control.rpartition(".")
+    suffix = name[1:] if name == "u" or name.startswith(("u_", "u[")) else f"_{name}"
+    return f"{part}{dot}{letter}{suffix}"

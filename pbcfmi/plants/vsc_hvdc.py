@@ -31,6 +31,8 @@ class VscHvdc(Plant):
     L di_q/dt = Lω i_d − R i_q + u_q v_1
     C dv_1/dt = −u_d i_d − u_q i_q − G v_1 + Σ i_T
     L_T[k] di_T[k]/dt = −R_T[k] i_T[k] + V_2 − v_1
+
+    With `three_phase`, the DC side has 3/2 (u_d i_d + u_q i_q).
     """
 
     states = {"i_d": "A", "i_q": "A", "v_1": "V"} | {f"i_T{k}": "A" for k in BRANCHES}
@@ -40,15 +42,23 @@ class VscHvdc(Plant):
     setpoints = {"P": (1200e6, "W"), "Q": (0.0, "var")}
     outputs = {"P": "W", "Q": "var"}
 
+    def __init__(self, three_phase: bool = False) -> None:
+        self._k = dq_weight(three_phase)
+        self._structure = {"three_phase": True} if three_phase else {}
+
     def matrices(self, p: Values) -> PortHamiltonian:
-        J = _J.copy()
-        J[0] += 2 * math.pi * p["f"] * p["L"] * _ROTATION
+        J, k = _J.copy(), self._k
+        J[0] += 2 * math.pi * p["f"] * k * p["L"] * _ROTATION
+        J[1:] *= k
         return PortHamiltonian(
-            M=(p["L"], p["L"], p["C"], *branches(p, "L_T")),
+            M=(k * p["L"], k * p["L"], p["C"], *branches(p, "L_T")),
             J=J,
-            R=(p["R"], p["R"], p["G"], *branches(p, "R_T")),
-            E=(-p["V_d"], 0.0, 0.0, p["V_2"], p["V_2"], p["V_2"]),
+            R=(k * p["R"], k * p["R"], p["G"], *branches(p, "R_T")),
+            E=(-k * p["V_d"], 0.0, 0.0, p["V_2"], p["V_2"], p["V_2"]),
         )
+
+    def _modulation(self, u: Array) -> float | None:
+        return largest_modulation(u)
 
     def output_values(self, p: Mapping[str, float | Array], z: Array) -> dict[str, Array]:
         return {"P": 1.5 * p["V_d"] * z[0], "Q": 1.5 * p["V_d"] * z[1]}
@@ -60,7 +70,7 @@ class VscHvdc(Plant):
         i_d, i_q = setpoint["P"] / (1.5 * p["V_d"]), setpoint["Q"] / (1.5 * p["V_d"])
         G_T = 1 / np.array(branches(p, "R_T"))
         a, b = p["G"] + G_T.sum(), G_T.sum() * p["V_2"]
-        discriminant = b * b - 4 * a * (p["R"] * (i_d * i_d + i_q * i_q) + p["V_d"] * i_d)
+        discriminant = b * b - 4 * a * self._k * (p["R"] * (i_d * i_d + i_q * i_q) + p["V_d"] * i_d)
         if not discriminant >= 0:
             raise InputError("the cable cannot carry that power")
         v_1 = (b + math.sqrt(discriminant)) / (2 * a)
@@ -68,6 +78,15 @@ class VscHvdc(Plant):
 
     def output_matrices(self, p: Values) -> dict[str, Array]:
         return {name: np.pad(G, ((0, 3), (0, 0))) for name, G in vsc_outputs(p["V_d"]).items()}
+
+
+def dq_weight(three_phase: bool) -> float:
+    """Power over v_d i_d + v_q i_q. The AC equations are multiplied by it."""
+    return 1.5 if three_phase else 1.0
+
+
+def largest_modulation(u: Array) -> float:
+    return float(np.hypot(u[::2], u[1::2]).max())
 
 
 def branches(p: Values, name: str) -> list[float]:

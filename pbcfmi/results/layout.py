@@ -1,17 +1,22 @@
 """What each logged signal is."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pbcfmi.base.units import family
+from pbcfmi.plants.model import named_after
 from pbcfmi.results.log import Log
 from pbcfmi.timing import Array
 
 DUTY, SAMPLE = "duty", "sample"
 """With switching: the duty cycle, and 1 in the rows at which a period starts."""
+
+
+def duty_name(control: str, controls: Collection[str]) -> str:
+    return DUTY if len(controls) == 1 else named_after(control, DUTY)
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,8 @@ class Layout:
             return times, log[name]
         middles = (times[rows[1:]] + times[rows[:-1]]) / 2
         if name in self.controls:
-            return middles, log[DUTY if DUTY in log.names else name][rows[:-1]]
+            duty = duty_name(name, self.controls)
+            return middles, log[duty if duty in log.names else name][rows[:-1]]
         values = log[name]
         areas = (np.diff(times) * (values[1:] + values[:-1]) / 2)[: rows[-1]]
         return middles, np.add.reduceat(areas, rows[:-1]) / np.diff(times[rows])

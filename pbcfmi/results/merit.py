@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.results.layout import DUTY, Layout
+from pbcfmi.results.layout import Layout, duty_name
 from pbcfmi.results.log import Log
 from pbcfmi.results.thinning import thin
 from pbcfmi.timing import Array
@@ -105,7 +105,9 @@ class Merit:
             if low is not None and high is not None:
                 margin, u = (
                     _NEAR_LIMIT * (high - low),
-                    columns[DUTY if self._layout.switched else name],
+                    columns[
+                        duty_name(name, self._layout.controls) if self._layout.switched else name
+                    ],
                 )
                 near |= (u <= low + margin) | (u >= high - margin)
         totals = np.full(len(times), total)

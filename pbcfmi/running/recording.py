@@ -1,6 +1,6 @@
 """The columns of a run's logs: what the slaves gave, and what follows from that."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +8,8 @@ import numpy as np
 
 from pbcfmi.analysis import reference
 from pbcfmi.analysis.energy import PowerBalance, lyapunov
-from pbcfmi.control.law import named_after
+from pbcfmi.plants import Boost, Plant
+from pbcfmi.plants.model import named_after
 from pbcfmi.results.layout import SAMPLE, Layout
 from pbcfmi.results.log import Log
 from pbcfmi.results.merit import Merit
@@ -24,6 +25,7 @@ class Recorder:
     def __init__(self, scenario: Scenario, names: Sequence[str], assessed: Assessed) -> None:
         self._scenario, self._names, plant = scenario, ["time", *names], scenario.plant
         self._balance = PowerBalance(plant, scenario.actual) if scenario.has_model else None
+        self._controls = [self._names.index(name) for name in plant.controls if name in names]
         self._starts = [start for start, _ in assessed]
         # Under a profile there is no one equilibrium to measure from.
         self._certificates = [] if scenario.profiles else [a.certificate for _, a in assessed]
@@ -36,7 +38,7 @@ class Recorder:
             order.append("lyapunov")
         if scenario.pwm:
             order.append(SAMPLE)
-        self.log = Log(list(dict.fromkeys(order)))
+        self.log = Log(_ordered(order, plant))
         self.layout = _layout(scenario, self.log.names)
         self._merit = Merit(self.layout, scenario.starts, scenario.clock.steps)
         self._count, self._unlogged = 0, np.empty((0, 0))
@@ -47,7 +49,7 @@ class Recorder:
         scenario, every = self._scenario, self._scenario.clock.log_every
         if not scenario.pwm:  # whose figures need whole periods, and whose log has every step
             columns = dict(zip(self._names, rows.T, strict=True))
-            wanted = scenario.believed.sample(rows[:, 0]) if self.layout.setpoints else {}
+            wanted = scenario.believed.sample(rows[:, 0], self.layout.setpoints)
             with np.errstate(all="ignore"):
                 self._merit.add(columns | {f"{n}_ref": wanted[n] for n in self.layout.setpoints})
         self._append(rows[-self._count % every :: every])
@@ -73,7 +75,11 @@ class Recorder:
         with np.errstate(all="ignore"):  # a diverging run is logged as far as it goes
             if self._balance:
                 derived = dict(
-                    zip(("energy", "power_residual"), self._balance(times, z), strict=True)
+                    zip(
+                        ("energy", "power_residual"),
+                        self._balance(times, z, rows[:, self._controls]),
+                        strict=True,
+                    )
                 )
                 columns = derived | columns
             if any(self._certificates):
@@ -82,6 +88,11 @@ class Recorder:
                     "lyapunov": lyapunov(self._starts, self._certificates, times, z, s)
                 } | columns
         self.log.append(np.array([columns[name] for name in self.log.names]))
+
+
+def _ordered(names: Iterable[str], plant: Plant) -> list[str]:
+    """The boost's P_0 comes last, since programs may count on the places of the other columns."""
+    return sorted(dict.fromkeys(names), key=lambda name: name == "P_0" and isinstance(plant, Boost))
 
 
 def _layout(scenario: Scenario, columns: Sequence[str]) -> Layout:
@@ -119,8 +130,8 @@ def reference_log(scenario: Scenario, start: Array, signals: Log) -> Log:
         **plant.output_values(before, z.T),
     }
     columns |= dict(zip(plant.controls, u.T, strict=True)) | _scheduled(scenario, times)
-    log = Log(list(columns))
-    log.append(np.array(list(columns.values())))
+    log = Log(_ordered(columns, plant))
+    log.append(np.array([columns[name] for name in log.names]))
     return log
 
 

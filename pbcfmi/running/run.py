@@ -7,7 +7,7 @@ from typing import Any
 
 from pbcfmi.base.errors import Interrupted, RunError, about
 from pbcfmi.base.storage import output_folder
-from pbcfmi.building.loading import read_scenario
+from pbcfmi.building.loading import note_the_papers_power, read_scenario
 from pbcfmi.building.plant import build_plant
 from pbcfmi.results import folder
 from pbcfmi.results.result import Result, check_options, save
@@ -39,6 +39,7 @@ def run(
     formats = [formats] if isinstance(formats, str) else formats
     check_options(report, formats)
     read = read_scenario(scenario, set, exporter)
+    note_the_papers_power(read)
     with compiling_meanwhile(read, compare), about(read.document.label):
         fmu = build_plant(read.origin, exporter)
     runner = Runner(read, fmu)

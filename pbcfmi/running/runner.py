@@ -22,6 +22,7 @@ from pbcfmi.results import folder
 from pbcfmi.results.log import Log
 from pbcfmi.results.result import Result
 from pbcfmi.running.cause import find_cause
+from pbcfmi.running.conduction import warn_if_discontinuous
 from pbcfmi.running.recording import Recorder, reference_log
 from pbcfmi.running.wiring import PLANT, wire
 from pbcfmi.scenario.intervals import assess, summaries
@@ -42,9 +43,13 @@ class Runner:
     def simulate(self, compare: bool) -> Result:
         scenario, replay = self.scenario, None
         if compare and scenario.has_model:
-            replay = Replay(scenario.plant, scenario.actual, scenario.start_control, WINDOW)
+            replay = Replay(
+                scenario.plant, scenario.actual, scenario.start_control, WINDOW, scenario.blocks
+            )
         try:
             found = self._run(replay)
+            if scenario.diode and not scenario.pwm:
+                warn_if_discontinuous(scenario, self._recorder.log)
             if replay:
                 found["plant_check"] = plant_check(scenario, self._fmu, replay)
             return self._compared(found) if compare else self._result(None, **found)
@@ -105,6 +110,9 @@ class Runner:
             found["intervals"] = withheld(summaries(self.assessed), reason)
         if not scenario.setup:
             message = "Not compared: a reference needs plant.model and a built-in controller."
+            return self._result(None, passed=False if differs else None, message=message, **found)
+        if scenario.blocks and (self._recorder.log["i_L"][1:] <= 0).any():
+            message = "Not compared: conduction was discontinuous, which the averaged model is not."
             return self._result(None, passed=False if differs else None, message=message, **found)
         if np.abs(self._first_state() - scenario.start).max() > 1e-6 * np.abs(scenario.start).max():
             _log.warning(

@@ -12,6 +12,7 @@ from pbcfmi.control.law import Belief, beliefs
 from pbcfmi.control.sampled.slave import flat, law_slave
 from pbcfmi.cosim.slave import Slave
 from pbcfmi.cosim.system import Port, System
+from pbcfmi.results.layout import duty_name
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.timing import Array, Curve, Values
 
@@ -40,7 +41,8 @@ def stages(scenario: Scenario, built_in_delay: int = 0) -> Iterator[list[Stage]]
         for k, (law, belief) in enumerate(zip(setup.laws, first, strict=True)):
             name = belief.station.name or "controller"
             changing, curve = designs[k]
-            slave = law_slave(law, belief, delay, changing)
+            shifts = _shifts(scenario) if scenario.pwm and len(belief.u) > 1 else None
+            slave = law_slave(law, belief, delay, changing, shifts)
             stage = Stage(name, slave, list(slave.inputs)[len(belief.z) :], curve)
             yield _with_hardware(
                 scenario, stage, k, belief.controls, belief.u, delay - built_in_delay
@@ -65,7 +67,9 @@ def wire(scenario: Scenario, fmu: PlantFmu) -> tuple[System, dict[str, Port]]:
     logged = measured | dict.fromkeys(plant.controls, Port("", ""))
     for chain in stages(scenario):
         if scenario.pwm:
-            chain.append(Stage("PWM", hardware.pwm(*plant.controls)))
+            for name, shift in zip(plant.controls, _shifts(scenario), strict=True):
+                slave = hardware.pwm(name, duty_name(name, plant.controls), shift)
+                chain.append(Stage(f"PWM of {name}", slave))
         latest = dict(measured)
         for stage in chain:
             system.add(stage.name, stage.slave)
@@ -78,6 +82,11 @@ def wire(scenario: Scenario, fmu: PlantFmu) -> tuple[System, dict[str, Port]]:
             system.connect(latest[name], Port(PLANT, theirs(name)), switched=scenario.pwm)
         logged |= {n: port for n, port in latest.items() if n not in (*measured, "t_on", "t_off")}
     return system, logged
+
+
+def _shifts(scenario: Scenario) -> Array:
+    """The carriers are spread evenly over a period."""
+    return np.arange(len(scenario.plant.controls)) / len(scenario.plant.controls)
 
 
 def _designs(scenario: Scenario, first: Sequence[Belief]) -> list[tuple[Array, Curve]]:

@@ -58,7 +58,9 @@ class Origin:
         return self.signals.get(name, name)
 
 
-def read_model(choice: PlantChoice, folder: Path, setpoint: Mapping[str, Any]) -> Plant | None:
+def read_model(
+    choice: PlantChoice, folder: Path, setpoint: Mapping[str, Any], options: Mapping[str, Any]
+) -> Plant | None:
     if choice.model != GRID and (choice.terminals or choice.sources or choice.cables):
         raise InputError(
             f'plant.model: only a grid has terminals, sources and cables. Set it to "{GRID}".'
@@ -73,9 +75,11 @@ def read_model(choice: PlantChoice, folder: Path, setpoint: Mapping[str, Any]) -
                 f"plant: '{name}' is a key of the scenario, and cannot name a part. Rename it."
             )
         holding = [name for name in choice.terminals if f"{name}.v" in flatten(setpoint)]
-        return DcGrid(choice.terminals, choice.sources, choice.cables, holding)
+        return DcGrid(choice.terminals, choice.sources, choice.cables, holding, **options)
     if choice.model in plants.BUNDLED:
-        return plants.BUNDLED[choice.model]()
+        return plants.BUNDLED[choice.model](
+            **{k: x for k, x in options.items() if k != "rectifier"}
+        )
     with about("plant.model"):
         if ":" not in choice.model:
             raise InputError(
@@ -116,12 +120,13 @@ def _fmu(choice: PlantChoice, folder: Path, plant: Plant | None) -> Path | Sourc
         with about("plant.modelica"):
             return modelica_source(folder, choice.modelica, choice.libraries)
     if isinstance(plant, DcGrid):
-        return grid_source(plant.terminals, plant.sources, plant.cables)
+        return grid_source(plant.terminals, plant.sources, plant.cables, plant.three_phase)
     if choice.model not in plants.BUNDLED:
         raise InputError(
             "plant.modelica: is missing. Name the model's .mo file, or its FMU as plant.fmu."
         )
-    return bundled_source(choice.model)
+    source = bundled_source(choice.model)
+    return source.with_defaults(plant._structure) if plant and plant._structure else source
 
 
 def _names(plant: Plant) -> list[str]:

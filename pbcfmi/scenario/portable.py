@@ -1,6 +1,7 @@
 """A scenario with the files that it needs, for a process that shares no disk with this one."""
 
 import copy
+import glob
 import hashlib
 from collections.abc import Collection
 from pathlib import Path
@@ -58,4 +59,8 @@ class Luggage:
                 raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
             self._names[path] = f"{hashlib.sha256(content).hexdigest()[:16]}{path.suffix}"
             self.files[self._names[path]] = content
+            for form in path.parent.glob(f"{glob.escape(path.name)}.*.json"):  # derived models
+                self.files[self._names[path] + form.name.removeprefix(path.name)] = (
+                    form.read_bytes()
+                )
         return self._names[path]

@@ -1,5 +1,6 @@
 """From a scenario's tables to a `Scenario`. Nothing is built here."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from pbcfmi.plants.model import Plant, defaults, stations, validate
 from pbcfmi.scenario import schema
 from pbcfmi.scenario.changes import ESTIMATE, PLANT, SETPOINT, Changes
 from pbcfmi.scenario.controller_table import OwnController, read_laws
+from pbcfmi.scenario.options import OPTIONS, read_limits, with_limits
 from pbcfmi.scenario.plant_table import Opaque, Origin, read_model, read_origin
 from pbcfmi.scenario.quantities import Quantities, start_units, units_of
 from pbcfmi.scenario.reachable import check_reachable
@@ -38,6 +40,9 @@ class Outline(NamedTuple):
     model: Plant | None
     origin: Origin
     controller: Controller
+    options: Table
+    """Those that were stated."""
+    limits: Mapping[str, tuple[float, float]]
 
 
 def read_outline(document: Document) -> Outline:
@@ -47,12 +52,25 @@ def read_outline(document: Document) -> Outline:
     clock = Clock(top.start_time, top.stop_time, top.step, top.log_interval)
     own, values = schema.split(top.plant, schema.PlantChoice)
     choice = schema.PlantChoice.read(own, PLANT)
-    model = read_model(choice, document.folder, top.setpoint)
+    options, kind = Table(), OPTIONS.get(choice.model)
+    if kind:
+        options, values = schema.split(values, kind)
+        kind.read(options, PLANT)
+    model, limits = (
+        read_model(choice, document.folder, top.setpoint, options),
+        read_limits(choice.controls),
+    )
+    is_derived = bool(limits) and not model
+    controller = _read_controller(top.controller, model, is_derived, document.folder)
+    if model:
+        model.controls = with_limits(model.controls, limits)
+        # Only a switched converter shows its diode; the averaged one conducts throughout.
+        if options.get("rectifier") == "diode" and controller.choice.modulation == "pwm":
+            model._structure = {"diode": True}
     origin = read_origin(choice, document.folder, model, flatten(values))
-    controller = _read_controller(top.controller, model, document.folder)
     if controller.choice.modulation == "pwm":  # every switching instant is logged
         clock = replace(clock, log_interval=None)
-    return Outline(document, top, clock, model, origin, controller)
+    return Outline(document, top, clock, model, origin, controller, options, limits)
 
 
 def opaque_plant(outline: Outline, archive: Archive) -> Opaque:
@@ -67,14 +85,15 @@ def opaque_plant(outline: Outline, archive: Archive) -> Opaque:
     return Opaque(archive, origin.signals, own.slave().outputs if own else ())
 
 
-def complete(outline: Outline, plant: Plant) -> Scenario:
-    document, top, clock, model, origin, controller = outline
+def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> Scenario:
+    """`built_in` are keys of [plant] that have gone into the source of a derived model."""
+    document, top, clock, model, origin, controller, options, _ = outline
     typed = plant.typed if isinstance(plant, Opaque) else {}
     units = units_of(plant.parameters, plant.inputs)
     quantities = Quantities(
         units | start_units(plant), tuple(schema.PlantChoice.model_fields), typed
     )
-    stated = quantities.read(origin.values, PLANT)
+    stated = quantities.read({n: x for n, x in origin.values.items() if n not in built_in}, PLANT)
     actual = defaults({**plant.parameters, **plant.inputs})
     actual |= {n: x for n, x in stated.items() if n in actual and not isinstance(x, str)}
     estimate = Quantities(units).read(controller.choice.estimate, ESTIMATE)
@@ -89,7 +108,11 @@ def complete(outline: Outline, plant: Plant) -> Scenario:
     sensor = _read_sensor(top.sensor, plant, controller.own)
 
     resolved: dict[str, Any] = top.model_dump(exclude_none=True) | {
-        "plant": _choice_in_full(top.plant, document.folder) | (actual if model else {}) | stated,
+        "plant": _choice_in_full(top.plant, document.folder)
+        | options
+        | (actual if model else {})
+        | dict(origin.values)
+        | stated,
         "setpoint": setpoint,
         "sensor": sensor.model_dump(),
         "event": changes.event_tables(),
@@ -117,6 +140,7 @@ def complete(outline: Outline, plant: Plant) -> Scenario:
         delay=controller.choice.delay,
         pwm=controller.choice.modulation == "pwm",
         sensor=sensor,
+        diode=options.get("rectifier") == "diode",
     )
     if model:
         with blaming(f"the model {type(plant).__name__}"):
@@ -139,15 +163,17 @@ def _choice_in_full(table: Table, folder: Path) -> Table:
     return own
 
 
-def _read_controller(table: Table | None, model: Plant | None, folder: Path) -> Controller:
+def _read_controller(
+    table: Table | None, model: Plant | None, is_derived: bool, folder: Path
+) -> Controller:
     own, settings = schema.split(table or {}, schema.ControllerChoice)
     choice = schema.ControllerChoice.read(own, "controller.")
     if ":" in choice.type:
         return Controller(choice, [], OwnController.read(choice.type, settings, folder), settings)
-    if model and table is None:
+    if (model or is_derived) and table is None:
         raise InputError("controller: is missing. Add a [controller] table with K_P and K_I.")
-    if model:
-        laws, settings = read_laws(choice.type, settings, stations(model))
+    if model or is_derived:
+        laws, settings = read_laws(choice.type, settings, stations(model or Plant()))
         return Controller(choice, laws, None, settings)
     if table is not None:
         raise InputError(
@@ -173,9 +199,9 @@ def _read_sensor(table: Table, plant: Plant, own: OwnController | None) -> schem
 
 def _check_controller(scenario: Scenario) -> None:
     limits = list(scenario.plant.controls.values())
-    if scenario.pwm and not (len(limits) == 1 and limits[0][0] >= 0 and limits[0][1] <= 1):
+    if scenario.pwm and not (limits and all(low >= 0 and high <= 1 for low, high in limits)):
         raise InputError(
-            "controller.modulation: PWM needs one control that is a duty cycle. Remove it."
+            "controller.modulation: PWM needs controls that are duty cycles. Remove it."
         )
     if setup := scenario.setup:
         for law, belief in zip(

@@ -42,17 +42,23 @@ class Scenario:
     delay: int
     pwm: bool
     sensor: SensorTable
+    diode: bool
 
     @property
     def has_model(self) -> bool:
         return not isinstance(self.plant, Opaque)
 
     @property
+    def blocks(self) -> bool:
+        """Whether its diode is simulated."""
+        return self.diode and self.pwm
+
+    @property
     def setup(self) -> Setup | None:
         """For analysis, which needs both a Python model and a built-in law."""
         if not self.laws:
             return None
-        return Setup(self.plant, self.laws, self.actual, self.believed, self.delay)
+        return Setup(self.plant, self.laws, self.actual, self.believed, self.delay, self.diode)
 
     @cached_property
     def start(self) -> Array:

@@ -35,6 +35,7 @@ class PlantChoice(Settings):
     libraries: list[str] = []
     interface: Literal["co-simulation", "model-exchange"] | None = None
     signals: Table = {}
+    controls: Table = {}
     terminals: list[str] = []
     sources: list[str] = []
     cables: dict[str, list[str]] = {}

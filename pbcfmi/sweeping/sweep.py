@@ -15,8 +15,9 @@ from tqdm import tqdm
 from pbcfmi import __version__
 from pbcfmi.base.errors import InputError, UnknownKeyError, about
 from pbcfmi.base.storage import json_bytes, output_folder, replacing, sheet_text, write_bytes
-from pbcfmi.building.loading import read_scenario
-from pbcfmi.building.plant import build_plant, plant_slave
+from pbcfmi.building.loading import note_the_papers_power, read_scenario
+from pbcfmi.building.plant import PlantFmu, build_plant, plant_slave
+from pbcfmi.scenario import options
 from pbcfmi.scenario.portable import Luggage
 from pbcfmi.scenario.schema import PlantChoice
 from pbcfmi.scenario.tables import Document, Given, flatten, open_document
@@ -83,7 +84,7 @@ def _prepare(
 
     Only the first good case for each FMU is read here; the workers read the rest.
     """
-    keys, refused, fmus = [], {}, {}
+    keys, refused, fmus = [], {}, dict[str, PlantFmu]()
     jobs: dict[str, Job] = {}
     shaping: frozenset[str] = frozenset()
     for number, case in enumerate(cases.cases):
@@ -94,6 +95,8 @@ def _prepare(
                 with about(document.label):
                     fmu = build_plant(scenario.origin, exporter)
                     plant_slave(scenario, fmu)
+                if not fmus:
+                    note_the_papers_power(scenario)
                 shaping |= fmu.built_in
                 fmus[_origin(changed, shaping)] = fmu
             fmu = fmus[_origin(changed, shaping)]
@@ -119,7 +122,9 @@ def _origin(document: Document, shaping: Collection[str]) -> str:
     if not isinstance(plant := document.table.get("plant"), dict):
         return ""
     built_in = {name: value for name, value in flatten(plant).items() if name in shaping}
-    return repr([built_in, *(plant.get(key) for key in PlantChoice.model_fields)])
+    return repr(
+        [built_in, *(plant.get(key) for key in (*PlantChoice.model_fields, *options.NAMES))]
+    )
 
 
 def _read_journal(folder: Path | None) -> Iterator[tuple[str, Row]]:

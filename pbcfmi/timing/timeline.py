@@ -1,7 +1,7 @@
 """Named values over a run, and curves of what follows from them."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -25,8 +25,11 @@ class Timeline:
     def at(self, t: float) -> dict[str, float]:
         return self._named(self.curve.at(t))
 
-    def sample(self, times: Array) -> dict[str, Array]:
+    def sample(self, times: Array, names: Collection[str] | None = None) -> dict[str, Array]:
+        """Of all, or at least of `names`."""
         fixed = {name: np.broadcast_to(value, len(times)) for name, value in self.fixed.items()}
+        if not self.names or (names is not None and set(names).isdisjoint(self.names)):
+            return fixed
         return fixed | dict(zip(self.names, self.curve.at(times).T, strict=True))
 
     def probes(self) -> Array:

@@ -10,6 +10,7 @@ from scipy.optimize import differential_evolution
 from tqdm import tqdm
 
 from pbcfmi.base.units import show
+from pbcfmi.plants.form import per_mass, slope
 from pbcfmi.results import tables
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.timing import Array
@@ -105,10 +106,10 @@ def _bounds(nominal: Scenario) -> Array:
     loop = nominal.setup.at(0)
     model, z, u = loop.model, loop.reference, loop.law.u
     omega = (
-        np.abs(np.linalg.eigvals(model.F(u) / model.M[:, None]).imag).max()
+        np.abs(np.linalg.eigvals(per_mass(model, slope(model, z, u))).imag).max()
         or 1 / nominal.clock.stop
     )
-    slope = loop.law.shape(u)[1].mean()
-    B = np.linalg.norm(model.g(z).T / model.M @ model.g(z), 2)
-    centres = np.log10([omega / (B * slope), omega / slope, 1 / (B * slope), B / omega])
+    steepness = loop.law.shape(u)[1].mean()
+    B = np.linalg.norm(model.g(z).T @ per_mass(model, model.g(z)), 2)
+    centres = np.log10([omega / (B * steepness), omega / steepness, 1 / (B * steepness), B / omega])
     return centres[:, None] + [[-2.5, 1.5], [-1.5, 2], [-3, 1], [-2, 3]]

@@ -73,6 +73,7 @@ class Judge:
             found = Assessment(ClosedLoop(setup, actual | point, believed), step)
             if (
                 found.outside
+                or found.beyond_the_model
                 or not found.certificate
                 or found.certificate.verdict.word not in (GLOBAL, LOCAL)
             ):

@@ -15,7 +15,7 @@ from pbcfmi.base.errors import InputError, RunError, about, suggest
 from pbcfmi.base.settings import check_sign
 from pbcfmi.base.storage import output_folder, write_bytes
 from pbcfmi.base.units import family, to_si
-from pbcfmi.building.loading import read_scenario
+from pbcfmi.building.loading import note_the_papers_power, read_scenario
 from pbcfmi.building.plant import PlantFmu, build_plant
 from pbcfmi.checking.plant_check import plant_check
 from pbcfmi.control.pbc import Pbc
@@ -64,6 +64,7 @@ def tune(
         )
     if seed < 0:
         raise InputError("--seed is negative. Give 0 or more.")
+    note_the_papers_power(given)
     given = _centred(given, exporter)
     spans = _read_ranges(given, ranges)
     with about(given.document.label):

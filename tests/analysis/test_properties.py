@@ -18,7 +18,10 @@ SEEDS = range(30)
 
 
 class Random(pbcfmi.Plant):
-    """`load` adds to its losses and sources. Its controllers believe that to be 0."""
+    """`load` adds to its losses and sources. Its controllers believe that to be 0.
+
+    By its seed it also has switched sources, a full M, a constant-power load, or all three.
+    """
 
     def __init__(self, seed):
         self.random = random = np.random.default_rng(seed)
@@ -31,6 +34,13 @@ class Random(pbcfmi.Plant):
         self.R, self.E = self.definite(n), 3 * random.normal(size=n)
         self.more_R, self.more_E = self.definite(n), random.normal(size=n)
         self.u = random.uniform(-0.5, 0.5, m)
+        wider, kind = np.random.default_rng([seed, 1]), seed % 7
+        self.E_u, self.P = wider.normal(size=(m, n)) * (kind in (1, 6)), np.zeros(n)
+        self.M, mixing = np.diag(self.M), wider.normal(size=(n, 1))
+        mixing[0] = 0
+        self.M += mixing @ mixing.T * (kind in (3, 6))
+        if kind in (5, 6):
+            self.P[0] = 0.01 * self.reference({"load": 0}, {})[0] ** 2
 
     def definite(self, n):
         A = self.random.normal(size=(n, n))
@@ -38,7 +48,7 @@ class Random(pbcfmi.Plant):
 
     def matrices(self, p):
         R, E = self.R + p["load"] * self.more_R, self.E + p["load"] * self.more_E
-        return pbcfmi.PortHamiltonian(self.M, self.J, R, E)
+        return pbcfmi.PortHamiltonian(self.M, self.J, R, [E, *(1 + p["load"]) * self.E_u], self.P)
 
     def reference(self, p, setpoint):
         return self.matrices(p).equilibrium(self.u)
@@ -62,7 +72,11 @@ def closed(seed, load):
 def simulate(assessed, gains, start, times):
     """The law as the manual states it, with nothing of the package's solvers."""
     loop, n = assessed.loop, len(start)
-    model, u_star, G = loop.model, loop.law.u, loop.model.g(loop.reference)
+    model, u_star, G = (
+        loop.model,
+        loop.law.u,
+        loop.setup.plant.matrices(loop.believed).g(loop.reference),
+    )
 
     def w(a):
         if not loop.setup.laws[0].saturate:
@@ -74,7 +88,8 @@ def simulate(assessed, gains, start, times):
         y = G.T @ (z - loop.reference)
 
         def dz(v):
-            return (model.F(w(v)) @ z + model.E) / model.M
+            forces = model.F(w(v)) @ z + model.E + w(v) @ model.E_u - model.P / z
+            return np.linalg.solve(loop.setup.plant.M, forces)
 
         def miss(v):
             return v - s + gains["P"] @ y + gains["D"] @ G.T @ dz(v)
@@ -94,8 +109,10 @@ def test_the_incremental_power_balance(seed):
     model, z_star = plant.matrices({"load": 0}), plant.reference({"load": 0}, {})
     z, u = plant.random.normal(size=len(z_star)), plant.random.normal(size=len(plant.u))
     error = z - z_star
-    supplied = (model.g(z_star).T @ z) @ (u - model.control(z_star))
-    assert error @ (model.F(u) @ z + model.E) == approx(supplied - error @ model.R @ error)
+    supplied = (model.g(z_star).T @ error) @ (u - model.control(z_star))
+    forces = model.F(u) @ z + model.E + u @ model.E_u - model.P / z
+    lost = error @ (model.R - np.diag(model.P / z / z_star)) @ error
+    assert error @ forces == approx(supplied - lost)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -103,8 +120,9 @@ def test_with_exact_estimates_the_lyapunov_function_never_rises(seed):
     assessed, gains = closed(seed, load=0.0)
     z_star, law = assessed.loop.reference, assessed.loop.setup.laws[0]
     # Far from the equilibrium only where the certificate holds there with no proviso.
-    size = 0.02 if law.saturate or "can be solved" in assessed.verdict.reason else 2.0
-    assert assessed.verdict.word == ("certified locally" if law.saturate else "certified globally")
+    is_local = law.saturate or assessed.loop.model.P.any()
+    size = 0.02 if is_local or "can be solved" in assessed.verdict.reason else 2.0
+    assert assessed.verdict.word == ("certified locally" if is_local else "certified globally")
     start = z_star * (1 + size * assessed.plant.random.normal(size=len(z_star)))
     values = assessed.certificate.lyapunov(
         *simulate(assessed, gains, start, np.linspace(0, 5, 200))
@@ -117,6 +135,8 @@ def test_a_certified_loop_has_its_poles_on_the_left_beyond_its_rates():
     for seed in range(300):
         assessed, _ = closed(seed, load=[0.1, 1.0, 4.0][seed % 3])
         words.append(assessed.verdict.word)
+        if assessed.at and (assessed.loop.model.E_u.any() or assessed.loop.model.P.any()):
+            assert assessed.at.gamma is None
         # The certificate's own word: the verdict has looked at the poles already.
         if assessed.certificate and assessed.certificate.verdict.word.startswith("certified"):
             guaranteed, sharp = assessed.certificate.rates()

@@ -24,19 +24,19 @@ def at_one_second(text, **options):
 class TestBundled:
     def test_it_validates_and_has_the_names_and_units_of_the_python_model(self, fmu, name, fmi):
         assert validate_fmu(str(fmu(name, fmi))) == []
-        plant, found = BUNDLED[name], fmpy.read_model_description(fmu(name, fmi)).modelVariables
+        plant, found = BUNDLED[name](), fmpy.read_model_description(fmu(name, fmi)).modelVariables
         units = {
             c: {v.name: v.unit for v in found if v.causality == c} for c in ("input", "output")
         }
         assert units["output"] == {**plant.states, **plant.outputs}
         assert units["input"].keys() == {*plant.controls, *plant.inputs}
-        starts = {v.name: (float(v.start), v.unit) for v in found if v.start is not None}
+        starts = {v.name: (float(v.start), v.unit or "") for v in found if v.start is not None}
         assert {**plant.parameters, **plant.inputs}.items() <= starts.items()
 
     @pytest.mark.parametrize("interface", ["CoSimulation", "ModelExchange"])
     def test_it_sits_still_by_default(self, fmu, name, fmi, interface):
         rows = fmpy.simulate_fmu(str(fmu(name, fmi)), stop_time=0.2, fmi_type=interface)
-        for state in BUNDLED[name].states:
+        for state in BUNDLED[name]().states:
             assert np.ptp(rows[state]) < 1e-5 * (1 + abs(rows[state][0]))
 
     def test_steps_of_ten_milliseconds_match_the_exact_solution(self, fmu, name, fmi):

@@ -43,7 +43,7 @@ def test_hvdc_reference(P, Q, v_1, u):
     ("symbol", "value", "message"),
     [
         ("J", np.ones((2, 2, 2)), "not skew-symmetric"),
-        ("M", [1, -1], "M is not positive"),
+        ("M", [1, -1], "M is not positive definite"),
         ("R", [[1, 2], [2, 1]], "positive semidefinite"),
         ("E", [1, 2, 3], r"E must be finite and of shape \(2,\)"),
     ],

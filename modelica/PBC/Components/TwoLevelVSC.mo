@@ -5,6 +5,7 @@ model TwoLevelVSC "Averaged two-level voltage source converter, with phase react
   parameter Units.Capacitance C = 37.32e-6 "DC capacitance";
   parameter Units.Conductance G = 1e-6 "Leakage conductance of the capacitor";
   parameter Units.Frequency f = 50 "Frequency of the AC grid";
+  parameter Boolean three_phase = false "Whether the DC side has the physical factor 3/2";
   final parameter Units.AngularFrequency omega = 2*3.141592653589793*f "Speed of the dq frame";
   Interfaces.Pin dc "DC terminal"
     annotation (Placement(transformation(extent = {{-110, -10}, {-90, 10}})));
@@ -22,7 +23,7 @@ model TwoLevelVSC "Averaged two-level voltage source converter, with phase react
 equation
   L*der(i_d) = -R*i_d - L*omega*i_q + u_d*v - ac.v_d;
   L*der(i_q) = L*omega*i_d - R*i_q + u_q*v - ac.v_q;
-  C*der(v) = -u_d*i_d - u_q*i_q - G*v + dc.i;
+  C*der(v) = -(if three_phase then 1.5 else 1)*(u_d*i_d + u_q*i_q) - G*v + dc.i;
   ac.i_d = -i_d;
   ac.i_q = -i_q;
   dc.v = v;
@@ -36,7 +37,7 @@ equation
       Text(extent = {{0, -10}, {60, -60}}, textString = "AC"),
       Text(extent = {{-150, 120}, {150, 80}}, textString = "%name")}),
     Documentation(info = "<html>
-<p>The DC side carries u_d i_d + u_q i_q, with no factor 3/2, which makes the model
-port-Hamiltonian as it stands.</p>
+<p>Unless three_phase is set, the DC side carries u_d i_d + u_q i_q with no factor 3/2, as in the
+paper.</p>
 </html>"));
 end TwoLevelVSC;

@@ -7,6 +7,7 @@ model VscHvdc "Two-level VSC behind an HVDC cable; at rest at 1200 MW by default
   parameter Units.Frequency f = 50 "Frequency of the AC grid";
   parameter Units.Inductance L_T[3] = {0.1203, 0.0604, 0.5596} "Inductances of the cable";
   parameter Units.Resistance R_T[3] = {530.96, 24.35, 3.20} "Resistances of the cable";
+  parameter Boolean three_phase = false "Whether the DC side has the physical factor 3/2";
   parameter Units.Current i_d_start = 2578.399458536114 "Direct current at the start";
   parameter Units.Current i_q_start = 0 "Quadrature current at the start";
   parameter Units.Voltage v_1_start = 772066.9705955738 "DC voltage at the start";
@@ -34,7 +35,7 @@ model VscHvdc "Two-level VSC behind an HVDC cable; at rest at 1200 MW by default
     annotation (Placement(transformation(extent = {{-80, -10}, {-60, 10}})));
   Components.Cable cable(L_T = L_T, R_T = R_T, i_T(start = i_T_start, each fixed = true)) "Cable"
     annotation (Placement(transformation(extent = {{-40, 20}, {-20, 40}})));
-  Components.TwoLevelVSC converter(L = L, R = R, C = C, G = G, f = f,
+  Components.TwoLevelVSC converter(L = L, R = R, C = C, G = G, f = f, three_phase = three_phase,
     i_d(start = i_d_start, fixed = true), i_q(start = i_q_start, fixed = true),
     v(start = v_1_start, fixed = true)) "Converter"
     annotation (Placement(transformation(extent = {{10, 20}, {30, 40}})));

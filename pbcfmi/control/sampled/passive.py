@@ -51,7 +51,7 @@ def predict(c: Any, h: float) -> int:
     for i in range(c.m):
         ahead = c.y[i]
         for j in range(c.m):
-            B = 0.0
+            B = c.N_0[i, j]
             for k in range(c.n):
                 B += c.N[i, j, k] * c.z[k]
             c.B[i, j] = B

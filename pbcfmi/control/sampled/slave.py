@@ -9,9 +9,11 @@ import numpy as np
 from numba import types
 
 from pbcfmi.compiled.jit import caller, doubles, kernel
-from pbcfmi.control.law import Belief, Law, named_after
+from pbcfmi.control.law import Belief, Law
 from pbcfmi.control.sampled.record import RECORD
+from pbcfmi.control.sampled.ripple import remove_ripple, ripple_fields
 from pbcfmi.cosim.slave import KernelSlave, Slave
+from pbcfmi.plants.model import named_after
 from pbcfmi.timing import Array, Clock
 
 _FAILURE = (
@@ -40,10 +42,18 @@ def flat(fields: Mapping[str, Array]) -> Array:
     return np.concatenate([np.ravel(value) for value in fields.values()])
 
 
-def law_slave(law: Law, belief: Belief, delay: int, changing: Array) -> Slave:
-    """Its inputs are the station's states, then the entries of `flat(law.design)` that change."""
+def law_slave(
+    law: Law, belief: Belief, delay: int, changing: Array, shifts: Array | None = None
+) -> Slave:
+    """Its inputs are the station's states, then the entries of `flat(law.design)` that change.
+
+    `shifts` are those of the carriers, where there are several.
+    """
     memory, design = np.zeros(1, RECORD), law.design(belief)
-    for name, value in {**law.fields(belief, delay), **design}.items():
+    parts, fields = law.parts(), law.fields(belief, delay)
+    if shifts is not None:
+        parts, fields = [remove_ripple, *parts], fields | ripple_fields(belief, shifts)
+    for name, value in (fields | design).items():
         memory[name][tuple(map(slice, (1, *np.shape(value))))] = value
 
     designed = np.concatenate([_places(name, np.shape(value)) for name, value in design.items()])
@@ -61,7 +71,7 @@ def law_slave(law: Law, belief: Belief, delay: int, changing: Array) -> Slave:
         def open(
             self, stack: ExitStack, clock: Clock, inputs: list[str], outputs: list[str], io: Array
         ) -> dict[str, int]:
-            addresses = [part.load().address for part in law.parts()]
+            addresses = [part.load().address for part in parts]
             memory["n_parts"], memory["parts"][0, : len(addresses)] = len(addresses), addresses
             return super().open(stack, clock, inputs, outputs, io)
 

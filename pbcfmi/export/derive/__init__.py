@@ -1,0 +1,1 @@
+"""Finding the port-Hamiltonian form in Modelica equations."""
