@@ -110,7 +110,9 @@ def _fmu_values(scenario: Scenario, fmu: PlantFmu, archive: Archive) -> dict[str
     if stated.get("P_0") == 0 and not takes("P_0"):  # an FMU may have no such load
         del stated["P_0"]
     values = stated | {name: first[name] for name in inputs if takes(name)}
-    for state, value in zip(plant.states, scenario.start.tolist(), strict=True):
+    for state, value in zip(
+        plant.states, (scenario.start + scenario.start_ripple).tolist(), strict=True
+    ):
         if name := next(filter(takes, (start_name(state), state)), None):
             values.pop(start_name(state), None)
             values[name] = value

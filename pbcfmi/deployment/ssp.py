@@ -133,6 +133,12 @@ def _plant(scenario: Scenario, fmu: PlantFmu) -> _Component:
         else:
             path, values = export_source(configured_source(scenario, fmu), fmu.exporter).path, {}
     archive = Archive(path)
+    for name in map(scenario.origin.name_of, scenario.plant.states):
+        if archive.variables[name].causality != "output":
+            raise InputError(
+                f"other masters read only outputs, and the state {name} is none. "
+                "Add an output that equals it."
+            )
     if doubt := archive.co_simulation_doubt():
         _log.warning(doubt)
     if CO_SIMULATION not in archive.interfaces or scenario.origin.interface == MODEL_EXCHANGE:

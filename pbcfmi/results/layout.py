@@ -16,7 +16,7 @@ DUTY, SAMPLE = "duty", "sample"
 
 
 def duty_name(control: str, controls: Collection[str]) -> str:
-    return DUTY if len(controls) == 1 else named_after(control, DUTY)
+    return DUTY if len(controls) == 1 and control != DUTY else named_after(control, DUTY)
 
 
 @dataclass(frozen=True)

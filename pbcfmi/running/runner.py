@@ -100,7 +100,8 @@ class Runner:
             )
 
     def _first_state(self) -> Array:
-        return np.array([self._recorder.log[name][0] for name in self.scenario.plant.states])
+        first = [self._recorder.log[name][0] for name in self.scenario.plant.states]
+        return np.array(first) - self.scenario.start_ripple
 
     def _compared(self, found: dict[str, Any]) -> Result:
         scenario = self.scenario

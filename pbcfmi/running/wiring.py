@@ -9,6 +9,7 @@ from pbcfmi.base.errors import about
 from pbcfmi.building.plant import PlantFmu, plant_slave
 from pbcfmi.control import hardware
 from pbcfmi.control.law import Belief, beliefs
+from pbcfmi.control.sampled.ripple import carrier_shifts
 from pbcfmi.control.sampled.slave import flat, law_slave
 from pbcfmi.cosim.slave import Slave
 from pbcfmi.cosim.system import Port, System
@@ -41,7 +42,11 @@ def stages(scenario: Scenario, built_in_delay: int = 0) -> Iterator[list[Stage]]
         for k, (law, belief) in enumerate(zip(setup.laws, first, strict=True)):
             name = belief.station.name or "controller"
             changing, curve = designs[k]
-            shifts = _shifts(scenario) if scenario.pwm and len(belief.u) > 1 else None
+            shifts = (
+                carrier_shifts(len(scenario.plant.controls))
+                if scenario.pwm and len(belief.u) > 1
+                else None
+            )
             slave = law_slave(law, belief, delay, changing, shifts)
             stage = Stage(name, slave, list(slave.inputs)[len(belief.z) :], curve)
             yield _with_hardware(
@@ -67,7 +72,9 @@ def wire(scenario: Scenario, fmu: PlantFmu) -> tuple[System, dict[str, Port]]:
     logged = measured | dict.fromkeys(plant.controls, Port("", ""))
     for chain in stages(scenario):
         if scenario.pwm:
-            for name, shift in zip(plant.controls, _shifts(scenario), strict=True):
+            for name, shift in zip(
+                plant.controls, carrier_shifts(len(scenario.plant.controls)), strict=True
+            ):
                 slave = hardware.pwm(name, duty_name(name, plant.controls), shift)
                 chain.append(Stage(f"PWM of {name}", slave))
         latest = dict(measured)
@@ -82,11 +89,6 @@ def wire(scenario: Scenario, fmu: PlantFmu) -> tuple[System, dict[str, Port]]:
             system.connect(latest[name], Port(PLANT, theirs(name)), switched=scenario.pwm)
         logged |= {n: port for n, port in latest.items() if n not in (*measured, "t_on", "t_off")}
     return system, logged
-
-
-def _shifts(scenario: Scenario) -> Array:
-    """The carriers are spread evenly over a period."""
-    return np.arange(len(scenario.plant.controls)) / len(scenario.plant.controls)
 
 
 def _designs(scenario: Scenario, first: Sequence[Belief]) -> list[tuple[Array, Curve]]:

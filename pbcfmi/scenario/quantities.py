@@ -22,6 +22,8 @@ class Quantities:
     """More keys that may stand in the table, for suggestions."""
     typed: Mapping[str, Variable] = field(default_factory=dict)
     """Those that an FMU has as whole numbers, truth values, items or text."""
+    signed: bool = False
+    """Whether henries and ohms may be negative, as a mutual inductance is."""
 
     def read(self, table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
         flat = flatten(table)
@@ -43,9 +45,9 @@ class Quantities:
             is_quantity = isinstance(given, str) and variable.is_number and not given[:1].isalpha()
             return variable.fitted(to_si(given, unit) if is_quantity else given)
         number = to_si(given, unit)
-        return (
-            check_sign(number, unit in _POSITIVE) if unit in _POSITIVE + _NOT_NEGATIVE else number
-        )
+        if self.signed or unit not in _POSITIVE + _NOT_NEGATIVE:
+            return number
+        return check_sign(number, unit in _POSITIVE)
 
 
 def units_of(*tables: Mapping[str, tuple[float, str]]) -> dict[str, str]:

@@ -10,6 +10,7 @@ from pbcfmi.base.settings import check_sign
 from pbcfmi.control.law import Law
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.export.source import is_class_name
+from pbcfmi.plants.derived import Derived
 from pbcfmi.plants.model import Plant, defaults, stations, validate
 from pbcfmi.scenario import schema
 from pbcfmi.scenario.changes import ESTIMATE, PLANT, SETPOINT, Changes
@@ -90,13 +91,14 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
     document, top, clock, model, origin, controller, options, _ = outline
     typed = plant.typed if isinstance(plant, Opaque) else {}
     units = units_of(plant.parameters, plant.inputs)
+    signed = isinstance(plant, Derived)  # its form is validated as a whole
     quantities = Quantities(
-        units | start_units(plant), tuple(schema.PlantChoice.model_fields), typed
+        units | start_units(plant), tuple(schema.PlantChoice.model_fields), typed, signed
     )
     stated = quantities.read({n: x for n, x in origin.values.items() if n not in built_in}, PLANT)
     actual = defaults({**plant.parameters, **plant.inputs})
     actual |= {n: x for n, x in stated.items() if n in actual and not isinstance(x, str)}
-    estimate = Quantities(units).read(controller.choice.estimate, ESTIMATE)
+    estimate = Quantities(units, signed=signed).read(controller.choice.estimate, ESTIMATE)
     setpoint = Quantities(units_of(plant.setpoints)).read(top.setpoint, SETPOINT)
     if model:
         setpoint = defaults(plant.setpoints) | setpoint

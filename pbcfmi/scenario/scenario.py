@@ -9,6 +9,7 @@ import numpy as np
 
 from pbcfmi.analysis.closed_loop import Setup
 from pbcfmi.control.law import Law, beliefs
+from pbcfmi.control.sampled.ripple import ripple_at_a_sample
 from pbcfmi.plants.model import Plant, Station, start_name
 from pbcfmi.scenario.controller_table import OwnController
 from pbcfmi.scenario.plant_table import Opaque, Origin
@@ -67,6 +68,15 @@ class Scenario:
         reference = self.plant.reference(values, values) if self.has_model else ()
         pairs = zip(self.plant.states, reference, strict=True)
         return np.array([self.stated.get(start_name(name), z) for name, z in pairs])
+
+    @cached_property
+    def start_ripple(self) -> Array:
+        """Under shifted carriers, a steady converter is this far from its mean at the start."""
+        if not (self.pwm and self.has_model and len(self.plant.controls) > 1):
+            return np.zeros(len(self.start))
+        model = self.plant.matrices(self.actual.at(self.clock.start))
+        ripple = ripple_at_a_sample(model, self.start, self.start_control, self.clock.step)
+        return ripple * [start_name(name) not in self.stated for name in self.plant.states]
 
     @cached_property
     def start_control(self) -> Array:

@@ -12,6 +12,7 @@ from pbcfmi.commands.parser import TEMPLATES
 from support import boost, tool, write
 
 OPEN = "class Open:\n inputs, outputs = [], ['u']\n step = lambda self, t, h: 0.4\n"
+STEP = [{"time": 0.002, "plant.i_0": 16}]
 SWITCHES = {
     "boost": "L1 in x 47u\nR1 x sw 10m\nS1 sw 0 on 0 ideal\nD1 sw out sharp",
     "buck": "S1 in sw on 0 ideal\nD1 0 sw sharp\nL1 sw x 47u\nR1 x out 10m",
@@ -89,7 +90,7 @@ def test_shifted_carriers_cancel_ripple_and_keep_the_sharing(phases):
     assert np.ptp(i.sum(axis=1)) < 0.7 * np.ptp(i[:, 0])
     wanted = result.reference.filter(like="i_L").iloc[-1].to_numpy()
     assert np.trapezoid(i, t, axis=0) / 5e-6 == approx(wanted, rel=1e-3)
-    assert result.summary["plant_check"]["passed"]
+    assert pbcfmi.run("interleaved-boost-sharing", set=changes | {"event": STEP}).passed
 
 
 def test_the_inverters_power_balances():

@@ -1,9 +1,11 @@
 """A Python model found in the Modelica source, however that is written."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tomli_w
 from pytest import approx
 
 import pbcfmi
@@ -116,11 +118,26 @@ def test_a_term_outside_the_class_is_named(load, words):
 
 
 def test_check_prints_the_form_and_a_sweep_takes_it_along(cli):
-    import tomli_w
-
     write("s.toml", tomli_w.dumps(tables := scenario(BUCKS["solved"])))
     out = cli("check", "s.toml")[1]
     assert "M = diag(L, C)" in out and "R = diag(r, 1/load)" in out and "E of d = (Vin, 0)" in out
     table = pbcfmi.sweep(tables, {"plant.Vin": [18, 30]}, workers=1)
     assert table["status"].tolist() == ["ok", "ok"] and table["peak_current"].isna().all()
     assert not list(Path().glob("*.json"))
+
+
+def test_a_control_named_duty_can_be_switched():
+    tables = scenario(BUCKS["plainly"], controller=GAINS | {"modulation": "pwm"})
+    write("Own.mo", re.sub(r"\bd\b", "duty", Path("Own.mo").read_text()))
+    tables["plant"]["controls"] = {"duty": [0.02, 0.9]}
+    result = pbcfmi.run(tables)
+    assert result.passed and set(result.signals["duty"]) == {0, 1}
+
+
+def test_a_mutual_inductance_may_be_negative():
+    body = """parameter Real m(unit = "H") = 0; Real a, b; output Real v; equation
+      L*der(a) + m*der(b) = d*Vin - r*a - v; m*der(a) + L*der(b) = d*Vin - r*b - v;
+      C*der(v) = a + b - v/load;"""
+    tables = scenario(body)
+    tables["plant"]["m"] = "-50 uH"
+    assert matrices(tables)[1].M[0, 1] == -5e-5 and pbcfmi.run(tables).passed

@@ -5,7 +5,8 @@ model BoostConverter "Averaged boost converter from pin a to pin b, with inducto
   parameter Units.Resistance R = 10e-3 "Series resistance of the inductor";
   parameter Units.Capacitance C = 6.8e-3 "Output capacitance";
   parameter Units.Conductance G = 10e-3 "Leakage conductance of the capacitor";
-  parameter Boolean diode = false "Whether the current cannot reverse; for u in {0, 1}";
+  parameter Boolean diode = false "Whether the current cannot reverse; for u in {0, 1}"
+    annotation (Evaluate = true);
   Interfaces.RealInput u(unit = "1", min = 0, max = 1) "Duty cycle, or the switch's state"
     annotation (Placement(transformation(origin = {0, -90}, extent = {{-20, -20}, {20, 20}},
       rotation = 90)));

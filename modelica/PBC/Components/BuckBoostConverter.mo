@@ -5,7 +5,8 @@ model BuckBoostConverter "Averaged buck-boost; pin b has the magnitude of its in
   parameter Units.Resistance R = 30e-3 "Series resistance of the inductor";
   parameter Units.Capacitance C = 220e-6 "Output capacitance";
   parameter Units.Conductance G = 0 "Leakage conductance of the capacitor";
-  parameter Boolean diode = false "Whether the current cannot reverse; for u in {0, 1}";
+  parameter Boolean diode = false "Whether the current cannot reverse; for u in {0, 1}"
+    annotation (Evaluate = true);
   Interfaces.RealInput u(unit = "1", min = 0, max = 1) "Duty cycle, or the switch's state"
     annotation (Placement(transformation(origin = {0, -90}, extent = {{-20, -20}, {20, 20}},
       rotation = 90)));

@@ -5,7 +5,8 @@ model TwoLevelVSC "Averaged two-level voltage source converter, with phase react
   parameter Units.Capacitance C = 37.32e-6 "DC capacitance";
   parameter Units.Conductance G = 1e-6 "Leakage conductance of the capacitor";
   parameter Units.Frequency f = 50 "Frequency of the AC grid";
-  parameter Boolean three_phase = false "Whether the DC side has the physical factor 3/2";
+  parameter Boolean three_phase = false "Whether the DC side has the physical factor 3/2"
+    annotation (Evaluate = true);
   final parameter Units.AngularFrequency omega = 2*3.141592653589793*f "Speed of the dq frame";
   Interfaces.Pin dc "DC terminal"
     annotation (Placement(transformation(extent = {{-110, -10}, {-90, 10}})));

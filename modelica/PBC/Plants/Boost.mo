@@ -4,7 +4,8 @@ model Boost "Boost converter with its load; at rest at 380 V by default"
   parameter Units.Resistance R = 10e-3 "Series resistance of the inductor";
   parameter Units.Capacitance C = 6.8e-3 "Output capacitance";
   parameter Units.Conductance G = 10e-3 "Leakage conductance of the capacitor";
-  parameter Boolean diode = false "Whether the current cannot reverse; for u in {0, 1}";
+  parameter Boolean diode = false "Whether the current cannot reverse; for u in {0, 1}"
+    annotation (Evaluate = true);
   parameter Units.Current i_L_start = 53.411972619391896 "Inductor current at the start";
   parameter Units.Voltage v_C_start = 380 "Capacitor voltage at the start";
 

@@ -4,7 +4,8 @@ model Buck "Buck converter with its load; at rest at 12 V by default"
   parameter Units.Resistance R = 20e-3 "Series resistance of the inductor";
   parameter Units.Capacitance C = 100e-6 "Output capacitance";
   parameter Units.Conductance G = 0 "Leakage conductance of the capacitor";
-  parameter Boolean diode = false "Whether the current cannot reverse; for u in {0, 1}";
+  parameter Boolean diode = false "Whether the current cannot reverse; for u in {0, 1}"
+    annotation (Evaluate = true);
   parameter Units.Current i_L_start = 4.800000000000001 "Inductor current at the start";
   parameter Units.Voltage v_C_start = 12 "Capacitor voltage at the start";
 

@@ -4,7 +4,8 @@ model BuckBoost "Buck-boost converter with its load; at rest at 36 V by default"
   parameter Units.Resistance R = 30e-3 "Series resistance of the inductor";
   parameter Units.Capacitance C = 220e-6 "Output capacitance";
   parameter Units.Conductance G = 0 "Leakage conductance of the capacitor";
-  parameter Boolean diode = false "Whether the current cannot reverse; for u in {0, 1}";
+  parameter Boolean diode = false "Whether the current cannot reverse; for u in {0, 1}"
+    annotation (Evaluate = true);
   parameter Units.Current i_L_start = 9.103594286158726 "Inductor current at the start";
   parameter Units.Voltage v_C_start = 36 "Capacitor voltage at the start";
 

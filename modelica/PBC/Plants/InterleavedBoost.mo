@@ -23,7 +23,7 @@ model InterleavedBoost "Interleaved boost converter with its load; at rest at 10
   Interfaces.RealInput P_0(unit = "W", start = 0) "Constant power of the load"
     annotation (Placement(transformation(extent = {{120, -70}, {100, -50}})));
   output Units.Current i_L[phases](each nominal = 10) = converter.i_L "Inductor current";
-  output Units.Voltage v_C(nominal = 20) = converter.v_C "Capacitor voltage";
+  output Units.Voltage v_C(nominal = 100) = converter.v_C "Capacitor voltage";
 
   Components.DCSource source "Source"
     annotation (Placement(transformation(extent = {{-70, -10}, {-50, 10}})));

@@ -7,7 +7,8 @@ model VscHvdc "Two-level VSC behind an HVDC cable; at rest at 1200 MW by default
   parameter Units.Frequency f = 50 "Frequency of the AC grid";
   parameter Units.Inductance L_T[3] = {0.1203, 0.0604, 0.5596} "Inductances of the cable";
   parameter Units.Resistance R_T[3] = {530.96, 24.35, 3.20} "Resistances of the cable";
-  parameter Boolean three_phase = false "Whether the DC side has the physical factor 3/2";
+  parameter Boolean three_phase = false "Whether the DC side has the physical factor 3/2"
+    annotation (Evaluate = true);
   parameter Units.Current i_d_start = 2578.399458536114 "Direct current at the start";
   parameter Units.Current i_q_start = 0 "Quadrature current at the start";
   parameter Units.Voltage v_1_start = 772066.9705955738 "DC voltage at the start";

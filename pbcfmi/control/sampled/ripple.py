@@ -2,10 +2,32 @@
 
 from typing import Any
 
+import numpy as np
+
+from pbcfmi.compiled.jit import portable
 from pbcfmi.control.law import Belief
 from pbcfmi.control.sampled.record import part
-from pbcfmi.plants.form import per_mass
+from pbcfmi.plants.form import PortHamiltonian, per_mass
 from pbcfmi.timing import Array
+
+
+def carrier_shifts(count: int) -> Array:
+    """Spread evenly over a period."""
+    return np.arange(count) / count
+
+
+def ripple_at_a_sample(model: PortHamiltonian, z: Array, u: Array, period: float) -> Array:
+    """The state less its mean, in a steady period."""
+    shares = list(map(_triangle, carrier_shifts(len(u)), u))
+    return period * per_mass(model, model.g(z)) @ shares
+
+
+@portable
+def _triangle(shift: float, duty: float) -> float:
+    """The integral of a switch's state less its duty, with no mean, in periods."""
+    since = 0.5 - shift  # the middle of its pulse
+    share = min(abs(since) * (1.0 - duty), (0.5 - abs(since)) * duty)
+    return share if since > 0.0 else -share
 
 
 def ripple_fields(belief: Belief, shifts: Array) -> dict[str, Array]:
@@ -19,13 +41,12 @@ def remove_ripple(c: Any, h: float) -> int:
     for k in range(c.n):
         c.z_change[k] = 0.0
     for j in range(c.m):
-        since = 0.5 - c.shift[j]  # the middle of its pulse, in periods
-        share = min(abs(since) * (1.0 - c.u[j]), (0.5 - abs(since)) * c.u[j])
+        share = _triangle(c.shift[j], c.u[j])
         for k in range(c.n):
             rate = c.ripple_E[j, k]
             for i in range(c.n):
                 rate += c.ripple_J[j, k, i] * c.z[i]
-            c.z_change[k] += h * rate * (share if since > 0.0 else -share)
+            c.z_change[k] += h * rate * share
     for k in range(c.n):
         c.z[k] -= c.z_change[k]
     return 0
