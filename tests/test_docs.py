@@ -47,6 +47,7 @@ def test_a_page_runs(cli, page):
     assert all(pbcfmi.run(name).passed for name in scenarios)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("section", "page"), STUDY.items())
 def test_the_study_prints_the_manuals_tables(section, page):
     def plain(line):
@@ -60,6 +61,7 @@ def test_the_study_prints_the_manuals_tables(section, page):
     assert all(f"figures/{path.name}" in text(f"{page}.md") for path in Path().glob("figures/*"))
 
 
+@pytest.mark.slow
 def test_the_benchmarks_contenders_end_at_one_state():
     other_master("ecospy")
     done = python(ROOT / "scripts/benchmark.py", "--only", "loops", "--steps=20000", "--repeats=1")

@@ -38,7 +38,7 @@ def test_imports_run_one_way():
     assert upward == []
 
 
-@pytest.mark.parametrize("how", ["wheel", "git"])
+@pytest.mark.parametrize("how", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_an_install_runs_outside_the_checkout(tmp_path, how):
     for name in ("pbcfmi", "modelica"):
         shutil.copytree(ROOT / name, f"copy/{name}", ignore=shutil.ignore_patterns("__pycache__"))

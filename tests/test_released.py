@@ -1,4 +1,4 @@
-"""What was released keeps working: tests/stored/interface-1.json is `surface()` of release 1."""
+"""What was released keeps working: tests/released-1.json is `surface()` of release 1."""
 
 import inspect
 import json
@@ -10,7 +10,7 @@ from pbcfmi.plants import BUNDLED
 from pbcfmi.scenario import schema
 from support import ROOT
 
-RELEASED = json.loads((ROOT / "tests/stored/interface-1.json").read_bytes())
+RELEASED = json.loads((ROOT / "tests/released-1.json").read_bytes())
 TABLES = ("Top", "PlantChoice", "ControllerChoice", "SensorTable", "Event", "Profile")
 
 

@@ -31,5 +31,13 @@ def test_a_sweep_goes_on_in_its_folder_and_loses_nothing(stored):
     shutil.copytree(stored / "sweep", "sweep")
     old, journal = pd.read_csv("sweep/sweep.csv"), Path("sweep/cases.jsonl").read_bytes()
     pbcfmi.sweep(stored / "scenario.toml", {"controller.K_P": [1e-5, 2e-5, 3e-5]}, out="sweep")
-    pd.testing.assert_frame_equal(pd.read_csv("sweep/sweep.csv")[old.columns][:2], old, rtol=1e-4)
+    new = pd.read_csv("sweep/sweep.csv")[old.columns][:2]
+    # The stored figures of merit saw only the logged rows, from which they still follow.
+    missed = ["overshoot", "peak_current", "steady_state_error.v_C"]
+    for _, row in old.iterrows():
+        log = pbcfmi.run(stored / "scenario.toml", set={"controller.K_P": row.iloc[0]}).signals
+        error = (log["v_C"] - log["v_C_ref"]).iloc[-1]
+        assert [log["i_L"].max(), error] == approx(row[missed[1:]].tolist(), rel=1e-4)
+    assert (new[missed[:2]] >= old[missed[:2]]).all(axis=None)
+    pd.testing.assert_frame_equal(new.drop(columns=missed), old.drop(columns=missed), rtol=1e-4)
     assert Path("sweep/cases.jsonl").read_bytes().startswith(journal)

@@ -7,7 +7,6 @@ from pbcfmi.plants.inverter import Inverter
 from pbcfmi.plants.model import Plant
 from pbcfmi.plants.vsc_hvdc import VscHvdc
 
-# The class PBC.Plants.<class name> of the Modelica library is each one's twin.
 BUNDLED: dict[str, type[Plant]] = {
     "boost": Boost,
     "vsc_hvdc": VscHvdc,
@@ -17,3 +16,8 @@ BUNDLED: dict[str, type[Plant]] = {
     "inverter": Inverter,
 }
 OF_THE_PAPER = ("boost", "vsc_hvdc")
+
+
+def twin(name: str) -> str:
+    """A bundled plant's class in PBC.Plants. Models that build on its Boost need feed no P_0."""
+    return "BoostZIP" if name == "boost" else BUNDLED[name].__name__

@@ -108,7 +108,7 @@ def read_origin(
 
 
 def bundled_source(name: str) -> Source:
-    return library_source(name, f"PBC.Plants.{plants.BUNDLED[name].__name__}")
+    return library_source(name, f"PBC.Plants.{plants.twin(name)}")
 
 
 def _fmu(choice: PlantChoice, folder: Path, plant: Plant | None) -> Path | Source:

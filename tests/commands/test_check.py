@@ -83,7 +83,8 @@ def test_verdicts_overstate_nothing(gains, verdict, reason):
 
 def test_too_little_leakage_is_named():
     short, enough = (rows("boost-load-step", K_L=K_L)[2] for K_L in (3e3, 1e4))
-    assert short["reason"] == "K_L > K_L_min fails" and short["K_L_min"] > 3e3
+    assert short["reason"] == "K_L > K_L_min fails; its linearisation is stable"
+    assert short["K_L_min"] > 3e3
     assert enough["verdict"] == "certified locally" and enough["K_L_min"] < 1e4
 
 
@@ -114,7 +115,7 @@ def test_co_simulation_confirms_the_largest_step_from_both_sides(controller):
 def test_json_is_all_that_is_printed(cli):
     code, out, _ = cli("check", "boost-load-step", "--json")
     found = json.loads(out)
-    assert code == 0 and list(found) == ["max_step", "intervals"]
+    assert code == 0 and list(found) == ["max_step", "intervals", "plant_check"]
     assert [row["time"] for row in found["intervals"]] == [0, 1, 2]
     assert found["intervals"][1]["gamma"] is None
     assert found["intervals"][1]["reference"]["v_C"] == 380

@@ -76,7 +76,7 @@ def session(omc, fmu, monkeypatch):
 
 def assert_asks_for_cvode(statements):
     assert statements.index("--fmiFlags=s:cvode") < statements.index("buildModelFMU")
-    assert 'PBC.Plants.Boost, version="2.0", fmuType="me_cs"' in statements
+    assert 'PBC.Plants.BoostZIP, version="2.0", fmuType="me_cs"' in statements
     assert 'platforms={"static"}' in statements
 
 

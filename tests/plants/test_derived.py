@@ -11,7 +11,7 @@ from pytest import approx
 import pbcfmi
 from pbcfmi.building.loading import read_scenario
 from pbcfmi.export.source import LIBRARY
-from pbcfmi.plants import BUNDLED
+from pbcfmi.plants import BUNDLED, twin
 from pbcfmi.plants.form import mass
 from pbcfmi.plants.model import defaults
 from support import write
@@ -84,7 +84,7 @@ def test_a_sepic_with_coupled_windings_and_constant_power(windings):
 @pytest.mark.parametrize("name", BUNDLED)
 def test_the_bundled_sources_give_their_handwritten_models(name):
     written = BUNDLED[name]()
-    source = {"modelica": str(LIBRARY / f"Plants/{type(written).__name__}.mo")}
+    source = {"modelica": str(LIBRARY / f"Plants/{twin(name)}.mo")}
     controls = {control: list(ends) for control, ends in written.controls.items()}
     tables = {"stop_time": 1, "plant": source | {"controls": controls}, "controller": GAINS}
     read = read_scenario(tables | {"setpoint": defaults(written.setpoints)})

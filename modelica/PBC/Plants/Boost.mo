@@ -1,5 +1,5 @@
 within PBC.Plants;
-model Boost "Boost converter with its load; at rest at 380 V by default"
+model Boost "Boost converter with a ZI load; at rest at 380 V by default"
   parameter Units.Inductance L = 1.12e-3 "Inductance";
   parameter Units.Resistance R = 10e-3 "Series resistance of the inductor";
   parameter Units.Capacitance C = 6.8e-3 "Output capacitance";
@@ -17,8 +17,6 @@ model Boost "Boost converter with its load; at rest at 380 V by default"
     annotation (Placement(transformation(extent = {{120, 10}, {100, 30}})));
   Interfaces.RealInput G_0(unit = "S", min = 0, start = 40e-3) "Load conductance"
     annotation (Placement(transformation(extent = {{120, -30}, {100, -10}})));
-  Interfaces.RealInput P_0(unit = "W", start = 0) "Constant power of the load"
-    annotation (Placement(transformation(extent = {{120, -70}, {100, -50}})));
   output Units.Current i_L(nominal = 50) = converter.i_L "Inductor current";
   output Units.Voltage v_C(nominal = 400) = converter.v_C "Capacitor voltage";
 
@@ -29,12 +27,7 @@ model Boost "Boost converter with its load; at rest at 380 V by default"
     annotation (Placement(transformation(extent = {{-10, 20}, {10, 40}})));
   Components.ZILoad load "Load"
     annotation (Placement(transformation(extent = {{50, -10}, {70, 10}})));
-  Components.PowerLoad powerLoad "Constant-power load"
-    annotation (Placement(transformation(extent = {{20, -40}, {40, -20}})));
 equation
-  connect(converter.b, powerLoad.p) annotation (Line(points = {{10, 30}, {30, 30}, {30, -20}}));
-  connect(P_0, powerLoad.P_0)
-    annotation (Line(points = {{110, -60}, {60, -60}, {60, -30}, {39, -30}}));
   connect(source.p, converter.a) annotation (Line(points = {{-60, 10}, {-60, 30}, {-10, 30}}));
   connect(converter.b, load.p) annotation (Line(points = {{10, 30}, {60, 30}, {60, 10}}));
   connect(u, converter.u) annotation (Line(points = {{-110, -50}, {0, -50}, {0, 21}}));
