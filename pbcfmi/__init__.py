@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from pbcfmi.cosim.master import Master
     from pbcfmi.deployment.ssp import export_ssp
     from pbcfmi.plants.model import Plant, PortHamiltonian
+    from pbcfmi.responding.linear import linearise
     from pbcfmi.results.result import Result, load
     from pbcfmi.running.run import run
     from pbcfmi.sweeping.sweep import sweep
@@ -31,6 +32,7 @@ __all__ = [
     "build",
     "check",
     "export_ssp",
+    "linearise",
     "load",
     "run",
     "sweep",
@@ -45,6 +47,7 @@ _HOMES = {
     "build": "building.build",
     "check": "checking.check",
     "export_ssp": "deployment.ssp",
+    "linearise": "responding.linear",
     "load": "results.result",
     "run": "running.run",
     "sweep": "sweeping.sweep",

@@ -11,7 +11,7 @@ import pytest
 from support import ROOT, python, tool
 
 LAYERS = """base timing compiled measured plants cosim control export analysis scenario results
-building checking running sweeping tuning deployment commands cli __main__""".split()
+building checking running responding sweeping tuning deployment commands cli __main__""".split()
 
 
 def test_help_imports_nothing_heavy():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
-from pbcfmi.analysis import sampled
+from pbcfmi.analysis import estimated, overload, sampled
 from pbcfmi.analysis.certificate import (
     GLOBAL,
     LOCAL,
@@ -17,7 +17,8 @@ from pbcfmi.analysis.certificate import (
     obstacle,
 )
 from pbcfmi.analysis.closed_loop import ClosedLoop
-from pbcfmi.analysis.equilibrium import find_equilibrium, linearise, power_flow
+from pbcfmi.analysis.equilibrium import Equilibrium, find_equilibrium, linearise, power_flow
+from pbcfmi.analysis.margins import margins
 from pbcfmi.base.units import show
 from pbcfmi.control.pbc import Pbc
 from pbcfmi.plants.form import (
@@ -35,12 +36,22 @@ _LINEAR_MODULATION, _SIX_STEP = 3**-0.5, 2 / np.pi
 class Assessment:
     def __init__(self, loop: ClosedLoop, step: float) -> None:
         self.loop, self.step, self.plant = loop, step, loop.setup.plant
-        self.at = find_equilibrium(loop)
+        self.estimates = bool(loop.setup.laws[0].estimator_rate)
+        self.reached = True
+        """False if an estimator finds the set-points out of reach."""
+        self.at: Equilibrium | None = None
+        if not self.estimates:
+            self.at = find_equilibrium(loop)
+        elif settled := estimated.settle(loop):
+            self.loop, self.at, self.reached = settled
+        self.overloaded = overload.limits_passed(loop, self.at.z) if self.at else {}
+        if self.overloaded:
+            self.at = overload.on_the_limits(loop, self.overloaded)
         self.rest = self.at if self.at and self.at.v is not None else None
         """The equilibrium, if the controller can hold it."""
         self._obstacle = obstacle(loop)
         self.certificate = (
-            Certificate(loop, self.rest) if self.rest and not self._obstacle else None
+            Certificate(self.loop, self.rest) if self.rest and not self._obstacle else None
         )
 
     @cached_property
@@ -48,12 +59,25 @@ class Assessment:
         """Of the continuous loop, the slowest first."""
         if not self.rest:
             return None
-        poles = np.linalg.eigvals(linearise(self.loop, self.rest))
+        matrix = (estimated.linearise if self.estimates else linearise)(self.loop, self.rest)
+        if not np.isfinite(matrix).all():
+            return None
+        poles = np.linalg.eigvals(matrix)
         return poles[np.lexsort((-poles.imag, -poles.real))]
 
     @cached_property
+    def opened(self) -> sampled.Opened | None:
+        return sampled.opened(self.loop, self.rest, self.step) if self.rest else None
+
+    @cached_property
     def spectral_radius(self) -> float | None:
-        return sampled.spectral_radius(self.loop, self.rest, self.step) if self.rest else None
+        return self.opened.spectral_radius if self.opened else None
+
+    @cached_property
+    def margins(self) -> dict[str, Any] | None:
+        if not self.opened or self.is_unstable_when_sampled or self.beyond_the_model:
+            return None
+        return margins(self.opened)
 
     @property
     def is_unstable(self) -> bool:
@@ -82,6 +106,11 @@ class Assessment:
             return Verdict(
                 UNSTABLE, f"stable in continuous time, but not sampled at {show(self.step, 's')}"
             )
+        for k, limit in self.overloaded.items():
+            name = list(self.plant.states)[k]
+            return Verdict(
+                NONE, f"the load needs more than {name}'s limit of {show(abs(limit), 'A')}"
+            )
         if self.outside:
             negative = self.at and self.at.gamma is not None and (self.at.gamma <= 0).any()
             return Verdict(
@@ -94,13 +123,32 @@ class Assessment:
             NONE, self._obstacle or "no equilibrium was found within the control's limits"
         )
         if self.certificate:
-            found = self.certificate.verdict
+            found = self._with_additions(self.certificate.verdict)
+        if not self.reached:
+            found = Verdict(
+                NONE, "the set-point is out of reach, and it rests at the nearest point"
+            )
         notes = [found.reason]
         if found.word == NONE and self.poles is not None and self.poles[0].real < 0:
             notes.append("its linearisation is stable")
         if (self.modulation or 0) > _LINEAR_MODULATION:
             notes.append(f"|u| = {self.modulation:.3f} is beyond linear modulation, 1/√3")
         return Verdict(found.word, "; ".join(notes))
+
+    def _with_additions(self, plain: Verdict) -> Verdict:
+        """What is left of the law's own certificate under an estimator or a current limit."""
+        if plain.word == NONE:
+            return plain
+        name = plain.reason.partition(";")[0].partition(",")[0]
+        if self.estimates and not estimated.only_sources_differ(self.loop):
+            return Verdict(
+                NONE, "the estimator's proof needs a plant that differs only in its sources"
+            )
+        if self.estimates:
+            return Verdict(LOCAL, f"{name}, in cascade with the estimator, near the equilibrium")
+        if plain.word == GLOBAL and np.isfinite(self.loop.setup.current_limits).any():
+            return Verdict(LOCAL, f"{name}; the current limit confines it to near the equilibrium")
+        return plain
 
     @cached_property
     def modulation(self) -> float | None:
@@ -132,7 +180,7 @@ class Assessment:
         if not (rest := self.rest) or self.is_unstable:
             return None
         return sampled.largest_stable_step(
-            lambda h: sampled.spectral_radius(self.loop, rest, h), self.step, longest
+            lambda h: sampled.opened(self.loop, rest, h).spectral_radius, self.step, longest
         )
 
     def summary(self) -> dict[str, Any]:
@@ -140,11 +188,11 @@ class Assessment:
         loop, at, certificate = self.loop, self.at, self.certificate
         gamma = None if not at or at.gamma is None else at.gamma.tolist()
         leakage = certificate.least_leakage if certificate and certificate.K_L.any() else None
-        radius = self.spectral_radius
+        radius, z_star = self.spectral_radius, loop.settled.z if loop.settled else loop.reference
         return {
             "verdict": self.verdict.word,
             "reason": self.verdict.reason,
-            "reference": named_point(self.plant, loop.believed, loop.reference, loop.law.u),
+            "reference": named_point(self.plant, loop.believed, z_star, loop.law.u),
             "equilibrium": named_point(self.plant, loop.actual, at.z, at.u) if at else None,
             "within_limits": not self.outside if at else None,
             "gamma": gamma[0] if gamma and len(gamma) == 1 else None,
@@ -160,7 +208,7 @@ class Assessment:
     def details(self) -> dict[str, Any]:
         """More of the same, which a run has no need of."""
         certified = self.certificate and self.certificate.verdict.word in (GLOBAL, LOCAL)
-        certified = certified and not self.beyond_the_model
+        certified = certified and not self.beyond_the_model and not self.estimates
         rates = self.certificate.rates() if self.certificate and certified else None
         return self._power() | {
             "poles": _pairs(self.poles),
@@ -168,12 +216,13 @@ class Assessment:
             "sharp_rate": float(rates[1]) if rates else None,
             "droop": self._droop(),
             "zero_dynamics": _pairs(self._zeros()),
+            "margins": self.margins,
         }
 
     def _power(self) -> dict[str, Any]:
         """P_net and P_loss at the reference, and the value of each input at which P_net is 0."""
         loop, z = self.loop, self.loop.reference
-        if not is_the_papers(loop.model):
+        if self.estimates or not is_the_papers(loop.model):
             return {"P_net": None, "P_loss": None, "P_net_zero_at": {}}
 
         def balance(**changed: float) -> tuple[float, float]:
@@ -195,7 +244,7 @@ class Assessment:
 
     def _droop(self) -> dict[str, float] | None:
         """−du/dy between equilibria: w′K_P + 1/K_L where w has one slope at both v and s."""
-        if not self.rest:
+        if not self.rest or self.estimates:
             return None
         M_1, M_2 = self.rest.slopes(self.loop.law)
         slopes: dict[str, float] = {}

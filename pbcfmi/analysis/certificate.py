@@ -8,7 +8,7 @@ from scipy.linalg import block_diag, eigh
 
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium, linearise
-from pbcfmi.control.law import TANH
+from pbcfmi.control.continuous import TANH
 from pbcfmi.control.pbc import Pbc
 from pbcfmi.plants.form import mass, negative_conductance
 from pbcfmi.plants.model import is_semidefinite, least_eigenvalue, stations

@@ -6,7 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pbcfmi.control.law import Belief, Continuous, Law, beliefs
+from pbcfmi.control.belief import Belief, beliefs
+from pbcfmi.control.continuous import Continuous
+from pbcfmi.control.law import Law
+from pbcfmi.control.sampled.diagram import Diagram
 from pbcfmi.plants.model import Plant, PortHamiltonian, stations
 from pbcfmi.timing import Array, Values
 from pbcfmi.timing.timeline import Timeline
@@ -25,6 +28,25 @@ class Setup:
     diode: bool = False
     """Whether the first state, a current, cannot reverse."""
 
+    @cached_property
+    def diagrams(self) -> list[Diagram]:
+        first = self.beliefs(self.believed.at(self.believed.curve.times[0]))
+        return [Diagram(law, b, self.delay) for law, b in zip(self.laws, first, strict=True)]
+
+    @cached_property
+    def current_limits(self) -> Array:
+        """For each state; infinite where there is none."""
+        limits = np.full(len(self.plant.states), np.inf)
+        for diagram in (diagram for diagram in self.diagrams if diagram.law.limit):
+            own = diagram.law.current_limits(diagram.first)
+            limits[diagram.first.station.states] = np.where(own > 0, own, np.inf)
+        return limits
+
+    @property
+    def is_extended(self) -> bool:
+        """Whether a law has an estimator, a ramp or a current limit."""
+        return any(law.tracks or law.limit for law in self.laws)
+
     def at(self, t: float) -> "ClosedLoop":
         return ClosedLoop(self, self.actual.at(t), self.believed.at(t))
 
@@ -41,6 +63,8 @@ class ClosedLoop:
     setup: Setup
     actual: Values
     believed: Values
+    settled: Belief | None = None
+    """With an estimator: what the controller believes once that has settled."""
 
     @cached_property
     def model(self) -> PortHamiltonian:
@@ -48,7 +72,7 @@ class ClosedLoop:
 
     @cached_property
     def beliefs(self) -> list[Belief]:
-        return self.setup.beliefs(self.believed)
+        return [self.settled] if self.settled else self.setup.beliefs(self.believed)
 
     @cached_property
     def law(self) -> Continuous:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pbcfmi.analysis.closed_loop import ClosedLoop, jacobian
-from pbcfmi.control.law import IDENTITY, Continuous
+from pbcfmi.control.continuous import IDENTITY, Continuous
 from pbcfmi.control.pbc import Pbc
 from pbcfmi.plants.form import is_the_papers, mass, per_mass, slope
 from pbcfmi.plants.model import PortHamiltonian, stations

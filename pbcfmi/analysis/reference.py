@@ -12,7 +12,7 @@ from pbcfmi.analysis import rosenbrock
 from pbcfmi.analysis import vector_field as field
 from pbcfmi.analysis.closed_loop import Setup, jacobian
 from pbcfmi.base.errors import RunError
-from pbcfmi.control.law import Continuous
+from pbcfmi.control.continuous import Continuous
 from pbcfmi.plants.form import (
     generators,
     mass,

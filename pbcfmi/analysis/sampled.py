@@ -1,6 +1,7 @@
-"""Stability of the loop as it is run: sampled, held and delayed."""
+"""The loop as it is run, sampled, held and delayed, near an equilibrium."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import expm, matrix_balance
@@ -15,49 +16,72 @@ from pbcfmi.timing import Array
 STABLE_BELOW = 1 + 1e-11  # rounding leaves a pole at exactly 1 a little to either side
 
 
-def spectral_radius(loop: ClosedLoop, at: Equilibrium, h: float) -> float:
-    """Of one step of the linearised loop."""
-    change = _change_in_a_step(loop, at, h)
-    if not np.isfinite(change).all():
-        return np.inf
-    # A short step puts the slow poles next to 1, and only their distance from it has digits.
-    return float(np.abs(1 + np.linalg.eigvals(matrix_balance(change)[0])).max())
+@dataclass(frozen=True)
+class Opened:
+    """Opened at the plant's input u, in the delta form. With a force f on M dz/dt and set-points r:
 
+    next x − x = A x + B u + B_f f + B_r r,      the control that reaches the plant = C x + D_r r
 
-def _change_in_a_step(loop: ClosedLoop, at: Equilibrium, h: float) -> Array:
-    """The delta form: the next state less this one.
-
-    The state is z, the mean of dz/dt over the last step, the controls that wait out the delay,
-    and each controller's own. Keeping the rate, not the last z, leaves no 1/h to cancel.
+    x is z, the mean of dz/dt over the last step, the controls that wait out the delay, and each
+    controller's own state. Keeping the rate, not the last z, leaves no 1/h to cancel.
     """
+
+    h: float
+    A: Array
+    B: Array
+    C: Array
+    B_f: Array
+    B_r: Array
+    D_r: Array
+
+    @property
+    def closed(self) -> Array:
+        return self.A + self.B @ self.C
+
+    @property
+    def spectral_radius(self) -> float:
+        if not np.isfinite(change := self.closed).all():
+            return np.inf
+        # A short step puts the slow poles next to 1, and only their distance from it has digits.
+        return float(np.abs(1 + np.linalg.eigvals(matrix_balance(change)[0])).max())
+
+
+def opened(
+    loop: ClosedLoop, at: Equilibrium, h: float, moves: Sequence[Sequence[Mapping[str, Array]]] = ()
+) -> Opened:
+    """`moves` has for each set-point, and in that for each station, the slopes of its design."""
     assert at.v is not None and at.xi is not None
     n, m, delay, parts, xi = len(at.z), len(at.u), loop.setup.delay, [], at.xi
-    for law, belief in zip(loop.setup.laws, loop.beliefs, strict=True):
+    for k, (diagram, belief) in enumerate(zip(loop.setup.diagrams, loop.beliefs, strict=True)):
         i, j = belief.station.states, belief.station.controls
-        own_xi, xi = np.split(xi, [len(law.continuous(belief).start)])
+        own_xi, xi = np.split(xi, [len(diagram.law.continuous(belief).start)])
         point = Point(at.z[i], at.u[j], at.v[j], own_xi)
-        parts.append((i, j, linearised(law, belief, point, h, delay)))
+        parts.append((i, j, linearised(diagram, belief, point, h, [move[k] for move in moves])))
     first = 2 * n + delay * m
     total = first + sum(len(matrix) - len(j) for _, j, matrix in parts)
-    step, u = np.zeros((total, total)), np.zeros((m, total))
+    width = total + len(moves)
+    step, u = np.zeros((total, width)), np.zeros((m, width))
     for i, j, matrix in parts:
         own = list(range(first, first := first + len(matrix) - len(j)))
-        reads = [*i, *(n + k for k in i), *own]
+        reads = [*i, *(n + k for k in i), *own, *range(total, width)]
         u[np.ix_(j, reads)], step[np.ix_(own, reads)] = matrix[: len(j)], matrix[len(j) :]
-    queue = np.vstack([np.eye(delay * m, total, 2 * n), u])
-    step[n : 2 * n] = _mean_rate(loop, at, h) @ np.vstack([np.eye(n, total), queue[:m]])
+    queue = np.vstack([np.eye(delay * m, width, 2 * n), u])
     step[2 * n : 2 * n + delay * m] = queue[m:]
-    change = step - np.eye(total)
-    change[:n] = h * step[n : 2 * n]
-    return change
+
+    F, mean_rate = slope(loop.model, at.z, at.u), _mean_rate(loop, at, h)
+    B_f = np.vstack([h * mean_rate, mean_rate, np.zeros((total - 2 * n, n))])
+    A = step[:, :total] - np.diag(np.arange(total) >= n)
+    A[:, :n] += B_f @ F
+    B = B_f @ loop.model.g(at.z)
+    return Opened(h, A, B, queue[:m, :total], B_f, step[:, total:], queue[:m, total:])
 
 
 def _mean_rate(loop: ClosedLoop, at: Equilibrium, h: float) -> Array:
-    """The matrix from (δz, δu) to the mean of dz/dt over a step in which u is held."""
-    model, n = loop.model, len(at.z)
-    W, F = whitening(model), slope(model, at.z, at.u)
-    generator = np.block([[h * W @ F @ W.T, np.eye(n)], [np.zeros((n, 2 * n))]])
-    return W.T @ expm(generator)[:n, n:] @ W @ np.hstack([F, model.g(at.z)])
+    """The matrix from M dz/dt at the start of a step to the mean of dz/dt over it."""
+    n, W = len(at.z), whitening(loop.model)
+    generator = np.zeros((2 * n, 2 * n))
+    generator[:n] = np.hstack([h * W @ slope(loop.model, at.z, at.u) @ W.T, np.eye(n)])
+    return W.T @ expm(generator)[:n, n:] @ W
 
 
 def largest_stable_step(radius: Callable[[float], float], h: float, longest: float) -> float | None:

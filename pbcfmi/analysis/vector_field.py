@@ -14,7 +14,7 @@ from numba import types
 
 from pbcfmi.compiled.jit import INDICES, MATRIX, VECTOR, compiled, helper, inline
 from pbcfmi.compiled.linear import solve_in_place
-from pbcfmi.control.law import CLIP, TANH
+from pbcfmi.control.continuous import CLIP, TANH
 
 N, M, Q, ENTRIES, RESULTS, HAS_DERIVATIVE, FIRST_ROW, LAST_ROW, HEADER = range(9)
 

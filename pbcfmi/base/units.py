@@ -94,6 +94,16 @@ def _parse(text: str, unit: str, example: str) -> float:
     return float(f"{mantissa}e{int(exponent or 0) + round(math.log10(factor))}")
 
 
+def slope_to_si(value: object, unit: str) -> float:
+    """A change of `unit` in time, such as "4 kV/s" or "4 V/ms", per second."""
+    if not isinstance(value, str) or "/" not in value:
+        return to_si(value, f"{unit}/s")
+    change, _, time = value.partition("/")
+    if not (time.strip() and (seconds := scale_of(time, "s"))):
+        raise InputError(f'"{value}" has the wrong unit. It must be like "2.5 k{unit}/s".')
+    return to_si(change, unit) / seconds
+
+
 def split_unit(value: object) -> tuple[float, str] | None:
     """A quantity of any kind as its SI value and unit; None if it is none."""
     for unit in ("", "s", "Hz", "H", "F", "Ohm", "S", "V", "A", "W", "var"):

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from pbcfmi.base.errors import about
+from pbcfmi.base.nested import flatten
 from pbcfmi.building.derived import derived_form
 from pbcfmi.building.plant import build_plant
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.plants.derived import Derived
 from pbcfmi.scenario import reader
 from pbcfmi.scenario.scenario import Scenario
-from pbcfmi.scenario.tables import BUNDLED, Document, Given, flatten, open_document
+from pbcfmi.scenario.tables import BUNDLED, Document, Given, open_document
 
 
 def read_scenario(

@@ -31,15 +31,21 @@ def findings(scenario: Scenario) -> dict[str, Any]:
     found: dict[str, Any] = {"max_step": max_step(scenario, assessed), "intervals": rows}
     if isinstance(scenario.plant, Derived):
         found["form"] = scenario.plant.text
+    probed = probed_file(scenario)
+    if probed and not probed["passed"]:
+        how = "could not be probed" if probed["passed"] is None else "is another plant"
+        reason = f"the Python model was judged, and {probed['file']} {how}"
+        found["intervals"] = withheld([row | {"margins": None} for row in rows], reason)
+    return found | {"plant_check": probed, "designed_gains": dict(scenario.designed) or None}
+
+
+def probed_file(scenario: Scenario) -> dict[str, Any] | None:
+    """The plant check of the user's own Modelica file or FMU, if there is one."""
     origin = scenario.origin.fmu
     if not (isinstance(origin, Path) or origin.is_own):
-        return found | {"plant_check": None}
+        return None
     try:
         probed = plant_check(scenario, build_plant(scenario.origin))
     except (InputError, RunError) as error:
         probed = {"passed": None, "max_share": None, "suspect": None, "text": str(error)}
-    name = origin.name if isinstance(origin, Path) else f"{origin.name}.mo"
-    if not probed["passed"]:
-        how = "could not be probed" if probed["passed"] is None else "is another plant"
-        found["intervals"] = withheld(rows, f"the Python model was judged, and {name} {how}")
-    return found | {"plant_check": probed | {"file": name}}
+    return probed | {"file": origin.name if isinstance(origin, Path) else f"{origin.name}.mo"}

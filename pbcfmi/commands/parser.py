@@ -79,8 +79,18 @@ def make_parser() -> argparse.ArgumentParser:
         help="may be repeated; default: this machine",
     )
 
-    add = command("check", "find equilibria and stability certificates, without a run", "scenario")
+    add = command(
+        "check", "say where the loop rests and how stable it is, without a run", "scenario"
+    )
+    add("--details", action="store_true", help="also the terms of the proofs, poles and rates")
     add("--json", action="store_true", help="print JSON and nothing else")
+
+    add = command("response", "draw the loop's frequency responses", "scenario", "exporter")
+    add("--from", dest="source", metavar="INPUT", help="a plant input, NAME_ref or CONTROL_added")
+    add("--to", dest="signal", metavar="SIGNAL", help="a state, an output or a control")
+    add("--time", metavar="TIME", help="at which inputs are frozen; default: the start")
+    add("--measure", action="store_true", help="add points from sines injected in co-simulation")
+    add("--out", metavar="DIR", help="default: results/NAME-response")
 
     add = command("sweep", "run a scenario for many values", "scenario", "exporter")
     spec = "V1,V2,…, lin:FROM:TO:COUNT, log:FROM:TO:COUNT, or to draw: uniform:10%%, normal:5%%"

@@ -8,8 +8,8 @@ from typing import Any
 import pbcfmi
 from pbcfmi.base.units import show
 from pbcfmi.commands.options import pairs, scenario_and_changes
+from pbcfmi.control.pbc import GAINS
 from pbcfmi.results import tables
-from pbcfmi.tuning.search import GAINS
 
 
 def main(options: argparse.Namespace) -> None:
@@ -28,8 +28,14 @@ def main(options: argparse.Namespace) -> None:
 
 
 def describe(found: Mapping[str, Any]) -> str:
+    units = dict.fromkeys(GAINS, "") | (
+        {"estimator": "Hz"} if "estimator" in found["after"] else {}
+    )
+
     def column(f: Mapping[str, Any]) -> list[str]:
-        gains = [show(f[name]) if isinstance(f[name], float) else "a matrix" for name in GAINS]
+        gains = [
+            show(f[n], unit) if isinstance(f[n], float) else "a matrix" for n, unit in units.items()
+        ]
         settling = "not settled" if f["settling_time"] is None else show(f["settling_time"], "s", 3)
         checks = ["yes" if f[key] else "no" for key in ("certified", "stable_when_sampled")]
         return [
@@ -42,7 +48,7 @@ def describe(found: Mapping[str, Any]) -> str:
         ]
 
     names = [
-        *GAINS,
+        *units,
         "settling time",
         "deviation",
         "peak current",

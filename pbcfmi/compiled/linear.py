@@ -27,3 +27,27 @@ def solve_in_place(A: Any, b: Any, n: int) -> None:
         for j in range(k + 1, n):
             b[k] -= A[k, j] * b[j]
         b[k] /= A[k, k]
+
+
+@portable
+def invert(A: Any, inverse: Any, n: int) -> None:
+    """Of the leading n×n block, by Gauss and Jordan's method. A is used up."""
+    for i in range(n):
+        for j in range(n):
+            inverse[i, j] = 1.0 if i == j else 0.0
+    for k in range(n):
+        pivot = k
+        for i in range(k + 1, n):
+            if abs(A[i, k]) > abs(A[pivot, k]):
+                pivot = i
+        scale = 1.0 / A[pivot, k]
+        for j in range(n):
+            left, right = scale * A[pivot, j], scale * inverse[pivot, j]
+            A[pivot, j], inverse[pivot, j] = A[k, j], inverse[k, j]
+            A[k, j], inverse[k, j] = left, right
+        for i in range(n):
+            if i != k:
+                factor = A[i, k]
+                for j in range(n):
+                    A[i, j] -= factor * A[k, j]
+                    inverse[i, j] -= factor * inverse[k, j]

@@ -1,20 +1,23 @@
 """The passivity-based PID family: PID, PLID, mPID and mPLID are one law."""
 
+import math
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator
 
-from pbcfmi.base import limits
 from pbcfmi.base.errors import InputError, suggest
 from pbcfmi.base.settings import Positive, quantity
 from pbcfmi.base.units import to_si
-from pbcfmi.control.law import IDENTITY, TANH, Belief, Continuous, Law, Point
+from pbcfmi.control.belief import Belief
+from pbcfmi.control.continuous import IDENTITY, TANH, Continuous
+from pbcfmi.control.law import Law, Point
 from pbcfmi.control.sampled import passive
 from pbcfmi.control.sampled.record import Part
-from pbcfmi.plants.form import per_mass
 from pbcfmi.plants.model import is_semidefinite
 from pbcfmi.timing import Array
+
+GAINS = ("K_P", "K_I", "K_D", "K_L")
 
 
 def _matrix(value: Any) -> list[list[float]]:
@@ -54,9 +57,10 @@ class Pbc(Law):
     """
 
     logs = {"y": "y", "s": "s_now"}
+    aim, hold = passive.aim, passive.hold
 
-    K_P: Gain
-    K_I: Gain
+    K_P: Gain = 0.0
+    K_I: Gain = 0.0
     K_D: Gain = 0.0
     K_L: Gain = 0.0
     G: Output = "passive"
@@ -65,6 +69,15 @@ class Pbc(Law):
     derivative_filter: Annotated[float, quantity("s")] = 0.0
     sampling: Literal["implicit", "explicit", "centred"] = "implicit"
     compensate_delay: bool = True
+    estimator: Annotated[float, quantity("Hz")] = 0.0
+
+    @property
+    def estimator_rate(self) -> float:
+        return 2 * math.pi * self.estimator
+
+    @property
+    def has_no_gains(self) -> bool:
+        return self.model_fields_set.isdisjoint(GAINS)
 
     def gains(self, m: int) -> list[Array]:
         """K_P, K_I, K_D and K_L as m×m matrices."""
@@ -83,18 +96,25 @@ class Pbc(Law):
 
     def check(self, belief: Belief) -> None:
         n, m = len(belief.z), len(belief.u)
-        if n > limits.CONTROLLER_STATES or m > limits.CONTROLLER_CONTROLS:
-            raise InputError(
-                f"type: one controller takes at most {limits.CONTROLLER_STATES} states and "
-                f"{limits.CONTROLLER_CONTROLS} controls, not {n} and {m}. Reduce the model."
-            )
+        for name in ("K_P", "K_I"):
+            if name not in self.model_fields_set and not self.has_no_gains:
+                raise InputError(
+                    f"{name}: is missing. Add it, or give no gain to have all designed."
+                )
         matrices = [*self.gains(m), self.output_matrix(belief)]
-        for name, matrix in zip(("K_P", "K_I", "K_D", "K_L", "G"), matrices, strict=True):
+        for name, matrix in zip((*GAINS, "G"), matrices, strict=True):
             if matrix.shape != (shape := (n if name == "G" else m, m)):
                 raise InputError(
                     f"{name}: is {matrix.shape[0]}×{matrix.shape[1]}, but the plant has {n} "
                     f"states and {m} controls. Make it {shape[0]}×{shape[1]}."
                 )
+        if self.estimator and n < len(belief.plant.states):
+            raise InputError(
+                "estimator: this controller measures only its own terminal, so it would take the "
+                "cables' currents for a load and undo the droop that shares the grid's power. "
+                "Remove it."
+            )
+        super().check(belief)
 
     def continuous(self, belief: Belief) -> Continuous:
         m, G, tau = len(belief.u), self.output_matrix(belief), self.derivative_filter
@@ -121,22 +141,18 @@ class Pbc(Law):
         return [passive.measure, passive.predict, *centring, passive.implicit]
 
     def fields(self, belief: Belief, delay: int) -> dict[str, Any]:
-        K_P, K_I, K_D, K_L = self.gains(len(belief.u))
-        return super().fields(belief, delay) | {
-            **{"K_P": K_P, "K_I": K_I, "K_D": K_D, "K_IL": K_I @ K_L, "leaks": K_L.any()},
+        gains = dict(zip(GAINS, self.gains(len(belief.u)), strict=True))
+        return gains | {
             **{"saturate": self.saturate, "steepness": self.steepness},
-            **{"tau": self.derivative_filter, "delay": self._known(delay)},
+            **{"filtered": self.derivative_filter > 0, "tau": self.derivative_filter},
+            **{"passive": self.G == "passive", "centred": self.sampling == "centred"},
+            **{"estimator": self.estimator, "delay": self._known(delay)},
             **{"theta": np.ones_like(belief.u), "theta_s": np.ones_like(belief.u), "theta_d": 1.0},
             **{"s": belief.u, "v": belief.u, "past": np.tile(belief.u, (delay + 2, 1))},
         }
 
-    def design(self, belief: Belief) -> dict[str, Array]:
-        G = self.output_matrix(belief)
-        reference = {"z_star": belief.z, "u_star": belief.u, "u_0": self._offset(belief)}
-        # The sensitivity of dy/dt to u is Gᵀ M⁻¹ g(z) = N z + N_0.
-        weights = per_mass(belief.model, G).T
-        N, N_0 = (weights @ belief.model.J[1:]).transpose(1, 0, 2), weights @ belief.model.E_u.T
-        return reference | {"G": G, "N": N, "N_0": N_0}
+    def design(self, belief: Belief) -> dict[str, Any]:
+        return {} if self.G == "passive" else {"G_given": self.output_matrix(belief)}
 
     def at_rest(self, point: Point, delay: int) -> dict[str, Array]:
         state = {"s": point.xi[: len(point.u)], "d": np.zeros_like(point.u)}

@@ -5,22 +5,27 @@ its bandwidth, and has its zero at a quarter of that.
 """
 
 import math
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
 from pbcfmi.base.errors import InputError
 from pbcfmi.base.settings import Frequency, quantity
-from pbcfmi.control.law import CLIP, Belief, Continuous, Law, Point
-from pbcfmi.control.sampled.pi import forward_euler
+from pbcfmi.control.belief import Belief
+from pbcfmi.control.continuous import CLIP, Continuous
+from pbcfmi.control.law import Law, Point
+from pbcfmi.control.sampled import pi
 from pbcfmi.control.sampled.record import INTEGRATORS, Part
 from pbcfmi.plants.boost import Boost
+from pbcfmi.plants.buck import Buck, BuckBoost
 from pbcfmi.plants.grid import DcGrid
 from pbcfmi.plants.vsc_hvdc import VscHvdc
 from pbcfmi.timing import Array
 
 
 class _LinearPi(Law):
+    hold = pi.hold
+
     bandwidth: Frequency = 1000.0
 
     def _terms(self, belief: Belief) -> dict[str, Array]:
@@ -33,42 +38,40 @@ class _LinearPi(Law):
         return Continuous.of(belief, w, np.zeros(INTEGRATORS), v_0=belief.u, **self._terms(belief))
 
     def parts(self) -> list[Part]:
-        return [forward_euler]
+        return [pi.forward_euler]
 
-    def design(self, belief: Belief) -> dict[str, Array]:
-        c = self.continuous(belief)
-        return {
-            "z_star": c.z,
-            "u_star": c.u,
-            "K": c.K,
-            "C": c.C,
-            "A_xi": c.A,
-            "B_xi": c.B,
-            "W": c.W,
-        }
+    def fields(self, belief: Belief, delay: int) -> dict[str, Any]:
+        return self.model_dump(include={"bandwidth", "droop"})
 
     def at_rest(self, point: Point, delay: int) -> dict[str, Array]:
         return {"xi": point.xi}
 
 
 class Pi2d(_LinearPi):
-    """For the boost: a voltage PI with droop sets the reference of a current PI.
+    """For a DC-DC converter: a voltage PI with droop sets the reference of a current PI.
 
     The voltage error is v* − v_C − droop·(i_L − i_L*). `bandwidth` is the current loop's. The
     voltage loop's is a tenth of it, or a fifth of the right-half-plane zero if that is lower.
     """
 
+    aim = pi.aim_cascade
+
     droop: Annotated[float, quantity("Ohm")] = 0.0
 
     def check(self, belief: Belief) -> None:
-        if not isinstance(belief.plant, Boost):
-            raise InputError("type: pi2d is a controller for the boost. Choose pbc or power_pi.")
+        if not isinstance(belief.plant, Boost | Buck | BuckBoost):
+            raise InputError(
+                "type: pi2d is a controller for the boost, the buck and the buck-boost. "
+                "Choose pbc or power_pi."
+            )
+        super().check(belief)
 
     def _terms(self, belief: Belief) -> dict[str, Array]:
-        (L, C), (i, v), off = belief.model.M, belief.z, 1 - belief.u[0]
-        inner = 2 * math.pi * self.bandwidth
-        outer = min(inner / 10, off * v / (L * i) / 5 if i > 0 else math.inf)
-        k_i, k_v = inner * L / v, outer * C / off
+        # The control drives the current by `drive`, and the share `passed` of that goes on.
+        (L, C), (drive, diverted) = belief.model.M, belief.model.g(belief.z)[:, 0]
+        passed, inner = belief.model.F(belief.u)[1, 0], 2 * math.pi * self.bandwidth
+        outer = min(inner / 10, passed * drive / (L * -diverted) / 5 if diverted < 0 else math.inf)
+        k_i, k_v = inner * L / drive, outer * C / passed
         # Droop feeds the current back through k_v; this keeps the inner loop's crossover.
         k_i /= 1 + k_v * self.droop
         voltage_error = np.array([-self.droop, -1.0])
@@ -86,6 +89,8 @@ class Pi2d(_LinearPi):
 class PowerPi(_LinearPi):
     """For a VSC: a PI on P and on Q, with dq decoupling and DC-voltage feed-forward."""
 
+    aim = pi.aim_powers
+
     def check(self, belief: Belief) -> None:
         if not isinstance(belief.plant, VscHvdc | DcGrid):
             raise InputError("type: power_pi is a controller for a VSC. Choose pbc or pi2d.")
@@ -93,6 +98,10 @@ class PowerPi(_LinearPi):
             raise InputError(
                 "type: power_pi cannot hold a DC voltage. Choose pbc for that terminal."
             )
+        super().check(belief)
+
+    def design(self, belief: Belief) -> dict[str, Any]:
+        return {"L_phase": belief.value("L")}
 
     def _terms(self, belief: Belief) -> dict[str, Array]:
         crossover, v = 2 * math.pi * self.bandwidth, belief.z[2]

@@ -38,7 +38,7 @@ class PortHamiltonian:
 
     def F(self, u: Array) -> Array:
         """J(u) − R."""
-        return self.J[0] + np.tensordot(u, self.J[1:], 1) - self.R
+        return self.J[0] + (self.J[1:].T @ u).T - self.R
 
     def equilibrium(self, u: Array) -> Array:
         """Where a constant u rests. Under a constant-power load: at the higher voltage."""
@@ -79,6 +79,11 @@ def whitening(model: PortHamiltonian) -> Array:
 def negative_conductance(model: PortHamiltonian, z: Array) -> Array:
     """P/z², which constant-power loads take from R near z."""
     return np.diag(_over(model.P, z * z))
+
+
+def balance(model: PortHamiltonian, z: Array, u: Array) -> Array:
+    """M dz/dt."""
+    return (model.J[0] - model.R) @ z + model.g(z) @ u + model.E - _over(model.P, z)
 
 
 def slope(model: PortHamiltonian, z: Array, u: Array) -> Array:

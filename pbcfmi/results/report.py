@@ -1,11 +1,15 @@
 """One self-contained HTML page with zoomable plots."""
 
+import base64
 import html
-from collections.abc import Mapping
+import io
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import tomli_w
 
+from pbcfmi.analysis.responses import Response
+from pbcfmi.results import bode
 from pbcfmi.results.panels import REFERENCE_COLOUR, RIPPLE_COLOUR, Panel
 from pbcfmi.results.tables import Rows, as_html
 
@@ -36,6 +40,7 @@ def page(
     tables: Mapping[str, Rows],
     panels: list[Panel],
     time_unit: str,
+    responses: Sequence[Response],
 ) -> str:
     escape, fmu = html.escape, summary["fmu"]
     versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
@@ -53,11 +58,19 @@ def page(
 <p class="source">Drag to zoom, double-click to go back. Lines are thinned; peaks are kept.</p>
 {_plots(panels, time_unit) if panels else ""}
 {sections}
+{_responses(responses) if responses else ""}
 <h2>Scenario</h2>
 <pre>{escape(tomli_w.dumps(summary["scenario"]))}</pre>
 <p class="source">{escape(origin)}<br>{escape(versions)}</p>
 </body></html>
 """
+
+
+def _responses(responses: Sequence[Response]) -> str:
+    title = "The sampled loop with its delay, linearised where it first rests"
+    bode.draw(responses, [], title).savefig(picture := io.BytesIO(), format="png")
+    source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+    return f'<h2>Frequency responses</h2>\n<img alt="Bode plots" width="100%" src="{source}">'
 
 
 def _plots(panels: list[Panel], time_unit: str) -> str:

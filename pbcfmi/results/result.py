@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from pbcfmi.analysis.responses import Response
+
 FORMATS = ("parquet", "mat")
 
 
@@ -33,6 +35,7 @@ class Result:
     def __init__(self, summary: dict[str, Any], signals: Log, reference: Log | None) -> None:
         self.summary, self._signals, self._reference = summary, signals, reference
         self._layout = Layout(**summary["layout"])
+        self._responses: list[Response] = []
 
     @cached_property
     def signals(self) -> "pd.DataFrame":
@@ -104,6 +107,7 @@ class Result:
         setpoints = {name: units[name] for name in self._layout.setpoints}
         found = {
             "Certificates": tables.certificate_rows(summary["intervals"], setpoints),
+            "Margins": tables.margin_rows(summary["intervals"]),
             "Figures of merit": tables.merit_rows(summary["merit"], units),
             "Comparison": tables.comparison_rows(summary["comparison"], units),
         }
@@ -117,9 +121,8 @@ class Result:
             if self._can_draw
             else ([], "s")
         )
-        path.write_text(
-            page(self.summary, self._verdict(), self._tables(), *drawn), encoding="utf-8"
-        )
+        text = page(self.summary, self._verdict(), self._tables(), *drawn, self._responses)
+        path.write_text(text, encoding="utf-8")
 
 
 def check_options(report: bool, formats: Collection[str]) -> None:

@@ -1,6 +1,7 @@
 """Results as tables of words, for a terminal and for a page."""
 
 import html
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ from pbcfmi.base.units import show
 
 Rows = list[list[str]]
 """The first row is the header."""
+MARGINS = ["gain margin", "phase margin", "delay margin", "at", "kind"]
 
 
 def comparison_rows(comparison: Sequence[Mapping[str, Any]], units: Mapping[str, str]) -> Rows:
@@ -71,6 +73,25 @@ def certificate_rows(intervals: Sequence[Mapping[str, Any]], setpoints: Mapping[
             ]
         )
     return rows
+
+
+def margin_rows(intervals: Sequence[Mapping[str, Any]]) -> Rows:
+    known = [row for row in intervals if row.get("margins")]
+    return [
+        ["from", *MARGINS],
+        *([show(r["time"], "s"), *margin_cells(r["margins"])] for r in known),
+    ]
+
+
+def margin_cells(margins: Mapping[str, Any]) -> list[str]:
+    gains = [f"{20 * math.log10(k):+.1f} dB" for k in (margins["gain"], margins["gain_low"]) if k]
+    return [
+        ", ".join(gains) or "no limit",
+        "no limit" if margins["phase"] is None else f"{margins['phase']:.1f}°",
+        "no limit" if margins["delay"] is None else show(margins["delay"], "s", 3),
+        maybe(margins["crossover"], "Hz", 3),
+        "classical" if margins["disk"] is None else f"disk of {margins['disk']:.3g}",
+    ]
 
 
 def maybe(value: float | None, unit: str = "", digits: int = 4) -> str:

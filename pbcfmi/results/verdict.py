@@ -1,8 +1,9 @@
 """A run's two questions and their answers, in words."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pbcfmi.base.units import show
 from pbcfmi.results.tables import percent
 
 
@@ -29,6 +30,9 @@ def verdict(summary: Mapping[str, Any]) -> str:
             f"Does the sampled loop follow the continuous law? {'No' if apart else 'Yes'}: "
             f"{worst['signal']} is farthest, by {size}. {cause}".strip()
         )
+    lines += episode_lines(summary.get("episodes", []))
+    if gains := summary.get("designed_gains"):
+        lines.append(gains_line(gains))
     if (end := summary.get("ended_at")) is not None:
         lines.append(f"The FMU ended the run early, at t = {end:.9g} s.")
     return "\n".join(lines)
@@ -37,3 +41,28 @@ def verdict(summary: Mapping[str, Any]) -> str:
 def plant_answer(check: Mapping[str, Any]) -> str:
     word = {True: "Yes", False: "No", None: "Not known"}[check["passed"]]
     return f"Is the FMU the plant that the Python model describes? {word}: {check['text']}"
+
+
+def gains_line(gains: Mapping[str, float]) -> str:
+    listed = ", ".join(f"{name} = {K:g}" for name, K in gains.items())
+    return f"The gains were designed from the plant: {listed}."
+
+
+def episode_lines(episodes: Sequence[Mapping[str, Any]]) -> list[str]:
+    """One for each kind of episode and each signal."""
+    lines = []
+    for kind, signal in dict.fromkeys((e["kind"], e["signal"]) for e in episodes):
+        own = [e for e in episodes if (e["kind"], e["signal"]) == (kind, signal)]
+        spans = [f"from {show(e['from'], 's')} to {show(e['to'], 's')}" for e in own[:3]]
+        when = ", ".join(spans) + (f" and {len(own) - 3} more times" if own[3:] else "")
+        whose = f" of {signal}" if signal else ""
+        if kind == "limiting":
+            lines.append(f"The current limit{whose} was active {when}.")
+        elif kind == "unreachable":
+            lines.append(f"The set-point{whose} was out of reach {when}: it aimed at the nearest.")
+        else:
+            worst = max(own, key=lambda e: e["peak"])
+            why = "no control could hold it" if worst["saturated"] else "it rose too fast to catch"
+            peak = show(worst["peak"], "A")
+            lines.append(f"The limit did not hold {signal} {when}: {why}, and it reached {peak}.")
+    return lines

@@ -24,13 +24,15 @@ _log = logging.getLogger("pbcfmi")
 def compiling_meanwhile(scenario: Scenario, compare: bool) -> Iterator[None]:
     """While the block builds the FMU and the loop, a child compiles the rest into Numba's cache."""
     marker = cache_folder() / f"compiled-{hashlib.sha256(__file__.encode()).hexdigest()[:12]}"
-    if marker.exists() or not scenario.laws or (os.cpu_count() or 1) < 2:
+    if marker.exists() or not scenario.setup or (os.cpu_count() or 1) < 2:
         yield
         return
     _log.info("Compiling the simulator, which is needed only once after installing")
     later: list[Callable[[], Any]] = [slave.run_parts]
-    later += [part.load for law in scenario.laws for part in law.parts()]
-    later += [vector_field.rates, vector_field.controls] * compare
+    later += [part.load for diagram in scenario.setup.diagrams for part in diagram.parts()]
+    later += [vector_field.rates, vector_field.controls] * (
+        compare and not scenario.setup.is_extended
+    )
     names = [jit.name_of(loader) for loader in dict.fromkeys(later)]
     own = {"PYTHONPATH": os.pathsep.join(str(Path(entry).resolve()) for entry in sys.path)}
     quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.analysis import reference
+from pbcfmi.analysis import extended, reference
 from pbcfmi.analysis.energy import PowerBalance, lyapunov
+from pbcfmi.control.sampled.diagram import estimate_name
 from pbcfmi.plants import Boost, Plant
 from pbcfmi.plants.model import named_after
 from pbcfmi.results.layout import SAMPLE, Layout
 from pbcfmi.results.log import Log
 from pbcfmi.results.merit import Merit
+from pbcfmi.running.episodes import Episodes
 from pbcfmi.scenario.intervals import Assessed
 from pbcfmi.scenario.quantities import units_of
 from pbcfmi.scenario.scenario import Scenario
@@ -27,8 +29,9 @@ class Recorder:
         self._balance = PowerBalance(plant, scenario.actual) if scenario.has_model else None
         self._controls = [self._names.index(name) for name in plant.controls if name in names]
         self._starts = [start for start, _ in assessed]
-        # Under a profile there is no one equilibrium to measure from.
-        self._certificates = [] if scenario.profiles else [a.certificate for _, a in assessed]
+        # Under a profile or a moving reference there is no one equilibrium to measure from.
+        moves = scenario.profiles or any(law.tracks for law in scenario.laws)
+        self._certificates = [] if moves else [a.certificate for _, a in assessed]
 
         own = [name for name in (*plant.states, *plant.outputs, *plant.controls) if name in names]
         order = ["time", *own, *_scheduled(scenario, np.empty(0)), *names]
@@ -41,12 +44,14 @@ class Recorder:
         self.log = Log(_ordered(order, plant))
         self.layout = _layout(scenario, self.log.names)
         self._merit = Merit(self.layout, scenario.starts, scenario.clock.steps)
+        self.episodes = Episodes(scenario, self._names)
         self._count, self._unlogged = 0, np.empty((0, 0))
 
     def __call__(self, rows: Array) -> None:
         if not len(rows):
             return
         scenario, every = self._scenario, self._scenario.clock.log_every
+        self.episodes.add(rows)
         if not scenario.pwm:  # whose figures need whole periods, and whose log has every step
             columns = dict(zip(self._names, rows.T, strict=True))
             wanted = scenario.believed.sample(rows[:, 0], self.layout.setpoints)
@@ -100,6 +105,8 @@ def _layout(scenario: Scenario, columns: Sequence[str]) -> Layout:
     units = {"time": "s", "energy": "J", "power_residual": "W", "lyapunov": "J"}
     units |= {**plant.states, **plant.outputs, **units_of(plant.inputs)}
     units |= {f"{name}_ref": unit for name, unit in units_of(plant.setpoints).items()}
+    duals = {"A": "V", "V": "A"}
+    units |= {estimate_name(name): duals.get(unit, "") for name, unit in plant.states.items()}
     limits = {
         n: [x if np.isfinite(x) else None for x in ends] for n, ends in plant.controls.items()
     }
@@ -121,7 +128,9 @@ def reference_log(scenario: Scenario, start: Array, signals: Log) -> Log:
         times = times[clock.is_sample(times) | (times == times[-1])]
     if clock.start < times[-1] < clock.stop:
         clock = replace(clock, stop=times[-1])
-    z, u = reference.solve(scenario.setup, clock, start, times)
+    z, u = (extended if scenario.setup.is_extended else reference).solve(
+        scenario.setup, clock, start, times
+    )
     # FMI lets outputs be read only after a step, so at an event they show the inputs before it.
     before = scenario.actual.sample(np.nextafter(times, -np.inf))
     columns = {

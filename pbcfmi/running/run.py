@@ -5,6 +5,8 @@ import os
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from pbcfmi.analysis.responses import overview
+from pbcfmi.analysis.small_signal import SmallSignal
 from pbcfmi.base.errors import Interrupted, RunError, about
 from pbcfmi.base.storage import output_folder
 from pbcfmi.building.loading import note_the_papers_power, read_scenario
@@ -13,7 +15,7 @@ from pbcfmi.results import folder
 from pbcfmi.results.result import Result, check_options, save
 from pbcfmi.running.first_run import compiling_meanwhile
 from pbcfmi.running.runner import Runner
-from pbcfmi.scenario.intervals import sampling_warning
+from pbcfmi.scenario.intervals import Assessed, sampling_warning
 from pbcfmi.scenario.tables import Given
 
 _log = logging.getLogger("pbcfmi")
@@ -58,5 +60,17 @@ def run(
             error.args = (f"{error} The log so far is in {kept}, marked as partial.",)
         raise
     if target:
+        if report:
+            _add_responses(result, runner.assessed)
         save(result, target, plot, report, formats)
     return result
+
+
+def _add_responses(result: Result, assessed: Assessed) -> None:
+    """They are the Python model's, so not for an FMU that is another plant."""
+    if not assessed or (result.summary["plant_check"] or {}).get("passed") is False:
+        return
+    for row, (_, assessment) in zip(result.summary["intervals"], assessed, strict=True):
+        row["margins"] = assessment.margins
+    if (first := assessed[0][1]).rest and first.margins:
+        result._responses = overview(SmallSignal(first.loop, first.rest, first.step))

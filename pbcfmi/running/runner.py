@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pbcfmi import __version__
+from pbcfmi.analysis import extended
 from pbcfmi.analysis.replay import Replay
 from pbcfmi.base.errors import Interrupted, RunError, about
 from pbcfmi.base.storage import sha256
@@ -115,6 +116,13 @@ class Runner:
         if scenario.blocks and (self._recorder.log["i_L"][1:] <= 0).any():
             message = "Not compared: conduction was discontinuous, which the averaged model is not."
             return self._result(None, passed=False if differs else None, message=message, **found)
+        setup, most = scenario.setup, extended.MOST_KNOTS
+        if setup.is_extended and len(extended.knots(setup, scenario.clock)) > most:
+            message = (
+                "Not compared: with an estimator, a limit or a ramp, the reference takes at most "
+                f"{most} events and rows of profiles."
+            )
+            return self._result(None, passed=False if differs else None, message=message, **found)
         if np.abs(self._first_state() - scenario.start).max() > 1e-6 * np.abs(scenario.start).max():
             _log.warning(
                 "the FMU takes no first state, so the reference starts where the FMU does."
@@ -149,6 +157,8 @@ class Runner:
             "comparison": [],
             "cause": None,
             "merit": [],
+            "episodes": self._recorder.episodes.found(),
+            "designed_gains": dict(scenario.designed) or None,
             "intervals": summaries(self.assessed),
             "scenario": scenario.resolved,
             "fmu": {"name": source.name, "sha256": sha256(built.path), "exporter": built.exporter}

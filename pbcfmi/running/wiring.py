@@ -1,14 +1,15 @@
 """A scenario as a system of slaves."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pbcfmi.base.errors import about
 from pbcfmi.building.plant import PlantFmu, plant_slave
 from pbcfmi.control import hardware
-from pbcfmi.control.law import Belief, beliefs
+from pbcfmi.control.belief import beliefs
+from pbcfmi.control.sampled.diagram import Diagram
 from pbcfmi.control.sampled.ripple import carrier_shifts
 from pbcfmi.control.sampled.slave import flat, law_slave
 from pbcfmi.cosim.slave import Slave
@@ -30,24 +31,25 @@ class Stage:
     curve: Curve | None = None
 
 
+def diagrams(scenario: Scenario, delay: int) -> list[Diagram]:
+    """Of the built-in controllers."""
+    assert scenario.setup
+    count = len(scenario.plant.controls)
+    shifts = carrier_shifts(count) if scenario.pwm and count > 1 else None
+    return [replace(diagram, delay=delay, shifts=shifts) for diagram in scenario.setup.diagrams]
+
+
 def stages(scenario: Scenario, built_in_delay: int = 0) -> Iterator[list[Stage]]:
     """For each controller, the slaves from the measurements to the controls.
 
     `built_in_delay` is how many samples of delay the master itself will add.
     """
-    setup, delay = scenario.setup, max(scenario.delay, built_in_delay)
-    if setup:
-        first = setup.beliefs(scenario.believed.at(scenario.clock.start))
-        designs = _designs(scenario, first)
-        for k, (law, belief) in enumerate(zip(setup.laws, first, strict=True)):
+    delay = max(scenario.delay, built_in_delay)
+    if scenario.setup:
+        own_diagrams = diagrams(scenario, delay)
+        for k, (changing, curve) in enumerate(_designs(scenario, own_diagrams)):
+            belief, slave = own_diagrams[k].first, law_slave(own_diagrams[k], changing)
             name = belief.station.name or "controller"
-            changing, curve = designs[k]
-            shifts = (
-                carrier_shifts(len(scenario.plant.controls))
-                if scenario.pwm and len(belief.u) > 1
-                else None
-            )
-            slave = law_slave(law, belief, delay, changing, shifts)
             stage = Stage(name, slave, list(slave.inputs)[len(belief.z) :], curve)
             yield _with_hardware(
                 scenario, stage, k, belief.controls, belief.u, delay - built_in_delay
@@ -62,8 +64,13 @@ def stages(scenario: Scenario, built_in_delay: int = 0) -> Iterator[list[Stage]]
         )
 
 
-def wire(scenario: Scenario, fmu: PlantFmu) -> tuple[System, dict[str, Port]]:
-    """The system, and the ports to log by their names in the log."""
+def wire(
+    scenario: Scenario, fmu: PlantFmu, injection: Stage | None = None
+) -> tuple[System, dict[str, Port]]:
+    """The system, and the ports to log by their names in the log.
+
+    An `injection` follows the controller that has its outputs.
+    """
     plant, theirs, system = scenario.plant, scenario.origin.name_of, System()
     system.add(PLANT, plant_slave(scenario, fmu))
     with about("plant"):
@@ -71,6 +78,8 @@ def wire(scenario: Scenario, fmu: PlantFmu) -> tuple[System, dict[str, Port]]:
     measured = {name: Port(PLANT, theirs(name)) for name in (*plant.states, *plant.outputs)}
     logged = measured | dict.fromkeys(plant.controls, Port("", ""))
     for chain in stages(scenario):
+        if injection and injection.slave.outputs.keys() <= chain[-1].slave.outputs.keys():
+            chain.append(injection)
         if scenario.pwm:
             for name, shift in zip(
                 plant.controls, carrier_shifts(len(scenario.plant.controls)), strict=True
@@ -91,25 +100,24 @@ def wire(scenario: Scenario, fmu: PlantFmu) -> tuple[System, dict[str, Port]]:
     return system, logged
 
 
-def _designs(scenario: Scenario, first: Sequence[Belief]) -> list[tuple[Array, Curve]]:
+def _designs(scenario: Scenario, own: Sequence[Diagram]) -> list[tuple[Array, Curve]]:
     """For each station, which entries of its design change, and their curve.
 
     One power flow serves all stations.
     """
-    laws, stations = scenario.laws, [belief.station for belief in first]
+    stations = [diagram.first.station for diagram in own]
 
     def designs(values: Values) -> Array:
         now = beliefs(scenario.plant, stations, values)
-        return np.concatenate([flat(law.design(b)) for law, b in zip(laws, now, strict=True)])
+        return np.concatenate([flat(d.design(b)) for d, b in zip(own, now, strict=True)])
 
-    whole = scenario.believed.map(designs)
-    changes = (whole.values != whole.values[0]).any(axis=0) | whole.slopes.any(axis=0)
+    _, changing, whole = scenario.believed.map_varying(designs)
     found, start = [], 0
-    for law, belief in zip(laws, first, strict=True):
-        end = start + len(flat(law.design(belief)))
-        columns = start + np.flatnonzero(changes[start:end])
+    for diagram in own:
+        end = start + len(flat(diagram.design(diagram.first)))
+        columns = (start <= changing) & (changing < end)
         curve = Curve(whole.times, whole.values[:, columns], whole.slopes[:, columns])
-        found.append((columns - start, curve))
+        found.append((changing[columns] - start, curve))
         start = end
     return found
 

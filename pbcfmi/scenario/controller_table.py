@@ -52,7 +52,7 @@ def read_laws(kind: str, table: Table, stations: Sequence[Station]) -> tuple[lis
     others = (*ControllerChoice.model_fields, *names)
     if not names:
         law = _law(kind, shared, "controller.", others)
-        return [law], law.model_dump()
+        return [law], law.table()
     laws, resolved = [], {}
     for name in names:
         own: Any = table.get(name, {})
@@ -66,7 +66,7 @@ def read_laws(kind: str, table: Table, stations: Sequence[Station]) -> tuple[lis
             key = str(error).partition(":")[0]
             in_own = key in own or own_kind != kind
             raise type(error)(f"controller.{f'{name}.' if in_own else ''}{error}") from None
-        resolved[name] = {"type": own_kind, **laws[-1].model_dump()}
+        resolved[name] = {"type": own_kind, **laws[-1].table()}
     return laws, resolved
 
 

@@ -7,13 +7,13 @@ from typing import Any
 
 from pbcfmi import plants
 from pbcfmi.base.errors import InputError, UnknownKeyError, about, suggest
+from pbcfmi.base.nested import flatten
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.export.grid_source import grid_source
 from pbcfmi.export.source import Source, library_source, modelica_source
 from pbcfmi.plants.grid import DcGrid
 from pbcfmi.plants.model import Plant, start_name
 from pbcfmi.scenario.schema import ControllerChoice, PlantChoice
-from pbcfmi.scenario.tables import flatten
 from pbcfmi.scenario.user_code import blaming, load_class
 
 GRID = "dc_grid"

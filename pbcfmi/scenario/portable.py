@@ -7,8 +7,9 @@ from collections.abc import Collection
 from pathlib import Path
 
 from pbcfmi.base.errors import InputError
+from pbcfmi.base.nested import flatten
 from pbcfmi.scenario.schema import PlantChoice, split
-from pbcfmi.scenario.tables import Document, Table, flatten
+from pbcfmi.scenario.tables import Document, Table
 from pbcfmi.scenario.user_code import code_files, module_file
 
 

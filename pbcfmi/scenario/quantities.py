@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pbcfmi.base.errors import InputError, UnknownKeyError, about, suggest
+from pbcfmi.base.nested import flatten
 from pbcfmi.base.settings import check_sign
 from pbcfmi.base.units import to_si
 from pbcfmi.cosim.variables import Variable
 from pbcfmi.plants.model import Plant, start_name
-from pbcfmi.scenario.tables import flatten
 
 _POSITIVE, _NOT_NEGATIVE = ("H", "F"), ("Ohm", "S", "Hz")
 

@@ -2,12 +2,16 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pbcfmi.analysis.gain_rule import designed
 from pbcfmi.base.errors import InputError, about, suggest
+from pbcfmi.base.nested import flatten
 from pbcfmi.base.settings import check_sign
 from pbcfmi.control.law import Law
+from pbcfmi.control.pbc import Pbc
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.export.source import is_class_name
 from pbcfmi.plants.derived import Derived
@@ -20,7 +24,7 @@ from pbcfmi.scenario.plant_table import Opaque, Origin, read_model, read_origin
 from pbcfmi.scenario.quantities import Quantities, start_units, units_of
 from pbcfmi.scenario.reachable import check_reachable
 from pbcfmi.scenario.scenario import Scenario
-from pbcfmi.scenario.tables import Document, Table, flatten
+from pbcfmi.scenario.tables import Document, Table
 from pbcfmi.scenario.user_code import blaming
 from pbcfmi.timing import Clock
 
@@ -149,7 +153,23 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
             validate(plant, scenario.actual.at(clock.start))
             check_reachable(plant, scenario.believed)
     _check_controller(scenario)
-    return scenario
+    return _with_designed_gains(scenario)
+
+
+def _with_designed_gains(scenario: Scenario) -> Scenario:
+    wanted = [isinstance(law, Pbc) and law.has_no_gains for law in scenario.laws]
+    if not (scenario.setup and any(wanted)):
+        return scenario
+    clock, controller = scenario.clock, dict(scenario.resolved["controller"])
+    gains: dict[str, float] = {}
+    with about("controller"):
+        laws = designed(scenario.setup, scenario.believed.at(clock.start), clock.step, wanted)
+    for law, station in compress(zip(laws, stations(scenario.plant), strict=True), wanted):
+        own = {name: getattr(law, name) for name in ("K_P", "K_I", "K_L")}
+        controller |= {station.name: controller[station.name] | own} if station.name else own
+        gains |= {station.prefix + name: K for name, K in own.items()}
+    resolved = scenario.resolved | {"controller": controller}
+    return replace(scenario, laws=laws, resolved=resolved, designed=gains)
 
 
 def _choice_in_full(table: Table, folder: Path) -> Table:
@@ -173,7 +193,7 @@ def _read_controller(
     if ":" in choice.type:
         return Controller(choice, [], OwnController.read(choice.type, settings, folder), settings)
     if (model or is_derived) and table is None:
-        raise InputError("controller: is missing. Add a [controller] table with K_P and K_I.")
+        raise InputError("controller: is missing. Add a [controller] table; an empty one will do.")
     if model or is_derived:
         laws, settings = read_laws(choice.type, settings, stations(model or Plant()))
         return Controller(choice, laws, None, settings)

@@ -1,14 +1,15 @@
 """A scenario as data: checked whole, in SI, and never changed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pbcfmi.analysis.closed_loop import Setup
-from pbcfmi.control.law import Law, beliefs
+from pbcfmi.control.belief import beliefs
+from pbcfmi.control.law import Law
 from pbcfmi.control.sampled.ripple import ripple_at_a_sample
 from pbcfmi.plants.model import Plant, Station, start_name
 from pbcfmi.scenario.controller_table import OwnController
@@ -44,6 +45,8 @@ class Scenario:
     pwm: bool
     sensor: SensorTable
     diode: bool
+    designed: Mapping[str, float] = field(default_factory=dict)
+    """The gains that were left out, and found from the plant."""
 
     @property
     def has_model(self) -> bool:
@@ -54,7 +57,7 @@ class Scenario:
         """Whether its diode is simulated."""
         return self.diode and self.pwm
 
-    @property
+    @cached_property
     def setup(self) -> Setup | None:
         """For analysis, which needs both a Python model and a built-in law."""
         if not self.laws:

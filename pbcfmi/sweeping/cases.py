@@ -9,11 +9,12 @@ import numpy as np
 
 from pbcfmi.base import limits
 from pbcfmi.base.errors import InputError, about, suggest
+from pbcfmi.base.nested import flatten
 from pbcfmi.base.units import split_unit, to_si
 from pbcfmi.building.loading import read_scenario
 from pbcfmi.scenario.changes import ESTIMATE, PLANT
 from pbcfmi.scenario.scenario import Scenario
-from pbcfmi.scenario.tables import Document, flatten, parse_value
+from pbcfmi.scenario.tables import Document, parse_value
 
 Case = dict[str, Any]
 

@@ -14,13 +14,14 @@ from tqdm import tqdm
 
 from pbcfmi import __version__
 from pbcfmi.base.errors import InputError, UnknownKeyError, about
+from pbcfmi.base.nested import flatten
 from pbcfmi.base.storage import json_bytes, output_folder, replacing, sheet_text, write_bytes
 from pbcfmi.building.loading import note_the_papers_power, read_scenario
 from pbcfmi.building.plant import PlantFmu, build_plant, plant_slave
 from pbcfmi.scenario import options
 from pbcfmi.scenario.portable import Luggage
 from pbcfmi.scenario.schema import PlantChoice
-from pbcfmi.scenario.tables import Document, Given, flatten, open_document
+from pbcfmi.scenario.tables import Document, Given, open_document
 from pbcfmi.sweeping.cases import Cases, in_si
 from pbcfmi.sweeping.workers import Job, Row, run_locally, run_on_cluster
 

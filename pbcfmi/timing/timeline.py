@@ -63,7 +63,7 @@ class Timeline:
         first = function(self.at(self.curve.times[0]))
         changes = np.zeros(len(first), dtype=bool)
         rows = np.vstack([self.curve.values, self.curve.ends()])
-        for row in np.unique(rows[_spread(rows, 32)], axis=0):
+        for row in np.unique(rows[_spread(rows, _PROBES if len(rows) <= _PROBES else 32)], axis=0):
             changes |= function(self._named(row)) != first
         return first, np.flatnonzero(changes), self.map(lambda p: function(p)[changes])
 

@@ -9,14 +9,15 @@ import numpy as np
 from scipy.optimize import differential_evolution
 from tqdm import tqdm
 
+from pbcfmi.analysis.gain_rule import designed
 from pbcfmi.base.units import show
+from pbcfmi.control.pbc import GAINS
 from pbcfmi.plants.form import per_mass, slope
 from pbcfmi.results import tables
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.timing import Array
 from pbcfmi.tuning.trial import Judge, Point, Trial
 
-GAINS = ("K_P", "K_I", "K_D", "K_L")
 _GENERATIONS, _POPULATION = 24, 6
 _WIDER = np.array([-2.0, 4.0])  # decades, where the usual ones hold no certified gains
 
@@ -37,7 +38,7 @@ class Search:
         for attempt in range(4):
             best = self._evolve(points, bounds)
             if not attempt and (best.uncertified or best.unstable or max(best.excess) > 1):
-                bounds = bounds + _WIDER
+                bounds[: len(GAINS)] += _WIDER
                 best = self._evolve(points, bounds)
             if self.unmet(best) or not self.unmet(best := self.tried(best.gains)):
                 break
@@ -74,9 +75,11 @@ class Search:
         trials: list[tuple[float, Trial]] = []
 
         def cost(x: Array) -> float:
-            K_P, leak_rate, K_D, K_L = 10**x
-            rounded = (float(f"{K:.3g}") for K in (K_P, leak_rate / K_L, K_D, K_L))
-            trial = self.judge.analyse(dict(zip(GAINS, rounded, strict=True)), points)
+            K_P, leak_rate, K_D, K_L, *bandwidth = 10**x
+            rounded = (float(f"{K:.3g}") for K in (K_P, leak_rate / K_L, K_D, K_L, *bandwidth))
+            trial = self.judge.analyse(
+                dict(zip(searched(self.nominal), rounded, strict=True)), points
+            )
             if trial.uncertified or trial.unstable:
                 value = 400.0 + len(trial.uncertified) + len(trial.unstable) / len(points)
             elif max(trial.excess) > 1:
@@ -96,12 +99,27 @@ class Search:
         total = (_GENERATIONS + 1) * _POPULATION * len(bounds)
         with tqdm(total=total, unit="trial", leave=False, disable=None) as bar:
             options = {"maxiter": _GENERATIONS, "popsize": _POPULATION, "tol": 0, "polish": False}
-            differential_evolution(cost, bounds, seed=self.seed, **options)
+            start = np.clip(_start(self.nominal), *(bounds + np.array([1e-9, -1e-9])).T)
+            differential_evolution(cost, bounds, seed=self.seed, x0=start, **options)
         return min(trials, key=lambda pair: pair[0])[1]
 
 
+def searched(scenario: Scenario) -> tuple[str, ...]:
+    """The gains, and the estimator's bandwidth if there is an estimator."""
+    return (*GAINS, "estimator") if scenario.laws[0].estimator_rate else GAINS
+
+
+def _start(nominal: Scenario) -> Array:
+    """The gains that the plant's own scales give, in the terms of `_bounds`."""
+    assert nominal.setup
+    every = [True] * len(nominal.laws)
+    law = designed(nominal.setup, nominal.believed.at(0), nominal.clock.step, every)[0]
+    K_P, K_I, _, K_L, *bandwidth = (getattr(law, name) for name in searched(nominal))
+    return np.log10([K_P, K_I * K_L, 1e-300, K_L, *bandwidth])
+
+
 def _bounds(nominal: Scenario) -> Array:
-    """Of log10 of K_P, K_I·K_L, K_D and K_L: decades around the plant's own scales."""
+    """Of log10 of K_P, K_I·K_L, K_D, K_L and a bandwidth: decades around the plant's own scales."""
     assert nominal.setup
     loop = nominal.setup.at(0)
     model, z, u = loop.model, loop.reference, loop.law.u
@@ -112,4 +130,8 @@ def _bounds(nominal: Scenario) -> Array:
     steepness = loop.law.shape(u)[1].mean()
     B = np.linalg.norm(model.g(z).T @ per_mass(model, model.g(z)), 2)
     centres = np.log10([omega / (B * steepness), omega / steepness, 1 / (B * steepness), B / omega])
-    return centres[:, None] + [[-2.5, 1.5], [-1.5, 2], [-3, 1], [-2, 3]]
+    gains = centres[:, None] + [[-2.5, 1.5], [-1.5, 2], [-3, 1], [-2, 3]]
+    # Beyond a fiftieth of the sample rate an estimator passes on more noise than it gains speed.
+    fastest = 0.02 / nominal.clock.step
+    bandwidths = np.log10([min(omega / (2 * np.pi), fastest) / 10, fastest])
+    return np.vstack([gains, bandwidths])[: len(searched(nominal))]

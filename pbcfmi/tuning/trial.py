@@ -37,6 +37,8 @@ class Trial:
     """At each point, the largest deviation over the one allowed."""
     deviation: float
     """The largest, as a share of its set-point."""
+    proved: bool
+    """Under an estimator, a point that has no proof is taken on its poles."""
     slowest: float = math.inf
     """The longest time constant of the sampled loop."""
     settling_time: float = math.inf
@@ -69,15 +71,12 @@ class Judge:
         setup = replace(nominal.setup, laws=[law.model_copy(update=gains) for law in nominal.laws])
         sizes = setpoint_sizes(nominal)
         uncertified, unstable, excess, deviation, radius = [], [], [], 0.0, 0.0
+        proved = True
         for point in points:
             found = Assessment(ClosedLoop(setup, actual | point, believed), step)
-            if (
-                found.outside
-                or found.beyond_the_model
-                or not found.certificate
-                or found.certificate.verdict.word not in (GLOBAL, LOCAL)
-            ):
+            if not _meets_the_conditions(found):
                 uncertified.append(point)
+            proved = proved and found.verdict.word in (GLOBAL, LOCAL)
             if found.is_unstable_when_sampled:
                 unstable.append(point)
             radius = max(radius, found.spectral_radius or 1.0)
@@ -92,7 +91,7 @@ class Judge:
             )
             deviation = max(deviation, *(misses[name] / sizes[name] for name in sizes))
         slowest = -step / math.log(radius) if radius < 1 else math.inf
-        return Trial(gains, uncertified, unstable, excess, deviation, slowest)
+        return Trial(gains, uncertified, unstable, excess, deviation, proved, slowest)
 
     def simulate(self, trial: Trial) -> Trial:
         """Add the worst figures of every step between corners, at each corner of the parameters."""
@@ -138,6 +137,14 @@ class Judge:
             if unit == "V"
         ]
         return max((float((result.signals[n] - z).abs().max()) for n, z in volts), default=math.inf)
+
+
+def _meets_the_conditions(found: Assessment) -> bool:
+    if found.outside or found.beyond_the_model or not found.certificate or not found.reached:
+        return False
+    if found.estimates:
+        return not found.is_unstable
+    return found.certificate.verdict.word in (GLOBAL, LOCAL)
 
 
 def every_step_between(count: int) -> list[int]:

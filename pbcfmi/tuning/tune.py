@@ -28,7 +28,7 @@ from pbcfmi.scenario.portable import with_fmu
 from pbcfmi.scenario.quantities import Quantities, units_of
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.tables import Given
-from pbcfmi.tuning.search import GAINS, Search
+from pbcfmi.tuning.search import Search, searched
 from pbcfmi.tuning.trial import Judge, Trial, setpoint_sizes, with_gains
 
 _GRID_POINTS = {1: 21, 2: 7, 3: 5, 4: 3, 5: 3}  # on each range, by the number of ranges
@@ -47,7 +47,7 @@ def tune(
     set: Mapping[str, Any] | None = None,
     exporter: str = "auto",
 ) -> dict[str, Any]:
-    """Search for K_P, K_I, K_D and K_L at the scenario's first set-point.
+    """Search for K_P, K_I, K_D and K_L, and an estimator's bandwidth, at the first set-point.
 
     `ranges` gives plant inputs and parameters their (low, high). `max_deviation` is in SI, or a
     text such as "2%".
@@ -99,7 +99,7 @@ def tune(
         loose = Judge(nominal, spans, _read_deviation(nominal, None))
         raise RunError(_binding(search, best, None if max_deviation is None else loose))
 
-    own = {name: getattr(given.laws[0], name) for name in GAINS}
+    own = {name: getattr(given.laws[0], name) for name in searched(given)}
     table = with_gains(replace(given.document, table=given.resolved), best.gains).table
     where = ", ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in spans.items())
     checked = (
@@ -107,11 +107,15 @@ def tune(
         f"of {len(grid)} points of {where}, and not between them. Settling time, peak "
         "current and excursion are from co-simulated steps from every corner to every other."
     )
+    if "estimator" in own and not best.proved:
+        checked += (
+            " The estimator's proof does not cover these ranges, so the poles stood in for it."
+        )
     if out is not None:
         write_bytes(Path(out), tomli_w.dumps(table).encode())
     return {
-        "before": own | _figures(before),
-        "after": own | dict(best.gains) | _figures(best),
+        "before": own | _figures(before, "estimator" in own),
+        "after": own | dict(best.gains) | _figures(best, "estimator" in own),
         "checked": checked,
         "scenario": table,
     }
@@ -144,12 +148,12 @@ def _binding(search: Search, best: Trial, loose: Judge | None) -> str:
     return f"{unmet} Relax that demand, or narrow the ranges."
 
 
-def _figures(trial: Trial) -> dict[str, Any]:
+def _figures(trial: Trial, estimates: bool) -> dict[str, Any]:
     keys = ("settling_time", "deviation", "peak_current", "excursion")
     numbers = {key: getattr(trial, key) for key in keys}
     finite = {key: value if math.isfinite(value) else None for key, value in numbers.items()}
     return finite | {
-        "certified": not trial.uncertified,
+        "certified": trial.proved if estimates else not trial.uncertified,
         "stable_when_sampled": math.isfinite(trial.slowest),
     }
 

@@ -62,12 +62,13 @@ def test_the_report_draws_and_zooms_offline_and_text_stays_text(tmp_path):
         [*command, "--dump-dom", page.as_uri()], capture_output=True, timeout=120
     )
     dom = re.sub(r"(?s)<script.*?</script>", "", shown.stdout.decode())
-    lines, keys = 3 * 3 + 1, 3
+    lines, keys = 3 * 3 + 2, 3  # with the set-point and the input that changes
     assert dom.count('class="js-line"') == lines + keys
     assert '<body data-zoom="10,20" data-fetched="0">' in dom
     assert "<title>scenario</title>" in dom and 'id="injected"' not in dom
     assert dom.count("&lt;img src=x id=injected&gt;") == 2
-    titles = ["Signals", "Certificates", "Figures of merit", "Comparison", "Scenario"]
+    titles = ["Signals", "Certificates", "Margins", "Figures of merit", "Comparison"]
+    titles += ["Frequency responses", "Scenario"]
     assert re.findall("<h2>(.*?)</h2>", dom) == titles
 
 

@@ -1,41 +1,64 @@
 """A sampled law near an equilibrium, by running its own parts on numbers with derivatives."""
 
 import math
+from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from pbcfmi.control.law import Belief, Law, Point
+from pbcfmi.control.belief import Belief
+from pbcfmi.control.law import Point
+from pbcfmi.control.sampled.diagram import Diagram
 from pbcfmi.control.sampled.record import FIELDS, WHOLE, sizes
 from pbcfmi.timing import Array
 
 
-def linearised(law: Law, belief: Belief, point: Point, h: float, delay: int) -> Array:
-    """From (δz, δ(dz/dt), its state) to (δu, its next state)."""
-    n, fields = len(point.z), {**law.fields(belief, delay), **law.design(belief)}
-    lengths = sizes(n, len(point.u), delay)
-    c = SimpleNamespace(**{name: int(fields.get(name, 0)) for name in WHOLE})
-    for name, (axes, _) in FIELDS.items():
-        value = np.broadcast_to(fields.get(name, 0.0), [lengths[axis] for axis in axes])
-        setattr(c, name, value.astype(float).astype(object)[()])
-    state = law.at_rest(point, delay)
-    seeds = iter(np.eye(2 * n + sum(value.size for value in state.values())))
+def linearised(
+    diagram: Diagram, belief: Belief, point: Point, h: float, moves: Sequence[Mapping[str, Array]]
+) -> Array:
+    """From (δz, δ(dz/dt), its state, δr) to (δu, its next state).
 
-    c.z[:], c.v[:] = [_Dual(z, next(seeds)) for z in point.z.tolist()], point.v.tolist()
-    c.z_before[:], c.h_before = [_Dual(z.value, z.slope - h * next(seeds)) for z in c.z], h
+    `moves` are the slopes of its design by each set-point r. Limits and ramps are not reached.
+    """
+    law, n = diagram.law, len(point.z)
+    c = _record(diagram.fields | diagram.design(belief) | {"ramps": 0, "started": 1.0})
+    state = law.at_rest(point, diagram.delay)
+    if law.tracks:
+        state |= {"z_star": belief.z, "u_star": belief.u}
+    if law.estimator_rate:
+        state |= {"e": np.zeros(n), "applied": np.tile(point.u, (diagram.delay + 1, 1))}
     places = [(name, index) for name, value in state.items() for index in np.ndindex(value.shape)]
-    for name, index in places:
-        getattr(c, name)[index] = _Dual(float(state[name][index]), next(seeds))
+    seeds = np.eye(2 * n + len(places) + len(moves))
+
+    c.z[:], c.v[:] = list(map(_Dual, point.z.tolist(), seeds)), point.v.tolist()
+    c.z_before[:] = [_Dual(z.value, z.slope - h * seeds[n + k]) for k, z in enumerate(c.z)]
+    c.h_before = h
+    for (name, index), seed in zip(places, seeds[2 * n :], strict=False):
+        getattr(c, name)[index] = _Dual(float(state[name][index]), seed)
+    for move, seed in zip(moves, seeds[2 * n + len(places) :], strict=True):
+        for name, slopes in move.items():
+            for index in map(tuple, np.argwhere(slopes)):
+                getattr(c, name)[index] += _Dual(0.0, slopes[index] * seed)
     try:
         with np.errstate(all="ignore"):
-            failed = any(part.function(c, h) for part in law.parts())
-    except (ZeroDivisionError, OverflowError):
+            failed = any(part.function(c, h) for part in diagram.parts(with_limit=False))
+    except (ArithmeticError, ValueError):
         failed = True
     results = [*c.u, *(getattr(c, name)[index] for name, index in places)]
-    zero = np.zeros(2 * n + len(places))
-    slopes = np.array([getattr(result, "slope", zero) for result in results])
+    slopes = np.array([getattr(result, "slope", 0 * seeds[0]) for result in results])
     return np.full_like(slopes, np.nan) if failed else slopes
+
+
+def _record(fields: Mapping[str, Any]) -> SimpleNamespace:
+    """Whose arrays hold any kind of number."""
+    c = SimpleNamespace(**{name: int(fields.get(name, 0)) for name in WHOLE})
+    lengths = sizes(c.n, c.m, c.p, c.lag)
+    for name, (axes, _) in FIELDS.items():
+        value = np.empty([lengths[axis] for axis in axes])
+        value[...] = fields.get(name, 0.0)
+        setattr(c, name, value.astype(object)[()])
+    return c
 
 
 class _Dual:
@@ -87,6 +110,13 @@ class _Dual:
 
     def __le__(self, other: Any) -> bool:
         return self.value <= getattr(other, "value", other)
+
+    def __bool__(self) -> bool:
+        return self.value != 0
+
+    def log(self) -> "_Dual":
+        """For NumPy's."""
+        return _Dual(math.log(self.value), self.slope / self.value)
 
     def exp(self) -> "_Dual":
         """For NumPy's."""

@@ -1,4 +1,4 @@
-"""The passivity-based law, sampled: its measurement, and its three forms."""
+"""The passivity-based law, sampled: its aim, its measurement, and its three forms."""
 
 from typing import Any
 
@@ -6,10 +6,39 @@ import numpy as np
 
 from pbcfmi.compiled.jit import portable
 from pbcfmi.compiled.linear import solve_in_place
+from pbcfmi.control.sampled.model import input_matrix
 from pbcfmi.control.sampled.record import part
 from pbcfmi.cosim.slave import FAILED
 
-_ITERATIONS = 100
+ITERATIONS = 100
+
+
+@part
+def aim(c: Any, h: float) -> int:
+    """What depends on the reference and the gains alone. A moving u* carries s along."""
+    if c.passive:
+        input_matrix(c, c.z_star)
+    c.leaks = 0.0
+    for i in range(c.m):
+        for k in range(c.n):
+            c.G[k, i] = c.g[k, i] if c.passive else c.G_given[k, i]
+        for k in range(c.n):
+            c.N[k, i] = 0.0
+            for j in range(c.n):
+                c.N[k, i] += c.M_inv[k, j] * c.G[j, i]
+        if c.saturate:
+            odds = (c.high[i] - c.u_star[i]) / (c.u_star[i] - c.low[i])
+            c.u_0[i] = c.steepness * c.u_star[i] + 0.5 * np.log(odds)
+        if c.tracks:
+            c.s[i] += c.u_move[i]
+            c.v[i] += c.u_move[i]
+        for j in range(c.m):
+            c.K_IL[i, j] = 0.0
+            for k in range(c.m):
+                c.K_IL[i, j] += c.K_I[i, k] * c.K_L[k, j]
+            if c.K_IL[i, j]:
+                c.leaks = 1.0
+    return 0
 
 
 @part
@@ -33,14 +62,14 @@ def measure(c: Any, h: float) -> int:
 def explicit(c: Any, h: float) -> int:
     """The law on the measurement, and then s by the forward Euler method."""
     for i in range(c.m):
-        c.d[i] = (c.tau * c.d[i] + h * c.rate[i]) / (c.tau + h) if c.tau else c.rate[i]
-        c.w[i] = _w(c, i, c.s[i])[0] - c.u_star[i] if c.leaks else 0.0
+        c.d[i] = (c.tau * c.d[i] + h * c.rate[i]) / (c.tau + h) if c.filtered else c.rate[i]
+        c.w[i] = _w(c, i, c.s[i]) - c.u_star[i] if c.leaks else 0.0
     for i in range(c.m):
         v, fall = c.s[i], 0.0
         for j in range(c.m):
             v -= c.K_P[i, j] * c.y[j] + c.K_D[i, j] * c.d[j]
             fall += c.K_I[i, j] * c.y[j] + c.K_IL[i, j] * c.w[j]
-        c.u[i] = _w(c, i, v)[0]
+        c.u[i] = _w(c, i, v)
         c.s[i] -= h * fall
     return 0
 
@@ -48,12 +77,13 @@ def explicit(c: Any, h: float) -> int:
 @part
 def predict(c: Any, h: float) -> int:
     """dy/dt = rate + B u: `rate` becomes the drift, and `ahead` is y when u begins to act."""
+    input_matrix(c, c.z)
     for i in range(c.m):
         ahead = c.y[i]
         for j in range(c.m):
-            B = c.N_0[i, j]
+            B = 0.0
             for k in range(c.n):
-                B += c.N[i, j, k] * c.z[k]
+                B += c.N[k, i] * c.g[k, j]
             c.B[i, j] = B
             c.rate[i] -= B * c.past[c.delay, j]
             for age in range(c.delay):
@@ -65,10 +95,10 @@ def predict(c: Any, h: float) -> int:
 @part
 def centre(c: Any, h: float) -> int:
     """Aim the implicit law at the middle of the step, and later only as far as it is stiff."""
-    c.theta_d = _theta(h / c.tau) if c.tau else 1.0
+    c.theta_d = _theta(h / c.tau) if c.filtered and c.tau else 1.0
     for i in range(c.m):
         # At the reference, since the slope of 0 in saturation would hide a stiff loop.
-        slope = _w(c, i, c.u_star[i])[1]
+        slope = _slope(c, i, c.u_star[i])
         proportional = derivative = leak = drift_before = 0.0
         for j in range(c.m):
             gain = 0.0
@@ -126,6 +156,16 @@ def implicit(c: Any, h: float) -> int:
     return 0
 
 
+@part
+def hold(c: Any, h: float) -> int:
+    """The integrator stays where it was if it would push against the current limit."""
+    for i in range(c.m):
+        if (c.s[i] - c.s_now[i]) * (c.u_law[i] - c.u[i]) > 0.0:
+            c.s[i] = c.s_now[i]
+        c.past[0, i] = c.u[i]
+    return 0
+
+
 @portable
 def _theta(x: float) -> float:
     """The share of a step at which a mode of x time constants a step is met exactly."""
@@ -135,14 +175,19 @@ def _theta(x: float) -> float:
 
 
 @portable
-def _w(c: Any, i: int, a: float) -> tuple[float, float]:
-    """w(a) and its slope."""
+def _w(c: Any, i: int, a: float) -> float:
+    """The saturation: a tanh between the limits, by way of exp, which is the quicker."""
     if not c.saturate:
-        return a, 1.0
-    half = 0.5 * (c.high[i] - c.low[i])
-    # tanh, by way of exp, which is the quicker.
-    tanh = 1.0 - 2.0 / (1.0 + np.exp(2.0 * (c.steepness * a - c.u_0[i])))
-    return half * tanh + 0.5 * (c.high[i] + c.low[i]), half * c.steepness * (1.0 - tanh * tanh)
+        return a
+    return c.high[i] - (c.high[i] - c.low[i]) / (1.0 + np.exp(2.0 * (c.steepness * a - c.u_0[i])))
+
+
+@portable
+def _slope(c: Any, i: int, w: float) -> float:
+    """Of the saturation, where it gives w."""
+    if not c.saturate:
+        return 1.0
+    return 2.0 * c.steepness * (c.high[i] - w) * (w - c.low[i]) / (c.high[i] - c.low[i])
 
 
 @portable
@@ -153,9 +198,11 @@ def _solve(c: Any, size: int) -> bool:
     iterates close in from one side and cannot swing between the flat ends of w.
     """
     m = c.m
-    for _ in range(_ITERATIONS):
+    for _ in range(ITERATIONS):
         for j in range(size):
-            c.w[j], c.slope[j] = _w(c, j if j < m else j - m, c.x[j])
+            control = j if j < m else j - m
+            c.w[j] = _w(c, control, c.x[j])
+            c.slope[j] = _slope(c, control, c.w[j])
         for i in range(size):
             c.change[i] = c.b[i] - c.x[i]
             for j in range(size):
@@ -165,10 +212,9 @@ def _solve(c: Any, size: int) -> bool:
         solve_in_place(c.jacobian, c.change, size)
         done = True
         for j in range(size):
-            small = abs(c.change[j]) * c.steepness <= 1e-6 + 1e-12 * abs(c.x[j])
-            done &= small or not c.saturate
-            x = c.x[j] + c.change[j]
-            if c.saturate and not small:
+            x, close = c.x[j] + c.change[j], c.precision * (1.0 + c.precision * abs(c.x[j]))
+            if c.saturate and not abs(c.change[j]) * c.steepness <= close:
+                done = False
                 inflection = c.u_0[j if j < m else j - m] / c.steepness
                 if (x - inflection) * (c.x[j] - inflection) < 0.0:
                     x = inflection

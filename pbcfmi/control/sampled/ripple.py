@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.compiled.jit import portable
-from pbcfmi.control.law import Belief
+from pbcfmi.control.sampled.model import input_matrix
 from pbcfmi.control.sampled.record import part
 from pbcfmi.plants.form import PortHamiltonian, per_mass
 from pbcfmi.timing import Array
@@ -30,23 +30,13 @@ def _triangle(shift: float, duty: float) -> float:
     return share if since > 0.0 else -share
 
 
-def ripple_fields(belief: Belief, shifts: Array) -> dict[str, Array]:
-    J, E = per_mass(belief.model, belief.model.J[1:]), per_mass(belief.model, belief.model.E_u.T).T
-    return {"shift": shifts, "ripple_J": J, "ripple_E": E, "u": belief.u}
-
-
 @part
 def remove_ripple(c: Any, h: float) -> int:
     """Take each switch's triangle, as the last duty cycle made it, out of the measurement."""
-    for k in range(c.n):
-        c.z_change[k] = 0.0
+    input_matrix(c, c.z)
     for j in range(c.m):
-        share = _triangle(c.shift[j], c.u[j])
+        share = h * _triangle(c.shift[j], c.u[j])
         for k in range(c.n):
-            rate = c.ripple_E[j, k]
             for i in range(c.n):
-                rate += c.ripple_J[j, k, i] * c.z[i]
-            c.z_change[k] += h * rate * share
-    for k in range(c.n):
-        c.z[k] -= c.z_change[k]
+                c.z[k] -= share * c.M_inv[k, i] * c.g[i, j]
     return 0

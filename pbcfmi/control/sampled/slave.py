@@ -9,11 +9,9 @@ import numpy as np
 from numba import types
 
 from pbcfmi.compiled.jit import caller, doubles, kernel
-from pbcfmi.control.law import Belief, Law
+from pbcfmi.control.sampled.diagram import Diagram
 from pbcfmi.control.sampled.record import RECORD
-from pbcfmi.control.sampled.ripple import remove_ripple, ripple_fields
 from pbcfmi.cosim.slave import KernelSlave, Slave
-from pbcfmi.plants.model import named_after
 from pbcfmi.timing import Array, Clock
 
 _FAILURE = (
@@ -27,9 +25,13 @@ _call = caller(types.int32, (types.int64, types.float64))
 def run_parts(t: float, h: float, io: Any, memory: Any) -> int:
     records = numba.carray(memory, 1, RECORD)
     c, address = records[0], np.int64(records.ctypes.data)
+    first = c.aimed  # a reference that has not moved needs no new aim, which is the first part
     for k in range(c.n_inputs):
+        if k >= c.n and doubles(address)[c.ports[k]] != io[k]:
+            first = 0
         doubles(address)[c.ports[k]] = io[k]
-    for k in range(c.n_parts):
+    c.aimed = 1 - c.tracks
+    for k in range(first, c.n_parts):
         status = _call(c.parts[k], (address, h))
         if status:
             return status
@@ -42,28 +44,17 @@ def flat(fields: Mapping[str, Array]) -> Array:
     return np.concatenate([np.ravel(value) for value in fields.values()])
 
 
-def law_slave(
-    law: Law, belief: Belief, delay: int, changing: Array, shifts: Array | None = None
-) -> Slave:
-    """Its inputs are the station's states, then the entries of `flat(law.design)` that change.
-
-    `shifts` are those of the carriers, where there are several.
-    """
-    memory, design = np.zeros(1, RECORD), law.design(belief)
-    parts, fields = law.parts(), law.fields(belief, delay)
-    if shifts is not None:
-        parts, fields = [remove_ripple, *parts], fields | ripple_fields(belief, shifts)
-    for name, value in (fields | design).items():
+def law_slave(diagram: Diagram, changing: Array) -> Slave:
+    """Its inputs are the station's states, then the entries of `flat(design)` that change."""
+    memory, first, parts = np.zeros(1, RECORD), diagram.first, diagram.parts()
+    for name, value in diagram.fields.items():
         memory[name][tuple(map(slice, (1, *np.shape(value))))] = value
 
+    design, given = diagram.design(first), diagram.outputs()
     designed = np.concatenate([_places(name, np.shape(value)) for name, value in design.items()])
-    inputs = [*belief.states, *(f"design[{k}]" for k in changing)]
-    outputs = [
-        *belief.controls,
-        *(named_after(u, log) for log in law.logs for u in belief.controls),
-    ]
-    ports = [_places("z", belief.z.shape), designed[changing]]
-    ports += [_places(name, belief.u.shape) for name in ("u", *law.logs.values())]
+    inputs, outputs = [*first.states, *(f"design[{k}]" for k in changing)], list(given)
+    ports = [_places("z", first.z.shape), designed[changing]]
+    ports += [_places(name, ())[k : k + 1] for name, k in given.values()]
     memory["ports"][0, : len(inputs) + len(outputs)] = np.concatenate(ports)
     memory["n_inputs"], memory["n_outputs"] = len(inputs), len(outputs)
 

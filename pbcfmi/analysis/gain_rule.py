@@ -1,0 +1,78 @@
+"""Gains from the plant's own scales and the step.
+
+K_P w′ g(z*)ᵀ M⁻¹ g(z*) is the rate at which the law takes energy out of the plant's resonance.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pbcfmi.analysis import sampled
+from pbcfmi.analysis.closed_loop import ClosedLoop, Setup
+from pbcfmi.analysis.equilibrium import Equilibrium
+from pbcfmi.analysis.margins import MOST_STATES, margins
+from pbcfmi.base.errors import InputError
+from pbcfmi.control.belief import Belief
+from pbcfmi.control.law import Law
+from pbcfmi.control.pbc import Pbc
+from pbcfmi.plants.form import per_mass, slope
+from pbcfmi.timing import Values
+
+PHASE_MARGIN = 50.0
+_RATES = 2.0 ** np.arange(-4.0, 3.1, 0.5)  # over the resonance
+_LEAK_SHARE = 0.1
+
+
+def designed(setup: Setup, believed: Values, step: float, wanted: Sequence[bool]) -> list[Law]:
+    """The laws, with gains where they are `wanted`. The plant is taken to be as it is believed.
+
+    Of a ladder of rates, it takes the one whose slowest pole is fastest among those that leave
+    `PHASE_MARGIN`, and if none does, the one with the most.
+    """
+    beliefs = setup.beliefs(believed)
+
+    def laws(rate: float) -> list[Law]:
+        each = zip(setup.laws, beliefs, wanted, strict=True)
+        return [_with_gains(law, belief, rate, step) if own else law for law, belief, own in each]
+
+    if 8 * len(setup.plant.states) > 3 * MOST_STATES:
+        return laws(1.0)
+    trials = {rate: _opened(replace(setup, laws=laws(rate)), believed, step) for rate in _RATES}
+    radii = {rate: loop.spectral_radius for rate, loop in trials.items()}
+    phases: dict[float, float] = {}
+    for rate in sorted((rate for rate in radii if radii[rate] < 1), key=radii.__getitem__):
+        phases[rate] = (margins(trials[rate]) or {}).get("phase") or 180.0
+        if phases[rate] >= PHASE_MARGIN:
+            return laws(rate)
+    return laws(max(phases, key=phases.__getitem__, default=min(radii, key=radii.__getitem__)))
+
+
+def scales(law: Pbc, belief: Belief) -> tuple[float, float, float]:
+    """The plant's fastest natural rate, the sensitivity of dy/dt to u, and the slope of w."""
+    model, z, u = belief.model, belief.z, belief.u
+    omega = np.abs(np.linalg.eigvals(per_mass(model, slope(model, z, u)))).max()
+    G = law.output_matrix(belief)
+    B = np.linalg.norm(G.T @ per_mass(model, model.g(z)), 2)
+    return float(omega), float(B), float(law.continuous(belief).shape(u)[1].mean())
+
+
+def _with_gains(law: Law, belief: Belief, rate: float, step: float) -> Law:
+    """The leaky integrator adds a tenth of K_P at rest, and is quicker than the plant."""
+    assert isinstance(law, Pbc)
+    omega, B, steepness = scales(law, belief)
+    if not omega * B > 0:
+        raise InputError("no gains can be designed, since u does not move y at once. Give them.")
+    K_P = min(rate * omega, rate / step) / (B * steepness)
+    K_L = 1 / (_LEAK_SHARE * steepness * K_P)
+    K_I = min(2 * omega, 0.5 / step) / (K_L * steepness)
+    gains = {"K_P": K_P, "K_I": K_I, "K_L": K_L}
+    return law.model_copy(
+        update={name: float(f"{K:.3g}") for name, K in gains.items()} | {"K_D": 0.0}
+    )
+
+
+def _opened(setup: Setup, believed: Values, step: float) -> sampled.Opened:
+    loop = ClosedLoop(setup, believed, believed)
+    at = Equilibrium(loop.reference, loop.law.u, None, loop.law.u, loop.law.start)
+    return sampled.opened(loop, at, step)

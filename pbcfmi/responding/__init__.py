@@ -1,0 +1,1 @@
+"""Frequency responses of the sampled loop: from its linearisation, and by injecting sines."""
