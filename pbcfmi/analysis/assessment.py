@@ -188,11 +188,13 @@ class Assessment:
         loop, at, certificate = self.loop, self.at, self.certificate
         gamma = None if not at or at.gamma is None else at.gamma.tolist()
         leakage = certificate.least_leakage if certificate and certificate.K_L.any() else None
-        radius, z_star = self.spectral_radius, loop.settled.z if loop.settled else loop.reference
+        radius, z_star, values = self.spectral_radius, loop.reference, loop.believed
+        if loop.settled:
+            z_star, values = loop.settled.z, loop.actual
         return {
             "verdict": self.verdict.word,
             "reason": self.verdict.reason,
-            "reference": named_point(self.plant, loop.believed, z_star, loop.law.u),
+            "reference": named_point(self.plant, values, z_star, loop.law.u),
             "equilibrium": named_point(self.plant, loop.actual, at.z, at.u) if at else None,
             "within_limits": not self.outside if at else None,
             "gamma": gamma[0] if gamma and len(gamma) == 1 else None,

@@ -7,7 +7,6 @@ import numpy as np
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium
 from pbcfmi.control.belief import Belief
-from pbcfmi.control.targets import with_sources
 from pbcfmi.plants.form import balance, mass, per_mass, slope
 from pbcfmi.timing import Array
 
@@ -18,14 +17,18 @@ def settle(loop: ClosedLoop) -> tuple[ClosedLoop, Equilibrium, bool] | None:
     At rest the plant is at the reference, which is an equilibrium of the estimated model.
     """
     (belief,), (diagram,) = loop.beliefs, loop.setup.diagrams
-    found = _nearest(loop, replace(belief, model=loop.model))
-    if not found:
-        return None
-    at = found[0]
+
+    def explaining(at: Belief) -> Belief:
+        e = -balance(belief.model, at.z, at.u)
+        return replace(belief.with_estimate(e), z=at.z, u=at.u)
+
+    at = belief
+    for _ in range(12 if diagram.rescales else 1):
+        if not (found := _nearest(loop, replace(at, model=loop.model))):
+            return None
+        at = explaining(found[0])
     for _ in range(200):
-        estimated = replace(
-            at, model=with_sources(belief.model, -balance(belief.model, at.z, at.u))
-        )
+        estimated = explaining(at)
         if not (found := _nearest(loop, estimated)):
             return None
         if np.abs(found[0].u - at.u).max() < 1e-9:
@@ -66,7 +69,7 @@ def linearise(loop: ClosedLoop, at: Equilibrium) -> Array:
 
 def _nearest(loop: ClosedLoop, start: Belief) -> tuple[Belief, bool] | None:
     targets = loop.setup.diagrams[0].targets
-    S, r_0, r = targets.conditions(loop.beliefs[0])
+    S, r_0, r = targets.conditions(start)
     with np.errstate(all="ignore"):
         return targets.nearest(start, S, r - r_0)
 
@@ -77,9 +80,7 @@ def _reference_slope(loop: ClosedLoop) -> Array:
     M, F = mass(at.model).diagonal(), slope(at.model, at.z, at.u)
     nudges = 1e-6 * np.abs(F) @ np.sqrt(M @ at.z**2 / M)
     for nudge, size in zip(np.diag(nudges), nudges, strict=True):
-        ends = [
-            _nearest(loop, replace(at, model=with_sources(at.model, e))) for e in (nudge, -nudge)
-        ]
+        ends = [_nearest(loop, at.with_estimate(e)) for e in (nudge, -nudge)]
         above, below = (np.append(end[0].z, end[0].u) if end else np.nan for end in ends)
         columns.append(np.broadcast_to((above - below) / (2 * size), len(at.z) + len(at.u)))
     return np.transpose(columns)

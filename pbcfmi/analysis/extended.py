@@ -18,7 +18,6 @@ from pbcfmi.control.belief import Belief
 from pbcfmi.control.continuous import Continuous
 from pbcfmi.control.sampled.diagram import Diagram
 from pbcfmi.control.sampled.limiter import APPROACH
-from pbcfmi.control.targets import with_sources
 from pbcfmi.plants.form import balance, mass
 from pbcfmi.timing import Array, Clock, Curve
 
@@ -50,7 +49,8 @@ class _Aim:
 
     belief: Belief
     law: Continuous
-    conditions: tuple[Array, Array, Array] | None
+    conditions: tuple[Array, ...]
+    """S, r_0, r and the slope of S by e; none for a reference that stays."""
 
 
 class _Controller:
@@ -76,7 +76,10 @@ class _Controller:
 
     def aim(self, belief: Belief) -> _Aim:
         law = self._diagram.law
-        conditions = self._diagram.targets.conditions(belief) if law.tracks else None
+        if not law.tracks:
+            return _Aim(belief, law.continuous(belief), ())
+        targets = self._diagram.targets
+        conditions = (*targets.conditions(belief), targets.rescaling(belief))
         return _Aim(belief, law.continuous(belief), conditions)
 
     def __call__(
@@ -86,8 +89,8 @@ class _Controller:
         if not aim.conditions:
             return self._control(aim.law, x, z, drift, gain)
         xi, e, r, z_star, u_star = (x[place] for place in self._places)
-        (S, r_0, target), model = aim.conditions, aim.belief.model
-        at = replace(aim.belief, model=with_sources(model, e), z=z_star, u=u_star)
+        (S, r_0, target, S_e), model = aim.conditions, aim.belief.model
+        at, S = replace(aim.belief.with_estimate(e), z=z_star, u=u_star), S + (S_e.T @ e).T
         # A solver's trial step may leave the limits, where w is not defined.
         inside = np.clip(u_star, *(at.low + np.outer([1e-6, 1 - 1e-6], at.high - at.low)))
         law = self._diagram.law.continuous(replace(at, u=inside))

@@ -1,7 +1,7 @@
 """What each controller takes the plant to be."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,14 @@ class Belief:
     u: Array
     low: Array
     high: Array
+    e: Array | None = None
+    """What an estimator has added to the model's sources."""
+
+    def with_estimate(self, e: Array) -> "Belief":
+        """With e added to its model's constant sources."""
+        own = self.model
+        model = PortHamiltonian(own.M, own.J, own.R, [own.E + e, *own.E_u], own.P)
+        return replace(self, model=model, e=e if self.e is None else self.e + e)
 
     @property
     def states(self) -> list[str]:

@@ -16,6 +16,7 @@ from pbcfmi.control.sampled.record import Part
 from pbcfmi.control.selection import select
 from pbcfmi.control.targets import Targets
 from pbcfmi.plants.form import per_mass
+from pbcfmi.plants.model import stations
 from pbcfmi.timing import Array
 
 
@@ -74,7 +75,10 @@ class Law(Settings):
     def current_limits(self, belief: Belief) -> Array:
         """For each state; 0 where there is none."""
         plant, limits = belief.plant, np.zeros(len(belief.z))
-        currents = [name for name, unit in plant.states.items() if unit == "A"]
+        if not self.limit:
+            return limits
+        units = list(plant.states.items())
+        currents = [units[k][0] for s in stations(plant) for k in s.states if units[k][1] == "A"]
         for key, k, value in select(self.limit, "limit", belief.states, currents, belief.station):
             with about(key):
                 limits[k] = check_sign(to_si(value, "A"), positive=True)

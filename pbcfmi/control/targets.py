@@ -6,7 +6,7 @@ import numpy as np
 
 from pbcfmi.base.errors import InputError
 from pbcfmi.control.belief import Belief
-from pbcfmi.plants.form import PortHamiltonian, balance, mass, slope, whitening
+from pbcfmi.plants.form import balance, mass, slope, whitening
 from pbcfmi.timing import Array
 
 MARGIN = 0.002
@@ -59,8 +59,31 @@ class Targets:
         S, r_0 = _rows(belief, self.names)
         told = zip(self.names, S @ belief.z + r_0, strict=True)
         r = [belief.values[name] if name in belief.plant.setpoints else x for name, x in told]
-        r_0 = np.append(r_0, np.zeros(len(self.spare)))
-        return np.vstack([S, self.spare]), r_0, np.append(r, self.spare_values)
+        S, r_0 = np.vstack([S, self.spare]), np.append(r_0, np.zeros(len(self.spare)))
+        if belief.e is not None:
+            S = S + np.tensordot(belief.e, self.rescaling(belief), 1)
+        return S, r_0, np.append(r, self.spare_values)
+
+    def rescaling(self, belief: Belief) -> Array:
+        """The slope of S by the estimate e.
+
+        A set-point such as P = 3/2 V_d i_d has an input in it, which e then stands for.
+        """
+        plant, n = belief.plant, len(belief.z)
+        slopes = np.zeros((n, len(self.weight), n))
+        if set(self.names) <= set(plant.states):
+            return slopes
+        S, E = _rows(belief, self.names)[0], plant.matrices(belief.values).E
+        by_input, sources = [], []
+        for name in plant.inputs:
+            nudge = 1e-3 * (abs(belief.values[name]) or 1.0)
+            moved = {**belief.values, name: belief.values[name] + nudge}
+            if (change := _rows(replace(belief, values=moved), self.names)[0] - S).any():
+                by_input.append(change / nudge)
+                sources.append((plant.matrices(moved).E - E) / nudge)
+        if by_input:
+            slopes[:, : len(S)] = np.tensordot(np.linalg.pinv(sources), by_input, 1)
+        return slopes
 
     def newton_step(self, at: Belief, S: Array, wanted: Array) -> tuple[Array, Array, bool]:
         """Of z and u towards S z = wanted, and whether a limit of u or a fold holds it back."""
@@ -104,11 +127,6 @@ class Targets:
             if was_small and size < 1e-9:
                 return at, not held_back
         return None
-
-
-def with_sources(model: PortHamiltonian, e: Array) -> PortHamiltonian:
-    """The model with e added to its constant sources."""
-    return PortHamiltonian(model.M, model.J, model.R, [model.E + e, *model.E_u], model.P)
 
 
 def _rows(belief: Belief, names: list[str]) -> tuple[Array, Array]:

@@ -3,15 +3,18 @@
 import csv
 import io
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter, MultipleLocator
 
 from pbcfmi.analysis.responses import LOOP_GAIN, Response
 from pbcfmi.base.storage import sheet_text
 from pbcfmi.results.panels import COLOURS
 from pbcfmi.results.plot import style
+
+_MARKS: dict[str, Any] = {"marker": "o", "ms": 4, "ls": "", "mfc": "white"}
 
 
 def draw(responses: Sequence[Response], measured: Sequence[Response], title: str) -> Figure:
@@ -34,10 +37,10 @@ def draw(responses: Sequence[Response], measured: Sequence[Response], title: str
             gain.semilogx(line.frequency, decibels(line), color=colour, lw=1.2, label=label)
             phase.semilogx(line.frequency, line.phase, color=colour, lw=1.2)
             if measured:
-                points, marks = measured[j], {"marker": "o", "ms": 4, "ls": "", "mfc": "white"}
+                points = measured[j]
                 first = "measured" if j == own[-1] else None
-                gain.plot(points.frequency, decibels(points), color=colour, label=first, **marks)
-                phase.plot(points.frequency, phase_beside(points, line), color=colour, **marks)
+                gain.plot(points.frequency, decibels(points), color=colour, label=first, **_MARKS)
+                phase.plot(points.frequency, phase_beside(points, line), color=colour, **_MARKS)
         if name == LOOP_GAIN:
             gain.axhline(0, color="#333333", lw=0.6)
         unit = responses[own[0]].unit.replace("Ohm", "Ω").replace("$", "")
@@ -46,7 +49,8 @@ def draw(responses: Sequence[Response], measured: Sequence[Response], title: str
         gain.legend(fontsize=8, frameon=False)
         phase.set_ylabel("phase (°)", fontsize=9)
         phase.set_xlabel("frequency (Hz)", fontsize=9)
-        phase.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 1.5, 3, 4.5, 9, 10]))
+        if (span := np.ptp(phase.get_ylim())) > 90:
+            phase.yaxis.set_major_locator(MultipleLocator(45 * 2 ** np.ceil(np.log2(span / 225))))
         phase.xaxis.set_major_formatter(EngFormatter(sep=""))
         style(gain)
         style(phase)

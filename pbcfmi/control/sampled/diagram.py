@@ -30,6 +30,10 @@ class Diagram:
     def targets(self) -> Targets:
         return Targets.of(self.first)
 
+    @cached_property
+    def rescales(self) -> bool:
+        return bool(self.law.estimator_rate and self.targets.rescaling(self.first).any())
+
     def parts(self, with_limit: bool = True) -> list[Part]:
         """Measure, estimate, reference, law, limit. A reference that stays is aimed at first."""
         law, limits = self.law, with_limit and bool(self.law.limit)
@@ -74,6 +78,7 @@ class Diagram:
         """What `reference_parts` need."""
         targets = self.targets
         fields = {"p": len(targets.weight), "weight": targets.weight, "closed": targets.closed}
+        fields["rescales"] = self.rescales
         if targets.rising is not None:
             fields |= {"may_fold": True, "rising": targets.rising}
         return fields | {"ramp": self.law.slopes(self.first, targets)} | self._aims(self.first)
@@ -99,6 +104,8 @@ class Diagram:
     def _aims(self, belief: Belief) -> dict[str, Array]:
         S, r_0, r = self.targets.conditions(belief)
         aims = {"S": S, "r_0": r_0, "r_target": r}
+        if self.rescales:
+            aims["S_e"] = self.targets.rescaling(belief)
         return aims if self.targets.closed.all() else aims | {"S_inv": np.linalg.inv(S)}
 
 

@@ -125,12 +125,16 @@ def _linearise(c: Any) -> None:
     for i in range(c.p):
         miss = c.r[i] - c.r_0[i]
         for k in range(c.n):
-            miss -= c.S[i, k] * (c.z_star[k] + c.dz[k])
+            c.S_now[i, k] = c.S[i, k]
+            if c.rescales:
+                for j in range(c.n):
+                    c.S_now[i, k] += c.e_ahead[j] * c.S_e[j, i, k]
+            miss -= c.S_now[i, k] * (c.z_star[k] + c.dz[k])
         c.miss[i] = c.weight[i] * miss
         for j in range(c.m):
             c.S_u[i, j] = 0.0
             for k in range(c.n):
-                c.S_u[i, j] += c.weight[i] * c.S[i, k] * c.Z[k, j]
+                c.S_u[i, j] += c.weight[i] * c.S_now[i, k] * c.Z[k, j]
 
 
 @portable
@@ -186,7 +190,7 @@ def _keep_from_the_fold(c: Any) -> bool:
             for i in range(c.n):
                 second += c.rising[j] * c.J[j, k, i] * c.z_mid[i]
         for i in range(c.n):
-            bend -= 2.0 * c.weight[0] * c.S[0, i] * c.F_inv[i, k] * second
+            bend -= 2.0 * c.weight[0] * c.S_now[0, i] * c.F_inv[i, k] * second
     if not bend:
         return False
     side = 1.0 if bend < 0.0 else -1.0
