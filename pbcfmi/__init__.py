@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from pbcfmi.building.build import build
     from pbcfmi.checking.check import check
     from pbcfmi.cosim.master import Master
-    from pbcfmi.deployment.ssp import export_ssp
+    from pbcfmi.deployment.ssp.export import export_ssp
+    from pbcfmi.deployment.stepped import controller
     from pbcfmi.plants.model import Plant, PortHamiltonian
     from pbcfmi.responding.linear import linearise
     from pbcfmi.results.result import Result, load
@@ -31,6 +32,7 @@ __all__ = [
     "RunError",
     "build",
     "check",
+    "controller",
     "export_ssp",
     "linearise",
     "load",
@@ -46,7 +48,8 @@ _HOMES = {
     "Result": "results.result",
     "build": "building.build",
     "check": "checking.check",
-    "export_ssp": "deployment.ssp",
+    "controller": "deployment.stepped",
+    "export_ssp": "deployment.ssp.export",
     "linearise": "responding.linear",
     "load": "results.result",
     "run": "running.run",

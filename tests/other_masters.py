@@ -2,8 +2,10 @@
 
 It is a program, so that each tool's native libraries get a process of their own:
 other_masters.py TOOL FILE.ssp STOP STEP OUT.npy NAME…
+Unless WITH_PBCFMI is set, neither pbcfmi nor PythonFMU can be imported in it.
 """
 
+import os
 import sys
 
 import numpy as np
@@ -47,5 +49,7 @@ def in_libcosim(path, stop, step, names):
 
 
 if __name__ == "__main__":
+    if not os.environ.get("WITH_PBCFMI"):
+        sys.modules.update(pbcfmi=None, pythonfmu=None)
     tool, path, stop, step, out, *names = sys.argv[1:]
     np.save(out, globals()[f"in_{tool}"](path, float(stop), float(step), names))

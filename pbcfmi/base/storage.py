@@ -12,7 +12,7 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import platformdirs
 
@@ -48,7 +48,7 @@ def sync(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def write_zip(path: Path, entries: Mapping[str, bytes]) -> None:
+def write_zip(path: Path | BinaryIO, entries: Mapping[str, bytes]) -> None:
     """Write an archive whose bytes depend on the entries alone."""
     with zipfile.ZipFile(path, "w") as archive:
         for name in sorted(entries):

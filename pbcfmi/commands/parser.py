@@ -29,6 +29,10 @@ def make_parser() -> argparse.ArgumentParser:
         sorted(p.stem for p in Path(pbcfmi.__file__).parent.glob("scenario/bundled/*.toml"))
     )
     many: dict[str, Any] = {"action": "append", "default": []}
+    platforms = many | {
+        "choices": (*PLATFORMS, "all"),
+        "help": "may be repeated; default: this machine",
+    }
 
     def command(name: str, text: str, *shared: str) -> Callable[..., Any]:
         sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
@@ -72,12 +76,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--out", default="fmus", metavar="DIR", help="default: fmus")
     add("--fmi", type=int, choices=(2, 3), default=2, help="the FMI version; default: 2")
-    add(
-        "--platform",
-        **many,
-        choices=(*PLATFORMS, "all"),
-        help="may be repeated; default: this machine",
-    )
+    add("--platform", **platforms)
 
     add = command(
         "check", "say where the loop rests and how stable it is, without a run", "scenario"
@@ -120,12 +119,19 @@ def make_parser() -> argparse.ArgumentParser:
     add("--out", metavar="FILE", help="default: NAME-tuned.toml")
 
     add = command(
-        "export",
-        "write a scenario as an SSP system for other tools",
-        "scenario",
-        "exporter",
+        "export", "write the controller or the loop for other tools", "scenario", "exporter"
     )
-    add("--out", required=True, metavar="FILE.ssp")
+    add(
+        "--as",
+        dest="kind",
+        choices=("ssp", "fmu", "c"),
+        default="ssp",
+        help="the whole loop as SSP (the default), or the controller as an FMU or as C",
+    )
+    add("--out", required=True, metavar="PATH", help="a file; for C, a folder")
+    add("--float32", action="store_true", help="for C: in single precision")
+    add("--fmi", type=int, choices=(2, 3), default=2, help="for an FMU: the version; default: 2")
+    add("--platform", **platforms)
 
     add = command("new", "write a commented scenario to edit")
     add("name", metavar="NAME")

@@ -32,6 +32,8 @@ class Slave:
     """Whether a step from t gives the outputs at t, as a controller's does, or at t + h."""
     takes_subset = False
     """Whether inputs may be left open, and outputs unread."""
+    optional: Collection[str] = ()
+    """Otherwise, the inputs that may be left open."""
     interface = ""
     """For an FMU."""
     takes_any_step = True
@@ -118,7 +120,10 @@ class KernelSlave(Slave):
 
 
 class PythonSlave(Slave):
-    """Any object with `inputs`, `outputs` and `step(t, h, *inputs)`."""
+    """Any object with `inputs`, `outputs` and `step(t, h, *inputs)`.
+
+    Inputs that it lists as `optional` are None if they are left open.
+    """
 
     def __init__(self, target: Any) -> None:
         name = type(target).__name__
@@ -133,13 +138,18 @@ class PythonSlave(Slave):
         self.outputs = {n: units.get(n, "") for n in target.outputs}
         # A slave with a state of its own says where that starts.
         self.sampled = not hasattr(target, "start")
-        self._target = target
+        self._target, self.optional = target, getattr(target, "optional", ())
 
     def open(
         self, stack: ExitStack, clock: Clock, inputs: list[str], outputs: list[str], io: Array
     ) -> dict[str, int]:
         step, given, taken = self._target.step, io[: len(inputs)].data, io[len(inputs) :].data
         pack = struct.Struct(f"{len(outputs)}d").pack_into
+        if len(inputs) < len(self.inputs):
+
+            def step(t: float, h: float, *values: float) -> Any:
+                named = dict(zip(inputs, values, strict=True))
+                return self._target.step(t, h, *map(named.get, self.inputs))
 
         def store(result: Any) -> None:
             try:

@@ -83,7 +83,7 @@ class System:
     def ordered(self) -> list[str]:
         """Sampled slaves first, each after those that feed it; then the rest as added."""
         for name, member in self.members.items():
-            given = {*member.sources, *member.scheduled}
+            given = {*member.sources, *member.scheduled, *member.slave.optional}
             if not member.slave.takes_subset and (left := set(member.slave.inputs) - given):
                 raise InputError(f"{name}.{min(left)} has no source. Connect it or drive it.")
         if found := self._algebraic_loop(assumed=False):

@@ -12,7 +12,7 @@ from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.slave import PythonSlave
 from pbcfmi.plants.form import mass
 from pbcfmi.plants.model import start_name
-from pbcfmi.running.wiring import Stage, wire
+from pbcfmi.running.wiring import Stage, stages, wire
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.schema import SensorTable
 from pbcfmi.timing import Array, Clock, Curve, Values
@@ -80,9 +80,12 @@ def _run(
         stated={n: x for n, x in scenario.stated.items() if n not in starts},
     )
     control = {added(name): name for name in plant.controls}.get(line.source)
-    curve = Curve.through(times, wave)
-    adder = Stage("injection", PythonSlave(_Adder(control)), ["wave"], curve) if control else None
-    system, ports = wire(frozen, fmu, adder)
+    chains = list(stages(frozen))
+    for chain in (chain for chain in chains if control and control in chain[-1].slave.outputs):
+        chain.append(
+            Stage("sum", PythonSlave(_Adder(str(control))), ["wave"], Curve.through(times, wave))
+        )
+    system, ports = wire(frozen, fmu, chains)
     names, blocks = [*plant.states, *plant.controls], list[Array]()
     simulate(
         system, clock, [ports[name] for name in names], lambda rows: blocks.append(rows.copy())

@@ -1,6 +1,6 @@
 """A scenario as a system of slaves."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -65,11 +65,11 @@ def stages(scenario: Scenario, built_in_delay: int = 0) -> Iterator[list[Stage]]
 
 
 def wire(
-    scenario: Scenario, fmu: PlantFmu, injection: Stage | None = None
+    scenario: Scenario, fmu: PlantFmu, chains: Iterable[list[Stage]] | None = None
 ) -> tuple[System, dict[str, Port]]:
     """The system, and the ports to log by their names in the log.
 
-    An `injection` follows the controller that has its outputs.
+    `chains` take the place of the scenario's own `stages`.
     """
     plant, theirs, system = scenario.plant, scenario.origin.name_of, System()
     system.add(PLANT, plant_slave(scenario, fmu))
@@ -77,9 +77,7 @@ def wire(
         system.drive(PLANT, [theirs(name) for name in scenario.actual.names], scenario.actual.curve)
     measured = {name: Port(PLANT, theirs(name)) for name in (*plant.states, *plant.outputs)}
     logged = measured | dict.fromkeys(plant.controls, Port("", ""))
-    for chain in stages(scenario):
-        if injection and injection.slave.outputs.keys() <= chain[-1].slave.outputs.keys():
-            chain.append(injection)
+    for chain in stages(scenario) if chains is None else chains:
         if scenario.pwm:
             for name, shift in zip(
                 plant.controls, carrier_shifts(len(scenario.plant.controls)), strict=True

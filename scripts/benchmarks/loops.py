@@ -25,7 +25,7 @@ from pbcfmi.building.plant import build_plant
 from pbcfmi.checking.plant_check import WINDOW
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.slave import address
-from pbcfmi.export.builtin.exporter import compile_c
+from pbcfmi.export.builtin.binaries import compile_c
 from pbcfmi.running.wiring import wire
 
 Outcome = tuple[float, list[float]]
@@ -298,7 +298,7 @@ class Contenders:
         defines = "".join(f"#define {name} ({value!r})\n" for name, value in constants.items())
         (self.folder / "law.c").write_text(defines + (here / "native.c").read_text())
         self.library, self.controller = self.folder / f"law{host.suffix}", self.folder / "law.fmu"
-        compile_c(self.folder / "law.c", self.library, host)
+        compile_c(["law.c"], self.library, host)
         description = f"""<?xml version="1.0" encoding="UTF-8"?>
 <fmiModelDescription fmiVersion="2.0" modelName="law" guid="law">
 <CoSimulation modelIdentifier="law"/><ModelVariables>

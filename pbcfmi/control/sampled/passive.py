@@ -63,13 +63,13 @@ def explicit(c: Any, h: float) -> int:
     """The law on the measurement, and then s by the forward Euler method."""
     for i in range(c.m):
         c.d[i] = (c.tau * c.d[i] + h * c.rate[i]) / (c.tau + h) if c.filtered else c.rate[i]
-        c.w[i] = _w(c, i, c.s[i]) - c.u_star[i] if c.leaks else 0.0
+        c.w[i] = _saturate(c, i, c.s[i]) - c.u_star[i] if c.leaks else 0.0
     for i in range(c.m):
         v, fall = c.s[i], 0.0
         for j in range(c.m):
             v -= c.K_P[i, j] * c.y[j] + c.K_D[i, j] * c.d[j]
             fall += c.K_I[i, j] * c.y[j] + c.K_IL[i, j] * c.w[j]
-        c.u[i] = _w(c, i, v)
+        c.u[i] = _saturate(c, i, v)
         c.s[i] -= h * fall
     return 0
 
@@ -95,10 +95,10 @@ def predict(c: Any, h: float) -> int:
 @part
 def centre(c: Any, h: float) -> int:
     """Aim the implicit law at the middle of the step, and later only as far as it is stiff."""
-    c.theta_d = _theta(h / c.tau) if c.filtered and c.tau else 1.0
+    c.theta_d = _meeting_point(h / c.tau) if c.filtered and c.tau else 1.0
     for i in range(c.m):
         # At the reference, since the slope of 0 in saturation would hide a stiff loop.
-        slope = _slope(c, i, c.u_star[i])
+        slope = _saturation_slope(c, i, c.u_star[i])
         proportional = derivative = leak = drift_before = 0.0
         for j in range(c.m):
             gain = 0.0
@@ -108,8 +108,8 @@ def centre(c: Any, h: float) -> int:
             derivative += c.K_D[i, j] * c.B[j, i] * h / (c.tau + h)
             leak += abs(c.K_IL[i, j])
             drift_before -= c.B[i, j] * c.past[c.delay + 1, j]
-        c.theta[i] = _theta(h * slope * proportional / (1.0 + slope * abs(derivative)))
-        c.theta_s[i] = _theta(h * slope * leak)
+        c.theta[i] = _meeting_point(h * slope * proportional / (1.0 + slope * abs(derivative)))
+        c.theta_s[i] = _meeting_point(h * slope * leak)
         for k in range(c.n):
             drift_before += c.G[k, i] * c.z_rate_before[k]
         c.trend[i] = (c.delay + 1) * (c.rate[i] - drift_before)
@@ -138,7 +138,7 @@ def implicit(c: Any, h: float) -> int:
             c.A[i, m + j] = c.A[m + i, m + j] = h_s * c.K_IL[i, j]
         c.b[i], c.b[m + i] = s - rest, s
         c.x[i], c.x[m + i] = c.v[i], c.s[i]
-    if not _solve(c, 2 * m if c.leaks else m):
+    if not _solve_law(c, 2 * m if c.leaks else m):
         return FAILED
 
     for i in range(m):
@@ -167,7 +167,7 @@ def hold(c: Any, h: float) -> int:
 
 
 @portable
-def _theta(x: float) -> float:
+def _meeting_point(x: float) -> float:
     """The share of a step at which a mode of x time constants a step is met exactly."""
     if x < 0.02:
         return 0.5 + x / 12.0 - x * x * x / 720.0
@@ -175,7 +175,7 @@ def _theta(x: float) -> float:
 
 
 @portable
-def _w(c: Any, i: int, a: float) -> float:
+def _saturate(c: Any, i: int, a: float) -> float:
     """The saturation: a tanh between the limits, by way of exp, which is the quicker."""
     if not c.saturate:
         return a
@@ -183,7 +183,7 @@ def _w(c: Any, i: int, a: float) -> float:
 
 
 @portable
-def _slope(c: Any, i: int, w: float) -> float:
+def _saturation_slope(c: Any, i: int, w: float) -> float:
     """Of the saturation, where it gives w."""
     if not c.saturate:
         return 1.0
@@ -191,7 +191,7 @@ def _slope(c: Any, i: int, w: float) -> float:
 
 
 @portable
-def _solve(c: Any, size: int) -> bool:
+def _solve_law(c: Any, size: int) -> bool:
     """Newton's method on x + A w(x) = b.
 
     No step crosses w's inflection. On either side the equation curves one way only, so the
@@ -201,8 +201,8 @@ def _solve(c: Any, size: int) -> bool:
     for _ in range(ITERATIONS):
         for j in range(size):
             control = j if j < m else j - m
-            c.w[j] = _w(c, control, c.x[j])
-            c.slope[j] = _slope(c, control, c.w[j])
+            c.w[j] = _saturate(c, control, c.x[j])
+            c.slope[j] = _saturation_slope(c, control, c.w[j])
         for i in range(size):
             c.change[i] = c.b[i] - c.x[i]
             for j in range(size):

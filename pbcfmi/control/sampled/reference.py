@@ -31,6 +31,7 @@ def follow(c: Any, h: float) -> int:
     """Move (z*, u*) to the model's equilibrium at r, or the nearest: one Newton step a sample."""
     for j in range(c.m):
         c.u_move[j] = 0.0
+    size = 0.0
     for _ in range(1 if c.started else FIRST_ITERATIONS):
         _linearise(c)
         held_back = _choose_step(c)
@@ -47,6 +48,8 @@ def follow(c: Any, h: float) -> int:
         _conclude(c, held_back and size < MARGIN)
         if size < c.precision * c.precision:
             break
+    if not c.started and size > c.precision:
+        c.unreachable = 1.0
     c.started = 1.0
     return 0
 

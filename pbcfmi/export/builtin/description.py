@@ -2,7 +2,7 @@
 
 import html
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import sympy
@@ -14,14 +14,12 @@ from pbcfmi.export.builtin.model import Variable
 from pbcfmi.export.builtin.symbols import derivative
 
 SOURCE_FILE = "all.c"
-_FMI3_TYPES = {"Real": "Float64", "Integer": "Int32"}
+VARIABLE_COLUMNS = ("Variable", "Kind", "Default", "Unit", "Description")
+FMI3_TYPES = {"Real": "Float64", "Integer": "Int32"}
 
 
 def model_description(ode: Ode, name: str, token: str, fmi: int) -> bytes:
-    root = Element("fmiModelDescription", fmiVersion=f"{fmi}.0", modelName=name)
-    root.set("guid" if fmi == 2 else "instantiationToken", token)
-    root.set("description", printable(ode.description))
-    root.set("generationTool", f"pbcfmi {__version__}")
+    root = description_root(name, token, ode.description, fmi)
     root.set("variableNamingConvention", "structured")
     if fmi == 2:
         root.set("numberOfEventIndicators", str(len(ode.indicators)))
@@ -38,22 +36,35 @@ def model_description(ode: Ode, name: str, token: str, fmi: int) -> bytes:
         element.set("modelIdentifier", name)
         if fmi == 2:
             SubElement(SubElement(element, "SourceFiles"), "File", name=SOURCE_FILE)
-    _add_units(root, sorted({v.unit for v in ode.variables} - {""}))
+    add_units(root, {v.unit for v in ode.variables})
     _add_enumerations(root, ode, fmi)
-    categories = SubElement(root, "LogCategories")
-    SubElement(categories, "Category", name="logStatusWarning")
-    SubElement(categories, "Category", name="logStatusError")
+    add_log_categories(root)
     SubElement(root, "DefaultExperiment", startTime="0", stopTime="1", stepSize="1e-4")
     _add_variables(SubElement(root, "ModelVariables"), ode, fmi)
     _add_structure(SubElement(root, "ModelStructure"), ode, fmi)
     return xml_bytes(root)
 
 
-def build_description(name: str) -> bytes:
+def description_root(name: str, token: str, description: str, fmi: int) -> Element:
+    root = Element("fmiModelDescription", fmiVersion=f"{fmi}.0", modelName=name)
+    root.set("guid" if fmi == 2 else "instantiationToken", token)
+    root.set("description", printable(description))
+    root.set("generationTool", f"pbcfmi {__version__}")
+    return root
+
+
+def add_log_categories(root: Element) -> None:
+    categories = SubElement(root, "LogCategories")
+    SubElement(categories, "Category", name="logStatusWarning")
+    SubElement(categories, "Category", name="logStatusError")
+
+
+def build_description(name: str, apart: Iterable[str]) -> bytes:
     root = Element("fmiBuildDescription", fmiVersion="3.0")
     configuration = SubElement(root, "BuildConfiguration", modelIdentifier=name)
     files = SubElement(configuration, "SourceFileSet", language="C99")
-    SubElement(files, "SourceFile", name=SOURCE_FILE)
+    for file in (SOURCE_FILE, *apart):
+        SubElement(files, "SourceFile", name=file)
     # FMPy does not define this itself, and then finds no function in what it has compiled.
     plain = {"name": "FMI3_OVERRIDE_FUNCTION_PREFIX", "optional": "true", "value": "1"}
     SubElement(files, "PreprocessorDefinition", plain, description="For a shared library")
@@ -61,29 +72,40 @@ def build_description(name: str) -> bytes:
 
 
 def documentation(ode: Ode, name: str, platforms: Iterable[str]) -> bytes:
-    def row(tag: str, *cells: object) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(str(c))}</{tag}>" for c in cells) + "</tr>"
-
-    rows = "\n".join(
-        row("td", v.name, causality, ode.defaults.get(v.symbol, ""), v.unit, v.description)
+    rows = [
+        (v.name, causality, ode.defaults.get(v.symbol, ""), v.unit, v.description)
         for causality in ("input", "output", "parameter")
         for v in ode.variables
         if v.causality == causality
+    ]
+    how = (
+        f"Exported by pbcfmi {__version__} for Co-Simulation and Model Exchange, with binaries "
+        f"for {', '.join(platforms)} and with C sources. Co-Simulation integrates with error "
+        "control and finds events, so any communication step may be used. Inputs are held over "
+        "a step."
     )
+    return page(name, [ode.description, how, [VARIABLE_COLUMNS, *rows]])
+
+
+def page(title: str, blocks: Iterable[str | Sequence[Sequence[object]]]) -> bytes:
+    """Of paragraphs, and of tables whose first row is their head."""
+
+    def tagged(tag: str, *texts: object) -> str:
+        return "".join(f"<{tag}>{html.escape(printable(str(t)))}</{tag}>" for t in texts)
+
+    def table(rows: Sequence[Sequence[object]]) -> str:
+        lines = (f"<tr>{tagged('td' if k else 'th', *row)}</tr>\n" for k, row in enumerate(rows))
+        return f"<table>\n{''.join(lines)}</table>"
+
+    body = "\n".join(tagged("p", b) if isinstance(b, str) else table(b) for b in blocks)
     return f"""<!doctype html>
-<html lang="en"><meta charset="utf-8"><title>{name}</title>
+<html lang="en"><meta charset="utf-8">{tagged("title", title)}
 <style>body {{font: 15px sans-serif; margin: 2em; max-width: 60em}}
 table {{border-collapse: collapse}}
 td, th {{padding: .2em 1.2em .2em 0; text-align: left; border-bottom: 1px solid #ddd}}</style>
-<h1>{name}</h1>
-<p>{html.escape(ode.description)}</p>
-<p>Exported by pbcfmi {__version__} for Co-Simulation and Model Exchange, with binaries for
-{", ".join(platforms)} and with C sources. Co-Simulation integrates with error control
-and finds events, so any communication step may be used. Inputs are held over a step.</p>
-<table>
-{row("th", "Variable", "Kind", "Default", "Unit", "Description")}
-{rows}
-</table></html>
+{tagged("h1", title)}
+{body}
+</html>
 """.encode()
 
 
@@ -96,8 +118,8 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x1f]", " ", text)
 
 
-def _add_units(root: Element, units: list[str]) -> None:
-    if not units:
+def add_units(root: Element, used: set[str]) -> None:
+    if not (units := sorted(used - {""})):
         return
     definitions = SubElement(root, "UnitDefinitions")
     for unit in units:
@@ -144,7 +166,7 @@ def _add_variables(parent: Element, ode: Ode, fmi: int) -> None:
         if fmi == 2:
             SubElement(SubElement(parent, "ScalarVariable", head), v.type, own)
         else:
-            SubElement(parent, _FMI3_TYPES.get(v.type, v.type), head | own)
+            SubElement(parent, FMI3_TYPES.get(v.type, v.type), head | own)
 
 
 def _add_structure(parent: Element, ode: Ode, fmi: int) -> None:

@@ -26,6 +26,9 @@ typedef struct {
     int stiff, strained;
     double stop_time, tolerance, next_step;
     double r[N_VALUES];
+#ifdef DISCRETE
+    Memory memory; /* of a model that only steps, and so has no Model Exchange */
+#endif
 } State;
 
 typedef struct Matrices Matrices;
@@ -106,6 +109,10 @@ static Instance *create(Instance *draft, const char *name, const char *token, bo
         report(draft, FAILED, "The instance needs a name.");
     else if (!token || strcmp(token, TOKEN))
         report(draft, FAILED, "The token is %s, but this binary has %s.", token ? token : "missing", TOKEN);
+#ifdef DISCRETE
+    else if (!draft->co_simulation)
+        report(draft, FAILED, "This FMU is for Co-Simulation only.");
+#endif
     else if (!(m = malloc(sizeof *m)))
         report(draft, FAILED, "Out of memory.");
     if (m) {
@@ -199,7 +206,7 @@ static inline Status set_values(Instance *m, const unsigned *vr, size_t n, const
         REQUIRE(v->role & settable, "%s cannot be set: it is %s.", v->name,
                 v->role & (PARAMETER | EXACT_STATE) ? "fixed after initialization" : "calculated");
         REQUIRE(isfinite(values[k]), "%s cannot be set to %g.", v->name, values[k]);
-        if (v->role == PARAMETER && check_bounds(m, v, values[k])) return FAILED;
+        if (v->role & PARAMETER && check_bounds(m, v, values[k])) return FAILED;
     }
     for (size_t k = 0; k < n; k++) m->state.r[vr[k]] = values[k];
     m->state.stale = true;

@@ -26,7 +26,8 @@ enum {
     INPUT = 4,
     STATE = 8,
     EXACT_STATE = 16, /* a state whose first value an importer may set */
-    CALCULATED = 32
+    CALCULATED = 32,
+    TUNABLE = PARAMETER | INPUT
 };
 
 typedef struct {

@@ -9,19 +9,20 @@ import pytest
 from lxml import etree
 
 import pbcfmi
-from support import ROOT, boost, other_master, python, rms_share
+from support import BOOST_GAINS, ROOT, boost, other_master, python, rms_share
 
 TOOLS = {"fmpy": "fmpy", "ecos": "ecospy", "libcosim": "libcosimpy"}
 
 
-def errors(tool, scenario, names, **changes):
+def errors(tool, scenario, names, needs_python=False, **changes):
     """The other master's RMS error against our run, as a share of each signal's range."""
     other_master(TOOLS[tool])
     path = pbcfmi.export_ssp(scenario, "system.ssp", set=changes).absolute()
     ours = pbcfmi.run(scenario, set=changes, compare=False)
     times = [ours.summary["scenario"][key] for key in ("stop_time", "step")]
     flat = [name.replace(".", "_") for name in names]
-    done = python(ROOT / "tests/other_masters.py", tool, path, *times, "theirs.npy", *flat)
+    own = {"WITH_PBCFMI": "1" * needs_python}
+    done = python(ROOT / "tests/other_masters.py", tool, path, *times, "theirs.npy", *flat, env=own)
     assert Path("theirs.npy").exists(), done.stderr
     t, *columns = np.load("theirs.npy").T
     assert t[-1] == pytest.approx(times[0], rel=1e-3)
@@ -32,6 +33,24 @@ def errors(tool, scenario, names, **changes):
 @pytest.mark.parametrize("tool", TOOLS)
 def test_the_load_step_runs_in_another_master(tool):
     assert max(errors(tool, "boost-load-step", ["i_L", "v_C"])) < 0.01
+
+
+@pytest.mark.parametrize("tool", TOOLS)
+def test_with_every_option_it_equals_our_run_at_a_sample_of_delay(tool):
+    law = {"sampling": "centred", "delay": 1, "estimator": 80, "limit": {"i_L": 90}}
+    events = [{"time": 0.01, "plant.i_0": 40}, {"time": 0.05, "setpoint.v_C": 360}]
+    sensor = {"noise": {"i_L": 0.2, "v_C": 0.1}, "resolution": {"v_C": 0.05}, "seed": 7}
+    tables = boost(controller=law, event=events, sensor=sensor, log_interval=50e-6)
+    # FMPy's first step is lost, which shifts the noise.
+    assert max(errors(tool, tables, ["i_L", "v_C"])) < (0.05 if tool == "fmpy" else 1e-7)
+
+
+def test_a_changing_estimate_keeps_the_controller_in_python(caplog):
+    caplog.set_level("INFO", "pbcfmi")
+    events = [{"time": 0.01, "plant.i_0": 40, "controller.estimate.i_0": 40}]
+    tables = boost(event=events, controller=BOOST_GAINS | {"delay": 1})
+    assert max(errors("ecos", tables, ["i_L", "v_C"], needs_python=True)) < 1e-6
+    assert "stays in Python" in caplog.text and "inside a Python that has pbcfmi" in caplog.text
 
 
 def test_the_hvdc_gains_survive_a_jacobi_master():
@@ -45,7 +64,10 @@ def test_a_grid_has_a_controller_for_each_terminal():
 
 
 def test_a_users_controller_travels_with_it():
-    assert max(errors("ecos", ROOT / "examples/own_controller/damper.toml", ["i_L", "v_C"])) < 0.01
+    assert (
+        max(errors("ecos", ROOT / "examples/own_controller/damper.toml", ["i_L", "v_C"], True))
+        < 0.01
+    )
 
 
 @pytest.mark.parametrize("tool", ["ecos", "libcosim"])

@@ -1,0 +1,34 @@
+/* Replays ${name}_vectors.h, on the target or the host. Returns 0 if every control matches.
+ *
+ * Define NO_STDIO where there is no printf.
+ */
+#include <math.h>
+#ifndef NO_STDIO
+#include <stdio.h>
+#endif
+
+#include "${name}_vectors.h"
+
+static int differs($type found, $type expected) {
+    return !(fabs$f(found - expected) <= ${NAME}_TOLERANCE);
+}
+
+int main(void) {
+    ${name}_instance c;
+    int wrong = ${name}_init(&c, 0) != ${NAME}_OK;
+    for (int b = 0; b < ${NAME}_BURSTS; b++) {
+        if (b > 0) c.state = BURSTS[b].state;
+        for (int k = 0; k < ${NAME}_BURST_LENGTH; k++) {
+            const ${name}_vector *v = &BURSTS[b].samples[k];
+            ${name}_output output;
+            (void)${name}_set_point(&c, &v->setpoint);
+            (void)${name}_step(&c, &v->measured, &output);
+$compare
+        }
+    }
+#ifndef NO_STDIO
+    printf("%d of %d controls differ.\n", wrong,
+           ${NAME}_BURSTS * ${NAME}_BURST_LENGTH * ${NAME}_CONTROLS);
+#endif
+    return wrong != 0;
+}

@@ -1,0 +1,20 @@
+/* As a slave of the master. It also gives its inputs back, its status, and its state before. */
+$arrays
+#ifdef _WIN32
+#define EXPORTED __declspec(dllexport)
+#else
+#define EXPORTED __attribute__((visibility("default")))
+#endif
+#define N_INPUTS (LAW_STATES + LAW_SETPOINTS)
+
+EXPORTED int size(void) { return sizeof(Law); }
+EXPORTED int start(Law *c) { return ${name}_init(c, 0); }
+
+EXPORTED int step(double t, double h, double *io, Law *c) {
+    double *u = io + N_INPUTS, *inputs = u + LAW_CONTROLS, *state = inputs + N_INPUTS + 1;
+    const $type *kept = (const $type *)&c->state;
+    for (unsigned k = 0; k < sizeof c->state / sizeof *kept; k++) state[k] = kept[k];
+    for (int k = 0; k < N_INPUTS; k++) inputs[k] = io[k];
+    inputs[N_INPUTS] = sample_from(c, io + LAW_STATES, io, u);
+    return 0;
+}

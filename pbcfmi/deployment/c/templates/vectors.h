@@ -1,0 +1,21 @@
+/* Bursts of samples from the co-simulation with $name.c in the loop. Each has the state before it.
+ * They hold for the default settings.
+ */
+#include "$name.h"
+
+#define ${NAME}_BURSTS $count
+#define ${NAME}_BURST_LENGTH $length
+#define ${NAME}_TOLERANCE $tolerance /* of a control, for another C library's exp() and log() */
+
+typedef struct {
+    ${name}_measurement measured;
+    ${name}_setpoint setpoint;
+    $type expected[${NAME}_CONTROLS];
+} ${name}_vector;
+
+static const struct {
+    ${name}_state state;
+    ${name}_vector samples[${NAME}_BURST_LENGTH];
+} BURSTS[${NAME}_BURSTS] = {
+$bursts
+};

@@ -1,0 +1,65 @@
+/* A sample is taken at the start of a step, once one is due. Its control is the output after it. */
+#define SLACK 1e-3 /* of a sample time: masters sum their steps, or round them to nanoseconds */
+
+static const char *const FAULTS[] = {
+    "", "a measurement is not finite, so the control is held",
+    "the law did not converge, so the control is held",
+    "no control can hold the set-points, so the last ones stay. Check the _ref inputs"};
+
+/* FMPy passes zeros to an SSP's inputs in its first step, and they are no measurement. */
+static bool is_unset(const double *r) {
+    bool zero = true, expected = false;
+    for (int k = FIRST_STATE; k < FIRST_CONTROL; k++) {
+        zero &= r[k] == 0 || (k >= FIRST_SETPOINT && r[k] == VARIABLES[k].start);
+        expected |= r[k] != VARIABLES[k].start;
+    }
+    return zero && expected;
+}
+
+static void start(Memory *memory, const double *r) {
+    start_law(&memory->law, r);
+    start_sensor(&memory->sensor);
+    for (int age = 0; age <= LONGEST_DELAY; age++)
+        memcpy(memory->queue[age], r + FIRST_CONTROL, sizeof memory->queue[age]);
+}
+
+static int sample(Memory *memory, double *r) {
+    double z[LAW_STATES];
+    sense(&memory->sensor, r + FIRST_STATE, z);
+    take_gains(&memory->law, r);
+    memmove(memory->queue[1], memory->queue[0], LONGEST_DELAY * sizeof memory->queue[0]);
+    const int status = sample_from(&memory->law, r + FIRST_SETPOINT, z, memory->queue[0]);
+    const int waits = memory->law.config.delay - (int)r[IMPORTER_DELAY];
+    memcpy(r + FIRST_CONTROL, memory->queue[waits], sizeof memory->queue[0]);
+    return status;
+}
+
+static Status do_step(Instance *m, double t, double h) {
+    Memory *memory = &m->state.memory;
+    double *r = m->state.r;
+    REQUIRE(isfinite(t) && h >= 0 && isfinite(h), "Cannot step from %g by %g.", t, h);
+    r[TIME] = t + h;
+    if (h == 0) return OK;
+    if (!memory->stepped) {
+        memory->stepped = true;
+        start(memory, r);
+        if (SKIPS_ZEROS && is_unset(r)) return OK;
+    }
+    const double wanted = r[SAMPLE_TIME], since = memory->sampled ? t - memory->last_sample : wanted;
+    if (since < (1 - SLACK) * wanted) return OK;
+
+    Status status = OK;
+    const bool late = fmax(since, h) > (1 + SLACK) * wanted;
+    memory->law.config.step = late ? fmax(since, h) : wanted;
+    if (late && !memory->warned) {
+        memory->warned = true;
+        status = report(m, WARNING, "It samples every %g s and not every %g s, so its checks do not "
+                        "hold. Choose a step that divides sample_time.", fmax(since, h), wanted);
+    }
+    memory->sampled = true;
+    memory->last_sample = t;
+    const int fault = sample(memory, r);
+    if (fault && fault != r[LAW_STATUS]) status = report(m, WARNING, "At t = %.9g, %s.", t, FAULTS[fault]);
+    r[LAW_STATUS] = fault;
+    return status;
+}

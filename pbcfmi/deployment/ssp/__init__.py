@@ -1,0 +1,1 @@
+"""A scenario's whole loop as an SSP system."""

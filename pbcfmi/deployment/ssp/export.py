@@ -1,0 +1,176 @@
+"""`pbcfmi export`: a scenario as an SSP 1.0 system."""
+
+import logging
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pbcfmi import __version__
+from pbcfmi.base.errors import InputError, about, require
+from pbcfmi.base.platforms import resolve
+from pbcfmi.base.storage import output_folder, replacing, write_zip
+from pbcfmi.building.configured import configured_source, first_values
+from pbcfmi.building.loading import note_the_papers_power, read_scenario
+from pbcfmi.building.plant import PlantFmu, build_plant, export_source
+from pbcfmi.cosim.archive import CO_SIMULATION, MODEL_EXCHANGE, Archive
+from pbcfmi.cosim.variables import Variable
+from pbcfmi.deployment.c.controller import Controller
+from pbcfmi.deployment.c.controllers import controllers
+from pbcfmi.deployment.c.text import DOUBLE
+from pbcfmi.deployment.native import discrete
+from pbcfmi.deployment.native.controller import controller_model
+from pbcfmi.deployment.native.events import events_model
+from pbcfmi.deployment.setpoints import setpoint_curves
+from pbcfmi.deployment.ssp.structure import Component, connector, structure
+from pbcfmi.deployment.stepped import ports
+from pbcfmi.running.wiring import stages, wire
+from pbcfmi.scenario.intervals import assess, sampling_warning
+from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.scenario.tables import Given
+from pbcfmi.timing import Curve
+
+_IMPLEMENTATIONS = {None: "any", CO_SIMULATION: "CoSimulation", MODEL_EXCHANGE: "ModelExchange"}
+_log = logging.getLogger("pbcfmi")
+
+
+def export_ssp(
+    scenario: Given,
+    out: str | os.PathLike[str],
+    *,
+    set: Mapping[str, Any] | None = None,
+    exporter: str = "auto",
+    platforms: Iterable[str] = (),
+) -> Path:
+    """Write the plant, its controllers and its events as FMUs, connected, in one .ssp file."""
+    read, path = read_scenario(scenario, set, exporter), Path(out)
+    targets = resolve([platforms] if isinstance(platforms, str) else platforms)
+    note_the_papers_power(read)
+    if read.pwm:
+        raise InputError(
+            f"{read.document.label}: controller.modulation: "
+            "other masters cannot switch within a step. Remove it."
+        )
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give --out a file name that ends in .ssp.")
+    native = _native_controllers(read)
+    output_folder(path.parent)
+    if read.setup:
+        late = read_scenario(read.document.changed(_a_step_late(read)))
+        if warning := sampling_warning(late, assess(late)):
+            _log.warning("other masters apply the control a step late, and then %s", warning)
+
+    with about(read.document.label):
+        fmu = build_plant(read.origin, exporter)
+        wire(read, fmu)  # refuses the inputs that a run would
+    plant, theirs = _plant(read, fmu, targets), read.origin.name_of
+    plant.outputs = [theirs(name) for name in (*read.plant.states, *read.plant.outputs)]
+    signals = (*read.plant.outputs, *read.plant.controls, *read.actual.names)
+    types = {connector(n): plant.types[theirs(n)] for n in signals if theirs(n) in plant.types}
+    components, told = {"plant": plant}, list(_changing_setpoints(read, native))
+    for k, chain in enumerate(chains := list(stages(read))):
+        # Numbers of one length, since no name may be the start of another.
+        name = f"controller{k + 1:0{len(str(len(chains)))}}" if len(chains) > 1 else "controller"
+        inputs, outputs = ports(read, chain)
+        fed = {connector(n): ("plant", theirs(n)) for n in inputs}
+        if native:
+            packed = controller_model(read, native[k], k, True, connector).fmu(2, targets)
+            fed |= {v.name: ("events", v.name) for station, v, _ in told if station == k}
+        else:
+            from pbcfmi.deployment.ssp.wrapping import wrapped
+
+            packed = wrapped(read, fmu, k, types)
+        components[name] = Component(packed, fed, list(map(connector, outputs)), types=types)
+        plant.inputs |= {theirs(n): (name, connector(n)) for n in outputs}
+    if read.actual.names or told:
+        components["events"] = _events(read, told, types, targets)
+        plant.inputs |= {theirs(n): ("events", connector(n)) for n in read.actual.names}
+
+    entries = {f"resources/{name}.fmu": component.fmu for name, component in components.items()}
+    with replacing(path) as temporary:
+        write_zip(temporary, entries | {"SystemStructure.ssd": structure(read, components)})
+    python = f"inside a Python that has pbcfmi {__version__} and pythonfmu, on Linux or Windows"
+    needs = (
+        f" Its controller runs only {python}." if chains and not native else " It needs no Python."
+    )
+    _log.info("Run it with a step of %g s.%s", read.clock.step, needs)
+    return path
+
+
+def _a_step_late(scenario: Scenario) -> dict[str, Any]:
+    """The changes that give these very gains a sample of delay."""
+    gains = {f"controller.{name}": gain for name, gain in scenario.designed.items()}
+    return gains | {"controller.delay": max(1, scenario.delay)}
+
+
+def _native_controllers(scenario: Scenario) -> list[Controller]:
+    """None if they must stay in Python."""
+    try:
+        if not scenario.own_controller:
+            return controllers(scenario, "controller", DOUBLE) if scenario.setup else []
+    except InputError as reason:
+        _log.warning("the controller stays in Python. To have it in C: %s", reason)
+    require("pythonfmu", "ssp", "A Python controller in an SSP file")
+    return []
+
+
+def _changing_setpoints(
+    scenario: Scenario, native: Sequence[Controller]
+) -> Iterator[tuple[int, discrete.Variable, Curve]]:
+    """Each with the number of its station."""
+    curves = setpoint_curves(scenario, [c.diagram for c in native]) if native else []
+    for station, (controller, curve) in enumerate(zip(native, curves, strict=True)):
+        for k, (name, unit) in enumerate(controller.setpoints.items()):
+            if np.ptp(curve.values[:, k]):
+                own = Curve(curve.times, curve.values[:, [k]], curve.slopes[:, [k]])
+                yield station, discrete.Variable(connector(f"{name}_ref"), "output", unit=unit), own
+
+
+def _events(
+    scenario: Scenario,
+    told: Sequence[tuple[int, discrete.Variable, Curve]],
+    types: Mapping[str, str],
+    platforms: Sequence[str],
+) -> Component:
+    """The plant holds an input over a step, so it gets the value at the middle."""
+    names = list(map(connector, scenario.actual.names))
+    outputs = [discrete.Variable(name, "output", type=types.get(name, "Real")) for name in names]
+    outputs += [variable for _, variable, _ in told]
+    curve = Curve.join([scenario.actual.curve, *(own for *_, own in told)], scenario.clock)
+    model = events_model(outputs, curve, [0.5] * len(names) + [0.0] * len(told), scenario.clock)
+    return Component(model.fmu(2, platforms), outputs=[v.name for v in outputs], types=types)
+
+
+def _plant(scenario: Scenario, fmu: PlantFmu, platforms: Sequence[str]) -> Component:
+    """FMPy applies no bindings, so values become the FMU's defaults where there is a source."""
+    with about(scenario.document.label):
+        if not fmu.source:
+            path, values = fmu.path, first_values(scenario, fmu)
+            _log.warning(
+                "the plant's values are written as the parameter set 'initialValues', which FMPy "
+                "ignores and ecos applies only if it is named."
+            )
+        else:
+            source = configured_source(scenario, fmu)
+            path, values = export_source(source, fmu.exporter, 2, platforms).path, {}
+    archive = Archive(path)
+    for name in map(scenario.origin.name_of, scenario.plant.states):
+        if archive.variables[name].causality != "output":
+            raise InputError(
+                f"other masters read only outputs, and the state {name} is none. "
+                "Add an output that equals it."
+            )
+    if doubt := archive.co_simulation_doubt():
+        _log.warning(doubt)
+    if CO_SIMULATION not in archive.interfaces or scenario.origin.interface == MODEL_EXCHANGE:
+        _log.warning("FMPy, ecos and libcosim run an SSP's FMUs by Co-Simulation only.")
+    types = {name: _type(v) for name, v in archive.variables.items() if not v.is_real}
+    values = {name: archive.variables[name].fitted(x) for name, x in values.items()}
+    implementation = _IMPLEMENTATIONS[scenario.origin.interface]
+    return Component(path.read_bytes(), bindings=values, types=types, implementation=implementation)
+
+
+def _type(variable: Variable) -> str:
+    return variable.type if variable.type in ("Boolean", "String") else "Integer"
