@@ -1,20 +1,21 @@
 #!/usr/bin/env python3
 """Redraw the paper's figures by co-simulation, test its claims, and go past it.
 
-Prints the tables of docs/study.md, docs/grids.md and docs/real-controllers.md.
+Prints the tables of docs/study.md, grids.md, real-controllers.md and regulation.md.
 """
 
 import argparse
 import logging
 from pathlib import Path
 
-from studies import boost, grid, hardware, hvdc
+from studies import boost, grid, hardware, hvdc, regulation
 
 SECTIONS = {
     "boost": boost.study,
     "hvdc": hvdc.study,
     "grid": grid.study,
     "hardware": hardware.study,
+    "regulation": regulation.study,
 }
 
 

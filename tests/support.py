@@ -16,6 +16,14 @@ import pbcfmi
 
 ROOT = Path(__file__).parents[1]
 BOOST_GAINS = {"K_P": 1e-5, "K_I": 1e-3, "K_D": 1e-9, "K_L": 5e6}
+SMALL_GAINS = {"K_P": 1e-3, "K_I": 0.2, "K_L": 3e4}
+BUCK = {
+    "stop_time": 4e-3,
+    "step": 2e-6,
+    "plant": {"model": "buck", "L": 22e-6, "C": 100e-6, "R": 0.02, "G": 0, "v_0": 48, "G_0": 0.4},
+    "controller": {"K_P": 5e-4, "K_I": 0.2, "K_L": 3e4},
+    "setpoint": {"v_C": 12},
+}
 
 
 def boost(**tables):

@@ -13,6 +13,7 @@ from support import ROOT, other_master, python, write
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 STUDY = {"boost": "study", "hvdc": "study", "grid": "grids", "hardware": "real-controllers"}
+STUDY["regulation"] = "regulation"
 # These have tests of their own, here, in test_project.py and in test_tune.py.
 ELSEWHERE = ("scripts/", "pip install", "pbcfmi tune")
 

@@ -3,7 +3,6 @@
 K_P w′ g(z*)ᵀ M⁻¹ g(z*) is the rate at which the law takes energy out of the plant's resonance.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,8 +23,8 @@ _RATES = 2.0 ** np.arange(-4.0, 3.1, 0.5)  # over the resonance
 _LEAK_SHARE = 0.1
 
 
-def designed(setup: Setup, believed: Values, step: float, wanted: Sequence[bool]) -> list[Law]:
-    """The laws, with gains where they are `wanted`. The plant is taken to be as it is believed.
+def designed(setup: Setup, believed: Values, step: float) -> list[Law]:
+    """The laws, with the gains that were left out. The plant is taken to be as it is believed.
 
     Of a ladder of rates, it takes the one whose slowest pole is fastest among those that leave
     `PHASE_MARGIN`, and if none does, the one with the most.
@@ -33,8 +32,8 @@ def designed(setup: Setup, believed: Values, step: float, wanted: Sequence[bool]
     beliefs = setup.beliefs(believed)
 
     def laws(rate: float) -> list[Law]:
-        each = zip(setup.laws, beliefs, wanted, strict=True)
-        return [_with_gains(law, belief, rate, step) if own else law for law, belief, own in each]
+        each = zip(setup.laws, beliefs, strict=True)
+        return [_with_gains(law, belief, rate, step) for law, belief in each]
 
     if 8 * len(setup.plant.states) > 3 * MOST_STATES:
         return laws(1.0)
@@ -59,17 +58,17 @@ def scales(law: Pbc, belief: Belief) -> tuple[float, float, float]:
 
 def _with_gains(law: Law, belief: Belief, rate: float, step: float) -> Law:
     """The leaky integrator adds a tenth of K_P at rest, and is quicker than the plant."""
-    assert isinstance(law, Pbc)
+    if not (isinstance(law, Pbc) and (wanted := law.to_design)):
+        return law
     omega, B, steepness = scales(law, belief)
     if not omega * B > 0:
         raise InputError("no gains can be designed, since u does not move y at once. Give them.")
-    K_P = min(rate * omega, rate / step) / (B * steepness)
-    K_L = 1 / (_LEAK_SHARE * steepness * K_P)
+    given_P, _, _, given_L = (np.linalg.norm(K, 2) for K in law.gains(len(belief.u)))
+    K_P = given_P or min(rate * omega, rate / step) / (B * steepness)
+    K_L = given_L or 1 / (_LEAK_SHARE * steepness * K_P)
     K_I = min(2 * omega, 0.5 / step) / (K_L * steepness)
     gains = {"K_P": K_P, "K_I": K_I, "K_L": K_L}
-    return law.model_copy(
-        update={name: float(f"{K:.3g}") for name, K in gains.items()} | {"K_D": 0.0}
-    )
+    return law.model_copy(update={name: float(f"{gains[name]:.3g}") for name in wanted})
 
 
 def _opened(setup: Setup, believed: Values, step: float) -> sampled.Opened:

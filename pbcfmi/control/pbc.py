@@ -76,8 +76,10 @@ class Pbc(Law):
         return 2 * math.pi * self.estimator
 
     @property
-    def has_no_gains(self) -> bool:
-        return self.model_fields_set.isdisjoint(GAINS)
+    def to_design(self) -> list[str]:
+        """The gains that are left out. Where K_P and K_I are given, a K_L that is not is 0."""
+        missing = [name for name in ("K_P", "K_I", "K_L") if name not in self.model_fields_set]
+        return [] if missing == ["K_L"] else missing
 
     def gains(self, m: int) -> list[Array]:
         """K_P, K_I, K_D and K_L as m×m matrices."""
@@ -96,11 +98,6 @@ class Pbc(Law):
 
     def check(self, belief: Belief) -> None:
         n, m = len(belief.z), len(belief.u)
-        for name in ("K_P", "K_I"):
-            if name not in self.model_fields_set and not self.has_no_gains:
-                raise InputError(
-                    f"{name}: is missing. Add it, or give no gain to have all designed."
-                )
         matrices = [*self.gains(m), self.output_matrix(belief)]
         for name, matrix in zip((*GAINS, "G"), matrices, strict=True):
             if matrix.shape != (shape := (n if name == "G" else m, m)):

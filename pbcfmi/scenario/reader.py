@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -157,15 +156,15 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
 
 
 def _with_designed_gains(scenario: Scenario) -> Scenario:
-    wanted = [isinstance(law, Pbc) and law.has_no_gains for law in scenario.laws]
+    wanted = [law.to_design if isinstance(law, Pbc) else [] for law in scenario.laws]
     if not (scenario.setup and any(wanted)):
         return scenario
     clock, controller = scenario.clock, dict(scenario.resolved["controller"])
     gains: dict[str, float] = {}
     with about("controller"):
-        laws = designed(scenario.setup, scenario.believed.at(clock.start), clock.step, wanted)
-    for law, station in compress(zip(laws, stations(scenario.plant), strict=True), wanted):
-        own = {name: getattr(law, name) for name in ("K_P", "K_I", "K_L")}
+        laws = designed(scenario.setup, scenario.believed.at(clock.start), clock.step)
+    for law, station, names in zip(laws, stations(scenario.plant), wanted, strict=True):
+        own = {name: getattr(law, name) for name in names}
         controller |= {station.name: controller[station.name] | own} if station.name else own
         gains |= {station.prefix + name: K for name, K in own.items()}
     resolved = scenario.resolved | {"controller": controller}

@@ -112,8 +112,8 @@ def searched(scenario: Scenario) -> tuple[str, ...]:
 def _start(nominal: Scenario) -> Array:
     """The gains that the plant's own scales give, in the terms of `_bounds`."""
     assert nominal.setup
-    every = [True] * len(nominal.laws)
-    law = designed(nominal.setup, nominal.believed.at(0), nominal.clock.step, every)[0]
+    bare = [type(law)(**law.model_dump(exclude=set(GAINS))) for law in nominal.laws]
+    law = designed(replace(nominal.setup, laws=bare), nominal.believed.at(0), nominal.clock.step)[0]
     K_P, K_I, _, K_L, *bandwidth = (getattr(law, name) for name in searched(nominal))
     return np.log10([K_P, K_I * K_L, 1e-300, K_L, *bandwidth])
 

@@ -115,7 +115,7 @@ def test_co_simulation_confirms_the_largest_step_from_both_sides(controller):
 def test_json_is_all_that_is_printed(cli):
     code, out, _ = cli("check", "boost-load-step", "--json")
     found = json.loads(out)
-    assert code == 0 and list(found) == ["max_step", "intervals", "plant_check"]
+    assert code == 0 and list(found) == ["max_step", "intervals", "plant_check", "designed_gains"]
     assert [row["time"] for row in found["intervals"]] == [0, 1, 2]
     assert found["intervals"][1]["gamma"] is None
     assert found["intervals"][1]["reference"]["v_C"] == 380
