@@ -28,11 +28,10 @@ def compiling_meanwhile(scenario: Scenario, compare: bool) -> Iterator[None]:
         yield
         return
     _log.info("Compiling the simulator, which is needed only once after installing")
-    later: list[Callable[[], Any]] = [slave.run_parts]
-    later += [part.load for diagram in scenario.setup.diagrams for part in diagram.parts()]
-    later += [vector_field.rates, vector_field.controls] * (
-        compare and not scenario.setup.is_extended
-    )
+    parts: list[Callable[[], Any]] = [slave.run_parts]
+    parts += [part.load for diagram in scenario.setup.diagrams for part in diagram.parts()]
+    reference = [vector_field.rates, vector_field.controls]
+    later = reference * (compare and not scenario.setup.is_extended) + parts
     names = [jit.name_of(loader) for loader in dict.fromkeys(later)]
     own = {"PYTHONPATH": os.pathsep.join(str(Path(entry).resolve()) for entry in sys.path)}
     quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
@@ -43,6 +42,8 @@ def compiling_meanwhile(scenario: Scenario, compare: bool) -> Iterator[None]:
             loop.advance()
             if compare:
                 replay.by_series()
+            for load in reversed(parts):  # from the other end, until the two meet
+                load()
         except BaseException:
             child.kill()
             raise

@@ -29,9 +29,12 @@ def test_start_up_with_nothing_a_limit_and_a_ramp():
     for source in ("signals", "reference"):
         peaks = [getattr(result, source)["i_L"].max() for result in results]
         assert peaks == approx([19.3, 9.0, 7.7], rel=0.01)
-    log = results[2].signals
-    ahead = log["v_C"] - np.minimum(12 + 4e3 * log["time"], 24)
-    assert ahead.max() < 0.02 * 24 and ahead[log["time"] > 4e-3].min() > -0.02 * 24
+
+
+@pytest.mark.parametrize("law", ["estimator", "pi"])
+def test_a_ramp_starts_from_the_measurement_and_keeps_its_slope(law):
+    log = started(LAWS[law] | {"ramp": {"v_C": "500 V/s"}}).signals
+    assert np.interp([0.01, 0.02, 0.03], log["time"], log["v_C"]) == approx([17, 22, 24], rel=0.01)
 
 
 @pytest.mark.parametrize("law", LAWS)
