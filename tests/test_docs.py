@@ -30,7 +30,8 @@ def marked(page):
 
 @pytest.mark.parametrize("page", [marked(page) for page in PAGES if "```" in text(page)])
 def test_a_page_runs(cli, page):
-    shutil.copytree(ROOT / "examples", "examples")
+    for folder in ("examples", "scripts"):
+        shutil.copytree(ROOT / folder, folder)
     scenarios = []
     for kind, body in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", text(page)):
         if kind in ("toml", "csv"):

@@ -38,7 +38,8 @@ def test_imports_run_one_way():
     assert upward == []
 
 
-@pytest.mark.parametrize("how", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("how", ["wheel", "git"])
+@pytest.mark.slow
 def test_an_install_runs_outside_the_checkout(tmp_path, how):
     for name in ("pbcfmi", "modelica"):
         shutil.copytree(ROOT / name, f"copy/{name}", ignore=shutil.ignore_patterns("__pycache__"))
@@ -62,6 +63,7 @@ def test_an_install_runs_outside_the_checkout(tmp_path, how):
     assert done.returncode == 0 and "PASSED" in done.stdout, done.stderr
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path):
     if not (ROOT / ".venv").is_dir():
         pytest.skip("it would create .venv; scripts/test has that already")

@@ -1,3 +1,4 @@
+#!/usr/bin/env python3
 """Replay an exported controller on an emulated Cortex-M4F, and print its size and its work.
 
 It needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm.

@@ -170,6 +170,7 @@ def test_a_failing_slave_keeps_its_log_and_the_earlier_result(cli):
     assert [len(pbcfmi.load(path).signals) for path in ("out", "out/partial")] == [2001, 1000]
 
 
+@pytest.mark.slow
 def test_a_diverging_run_keeps_its_log():
     gains = BOOST_GAINS | {"sampling": "explicit", "saturate": False, "K_L": 5e8}
     with pytest.raises(pbcfmi.RunError, match="marked as partial") as caught:

@@ -71,6 +71,7 @@ def test_monte_carlo_is_seeded_and_unknown_to_the_controller():
     assert offset.abs().max() < 27.8 and (more["steady_state_error.v_C"] / offset > 0.5).all()
 
 
+@pytest.mark.slow
 def test_a_case_that_crashes_diverges_or_is_refused_is_a_failed_row():
     table = pbcfmi.sweep(own()[0], {"controller.u": [0.2, "crash", "nan", "=1+1", 0.3]}, out="out")
     assert table["status"].tolist() == ["ok", "failed", "failed", "failed", "ok"]
@@ -101,6 +102,7 @@ def test_a_bad_sweep_is_refused_before_any_run(cli, vary, words):
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_an_interrupted_sweep_resumes_without_repeating(number):
     path, notes = own(pause=0.2)
     vary = f"controller.u={','.join(map(str, DUTIES))}"
@@ -121,6 +123,7 @@ def test_an_interrupted_sweep_resumes_without_repeating(number):
     assert changed["peak_current"][0] > table["peak_current"][0]
 
 
+@pytest.mark.slow
 def test_a_cluster_shares_no_disk_and_outlives_a_killed_worker(tmp_path):
     path, notes = own(pause=0.3)
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
@@ -168,6 +171,7 @@ class Own:
 """
 
 
+@pytest.mark.slow
 def test_an_edited_import_reaches_the_next_run_and_the_next_sweep_on_a_cluster():
     write("own.py", IMPORTING)
     path = write("s.toml", tomli_w.dumps(boost(controller={"type": "own:Own"})))

@@ -12,6 +12,7 @@ from support import ROOT, boost, small_boost
 LOAD = {"plant.i_0": (14, 40)}
 
 
+@pytest.mark.slow
 def test_the_tuned_scenario_meets_the_demands_that_the_papers_gains_miss(cli):
     manual = (ROOT / "docs/sweeps.md").read_text(encoding="utf-8")
     code, out, _ = cli(*re.search(r"pbcfmi (tune .*)", manual)[1].split())
@@ -31,6 +32,7 @@ def test_the_tour_takes_every_step_between_corners_once(count):
     assert steps == list(itertools.permutations(range(count), 2))
 
 
+@pytest.mark.slow
 def test_its_figures_hold_for_single_steps_and_tolerances_and_its_scenario_passes(monkeypatch):
     monkeypatch.setattr(search, "_GENERATIONS", 2)
     ranges = {"plant.i_0": (1, 4), "plant.v_0": (11, 13), "plant.L": "40uH:55uH"}

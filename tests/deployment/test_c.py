@@ -65,6 +65,7 @@ def test_each_law_equals_its_slave_and_compiles_clean(cli, law):
         ("inverter-power-step", ["controller.estimator=80", "controller.limit.i_d=25"], 1),
     ],
 )
+@pytest.mark.slow
 def test_several_controls_and_several_terminals(cli, name, changes, count):
     assert export(cli, name, *(f"--set={change}" for change in changes)) < 1e-9
     assert assert_replays() == count

@@ -83,6 +83,7 @@ def test_editing_an_equation_changes_the_fmu_and_fails_the_open_loop_check(tmp_p
         pbcfmi.build("boost")
 
 
+@pytest.mark.slow
 def test_two_builds_in_other_processes_and_caches_give_the_same_bytes(fmu, tmp_path):
     env = {"PBCFMI_CACHE": str(tmp_path / "cache"), "PYTHONHASHSEED": "7"}
     done = python("-m", "pbcfmi", "build", "vsc_hvdc", "--exporter", "builtin", env=env)

@@ -47,6 +47,7 @@ def test_a_damaged_entry_is_rebuilt(entries):
     assert pbcfmi.build("Decay.mo")[0].read_bytes() == whole == entry.read_bytes()
 
 
+@pytest.mark.slow
 def test_two_processes_build_at_once(entries):
     command = [
         sys.executable,
@@ -61,6 +62,7 @@ def test_two_processes_build_at_once(entries):
     assert len(entries()) == 1 and validate_fmu("fmus/Decay.fmu") == []
 
 
+@pytest.mark.slow
 def test_with_nowhere_to_cache_it_still_runs_and_leaves_nothing(tmp_path):
     # A folder under a file cannot be made, even by root.
     blocked, scratch = str(write("file", "") / "cache"), tmp_path / "scratch"

@@ -129,6 +129,7 @@ def test_overmodulation(v_1, verdict, words):
 
 @pytest.mark.parametrize("load", [5, 120])
 @pytest.mark.parametrize("model", ["boost", "buck"])
+@pytest.mark.slow
 def test_a_diode_in_both_modes_against_closed_forms_and_ngspice(model, load):
     write("fixed.py", OPEN)
     plant = {"model": model, "L": 47e-6, "C": 22e-6, "R": 0.01, "G": 0, "v_0": 48, "i_0": 0}
