@@ -10,6 +10,9 @@ from pbcfmi.base.units import to_si
 from pbcfmi.plants.model import Plant, PortHamiltonian
 from pbcfmi.timing import Array, Values
 
+_REFERENCES: dict[tuple[Any, ...], Array] = {}
+_MOST_REFERENCES = 1000
+
 
 class Derived(Plant):
     """`form` is what `export.derive` gives. Its formulas are Python, in lists p and z."""
@@ -31,6 +34,7 @@ class Derived(Plant):
         self.starts: Mapping[str, str] = form["starts"]
         """From a state's `_start` to the variable by which the FMU takes it."""
         self.text: str = form["text"]
+        self._identity = repr((form, self.controls))
         self._formulas = {
             key: compile(form[key], key, "eval") for key in ("matrices", "output_values")
         }
@@ -45,6 +49,17 @@ class Derived(Plant):
 
     def matrices(self, p: Values) -> PortHamiltonian:
         return PortHamiltonian(*self._evaluated("matrices", p, None))
+
+    def reference(self, p: Values, setpoint: Values) -> Array:
+        """The search is slow, and a sweep or a tuning asks for one point again and again."""
+        values = [p[name] for name in (*self.parameters, *self.inputs)]
+        wanted = {name: setpoint[name] for name in self.setpoints}
+        key = (self._identity, *values, *wanted.items())
+        if key not in _REFERENCES:
+            if len(_REFERENCES) > _MOST_REFERENCES:
+                _REFERENCES.clear()
+            _REFERENCES[key] = super().reference(p, setpoint)
+        return _REFERENCES[key].copy()
 
     def output_values(self, p: Mapping[str, float | Array], z: Array) -> dict[str, Array]:
         return dict(zip(self.outputs, self._evaluated("output_values", p, z), strict=True))

@@ -126,6 +126,16 @@ def test_names_and_text_cannot_break_the_code(cli):
     assert "<script>" not in Path("c/sample.md").read_text()
 
 
+def test_an_export_replaces_an_earlier_one_and_nothing_else(cli):
+    source, own = scenario(GAINS), write("c/main.c", "int main;")
+    text = source.read_text()
+    for flags in (["--as=c", "--out", own], ["--as=fmu", "--out", source], ["--out", source]):
+        code, _, said = cli("export", source, *flags)
+        assert code == 2 and "would be lost" in said
+    assert (own.read_text(), source.read_text()) == ("int main;", text)
+    assert export(cli, source) == export(cli, source)
+
+
 def test_what_c_cannot_do_is_refused(cli):
     changing = scenario(GAINS, event=[{"time": 0.002, "controller": {"estimate": {"i_0": 3}}}])
     own = ROOT / "examples/own_controller/damper.toml"

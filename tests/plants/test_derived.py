@@ -14,7 +14,7 @@ from pbcfmi.export.source import LIBRARY
 from pbcfmi.plants import BUNDLED, twin
 from pbcfmi.plants.form import mass
 from pbcfmi.plants.model import defaults
-from support import write
+from support import ROOT, write
 
 GAINS = {"K_P": 1e-3, "K_I": 0.2, "K_L": 3e4, "sampling": "centred"}
 HEAD = "parameter Real L = 2e-4, C = 3e-4, r = 0.05, Vin = 20; input Real d(start = 0.5), load(start = 8);"
@@ -115,6 +115,16 @@ def test_the_bundled_sources_give_their_handwritten_models(name):
 def test_a_term_outside_the_class_is_named(load, words):
     with pytest.raises(pbcfmi.InputError, match=words):
         pbcfmi.check(scenario(BUCKS["plainly"].replace("- v/load", f"- ({load})")))
+
+
+def test_a_remembered_reference_follows_values_set_points_and_limits():
+    def current(changes):
+        found = pbcfmi.check(ROOT / "examples/cuk/cuk.toml", set=changes | {"event": []})
+        return found["intervals"][0]["reference"]["i_1"]
+
+    assert len({current(c) for c in ({}, {"plant.G_0": 0.13}, {"setpoint.v_2": 31}, {})}) == 3
+    with pytest.raises(pbcfmi.InputError, match="within its limits"):
+        current({"plant.controls.u": [0.1, 0.2]})
 
 
 def test_check_prints_the_form_and_a_sweep_takes_it_along(cli):

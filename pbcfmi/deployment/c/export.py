@@ -19,6 +19,7 @@ from pbcfmi.deployment.c.controller import Controller, template
 from pbcfmi.deployment.c.controllers import controllers
 from pbcfmi.deployment.c.files import files, for_each
 from pbcfmi.deployment.c.proof import Proof, prove, sensitivity
+from pbcfmi.deployment.destination import check_sources
 from pbcfmi.scenario.intervals import assess, sampling_warning
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.tables import Given
@@ -52,6 +53,7 @@ def export_c(
     for controller, bursts in zip(own, proof.bursts, strict=True):
         texts |= files(controller) | _replay(controller, bursts)
         texts[f"{controller.name}.md"] = _usage(controller, verdict)
+    check_sources(folder / name for name in texts)
     for name, content in texts.items():
         write_bytes(folder / name, content.encode())
     return [folder / name for name in texts], verdict
@@ -61,7 +63,7 @@ def _judge(scenario: Scenario, fmu: PlantFmu, proof: Proof, single: bool) -> str
     name, distance = max(proof.distances.items(), key=lambda pair: pair[1])
     verdict = (
         f"With this C in the loop, the run's largest distance from the Python slave's is "
-        f"{distance:.2g} of range, in {name}."
+        f"{distance:.2g} of range{f', in {name}' if distance else ''}."
     )
     if proof.faults:
         doubt = f"its status was not OK at {proof.faults} samples. See what `pbcfmi check` says."

@@ -6,12 +6,13 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from pbcfmi.base.errors import InputError, about
+from pbcfmi.base.errors import about
 from pbcfmi.base.platforms import resolve
 from pbcfmi.base.storage import output_folder, write_bytes
 from pbcfmi.building.loading import note_the_papers_power, read_scenario
 from pbcfmi.deployment.c.controllers import controllers
 from pbcfmi.deployment.c.text import DOUBLE
+from pbcfmi.deployment.destination import check_archive
 from pbcfmi.deployment.native.controller import controller_model
 from pbcfmi.scenario.intervals import assess, sampling_warning
 from pbcfmi.scenario.tables import Given
@@ -31,8 +32,7 @@ def export_fmu(
     """Write the controller. On a grid, each terminal's name is added to the file's."""
     read, path = read_scenario(scenario, set, exporter), Path(out)
     note_the_papers_power(read)
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give --out a file name that ends in .fmu.")
+    check_archive(path, ".fmu")
     with about(read.document.label):
         own = controllers(read, path.stem, DOUBLE)
     if warning := sampling_warning(read, assess(read)):

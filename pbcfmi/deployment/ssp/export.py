@@ -20,6 +20,7 @@ from pbcfmi.cosim.variables import Variable
 from pbcfmi.deployment.c.controller import Controller
 from pbcfmi.deployment.c.controllers import controllers
 from pbcfmi.deployment.c.text import DOUBLE
+from pbcfmi.deployment.destination import check_archive
 from pbcfmi.deployment.native import discrete
 from pbcfmi.deployment.native.controller import controller_model
 from pbcfmi.deployment.native.events import events_model
@@ -53,8 +54,7 @@ def export_ssp(
             f"{read.document.label}: controller.modulation: "
             "other masters cannot switch within a step. Remove it."
         )
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give --out a file name that ends in .ssp.")
+    check_archive(path, ".ssp")
     native = _native_controllers(read)
     output_folder(path.parent)
     if read.setup:

@@ -1,6 +1,6 @@
 /* Replays ${name}_vectors.h, on the target or the host. Returns 0 if every control matches.
  *
- * Define NO_STDIO where there is no printf.
+ * Written by pbcfmi $version. Define NO_STDIO where there is no printf.
  */
 #include <math.h>
 #ifndef NO_STDIO

@@ -1,5 +1,5 @@
 /* Bursts of samples from the co-simulation with $name.c in the loop. Each has the state before it.
- * They hold for the default settings.
+ * Written by pbcfmi $version. They hold for the default settings.
  */
 #include "$name.h"
 
