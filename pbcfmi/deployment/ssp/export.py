@@ -65,7 +65,7 @@ def export_ssp(
     with about(read.document.label):
         fmu = build_plant(read.origin, exporter)
         wire(read, fmu)  # refuses the inputs that a run would
-    plant, theirs = _plant(read, fmu, targets), read.origin.name_of
+    plant, theirs = _plant(read, fmu, exporter, targets), read.origin.name_of
     plant.outputs = [theirs(name) for name in (*read.plant.states, *read.plant.outputs)]
     signals = (*read.plant.outputs, *read.plant.controls, *read.actual.names)
     types = {connector(n): plant.types[theirs(n)] for n in signals if theirs(n) in plant.types}
@@ -143,7 +143,7 @@ def _events(
     return Component(model.fmu(2, platforms), outputs=[v.name for v in outputs], types=types)
 
 
-def _plant(scenario: Scenario, fmu: PlantFmu, platforms: Sequence[str]) -> Component:
+def _plant(scenario: Scenario, fmu: PlantFmu, exporter: str, platforms: Sequence[str]) -> Component:
     """FMPy applies no bindings, so values become the FMU's defaults where there is a source."""
     with about(scenario.document.label):
         if not fmu.source:
@@ -154,7 +154,7 @@ def _plant(scenario: Scenario, fmu: PlantFmu, platforms: Sequence[str]) -> Compo
             )
         else:
             source = configured_source(scenario, fmu)
-            path, values = export_source(source, fmu.exporter, 2, platforms).path, {}
+            path, values = export_source(source, exporter, 2, platforms).path, {}
     archive = Archive(path)
     for name in map(scenario.origin.name_of, scenario.plant.states):
         if archive.variables[name].causality != "output":
