@@ -23,9 +23,10 @@ def text(page):
 
 
 def marked(page):
-    """The first build for Windows takes minutes."""
-    slow = [pytest.mark.slow, pytest.mark.xdist_group("windows")]
-    return pytest.param(page, id=page.stem, marks=slow * ("--platform win64" in text(page)))
+    """The first build for Windows takes minutes, so those tests share a worker."""
+    marks = [pytest.mark.slow] * (page.stem != "README")
+    marks += [pytest.mark.xdist_group("windows")] * ("--platform win64" in text(page))
+    return pytest.param(page, id=page.stem, marks=marks)
 
 
 @pytest.mark.parametrize("page", [marked(page) for page in PAGES if "```" in text(page)])

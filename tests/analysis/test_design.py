@@ -20,12 +20,10 @@ def slowest_period(tables):
     return 2 * np.pi / (ringing if len(ringing) else np.abs(poles)).min()
 
 
-@pytest.mark.parametrize(
-    "seeds", [range(12), pytest.param(range(12, 200), marks=pytest.mark.slow)], ids=["12", "200"]
-)
-def test_random_converters_are_stable_have_margin_and_settle(seeds):
+@pytest.mark.slow
+def test_random_converters_are_stable_have_margin_and_settle():
     missed = []
-    for seed in seeds:
+    for seed in range(200):
         tables = converter(seed)
         period, (name, value) = slowest_period(tables), next(iter(tables["setpoint"].items()))
         event = {"time": period, "setpoint": {name: 1.02 * value}}

@@ -115,6 +115,7 @@ def test_the_incremental_power_balance(seed):
     assert error @ forces == approx(supplied - lost)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_with_exact_estimates_the_lyapunov_function_never_rises(seed):
     assessed, gains = closed(seed, load=0.0)
@@ -144,6 +145,7 @@ def test_a_certified_loop_has_its_poles_on_the_left_beyond_its_rates():
     assert min(map(words.count, ["certified globally", "certified locally", "not certified"])) > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_predicted_equilibrium_is_where_a_simulation_settles(seed):
     assessed, gains = closed(seed, load=0.05)

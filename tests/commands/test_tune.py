@@ -55,6 +55,7 @@ def test_it_never_returns_slower_gains_than_ones_that_will_do(monkeypatch):
     assert found["after"] == found["before"] and found["scenario"]["controller"]["K_P"] == 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("demand", "words"),
     [({"max_current": "60 A"}, "--max-current"), ({"max_deviation": "1 mV"}, "--max-deviation")],

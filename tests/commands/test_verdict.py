@@ -52,6 +52,7 @@ def test_a_thousandth_in_any_parameter_fails_and_is_named(scenario, names):
         assert f"as if {name} were 0.1 % larger" in found["text"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interface", ["co-simulation", "model-exchange"])
 def test_a_right_fmu_never_fails(interface):
     draw = np.random.default_rng(1)

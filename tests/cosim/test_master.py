@@ -200,6 +200,7 @@ def test_a_bad_archive_is_refused(fmu, change, message):
         master.run(1)
 
 
+@pytest.mark.slow
 def test_a_truncated_or_huge_archive_is_refused(fmu, tmp_path, monkeypatch):
     (tmp_path / "cut.fmu").write_bytes(fmu().read_bytes()[:-100])
     with pytest.raises(InputError, match="truncated"):

@@ -63,6 +63,7 @@ def test_dependencies_are_exact(fmu):
     assert inputs["P"] == {"V_d"} and inputs["i_d"] == set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", sorted(source.LIBRARY.glob("Examples/[A-Z]*.mo")), ids=lambda p: p.stem
 )

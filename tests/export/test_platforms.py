@@ -35,6 +35,7 @@ def test_each_folder_holds_a_binary_for_its_machine(cli, fmi):
         assert b"DoStep" in binary
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fmi", [2, 3])
 def test_fmpy_recompiles_the_sources(fmu, fmi):
     tool("gcc")

@@ -19,7 +19,7 @@ from support import boost, tool
 MARKUP = '</pre></script><script>document.title = "ran"</script><img src=x id=injected> $x^$'
 ZOOM = """<script>addEventListener("load", async () => {
   const plot = document.getElementById("signals");
-  await Plotly.relayout(plot, {"xaxis6.range": [10, 20]});
+  await Plotly.relayout(plot, {"xaxis7.range": [10, 20]});
   document.body.dataset.zoom = plot._fullLayout.xaxis3.range;
   document.body.dataset.fetched = performance.getEntriesByType("resource").length;
 })</script></body>"""

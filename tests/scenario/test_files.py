@@ -157,6 +157,7 @@ VALUES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(st.sampled_from(KEYS), VALUES)
 def test_any_value_under_any_key_gives_a_verdict_or_an_input_error(key, value):

@@ -176,6 +176,8 @@ def test_a_set_point_follows_a_profile_in_both_models(interpolation, middle):
         assert np.interp([0, 0.04, 0.1], log["time"], log["v_C_ref"]) == approx([380, middle, 400])
 
 
+@pytest.mark.slow
+@pytest.mark.slow
 @pytest.mark.parametrize("interpolation", ["hold", "linear"])
 def test_a_long_noisy_profile(interpolation):
     t = np.linspace(0, 3, 100_000)
