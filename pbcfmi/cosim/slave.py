@@ -138,7 +138,10 @@ class PythonSlave(Slave):
         self.outputs = {n: units.get(n, "") for n in target.outputs}
         # A slave with a state of its own says where that starts.
         self.sampled = not hasattr(target, "start")
-        self._target, self.optional = target, getattr(target, "optional", ())
+        # A slave may have an attribute of this name for a purpose of its own.
+        if isinstance(optional := getattr(target, "optional", None), list | tuple):
+            self.optional = [n for n in self.inputs if n in optional]
+        self._target = target
 
     def open(
         self, stack: ExitStack, clock: Clock, inputs: list[str], outputs: list[str], io: Array

@@ -222,3 +222,15 @@ master = pbcfmi.Master(1); master.add("slow", Slow()); master.run(80)"""
     termios.tcsetwinsize(theirs, (24, 80))
     subprocess.run([sys.executable, "-c", program], stderr=theirs, check=True)
     assert b"step/s" in os.read(ours, 10_000)
+
+
+def test_an_attribute_optional_that_is_no_list_is_the_slaves_own():
+    class Doubler:
+        inputs, outputs, optional = ["x"], ["y"], True
+
+        def step(self, t, h, x):
+            return 2 * x
+
+    master = pbcfmi.Master(0.1)
+    master.add("own", Doubler(), values={"x": 3})
+    assert master.run(0.2)["own.y"].tolist() == [6, 6, 6]
