@@ -88,9 +88,12 @@ class ScenarioController:
         self._time = t
         given = {n: x for n, x in zip(self.inputs, inputs, strict=False) if x is not None}
         told = {name.removesuffix("_ref"): given[name] for name in self.optional if name in given}
-        believed, controls = self._scenario.believed, dict[str, float]()
-        changing = dict(zip(believed.names, _at(believed.curve, t, h), strict=True))
-        designs = self._designs(tuple((changing | told).items()) if told else None)
+        changed, controls = None, dict[str, float]()
+        if told:
+            believed = self._scenario.believed
+            scheduled = dict(zip(believed.names, _at(believed.curve, t, h), strict=True))
+            changed = tuple((scheduled | told).items())
+        designs = self._designs(changed)
         for k, chain in enumerate(self._running):
             latest = given | (designs[k] if designs else {})
             for stage in chain:

@@ -30,8 +30,8 @@ ARGUMENTS = [Value("c", RECORD), Value("c->config.step", REAL)]
 _SINGLE_PRECISION = 1e-3  # Newton's error after such a step is its square
 
 
-def template(name: str) -> Template:
-    return Template(resources.files(__package__).joinpath("templates", name).read_text("utf-8"))
+def template(name: str, package: str | None = __package__) -> Template:
+    return Template(resources.files(str(package)).joinpath("templates", name).read_text("utf-8"))
 
 
 @dataclass(frozen=True)

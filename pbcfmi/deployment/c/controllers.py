@@ -7,9 +7,7 @@ from pbcfmi.running.wiring import diagrams
 from pbcfmi.scenario.scenario import Scenario
 
 
-def controllers(
-    scenario: Scenario, name: str, precision: text.Precision, longest_delay: int = 1
-) -> list[Controller]:
+def controllers(scenario: Scenario, name: str, precision: text.Precision) -> list[Controller]:
     """One for each station. Refuses what the C could not do as the Python slave does."""
     if not scenario.setup:
         raise InputError(
@@ -26,7 +24,7 @@ def controllers(
     found, title = [], scenario.resolved["description"] or scenario.document.name
     own = diagrams(scenario, scenario.delay)
     names = text.identifiers(f"{name}_{diagram.first.station.name}" for diagram in own)
-    longest = max(longest_delay, scenario.delay)
+    longest = max(1, scenario.delay)
     for diagram, legal in zip(own, names.values(), strict=True):
         with about("a controller in C finds its own reference", ", and "):
             diagram.reference_fields()

@@ -1,15 +1,14 @@
 """An FMU that has no continuous states and only steps, on the built-in exporter's runtime."""
 
 import io
-import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from importlib import resources
-from string import Template
+from functools import partial
 from xml.etree.ElementTree import SubElement
 
 from pbcfmi import __version__
 from pbcfmi.base.storage import write_zip
+from pbcfmi.deployment.c import controller
 from pbcfmi.export.builtin import description as xml
 from pbcfmi.export.builtin.binaries import code_entries
 from pbcfmi.export.builtin.printer import braced, c_string
@@ -24,10 +23,7 @@ _KINDS = {
     "parameter": ("parameter", "fixed", "PARAMETER"),
     "tunable": ("parameter", "tunable", "TUNABLE"),
 }
-
-
-def template(name: str) -> Template:
-    return Template(resources.files(__package__).joinpath("templates", name).read_text("utf-8"))
+template = partial(controller.template, package=__package__)
 
 
 @dataclass(frozen=True)
@@ -65,7 +61,7 @@ class Discrete:
     def fmu(self, fmi: int, platforms: Sequence[str]) -> bytes:
         code = self._model_code()
         content = repr((self._description("", fmi), code, self.step, self.apart))
-        token = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, content)}}}"
+        token = xml.token_of(content)
         files = {"model.c": f"#define TOKEN {c_string(token)}\n{code}", "step.c": self.step}
         files |= {"discrete.h": template("discrete.h").template, **self.apart}
         sources = {name: text.encode() for name, text in files.items()}
@@ -117,11 +113,7 @@ class Discrete:
         listed = SubElement(root, "ModelVariables")
         # As in a plant's FMU, FMI 2.0 leaves time out, so that an index is a value reference.
         for reference, v in list(enumerate(self._with_time))[fmi == 2 :]:
-            head, own = _attributes(v, reference)
-            if fmi == 2:
-                SubElement(SubElement(listed, "ScalarVariable", head), v.type, own)
-            else:
-                SubElement(listed, xml.FMI3_TYPES.get(v.type, v.type), head | own)
+            xml.add_variable(listed, v.type, *_attributes(v, reference), fmi)
         structure = SubElement(root, "ModelStructure")
         outputs = [str(k) for k, v in enumerate(self._with_time) if v.kind == "output"]
         for tag in ("Output", "InitialUnknown"):

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +59,7 @@ def export_ssp(
     native = _native_controllers(read)
     output_folder(path.parent)
     if read.setup:
-        late = read_scenario(read.document.changed(_a_step_late(read)))
+        late = replace(read, delay=max(1, read.delay))
         if warning := sampling_warning(late, assess(late)):
             _log.warning("other masters apply the control a step late, and then %s", warning)
 
@@ -97,12 +98,6 @@ def export_ssp(
     )
     _log.info("Run it with a step of %g s.%s", read.clock.step, needs)
     return path
-
-
-def _a_step_late(scenario: Scenario) -> dict[str, Any]:
-    """The changes that give these very gains a sample of delay."""
-    gains = {f"controller.{name}": gain for name, gain in scenario.designed.items()}
-    return gains | {"controller.delay": max(1, scenario.delay)}
 
 
 def _native_controllers(scenario: Scenario) -> list[Controller]:

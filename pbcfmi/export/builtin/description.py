@@ -2,6 +2,7 @@
 
 import html
 import re
+import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
@@ -15,7 +16,7 @@ from pbcfmi.export.builtin.symbols import derivative
 
 SOURCE_FILE = "all.c"
 VARIABLE_COLUMNS = ("Variable", "Kind", "Default", "Unit", "Description")
-FMI3_TYPES = {"Real": "Float64", "Integer": "Int32"}
+_FMI3_TYPES = {"Real": "Float64", "Integer": "Int32"}
 
 
 def model_description(ode: Ode, name: str, token: str, fmi: int) -> bytes:
@@ -43,6 +44,11 @@ def model_description(ode: Ode, name: str, token: str, fmi: int) -> bytes:
     _add_variables(SubElement(root, "ModelVariables"), ode, fmi)
     _add_structure(SubElement(root, "ModelStructure"), ode, fmi)
     return xml_bytes(root)
+
+
+def token_of(content: str) -> str:
+    """It names a model's content, so two builds of one source share it."""
+    return f"{{{uuid.uuid5(uuid.NAMESPACE_OID, content)}}}"
 
 
 def description_root(name: str, token: str, description: str, fmi: int) -> Element:
@@ -163,10 +169,17 @@ def _add_variables(parent: Element, ode: Ode, fmi: int) -> None:
             own["start"] = str(v.typed(ode.defaults[v.symbol])).lower()
         if v.symbol in state_of:
             own["derivative"] = str(index[state_of[v.symbol]])
-        if fmi == 2:
-            SubElement(SubElement(parent, "ScalarVariable", head), v.type, own)
-        else:
-            SubElement(parent, FMI3_TYPES.get(v.type, v.type), head | own)
+        add_variable(parent, v.type, head, own, fmi)
+
+
+def add_variable(
+    parent: Element, type: str, head: dict[str, str], own: dict[str, str], fmi: int
+) -> None:
+    """`head` has the attributes of any variable, and `own` those of its type."""
+    if fmi == 2:
+        SubElement(SubElement(parent, "ScalarVariable", head), type, own)
+    else:
+        SubElement(parent, _FMI3_TYPES.get(type, type), head | own)
 
 
 def _add_structure(parent: Element, ode: Ode, fmi: int) -> None:

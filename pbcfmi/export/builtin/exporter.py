@@ -1,6 +1,5 @@
 """From Modelica source to an FMU file."""
 
-import uuid
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -28,9 +27,8 @@ def export(source: Source, target: Path, fmi: int, platforms: Sequence[str]) -> 
         code = model_code(ode, _NO_TOKEN)
     except RecursionError:
         raise UnsupportedError("expressions that are nested this deeply") from None
-    # The token names the model's content, so two builds of one source share it.
     content = description.model_description(ode, source.name, "", fmi).decode() + code
-    token = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, content)}}}"
+    token = description.token_of(content)
 
     stepping = ("methods.c", "integrator.c")
     sources = {name: (RUNTIME / name).read_bytes() for name in ("algebra.c", *stepping)}
