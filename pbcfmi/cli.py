@@ -45,14 +45,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
 class _Notes(logging.Handler):
     """On standard error, so that standard output stays the command's result."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._shown: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
+        # A command may open one FMU several times, and each time would warn of the same.
+        if record.getMessage() in self._shown:
+            return
+        self._shown.add(record.getMessage())
         level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
         print(level + record.getMessage(), file=sys.stderr, flush=True)
 
 
 def _set_up_process() -> None:
-    if not any(isinstance(handler, _Notes) for handler in _log.handlers):
-        _log.addHandler(_Notes())
+    _log.handlers = [h for h in _log.handlers if not isinstance(h, _Notes)] + [_Notes()]
     _log.setLevel(logging.INFO)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a Windows code page has no γ

@@ -8,8 +8,8 @@ from hypothesis import HealthCheck, settings
 
 import pbcfmi
 from pbcfmi import cli as command_line
-from pbcfmi.export import openmodelica
 from pbcfmi.export.libraries import find_libraries
+from pbcfmi.export.openmodelica import location
 
 pytest.register_assert_rewrite("support")
 settings.register_profile(
@@ -20,7 +20,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-_find_omc = openmodelica.find_omc
+_find_omc = location.find_omc
 
 
 def pytest_addoption(parser):
@@ -30,20 +30,34 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     os.environ["PBCFMI_CACHE"] = str(config.cache.mkdir("pbcfmi"))
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    # "auto" means the built-in exporter, unless a test asks for `sees_omc`.
-    openmodelica.find_omc = lambda: None
+    # "auto" means the built-in exporter, unless a test is marked `openmodelica`.
+    os.environ.setdefault("PBCFMI_TEST_OMC", str(_find_omc() or ""))
+    os.environ.pop("OPENMODELICAHOME", None)
+    os.environ["XDG_DATA_HOME"] = str(config.cache.mkdir("data"))
+    location.find_omc = lambda: None
 
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("slow") and not item.config.getoption("--slow"):
         pytest.skip("it is slow; --slow runs it")
-    if item.get_closest_marker("openmodelica") and not _find_omc():
-        pytest.skip("OpenModelica's omc is not installed")
+    if item.get_closest_marker("openmodelica") and not os.environ["PBCFMI_TEST_OMC"]:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("OpenModelica is not installed")
 
 
 @pytest.fixture
 def sees_omc(monkeypatch):
-    monkeypatch.setattr(openmodelica, "find_omc", _find_omc)
+    monkeypatch.setattr(location, "find_omc", _find_omc)
+
+
+@pytest.fixture(autouse=True)
+def omc(request, monkeypatch):
+    """The real compiler, which only the tests marked `openmodelica` can find."""
+    if not request.node.get_closest_marker("openmodelica"):
+        return None
+    request.getfixturevalue("sees_omc")
+    path = Path(os.environ["PBCFMI_TEST_OMC"])
+    monkeypatch.setenv("OPENMODELICAHOME", str(path.parents[1]))
+    return path
 
 
 @pytest.fixture(autouse=True)

@@ -49,8 +49,7 @@ def build(
         paths.append(output_folder(out) / f"{source.name}.fmu")
         write_bytes(paths[-1], built.path.read_bytes())
         _log.info("Wrote %s (FMI %d.0, %s exporter)", paths[-1], fmi, built.exporter)
-        archive = Archive(built.path)
-        for doubt in filter(None, (archive.co_simulation_doubt(), archive.unset_doubt())):
+        for doubt in Archive(built.path).doubts_for_other_tools():
             _log.warning(doubt)
     return paths
 

@@ -8,10 +8,11 @@ from typing import Any
 from pbcfmi.base.errors import InputError, about
 from pbcfmi.base.storage import json_bytes, write_bytes
 from pbcfmi.building.plant import PlantFmu
+from pbcfmi.cosim.archive import EQUATIONS, Archive
 
 
 def derived_form(fmu: PlantFmu, controls: Mapping[str, tuple[float, float]]) -> dict[str, Any]:
-    key = hashlib.sha256(repr(list(controls)).encode()).hexdigest()[:12]
+    key = hashlib.sha256(repr(list(controls.items())).encode()).hexdigest()[:12]
     if not (path := fmu.path.with_name(f"{fmu.path.name}.{key}.json")).is_file():
         if not fmu.source:
             raise InputError(
@@ -20,6 +21,7 @@ def derived_form(fmu: PlantFmu, controls: Mapping[str, tuple[float, float]]) -> 
             )
         from pbcfmi.export.derive.form import derive  # only then is SymPy needed
 
+        equations = Archive(fmu.path).read(EQUATIONS)
         with about("plant.modelica"):
-            write_bytes(path, json_bytes(derive(fmu.source, list(controls))))
+            write_bytes(path, json_bytes(derive(fmu.source, controls, equations)))
     return json.loads(path.read_bytes())

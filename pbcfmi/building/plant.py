@@ -12,7 +12,7 @@ from pbcfmi.base.units import same_unit
 from pbcfmi.building.structure import structural_values
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.cosim.fmu import FmuSlave
-from pbcfmi.export import cache
+from pbcfmi.export import choice
 from pbcfmi.export.open_loop import check_open_loop
 from pbcfmi.export.source import Source
 from pbcfmi.plants.derived import Derived
@@ -48,12 +48,12 @@ def build_plant(origin: Origin, exporter: str = "auto") -> PlantFmu:
 
 def export_source(
     source: Source, exporter: str, fmi: int = 2, targets: Iterable[str] = ()
-) -> cache.Built:
+) -> choice.Built:
     """Build, and check a bundled plant against its Python model."""
     verify = None
     if source.name in plants.BUNDLED and source == bundled_source(source.name):
         verify = partial(check_open_loop, plant=plants.BUNDLED[source.name]())
-    return cache.export(source, exporter, fmi, targets, verify)
+    return choice.export(source, exporter, fmi, targets, verify)
 
 
 def plant_slave(scenario: Scenario, fmu: PlantFmu) -> FmuSlave:

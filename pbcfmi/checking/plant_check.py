@@ -23,6 +23,8 @@ WINDOW = 1000
 # them be, over a window; a probe's are so short that only rounding is left.
 _IN_A_RUN, _IN_A_PROBE, _IF_STIFF = 1e-4, 1e-8, 1e-5
 _FOREIGN_IN_A_RUN, _FOREIGN_IN_A_PROBE = 1e-2, 2e-5
+# Modelica's ideal switches have a resistance when closed and a conductance when open.
+_WITH_SWITCHES = 1e-5
 _RESOLUTION, _FOREIGN_RESOLUTION = 0.03, 0.005
 
 
@@ -47,6 +49,8 @@ def plant_check(scenario: Scenario, fmu: PlantFmu, run: Replay | None = None) ->
     except (InputError, RunError) as error:
         notes.append(f"A probe of it did not run: {error}")
     else:
+        if scenario.pwm and not scenario.blocks and archive.description.numberOfEventIndicators:
+            allowed = max(allowed, _WITH_SWITCHES)
         replay = Replay(plant, record.actual, record.u[0], len(record.times), scenario.blocks)
         replay(record.times, record.z, record.u)
         spans = _spans(plant, replay.extremes, 1e-3)

@@ -24,6 +24,25 @@ class Record:
     u: Array
 
 
+def _as_gates(duties: Array) -> Array:
+    """Return levels of 0 and 1, one row for each step, whose running mean follows the duties.
+
+    A switched model has no meaning between those two levels.
+    """
+    return np.diff(np.round(np.cumsum(duties, axis=0)), axis=0, prepend=0)
+
+
+def _conducting_rows(z: Array, units: list[str]) -> int:
+    """Count the rows before a current first stops at 0.
+
+    The open loop rings, so it can make a diode block that never does so in the run.
+    """
+    currents = np.abs(z[:, [unit == "A" for unit in units]])
+    has_flowed = np.maximum.accumulate(currents)
+    (stopped,) = np.nonzero((currents < 1e-6 * has_flowed).any(axis=1))
+    return max(2, int(stopped[0])) if len(stopped) else len(z)
+
+
 class Probe:
     def __init__(self, scenario: Scenario, fmu: PlantFmu) -> None:
         self._scenario, self._fmu = scenario, fmu
@@ -46,6 +65,8 @@ class Probe:
             self._scenario.origin.name_of,
         )
         step = max(resolution / self.fastest, 1 / self._slowest / _MOST_STEPS)
+        if scenario.pwm:  # so that the ripple is no larger than in the run
+            step = min(step, scenario.clock.step / 2)
         if grain := self.slave.internal_step:
             step = 2 * grain * max(1, round(step / grain / 2))
         # Under a constant-power load the open loop may be unstable.
@@ -65,6 +86,8 @@ class Probe:
             0.95, 1.05, (_STAGES, len(names))
         )
         inputs = Curve.join([Curve.through(knots, levels)] if names else [], clock)
+        if scenario.pwm:
+            knots, u = step * np.arange(_STAGES * each), _as_gates(np.repeat(u, each, axis=0))
         controls = Curve.join([Curve.through(knots, u)], clock)
 
         system, blocks = System(), []
@@ -77,6 +100,8 @@ class Probe:
             np.concatenate(blocks),
             {n: x for n, x in self._first.items() if n not in names},
         )
+        if scenario.pwm and not scenario.blocks:
+            rows = rows[: _conducting_rows(rows[:, 1:], list(plant.states.values()))]
         times = rows[:, 0]
         return Record(
             clock.step, Timeline(fixed, names, inputs), times, rows[:, 1:], controls.at(times)

@@ -55,7 +55,7 @@ def make_parser() -> argparse.ArgumentParser:
                 "--exporter",
                 choices=choices,
                 default="auto",
-                help="auto takes OpenModelica if it is installed",
+                help="auto takes OpenModelica if it is installed, and else or if that fails the built-in one",
             )
         return sub.add_argument
 
@@ -132,6 +132,10 @@ def make_parser() -> argparse.ArgumentParser:
     add("--float32", action="store_true", help="for C: in single precision")
     add("--fmi", type=int, choices=(2, 3), default=2, help="for an FMU: the version; default: 2")
     add("--platform", **platforms)
+
+    add = command("setup", "list what is installed, or install OpenModelica")
+    add("tool", nargs="?", choices=("openmodelica",), help="download this from conda-forge")
+    add("--prefix", metavar="DIR", help="install into this folder; default: your data folder")
 
     add = command("new", "write a commented scenario to edit")
     add("name", metavar="NAME")

@@ -12,14 +12,25 @@ from typing import Any
 import fmpy
 
 from pbcfmi.base import limits, platforms
-from pbcfmi.base.errors import InputError, suggest
+from pbcfmi.base.errors import InputError, RunError, suggest
 from pbcfmi.base.units import BaseUnit
 from pbcfmi.cosim.variables import Variable, scalars
 
 CO_SIMULATION, MODEL_EXCHANGE = INTERFACES = ("co-simulation", "model-exchange")
 NOTES = "extra/pbcfmi/notes.json"
+EQUATIONS = "extra/pbcfmi/equations.xml"
+"""OpenModelica's dump of the equations, from which a Python model can be derived."""
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
+
+
+def validate(fmu: Path) -> None:
+    """Refuse an FMU of our own making that is not valid FMI, before anyone gets it."""
+    from fmpy.validation import validate_fmu
+
+    if problems := validate_fmu(str(fmu)):
+        listed = "\n".join(f"  {problem}" for problem in problems[:10])
+        raise RunError(f"{fmu.name} fails FMPy's validation:\n{listed}")
 
 
 class Archive:
@@ -54,6 +65,9 @@ class Archive:
         """The values of parameters that shaped its equations, where it says."""
         self.unset: dict[str, bool] = notes.get("unset", {})
         """Parameters that its source gave no value, and whether each has a start to stand in."""
+        self.hidden_switches: list[str] = notes.get("hidden_switches", [])
+        """The parts of its source that switch with time, and for which it has no events."""
+        self._terminates: bool = notes.get("terminates", False)
         self.base_units = {
             unit.name: BaseUnit(*(getattr(unit.baseUnit, key) for key in BaseUnit._fields))
             for unit in self.description.unitDefinitions
@@ -102,6 +116,24 @@ class Archive:
         return (
             f"{self.description.modelName} has events, and OpenModelica's Co-Simulation can miss "
             "them without a word. Only this FMU's Model Exchange side is reliable: choose that."
+        )
+
+    def doubts_for_other_tools(self) -> list[str]:
+        """Return the warnings for whoever takes it to another importer."""
+        doubts = [self.co_simulation_doubt(), self.unset_doubt(), self.switching_doubt()]
+        if self._terminates:
+            doubts.append(
+                f"{self.description.modelName} calls terminate(), at which OpenModelica's FMUs crash other "
+                "tools than pbcfmi. For those, write an assert in its place."
+            )
+        return list(filter(None, doubts))
+
+    def switching_doubt(self) -> str | None:
+        if not self.hidden_switches:
+            return None
+        return (
+            f"OpenModelica makes no events in {', '.join(self.hidden_switches)}, so a solver can "
+            "step over a short pulse from there. Write its conditions as equations."
         )
 
     def needs_rebuild(self, name: str) -> bool:
@@ -155,6 +187,10 @@ class Archive:
 
     def has(self, entry: str) -> bool:
         return entry in self._entries
+
+    def read(self, entry: str) -> bytes | None:
+        with zipfile.ZipFile(self.path) as archive:
+            return archive.read(entry) if self.has(entry) else None
 
     def unpack(self, folder: Path) -> None:
         try:

@@ -17,6 +17,7 @@ from pbcfmi.cosim.slave import STEP, address
 from pbcfmi.timing import Array, Clock
 
 _BDF = 2
+_STEPS_WITHOUT_EVENTS = 200_000
 _REASONS = {
     methods.STUCK: "no step is short enough after t = {t:.9g} s: the solution diverges, or leaves "
     "the range in which the model is defined.",
@@ -53,7 +54,13 @@ class Solver:
             **{"t": clock.start, "last_crossing": clock.start, "h": math.inf, "step": clock.step},
             "slack": 1e-10 * clock.step + 4 * math.ulp(max(-clock.start, clock.stop)),
             "chatter": 1e-4 * (clock.stop - clock.start),
+            "longest": math.inf,
+            "terminated": instance.terminated.ctypes.data,
         }
+        if instance.archive.hidden_switches:
+            fields["longest"] = (clock.stop - clock.start) / _STEPS_WITHOUT_EVENTS
+        if by_openmodelica:  # its function for this gives 1, whatever the model says
+            self._arrays["nominal"][:], fields["get_nominals"] = _declared_nominals(instance), 0
         for field, value in fields.items():
             self._memory[field] = value
         self._stack, step = stack, events.step().address
@@ -71,8 +78,12 @@ class Solver:
             self._add_cvode()
         return status
 
-    def explain(self, status: int) -> str:
-        return _REASONS[status].format(t=self.time)
+    def explain(self, status: int, errors: list[str]) -> list[str]:
+        """Return the sentences on a failure of the solver, given the FMU's last errors."""
+        if errors and status == methods.STUCK and self._memory["recovers"][0]:
+            # Every step was tried again until it was too short, so the FMU's reason is the cause.
+            return [f"it cannot pass t = {self.time:.9g} s: {errors[-1]}"]
+        return [_REASONS[status].format(t=self.time), *errors]
 
     def _add_cvode(self) -> None:
         try:
@@ -139,6 +150,11 @@ class Solver:
             self._memory[field] = address(cvode[name])
         self._memory["cv_data"] = address(core["N_VGetArrayPointer"])
         self._memory["cvode"], self._memory["cv_x"] = solver.value, state.value
+
+
+def _declared_nominals(instance: Instance) -> list[float]:
+    states = (entry.variable.derivative for entry in instance.archive.description.derivatives)
+    return [float(state.nominal or 1) for state in dict.fromkeys(states)]
 
 
 def _sizes(instance: Instance) -> tuple[int, int]:

@@ -8,7 +8,7 @@ from numba import types
 
 from pbcfmi.compiled.jit import caller, doubles, helper, integers, kernel
 from pbcfmi.cosim.exchange_methods import STUCK, interpolate, take_step
-from pbcfmi.cosim.exchange_model import MODEL, access, copy, move, plain, with_array
+from pbcfmi.cosim.exchange_model import MODEL, access, copy, move, plain, with_array, with_time
 from pbcfmi.cosim.loop import DISCARD, DUE, ENDED
 from pbcfmi.timing import SAME_INSTANT
 
@@ -33,10 +33,12 @@ def _clear(c: Any) -> Any:
 
 
 @helper
-def _crossed(c: Any) -> int:
+def _crossed(c: Any, t: float) -> int:
     """Read the indicators where the FMU is. Gives _EVENT if one has changed its side."""
     status = 0
     if c.lazy:
+        # Setting the time again makes it forget that it has computed the rates.
+        with_time(c.set_time, (c.instance, t))
         status = access(c.getter, (c.instance, c.get_references, c.outputs, c.seen, c.outputs))
     if status < DISCARD:
         status = with_array(c.get_indicators, (c.instance, c.z, c.indicators))
@@ -53,6 +55,7 @@ def _handle_event(c: Any, inputs: int) -> int:
     """Iterate until the discrete states rest. `inputs` is the address of new ones, or 0."""
     status, at, new_nominals = 0, c.info, c.starting
     if not c.starting:
+        integers(c.terminated)[0] = 0
         status = plain(c.enter_event, (c.instance,))
     if inputs and status < DISCARD:
         copy(inputs, c.applied, c.inputs)
@@ -69,13 +72,15 @@ def _handle_event(c: Any, inputs: int) -> int:
             break
         if count == MOST_EVENTS:
             return ITERATES
+    if status < DISCARD and integers(c.terminated)[0]:
+        return ENDED
     c.next_event = doubles(at)[_TIME] if integers(at)[_IS_TIMED] else math.inf
     c.starting = c.has_slope = c.stiff = c.strained = 0
     if status < DISCARD:
         status = plain(c.leave_event, (c.instance,))
     if status < DISCARD and c.n:
         status = with_array(c.get_states, (c.instance, c.x, c.n))
-    if status < DISCARD and c.n and new_nominals:
+    if status < DISCARD and c.n and new_nominals and c.get_nominals:
         status = with_array(c.get_nominals, (c.instance, c.nominal, c.n))
     if status < DISCARD and c.indicators:
         status = with_array(c.get_indicators, (c.instance, c.z_before, c.indicators))
@@ -92,7 +97,7 @@ def _locate(c: Any) -> int:
         interpolate(c, t)
         status = move(c, t, c.x)
         if status < DISCARD:
-            status = _crossed(c)
+            status = _crossed(c, t)
         if status >= DISCARD:
             return status
         before, after = (before, t) if status == _EVENT else (t, after)
@@ -103,15 +108,16 @@ def _locate(c: Any) -> int:
 @helper
 def _advance(c: Any, end: float) -> int:
     """One completed step of the integrator."""
+    reach = c.longest
     if c.indicators:
         # Two crossings in one step would hide each other, so steps grow slowly after each.
-        reach = max(0.25 * (c.t - c.last_crossing), 1e-3 * c.step)
-        end = end if end - c.t < 1.01 * reach else c.t + reach
+        reach = min(reach, max(0.25 * (c.t - c.last_crossing), 1e-3 * c.step))
+    end = end if end - c.t < 1.01 * reach else c.t + reach
     while True:
         status = take_step(c, end)
         if status >= DISCARD:
             return status
-        found = _crossed(c) if c.indicators else 0
+        found = _crossed(c, c.t) if c.indicators else 0
         if found == _EVENT:
             found = _locate(c)
         if found != DISCARD or c.t - c.t_before <= c.slack:
@@ -120,11 +126,13 @@ def _advance(c: Any, end: float) -> int:
         copy(c.x_before, c.x, c.n)
     if found >= DISCARD:
         return found
-    info = _clear(c)
+    info, integers(c.terminated)[0] = _clear(c), 0
     status = _complete(c.complete_step, (c.instance, 1, c.info, c.info + 4))
     if status >= DISCARD:
         return status
-    return ENDED if info[_TERMINATE] else _EVENT if info[_AGAIN] else found
+    if info[_TERMINATE] or integers(c.terminated)[0]:
+        return ENDED
+    return _EVENT if info[_AGAIN] else found
 
 
 @helper

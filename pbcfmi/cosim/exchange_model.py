@@ -32,6 +32,7 @@ MODEL = np.dtype(
     [
         *[(name, np.int64) for name in (*FUNCTIONS, *ACCESS, *CVODE, *ARRAYS)],  # addresses
         *[(name, np.int64) for name in ("n", "indicators", "inputs", "outputs")],
+        ("terminated", np.int64),  # the address of a flag by which the FMU may ask to end
         ("starting", np.int64),
         ("lazy", np.int64),  # it computes what the rates do not need only when an output is read
         ("recovers", np.int64),  # from a failed evaluation, whatever status that gave
@@ -40,6 +41,7 @@ MODEL = np.dtype(
         ("stiff", np.int64),
         *[(name, np.float64) for name in ("t", "t_before", "h", "h_taken", "cv_origin")],
         *[(name, np.float64) for name in ("next_event", "last_crossing", "step", "slack")],
+        ("longest", np.float64),  # of the integrator's steps
         ("chatter", np.float64),  # the time within which too many events are one fault
     ]
 )

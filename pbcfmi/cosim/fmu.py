@@ -2,16 +2,17 @@
 
 import ctypes
 import logging
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from fmpy import fmi2
 
-from pbcfmi.base.errors import InputError
+from pbcfmi.base.errors import InputError, RunError
 from pbcfmi.cosim import loop
 from pbcfmi.cosim.archive import CO_SIMULATION, Archive
+from pbcfmi.cosim.console import Printed
 from pbcfmi.cosim.instance import Instance
 from pbcfmi.cosim.slave import Slave
 from pbcfmi.cosim.variables import by_element
@@ -52,7 +53,7 @@ class FmuSlave(Slave):
         self.outputs = {
             v.name: v.unit for v in numbers if v.causality == "output" or v.name in watched
         }
-        self.base_units = archive.base_units
+        self.base_units, self.prints = archive.base_units, archive.by_openmodelica
         self._direct = {name: set[str]() for name in watched} | archive.direct_inputs()
         self._instance: Instance = None  # type: ignore[assignment]
         if self.interface == CO_SIMULATION:
@@ -82,7 +83,7 @@ class FmuSlave(Slave):
         archive, self.error = self._archive, None
         if self.interface == CO_SIMULATION and (doubt := archive.co_simulation_doubt()):
             _log.warning(doubt)
-        if doubt := archive.unset_doubt(self.values):
+        for doubt in filter(None, (archive.unset_doubt(self.values), archive.switching_doubt())):
             _log.warning(doubt)
         self._set = [archive.variables[name] for name in inputs]
         self._get = [archive.variables[name] for name in outputs]
@@ -114,6 +115,17 @@ class FmuSlave(Slave):
         self._read()
         return 0
 
+    def hear(self, messages: Sequence[Printed]) -> None:
+        for status, text in messages if self._instance else ():
+            self._instance.messages.hear(status, text.encode())
+
+    def check_steps(self) -> None:
+        if self.interface == CO_SIMULATION and self._instance.terminated[0]:
+            raise RunError(
+                f"{self._archive.description.modelName} called terminate(), which OpenModelica's "
+                "Co-Simulation does not obey. Run it by Model Exchange."
+            )
+
     def ended_at(self, status: int, reached: float) -> float | None:
         if self._solver:
             return self._solver.time if status == loop.ENDED else None
@@ -131,13 +143,15 @@ class FmuSlave(Slave):
     def explain(self, status: int) -> str:
         status, instance = getattr(self.error, "status", status), self._instance
         causes = [] if instance is None else list(instance.messages.errors)
+        if self._archive.by_openmodelica:  # the earlier ones are of steps that were tried again
+            causes = causes[-1:]
         if instance:
             instance.running &= status not in (3, 4)
             instance.fatal = status == 4
         if isinstance(self.error, InputError):
             return str(self.error)
         if status not in _STATUSES and self._solver:
-            causes.insert(0, self._solver.explain(status))
+            causes = self._solver.explain(status, causes)
         unexplained = self.error or f"it returned the FMI status '{_STATUSES.get(status, status)}'"
         return " ".join(causes) or str(unexplained)
 

@@ -3,17 +3,17 @@
 import contextlib
 import ctypes
 import os
-import sys
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from fmpy import fmi2, fmi3
 
 from pbcfmi.base.errors import InputError
-from pbcfmi.cosim import python_fmu
+from pbcfmi.cosim import console, python_fmu
 from pbcfmi.cosim.archive import MODEL_EXCHANGE, Archive
 from pbcfmi.cosim.messages import CATEGORIES, Messages
 from pbcfmi.cosim.slave import address
@@ -39,6 +39,8 @@ class Instance:
         self.running = False
         """Whether it is in a state in which FMI allows it to be terminated."""
         self.fatal = False
+        self.terminated = np.zeros(1, np.int32)
+        """It becomes 1 when the model of an OpenModelica FMU calls terminate()."""
         self._arrays: dict[int, list[Any]] = {}
 
         scratch = tempfile.TemporaryDirectory(prefix="pbcfmi-", ignore_cleanup_errors=True)
@@ -60,6 +62,8 @@ class Instance:
                 f"{archive.path}: {cause}. Export it again for this machine."
             ) from None
         stack.callback(self._close)
+        if archive.by_openmodelica:
+            self._catch_terminate()
 
     def instantiate(self) -> None:
         """With only warnings and errors logged, since some FMUs would trace every call."""
@@ -67,7 +71,7 @@ class Instance:
             logger = {"callbacks": self.messages.fmi2_callbacks(self._folder)}
         else:
             logger = {"logMessage": lambda _, status, __, text: self.messages.hear(status, text)}
-        with self.quiet(), python_fmu.own_modules(self._folder):
+        with python_fmu.own_modules(self._folder):
             try:
                 self.api.instantiate(**logger)
             except Exception:  # it may say why only if logging is on
@@ -90,14 +94,12 @@ class Instance:
 
     def enter_initialisation(self, clock: Clock) -> None:
         times = {"tolerance": _TOLERANCE, "startTime": clock.start}
-        with self.quiet():
-            if self.fmi == 2:
-                self.api.setupExperiment(**times)
-            self.api.enterInitializationMode(**(times if self.fmi == 3 else {}))
+        if self.fmi == 2:
+            self.api.setupExperiment(**times)
+        self.api.enterInitializationMode(**(times if self.fmi == 3 else {}))
 
     def exit_initialisation(self) -> None:
-        with self.quiet():
-            self.api.exitInitializationMode()
+        self.api.exitInitializationMode()
         self.running = True
 
     def get(self, variables: Sequence[Variable]) -> list[Any]:
@@ -121,23 +123,12 @@ class Instance:
         own = name_in_3 if name_in_3 and self.fmi == 3 else name
         return address(getattr(self.api.dll, f"fmi{self.fmi}{own}"))
 
-    @contextlib.contextmanager
-    def quiet(self) -> Iterator[None]:
-        """OpenModelica's solver prints to C's standard output, past the FMI logger."""
-        if not self.archive.by_openmodelica:
-            yield
-            return
-        libc = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
-        libc.fflush(None)
-        saved = os.dup(1)
-        try:
-            with Path(os.devnull).open("wb") as nowhere:
-                os.dup2(nowhere.fileno(), 1)
-            yield
-        finally:
-            libc.fflush(None)
-            os.dup2(saved, 1)
-            os.close(saved)
+    def _catch_terminate(self) -> None:
+        """Replace the function that OpenModelica calls for terminate(), which would crash."""
+        self._on_terminate = ctypes.CFUNCTYPE(None)(lambda: self.terminated.fill(1))
+        with contextlib.suppress(ValueError):  # the FMU does not export the pointer
+            pointer = ctypes.c_void_p.in_dll(self.api.dll, "omc_terminate")
+            pointer.value = address(self._on_terminate)
 
     def _remember(self, variables: Iterable[Variable]) -> None:
         """An array is set whole, and during a run FMI allows no get after a set."""
@@ -157,7 +148,8 @@ class Instance:
     def _close(self) -> None:
         if self.fatal:  # FMI allows no call after that
             return
-        with self.quiet():
+        prints = self.archive.by_openmodelica
+        with console.captured(lambda _: None) if prints else contextlib.nullcontext():
             if self.running:
                 with contextlib.suppress(Exception):  # the results are already in
                     self.api.terminate()

@@ -42,6 +42,9 @@ class Messages:
         text = (message or b"").decode(errors="replace").strip()
         # FMI writes a variable as #r4# or #4#, and a number sign as ##.
         text = re.sub(r"#([ribs]?\d+|)#", lambda found: self._names.get(found[1], found[0]), text)
+        text = text.replace(
+            "$outputAlias_", ""
+        )  # OpenModelica's name for an output that is a state
         if status > 1:
             if text not in self.errors:
                 self.errors.append(text)

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from pbcfmi.base import limits
 from pbcfmi.base.errors import InputError, Interrupted, RunError
-from pbcfmi.cosim import loop
+from pbcfmi.cosim import console, loop
 from pbcfmi.cosim.system import Port, System
 from pbcfmi.timing import SAME_INSTANT, Array, Clock, Curve
 
@@ -152,7 +152,10 @@ class _Simulation:
                     run["rows"] = 0
                 room = (len(log) - run["rows"]) // per_sample * run["log_every"]
                 began, count = time.perf_counter(), min(chunk, room, run["steps"] + 1 - run["k"])
-                failed = advance(*arrays, run["k"] + count)
+                with self._listening():
+                    failed = advance(*arrays, run["k"] + count)
+                for member in self.members.values():
+                    member.slave.check_steps()
                 pace = (time.perf_counter() - began) / count
                 chunk = max(1, int(min(16 * chunk, _CHUNK_SECONDS / max(pace, 1e-9))))
                 bar.update(count)
@@ -211,10 +214,22 @@ class _Simulation:
         error.__cause__ = slave.error
         return error
 
+    def _listening(self) -> contextlib.AbstractContextManager[None]:
+        printing = [member.slave for member in self.members.values() if member.slave.prints]
+
+        def hear(messages: list[console.Printed]) -> None:
+            # Nothing says which of them printed. An error is shown only by the one that fails.
+            printing[0].hear(messages)
+            for slave in printing[1:]:
+                slave.hear([message for message in messages if message.status >= loop.DISCARD])
+
+        return console.captured(hear) if printing else contextlib.nullcontext()
+
     @contextlib.contextmanager
     def _blaming(self, name: str) -> Iterator[None]:
         try:
-            yield
+            with self._listening():
+                yield
         except (InputError, OSError):
             raise
         except Exception as error:  # FMPy raises plain exceptions

@@ -12,6 +12,7 @@ import numpy as np
 from pbcfmi.base.errors import InputError
 from pbcfmi.base.units import BaseUnit
 from pbcfmi.cosim import loop
+from pbcfmi.cosim.console import Printed
 from pbcfmi.timing import Array, Clock
 
 FAILED = 3  # as in FMI
@@ -41,6 +42,8 @@ class Slave:
     """If it has a fixed one."""
     base_units: Mapping[str, BaseUnit] = {}
     """Its own definitions of its units."""
+    prints = False
+    """Whether its C code writes messages to the standard output. They go to `hear` instead."""
     error: BaseException | None = None
     _callbacks: list[Any]
 
@@ -67,6 +70,12 @@ class Slave:
     def begin(self) -> int:
         """Leave initialisation. Returns a status, as a step does."""
         return 0
+
+    def hear(self, messages: Sequence[Printed]) -> None:
+        """Take what was printed during the last steps."""
+
+    def check_steps(self) -> None:
+        """Raise a `RunError` if the last steps went wrong in a way that no status has shown."""
 
     def ended_at(self, status: int, reached: float) -> float | None:
         """If the status means that it asks to end the run: when."""

@@ -1,89 +1,64 @@
-"""Choosing an exporter, and keeping its FMUs by content."""
+"""Keeping the FMUs of each exporter by the content of their source."""
 
 import hashlib
 import logging
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
 
 from pbcfmi import __version__
 from pbcfmi.base import platforms
-from pbcfmi.base.errors import InputError, RunError, suggest
 from pbcfmi.base.storage import cache_folder, sha256, write_bytes
-from pbcfmi.export import openmodelica
+from pbcfmi.cosim.archive import validate
+from pbcfmi.export.openmodelica.location import require_omc
 from pbcfmi.export.source import Source
 
-EXPORTERS = ("auto", "openmodelica", "builtin")
+OPENMODELICA, BUILTIN = "openmodelica", "builtin"
 _CODE = (".py", ".c", ".h", ".mo")
+
+Verify = Callable[[Path], None]
 
 _log = logging.getLogger("pbcfmi")
 
 
-@dataclass(frozen=True)
-class Built:
-    path: Path
-    exporter: str
-
-
-def export(
-    source: Source,
-    exporter: str = "auto",
-    fmi: int = 2,
-    targets: Iterable[str] = (),
-    verify: Callable[[Path], None] | None = None,
-) -> Built:
-    """The FMU for a source: from the cache, or else built, validated and passed by `verify`."""
-    chosen = platforms.resolve(targets)
-    exporter = _choose(exporter, fmi, chosen)
-    folder = cache_folder() / "fmus"
-    folder.mkdir(exist_ok=True)
-    key = f"{source.name}-{_key(source, exporter, fmi, chosen)}"
+def cached_fmu(
+    source: Source, exporter: str, fmi: int, targets: Sequence[str], verify: Verify | None
+) -> Path:
+    """Return the FMU from the cache, or else build it, validate it and pass it to `verify`."""
+    stem = entry_stem(source, exporter, fmi, targets)
     # An entry's name ends in its own hash, so one rename publishes it and damage shows.
-    for entry in sorted(folder.glob(f"{key}-*.fmu")):
+    for entry in sorted(stem.parent.glob(f"{stem.name}-*.fmu")):
         if entry.stem.endswith(sha256(entry)[:16]):
-            return Built(entry, exporter)
+            return entry
         entry.unlink(missing_ok=True)
 
     _log.info("Building %s.fmu with the %s exporter", source.name, exporter)
     with tempfile.TemporaryDirectory(prefix="pbcfmi-") as scratch:
         fmu = Path(scratch, f"{source.name}.fmu")
-        if exporter == "openmodelica":
+        # The exporters are imported here, since a cached build needs neither.
+        if exporter == OPENMODELICA:
+            from pbcfmi.export.openmodelica import exporter as openmodelica
+
             openmodelica.export(source, fmu)
         else:
-            from pbcfmi.export.builtin import exporter as builtin  # a cached build needs no SymPy
+            from pbcfmi.export.builtin import exporter as builtin
 
-            builtin.export(source, fmu, fmi, chosen)
-        _validate(fmu, exporter)
-        if platforms.host() not in chosen:  # check the same C code, in a binary that runs here
-            export(source, exporter, fmi, verify=verify)
+            builtin.export(source, fmu, fmi, targets)
+        validate(fmu)
+        if platforms.host() not in targets:  # check the same C code, in a binary that runs here
+            cached_fmu(source, exporter, fmi, [platforms.host()], verify)
         elif verify:
             verify(fmu)
-        entry = folder / f"{key}-{sha256(fmu)[:16]}.fmu"
+        entry = stem.with_name(f"{stem.name}-{sha256(fmu)[:16]}.fmu")
         write_bytes(entry, fmu.read_bytes())
-    return Built(entry, exporter)
+    return entry
 
 
-def _choose(exporter: str, fmi: int, targets: Sequence[str]) -> str:
-    if exporter not in EXPORTERS:
-        raise InputError(f"unknown exporter '{exporter}'. {suggest(exporter, EXPORTERS)}")
-    if fmi not in (2, 3):
-        raise InputError(f"unknown FMI version {fmi!r}. Choose 2 or 3.")
-    within_reach = fmi == 2 and targets == [platforms.host()]
-    if exporter == "auto":
-        return "openmodelica" if within_reach and openmodelica.find_omc() else "builtin"
-    if exporter == "openmodelica" and not within_reach:
-        raise InputError(
-            "OpenModelica exports only FMI 2.0, and only for this machine. Use --exporter builtin."
-        )
-    return exporter
-
-
-def _key(source: Source, exporter: str, fmi: int, targets: Sequence[str]) -> str:
-    """Of everything that shapes the FMU, the exporter's own code included."""
-    if exporter == "openmodelica":
-        omc = openmodelica.require_omc().resolve()
+def entry_stem(source: Source, exporter: str, fmi: int, targets: Sequence[str]) -> Path:
+    """Return a path in the cache that changes with all that shapes the FMU, our code included."""
+    if exporter == OPENMODELICA:
+        omc = require_omc()
         tools = [str(omc), str(omc.stat().st_mtime_ns)]
     else:
         tools = [metadata.version(name) for name in ("rumoca", "sympy", "ziglang", "fmpy")]
@@ -92,13 +67,7 @@ def _key(source: Source, exporter: str, fmi: int, targets: Sequence[str]) -> str
     libraries = [(library.name, library.digest()) for library in source.libraries]
     texts = (source.model, sorted(source.files.items()), libraries)
     parts = (__version__, exporter, tools, fmi, targets, texts)
-    return hashlib.sha256(repr((parts, code)).encode()).hexdigest()[:24]
-
-
-def _validate(fmu: Path, exporter: str) -> None:
-    from fmpy.validation import validate_fmu
-
-    if problems := validate_fmu(str(fmu)):
-        other = "builtin" if exporter == "openmodelica" else "openmodelica"
-        listed = "\n".join(f"  {problem}" for problem in problems[:10])
-        raise RunError(f"{fmu.name} fails FMPy's validation:\n{listed}\nTry --exporter {other}.")
+    key = hashlib.sha256(repr((parts, code)).encode()).hexdigest()[:24]
+    folder = cache_folder() / "fmus"
+    folder.mkdir(exist_ok=True)
+    return folder / f"{source.name}-{key}"

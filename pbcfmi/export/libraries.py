@@ -3,13 +3,13 @@
 import hashlib
 import os
 import re
-import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from pbcfmi.base.errors import InputError
 from pbcfmi.export import syntax
+from pbcfmi.export.openmodelica import location
 
 STANDARD, SERVICES = "Modelica", "ModelicaServices"
 _SEARCH_PATHS = ("MODELICAPATH", "OPENMODELICALIBRARY")
@@ -49,6 +49,13 @@ def find_libraries(
     search = _Search([*folders, *_usual_folders()])
     search.add([found for text in texts for found in syntax.classes(text)])
     return tuple(search.found), search.missing
+
+
+def installed_libraries() -> Iterator[tuple[Library, str]]:
+    """Yield each library in the usual folders, with its version."""
+    for library in (library for folder in _usual_folders() for library in _libraries_in(folder)):
+        classes = library.definitions()
+        yield library, (classes[0].setting("version") if classes else "")
 
 
 class _Search:
@@ -135,7 +142,7 @@ def _usual_folders() -> Iterator[Path]:
     for home in filter(None, map(os.environ.get, ("APPDATA", "HOME"))):
         yield Path(home, ".openmodelica", "libraries")
     homes = [Path(home) for home in [os.environ.get("OPENMODELICAHOME")] if home]
-    homes += [Path(omc).resolve().parents[1] for omc in [shutil.which("omc")] if omc]
+    homes += [omc.parents[1] for omc in [location.find_omc()] if omc]
     yield from (home / "lib" / "omlibrary" for home in homes)
 
 

@@ -1,5 +1,6 @@
 """A plant whose matrices were found in its Modelica source."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,7 +16,7 @@ _MOST_REFERENCES = 1000
 
 
 class Derived(Plant):
-    """`form` is what `export.derive` gives. Its formulas are Python, in lists p and z."""
+    """`form` is what `export.derive` gives. Its formulas are Python, in lists p, z and u."""
 
     def __init__(
         self,
@@ -35,8 +36,10 @@ class Derived(Plant):
         """From a state's `_start` to the variable by which the FMU takes it."""
         self.text: str = form["text"]
         self._identity = repr((form, self.controls))
+        self._margin_texts = form.get("margin_texts", [])
         self._formulas = {
-            key: compile(form[key], key, "eval") for key in ("matrices", "output_values")
+            key: compile(form.get(key, "[]"), key, "eval")
+            for key in ("matrices", "output_values", "margins")
         }
         units, self.setpoints = {**self.states, **self.outputs}, {}
         if not setpoints:
@@ -48,7 +51,9 @@ class Derived(Plant):
                 self.setpoints[name] = to_si(value, units[name]), units[name]
 
     def matrices(self, p: Values) -> PortHamiltonian:
-        return PortHamiltonian(*self._evaluated("matrices", p, None))
+        if self._margin_texts:
+            self._check_clamps(p)
+        return PortHamiltonian(*self._evaluated("matrices", p))
 
     def reference(self, p: Values, setpoint: Values) -> Array:
         """The search is slow, and a sweep or a tuning asks for one point again and again."""
@@ -62,11 +67,25 @@ class Derived(Plant):
         return _REFERENCES[key].copy()
 
     def output_values(self, p: Mapping[str, float | Array], z: Array) -> dict[str, Array]:
-        return dict(zip(self.outputs, self._evaluated("output_values", p, z), strict=True))
+        return dict(zip(self.outputs, self._evaluated("output_values", p, z=z), strict=True))
 
-    def _evaluated(self, key: str, p: Mapping[str, Any], z: Array | None) -> Any:
+    def _check_clamps(self, p: Values) -> None:
+        """The form leaves out the model's clamps on its controls, so none may be reached."""
+        corners = np.array(list(itertools.product(*self.controls.values()))).T
+        for text, margin in zip(
+            self._margin_texts, self._evaluated("margins", p, u=corners), strict=True
+        ):
+            if np.min(margin) < -1e-12 * np.abs(margin).max():
+                u = zip(self.controls, corners[:, np.argmin(margin)], strict=True)
+                raise InputError(
+                    f"plant.controls: the model switches or clamps where {text} passes 0, and it "
+                    f"is {np.min(margin):.3g} at {', '.join(f'{n} = {x:g}' for n, x in u)}. "
+                    "Give limits that stay inside the clamp."
+                )
+
+    def _evaluated(self, key: str, p: Mapping[str, Any], **vectors: Array) -> Any:
         values = [p[name] for name in (*self.parameters, *self.inputs)]
         try:
-            return eval(self._formulas[key], {"numpy": np, "p": values, "z": z})
+            return eval(self._formulas[key], {"numpy": np, "p": values, **vectors})
         except ZeroDivisionError:
             raise InputError("the model divides by a value that is 0. Change that value.") from None

@@ -169,6 +169,20 @@ def validate(plant: Plant, p: Values) -> None:
     for fault, present in faults.items():
         if present:
             raise InputError(f"{name}'s {fault}. Correct its values, or matrices().")
+    _refuse_redundant_controls(plant, model)
+
+
+def _refuse_redundant_controls(plant: Plant, model: PortHamiltonian) -> None:
+    """The common mode of a three-wire inverter acts on nothing, so no law can settle it."""
+    effects = np.hstack([model.J[1:].reshape(len(model.E_u), -1), model.E_u])
+    effects = effects / np.maximum(np.abs(effects).max(axis=0), np.finfo(float).tiny)
+    for count, name in enumerate(plant.controls, 1):
+        if count > 1 and np.linalg.matrix_rank(effects[:count]) < count:
+            raise InputError(
+                f"the control {name} does nothing that the others cannot, as with the third leg of "
+                "a three-wire inverter. Leave it out of plant.controls, and give it a fixed value "
+                "or tie it to the others in the model."
+            )
 
 
 def is_semidefinite(A: Array) -> bool:

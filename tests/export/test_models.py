@@ -41,8 +41,23 @@ def test_it_is_right_by_both_interfaces_or_refused_by_name(name, request):
             pbcfmi.build(MODELS / f"{name}.mo")
         assert "Correct the model" not in str(refusal.value)
         return
-    (fmu,), times = pbcfmi.build(MODELS / f"{name}.mo"), list(map(float, case["values"]))
-    for interface in ("co-simulation", "model-exchange"):
+    assert_is_right(name, "builtin", ["co-simulation", "model-exchange"])
+
+
+@pytest.mark.slow
+@pytest.mark.openmodelica
+@pytest.mark.parametrize("name", EXPECTED)
+def test_it_is_right_through_openmodelica(name, request):
+    if EXPECTED[name]["msl"]:
+        request.getfixturevalue("standard_library")
+    assert_is_right(name, "openmodelica", ["model-exchange"])
+
+
+def assert_is_right(name, exporter, interfaces):
+    case = EXPECTED[name]
+    (fmu,) = pbcfmi.build(MODELS / f"{name}.mo", exporter=exporter)
+    times = list(map(float, case["values"]))
+    for interface in interfaces:
         master = pbcfmi.Master(case["step"])
         master.add("m", fmu, interface=interface)
         log = master.run(case["stop"])

@@ -151,3 +151,25 @@ def test_a_mutual_inductance_may_be_negative():
     tables = scenario(body)
     tables["plant"]["m"] = "-50 uH"
     assert matrices(tables)[1].M[0, 1] == -5e-5 and pbcfmi.run(tables).passed
+
+
+@pytest.mark.parametrize(
+    "clamp",
+    [
+        "max(0, min(top, d))",
+        "(if d > top then top elseif d < 0 then 0 else d)",
+        "noEvent(if d >= top then top else abs(d))",
+    ],
+)
+def test_a_clamp_is_no_obstacle_unless_the_controls_can_reach_it(clamp):
+    body = "parameter Real top = 0.9; " + BUCKS["plainly"].replace("d*Vin", f"{clamp}*Vin")
+    assert pbcfmi.run(tables := scenario(body)).passed
+    for change in ({"plant.top": 0.8}, {"plant.controls.d": [-0.1, 0.9]}):
+        with pytest.raises(pbcfmi.InputError, match="stay inside the clamp"):
+            pbcfmi.check(tables, set=change)
+
+
+def test_a_parameter_from_an_initial_equation():
+    body = BUCKS["plainly"].replace("equation L*", "initial equation 2*half = L; equation half*")
+    plant, model = matrices(scenario(f"parameter Real half(fixed = false); {body}"))
+    assert model.M[list(plant.states).index("i")] == approx(1e-4)

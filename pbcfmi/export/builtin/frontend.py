@@ -12,11 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from pbcfmi.base import limits
-from pbcfmi.base.errors import InputError
 from pbcfmi.base.storage import write_tree
 from pbcfmi.export import syntax
 from pbcfmi.export.builtin.prepare import Prepared, place
-from pbcfmi.export.builtin.refusal import REMEDY, UnsupportedError
+from pbcfmi.export.builtin.refusal import RefusedError, UnsupportedError
 
 _CHILD = Path(__file__).with_name("rumoca_child.py")
 _ENTRY = "PbcfmiEntry"
@@ -127,16 +126,16 @@ def _run(request: Node, folder: Path, seconds: float) -> None:
         raise UnsupportedError(f"this model, on which its compiler rumoca crashes: {last[:200]}")
 
 
-def _explained(prepared: Prepared, answer: Node) -> InputError:
+def _explained(prepared: Prepared, answer: Node) -> RefusedError:
     for file, message in answer["syntax"]:
-        return InputError(
+        return RefusedError(
             f"{file.removeprefix('user/')} does not compile: {message.strip()}\n"
-            f"Check the syntax there. If it is right: {REMEDY}"
+            "Check the syntax there. If it is right, the built-in exporter cannot read it."
         )
     cause = answer["failure"].partition("\nRelated failures")[0].strip()
-    return InputError(
+    return RefusedError(
         f"{prepared.model} does not compile with the built-in exporter: {cause}"
-        f"{_where(prepared, cause)}\nIf the model is valid: {REMEDY}"
+        f"{_where(prepared, cause)}\nThe model may be valid all the same."
     )
 
 

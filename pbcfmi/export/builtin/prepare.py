@@ -18,7 +18,7 @@ from pbcfmi.export.libraries import SERVICES
 from pbcfmi.export.source import Source
 from pbcfmi.export.syntax import Class, Token
 
-_SERVICES = Path(__file__).with_name(f"{SERVICES}.mo")
+_SERVICES = Path(__file__).parents[1] / f"{SERVICES}.mo"
 
 
 @dataclass(frozen=True)

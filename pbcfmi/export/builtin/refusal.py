@@ -2,17 +2,19 @@
 
 from pbcfmi.base.errors import InputError
 
-REMEDY = "Install OpenModelica and use --exporter openmodelica."
+
+class RefusedError(InputError):
+    """The built-in exporter cannot build a model that OpenModelica may."""
 
 
-class UnsupportedError(InputError):
-    """Modelica that may well be valid, but is beyond the built-in exporter."""
+class UnsupportedError(RefusedError):
+    """The reason is a construct that can be named."""
 
     def __init__(self, what: str, place: str = "") -> None:
         self.what, self.place = what, place
         at = f" ({place})" if place else ""
-        super().__init__(f"the built-in exporter cannot handle {what}{at}. {REMEDY}")
+        super().__init__(f"the built-in exporter cannot handle {what}{at}.")
 
     def at(self, place: str) -> "UnsupportedError":
-        """With a place, unless it has a nearer one."""
+        """Return it with a place, unless it has a nearer one."""
         return UnsupportedError(self.what, self.place or place)

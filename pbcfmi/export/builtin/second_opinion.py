@@ -8,11 +8,11 @@ from pathlib import Path
 import fmpy
 import numpy as np
 
-from pbcfmi.base.errors import InputError, RunError
+from pbcfmi.base.errors import RunError
 from pbcfmi.export.builtin.causalise import Ode
 from pbcfmi.export.builtin.frontend import ask
 from pbcfmi.export.builtin.prepare import Prepared, prepare
-from pbcfmi.export.builtin.refusal import REMEDY
+from pbcfmi.export.builtin.refusal import RefusedError
 from pbcfmi.export.source import Source
 
 _SECONDS, _ROWS, _TOLERANCE = 10, 20, 0.02
@@ -44,9 +44,7 @@ def confirm(fmu: Path, source: Source, ode: Ode) -> None:
     if difference and any(watch.kind != "PHASE" for watch in ode.watches):
         _log.warning("%s: %s. That one may have missed a short pulse.", source.model, difference)
     elif difference:
-        raise InputError(
-            f"the built-in exporter is not sure of {source.model}: {difference}. {REMEDY}"
-        )
+        raise RefusedError(f"the built-in exporter is not sure of {source.model}: {difference}.")
 
 
 def _theirs(prepared: Prepared, ours: Table, rows: int) -> Table:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
-from sympy.printing.numpy import NumPyPrinter
 
 from pbcfmi.base.errors import InputError, suggest
 from pbcfmi.export.builtin.causalise import Ode, causalise
@@ -14,7 +13,12 @@ from pbcfmi.export.builtin.flatten import flatten
 from pbcfmi.export.builtin.frontend import flattened
 from pbcfmi.export.builtin.model import FlatModel, Variable
 from pbcfmi.export.builtin.prepare import prepare
+from pbcfmi.export.builtin.refusal import RefusedError, UnsupportedError
 from pbcfmi.export.derive import mass
+from pbcfmi.export.derive.clamps import Clamps
+from pbcfmi.export.derive.printing import as_python, as_text, matrix_as_text
+from pbcfmi.export.derive.reduced import flat_model
+from pbcfmi.export.openmodelica.equations import read_equations
 from pbcfmi.export.derive.terms import SWITCHES, Terms, formulas, not_of_the_class, sort_terms
 from pbcfmi.export.source import Source
 from pbcfmi.plants.model import is_semidefinite, least_eigenvalue, start_name
@@ -28,13 +32,22 @@ class _Form(NamedTuple):
     P: sympy.Matrix
 
 
-def derive(source: Source, names: Sequence[str]) -> dict[str, Any]:
-    ode = causalise(flat := flatten(flattened(prepare(source))))
+def derive(
+    source: Source, limits: Mapping[str, tuple[float, float]], reduced: bytes | None = None
+) -> dict[str, Any]:
+    """Find the port-Hamiltonian form of a source whose controls have these limits.
+
+    `reduced` is OpenModelica's dump of the equations. It serves where our front end cannot.
+    """
+    flat, ode = _equations(source, reduced)
     inputs = [v for v in ode.variables if v.causality == "input"]
-    controls = [v.symbol for name in names for v in _named(name, inputs)]
+    middle = {v.symbol: sum(ends) / 2 for n, ends in limits.items() for v in _named(n, inputs)}
+    controls = list(middle)
     if not ode.states:
         raise InputError("the model has no states, so there is nothing to control.")
-    known = formulas(ode)
+    clamps = Clamps(middle, {s: x for s, x in ode.defaults.items() if s not in ode.states})
+    known = formulas(ode, clamps)
+    margins = list(dict.fromkeys(clamps.margins))
     terms = sort_terms(flat, ode, known, controls)
     for control, A, b in zip(controls, terms.A[1:], terms.b[1:], strict=True):
         if A.is_zero_matrix and b.is_zero_matrix:
@@ -58,13 +71,14 @@ def derive(source: Source, names: Sequence[str]) -> dict[str, Any]:
         and e.has(*ode.states)
         and not e.has(*SWITCHES)
     }
-    formulas_used = [form.M, *form.J, form.R, *form.E, form.P, *extra.values()]
+    formulas_used = [form.M, *form.J, form.R, *form.E, form.P, *extra.values(), *margins]
     used = set().union(*(e.free_symbols for e in formulas_used))
     parameters = [v for v in ode.variables if v.causality == "parameter" and v.symbol in used]
     inputs = [v for v in inputs if v.symbol not in controls and v.type == "Real"]
 
     slots = {v.symbol: sympy.Symbol(f"p[{k}]") for k, v in enumerate(parameters + inputs)}
     slots |= {x: sympy.Symbol(f"z[{k}]") for k, x in enumerate(ode.states)}
+    slots |= {u: sympy.Symbol(f"u[{k}]") for k, u in enumerate(controls)}
     nested = [
         form.M.tolist(),
         [J.tolist() for J in form.J],
@@ -83,10 +97,31 @@ def derive(source: Source, names: Sequence[str]) -> dict[str, Any]:
         "starts": {
             start_name(v.name): _start(ode, x, used) for v, x in zip(named, ode.states, strict=True)
         },
-        "matrices": _python(nested, slots),
-        "output_values": _python(list(extra.values()), slots),
+        "matrices": as_python(nested, slots),
+        "output_values": as_python(list(extra.values()), slots),
+        "margins": as_python(margins, slots),
+        "margin_texts": list(map(as_text, margins)),
         "text": _text(form, [v.name for v in named], controls),
     }
+
+
+def _equations(source: Source, reduced: bytes | None) -> tuple[FlatModel, Ode]:
+    """Our own front end comes first, so that the plant check then tests OpenModelica's too."""
+    try:
+        flat = flatten(flattened(prepare(source)))
+        return flat, causalise(flat)
+    except RefusedError as refusal:
+        if reduced is None:
+            raise InputError(f"no Python model can be derived from it: {refusal}") from None
+    try:
+        flat = flat_model(read_equations(reduced))
+        return flat, causalise(flat)
+    except RefusedError as refusal:
+        what = refusal.what if isinstance(refusal, UnsupportedError) else "its equations"
+        raise InputError(
+            f"OpenModelica builds it, but no Python model can be derived, because of {what}. "
+            "Write one as a subclass of pbcfmi.Plant, or use a controller of your own."
+        ) from refusal
 
 
 def _named(name: str, inputs: Sequence[Variable]) -> list[Variable]:
@@ -153,23 +188,9 @@ def _fault(
     return None
 
 
-def _python(value: Any, slots: Mapping[sympy.Symbol, sympy.Symbol]) -> str:
-    """With no name of the user's in it."""
-    if isinstance(value, list):
-        return f"[{', '.join(_python(entry, slots) for entry in value)}]"
-    return NumPyPrinter().doprint(value.xreplace(slots))
-
-
 def _text(form: _Form, states: list[str], controls: Sequence[sympy.Symbol]) -> str:
-    def shown(X: sympy.Matrix) -> str:
-        rounded = X.xreplace({r: sympy.Float(r, 6) for r in X.atoms(sympy.Rational) if r.q > 10})
-        if X.cols == 1 or X.is_diagonal():
-            entries = rounded if X.cols == 1 else rounded.diagonal()
-            return f"{'diag' * (X.cols > 1)}({', '.join(map(str, entries))})"
-        return f"[{'; '.join(', '.join(map(str, row)) for row in rounded.tolist())}]"
-
     named = {"M": form.M, "J_0": form.J[0], "R": form.R, "E_0": form.E[0], "P": form.P}
     for u, J, E in zip(controls, form.J[1:], form.E[1:], strict=True):
         named |= {f"J of {u}": J, f"E of {u}": E}
-    lines = [f"{name} = {shown(X)}" for name, X in named.items() if not X.is_zero_matrix]
+    lines = [f"{name} = {matrix_as_text(X)}" for name, X in named.items() if not X.is_zero_matrix]
     return "\n".join([f"z = ({', '.join(states)})", *lines])

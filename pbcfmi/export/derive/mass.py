@@ -22,8 +22,9 @@ def candidates(
     flat: FlatModel, ode: Ode, known: Sample, terms: Terms, sample: Sample
 ) -> Iterator[sympy.Matrix]:
     """The likeliest first."""
-    written = _as_written(flat, ode, known)
-    yield _weighted(written, terms, sample)
+    yield _weighted(_as_written(flat, ode, known), terms, sample)
+    if (stored := _of_all_stores(flat, ode, known)) is not None:
+        yield _weighted(stored, terms, sample)
     if len(ode.states) <= _MOST_SOLVED:
         yield from (_weighted(M, terms, sample, explicit=False) for M in _solved(terms, sample))
 
@@ -44,6 +45,28 @@ def _as_written(flat: FlatModel, ode: Ode, known: Sample) -> sympy.Matrix:
                 rows[row][state].xreplace(ode.values)
             )
     return D
+
+
+def _of_all_stores(flat: FlatModel, ode: Ode, known: Sample) -> sympy.Matrix | None:
+    """Return Tᵀ D T, for inductors and capacitors that are not all free, as in a three-wire star.
+
+    Their currents and voltages are w = T z, and their equations as written are D dw/dt = ….
+    """
+    present = set().union(*(equation.free_symbols for equation in flat.equations))
+    stores = [v.symbol for v in flat.variables if derivative(v.symbol) in present]
+    rates = list(map(derivative, stores))
+    T = sympy.Matrix([known.get(w, w) for w in stores]).jacobian(ode.states)
+    M = sympy.zeros(len(ode.states))
+    for equation in flat.equations:
+        # One that ties only derivatives together is a constraint, and stores nothing.
+        if equation.has(*rates) and equation.xreplace(dict.fromkeys(rates, sympy.S.Zero)) != 0:
+            row = sympy.Matrix([[equation.diff(rate).xreplace(known) for rate in rates]])
+            if not (row.free_symbols | T.free_symbols) <= ode.values.keys():
+                return None
+            sizes = [float(c.xreplace(ode.values)) for c in row]
+            own = int(np.argmax(np.abs(sizes)))
+            M += T[own, :].T * row * T * int(np.sign(sizes[own]))
+    return M.applyfunc(sympy.factor) if all(M.diagonal()) else None
 
 
 def _weighted(D: sympy.Matrix, terms: Terms, sample: Sample, explicit: bool = True) -> sympy.Matrix:

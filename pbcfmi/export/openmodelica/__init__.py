@@ -1,0 +1,1 @@
+"""Installing OpenModelica, exporting FMUs with it, and reading the equations that it derives."""
