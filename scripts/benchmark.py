@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Time pbcfmi beside other masters, and print the tables of docs/benchmark.md.
 
-Needs the `dev` extra on Linux, and libtbb12 for ecos.
+Needs the `dev` extra on Linux, libtbb12 for ecos, and `pbcfmi setup openmodelica`.
 """
 
 import argparse
@@ -20,6 +20,7 @@ SECTIONS = {
     "growth": commands.growth,
     "sweep": commands.sweep,
     "grid": commands.grid,
+    "openmodelica": commands.openmodelica,
 }
 
 

@@ -15,13 +15,15 @@ from pbcfmi.building.loading import read_scenario
 from pbcfmi.building.plant import build_plant
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.export.builtin import exporter as builtin
+from pbcfmi.export.source import LIBRARY
 from pbcfmi.running.wiring import wire
 from pbcfmi.scenario.tables import BUNDLED
 
 Row = tuple[str, float, str]
 
 _IMPORTS = "import numpy, scipy.integrate, pandas, matplotlib.pyplot, numba, fmpy"
-_QUIET = ("--no-compare", "--no-plot")
+_BUILTIN = ("--exporter", "builtin")
+_QUIET = ("--no-compare", "--no-plot", *_BUILTIN)
 
 
 def ratio(first: Callable[[], Any], second: Callable[[], Any], repeats: int) -> float:
@@ -51,7 +53,7 @@ def peak_memory(*arguments: Any) -> int:
 
 def whole_command(folder: Path) -> Iterator[Row]:
     for name in BUNDLED:
-        run = partial(python, "-m", "pbcfmi", "run", name, "--out", folder / "run")
+        run = partial(python, "-m", "pbcfmi", "run", name, "--out", folder / "run", *_BUILTIN)
         imports = partial(python, "-c", _IMPORTS)
         yield f"time of `run {name}` over the imports", ratio(run, imports, 5), "≤ 3"
 
@@ -59,9 +61,8 @@ def whole_command(folder: Path) -> Iterator[Row]:
 def first_run(folder: Path) -> Iterator[Row]:
     def times(cache: Path) -> list[float]:
         empty = {"PBCFMI_CACHE": str(cache), "NUMBA_CACHE_DIR": str(cache / "numba")}
-        run = partial(
-            python, "-m", "pbcfmi", "run", "boost-load-step", "--out", cache / "run", **empty
-        )
+        command = ("-m", "pbcfmi", "run", "boost-load-step", "--out", cache / "run", *_BUILTIN)
+        run = partial(python, *command, **empty)
         return [timeit(run, number=1) for _ in range(2)]
 
     first, second = map(min, zip(*(times(folder / f"cache{k}") for k in range(3)), strict=True))
@@ -71,7 +72,7 @@ def first_run(folder: Path) -> Iterator[Row]:
 def growth(folder: Path) -> Iterator[Row]:
     def run(stop_time: float) -> Callable[[], Any]:
         changes = {"stop_time": stop_time, "log_interval": 1.5e-3}
-        options = {"compare": False, "plot": False, "out": folder / "run"}
+        options = {"compare": False, "plot": False, "out": folder / "run", "exporter": "builtin"}
         return partial(pbcfmi.run, "boost-load-step", set=changes, **options)
 
     yield "time of 30 million steps over 3 million", ratio(run(1500), run(150), 3), "≤ 11"
@@ -85,7 +86,8 @@ def growth(folder: Path) -> Iterator[Row]:
 
 
 def sweep(folder: Path) -> Iterator[Row]:
-    run = partial(pbcfmi.sweep, "boost-load-step", {"controller.K_P": "log:1e-7:1e-4:300"})
+    gains = {"controller.K_P": "log:1e-7:1e-4:300"}
+    run = partial(pbcfmi.sweep, "boost-load-step", gains, exporter="builtin")
     speed = ratio(partial(run, workers=1), partial(run, workers=2), 2)
     yield "speed of a 300-case sweep on two cores over one", speed, "≥ 1.6"
 
@@ -99,6 +101,25 @@ def grid(folder: Path) -> Iterator[Row]:
         runs.append(partial(simulate, system, scenario.clock, list(ports.values()), len))
     yield "build time of 30 terminals over 3", ratio(*builds, 2), "≤ 15"
     yield "time per step of 30 terminals over 3", ratio(*runs, 7), "≤ 15"
+
+
+def openmodelica(folder: Path) -> Iterator[Row]:
+    def builds(cache: Path) -> list[float]:
+        command = ("-m", "pbcfmi", "build", "--exporter", "openmodelica", "--out", cache / "out")
+        build = partial(python, *command, PBCFMI_CACHE=str(cache))
+        models = (LIBRARY / "Plants/Buck.mo", LIBRARY.parents[1] / "examples/cuk/Cuk.mo")
+        return [timeit(partial(build, model), number=1) for model in models]
+
+    first, second = map(min, zip(*(builds(folder / f"omc{k}") for k in range(2)), strict=True))
+    yield "time of OpenModelica's build of another model over its first", second / first, "≤ 0.5"
+
+    # Noise moves the control at every step, which Model Exchange takes as an event.
+    scenario = read_scenario("boost-load-step", {"stop_time": 15, "sensor.noise.i_L": 1e-6})
+    runs = []
+    for exporter in ("openmodelica", "builtin"):
+        system, ports = wire(scenario, build_plant(scenario.origin, exporter))
+        runs.append(partial(simulate, system, scenario.clock, list(ports.values()), len))
+    yield "time of a step on OpenModelica's FMU over the built-in one", ratio(*runs, 7), "≤ 3"
 
 
 def ring(count: int) -> dict[str, Any]:
