@@ -33,9 +33,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
         place = f" ({error.filename})" if error.filename else ""
-        _log.error(
-            "%s%s. Free some space, or choose another folder.", error.strerror or error, place
-        )
+        remedy = "Free some space"
+        if isinstance(error, PermissionError):
+            place = f" ({error.filename2})" if error.filename2 else place
+            remedy = "Close any program that has the file open"
+        _log.error("%s%s. %s, or choose another folder.", error.strerror or error, place, remedy)
     except KeyboardInterrupt as error:
         _log.error("%s", str(error) or "interrupted.")
         return 130

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pbcfmi.base.errors import InputError, RunError
 from pbcfmi.base.storage import cache_folder
-from pbcfmi.export.libraries import installed_libraries
+from pbcfmi.export.library_paths import libraries_in, usual_folders
 from pbcfmi.export.openmodelica import location
 from pbcfmi.export.openmodelica.install import install
 
@@ -63,9 +63,9 @@ def _exporters() -> Iterator[str]:
 
 def _libraries() -> Iterator[str]:
     yield "PBC: bundled"
-    for library, version in installed_libraries():
-        place = library.path.parent if library.is_folder else library.path
-        yield f"{library.name}: {version or 'no version'}, at {place}"
+    for library in (library for folder in usual_folders() for library in libraries_in(folder)):
+        version = library.version(library.definitions())
+        yield f"{library.name}: {version or 'no version'}, at {library.place}"
 
 
 def _extras() -> Iterator[str]:

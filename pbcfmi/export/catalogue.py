@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PurePosixPath
 
 from pbcfmi.export import syntax
-from pbcfmi.export.libraries import Library
+from pbcfmi.export.library_paths import Library, modelica_text
 
 LIBRARIES = "libraries"
 
@@ -181,7 +181,7 @@ class Catalogue:
         content = path.read_bytes() if path and path.is_file() else self._files.get(file)
         if content is None or file in self.texts:
             return
-        self.texts[file] = content.decode("utf-8-sig", "replace")
+        self.texts[file] = modelica_text(content)
         for found in syntax.classes(self.texts[file], within):
             self._classes[found.name], self.file_of[found.name] = found, file
             self._nested[found.name.rpartition(".")[0]].append(found.name)

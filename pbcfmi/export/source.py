@@ -3,7 +3,7 @@
 import os
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,15 @@ from pbcfmi.base.errors import InputError, suggest
 from pbcfmi.base.storage import write_tree
 from pbcfmi.export import syntax
 from pbcfmi.export.catalogue import Catalogue
-from pbcfmi.export.libraries import Library, find_libraries
+from pbcfmi.export.libraries import BUNDLED, find_libraries
+from pbcfmi.export.library_paths import Library
+from pbcfmi.export.package import read_package
 
 _PACKAGE = Path(__file__).parent.parent
 # In a wheel the library lies inside the package; in a checkout, beside it.
 LIBRARY = next(p / "modelica/PBC" for p in (_PACKAGE, _PACKAGE.parent) if (p / "modelica").is_dir())
 _NAME = r"[A-Za-z_]\w*"
+_ENTRIES = ("/package.mo", ".mo")
 
 
 @dataclass(frozen=True)
@@ -114,31 +117,32 @@ def user_source(given: Path, folders: Sequence[Path] = ()) -> Source:
     path, chosen = split_class(given)
     if path.is_dir():
         path /= "package.mo"
-    try:
-        text = path.read_bytes().decode("utf-8-sig", "replace")
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from error
-    if not (own := [c.name for c in syntax.classes(text, "") if "." not in c.name and c.name]):
-        raise InputError(f"{path} defines no Modelica class. It must close with 'end Name;'.")
-    root, parts = path.resolve(), [] if path.name == "package.mo" else [own[-1]]
-    while (root.parent / "package.mo").is_file():
-        root = root.parent
-        parts.insert(0, root.name.partition(" ")[0])  # a version may follow the name
+    parts, own = read_package(path)
     if not _is_name(model := ".".join(parts)):
-        raise InputError(f"{root} is not named as a Modelica package must be. Rename it.")
-    if root.is_dir():
-        files, entry = _read(root, f"user/{parts[0]}"), f"user/{parts[0]}/package.mo"
-    else:
-        entry = f"user/{model}.mo"
-        files = {entry: text.encode()}
+        raise InputError(f"{model} in {path} is no plain Modelica name. Rename it.")
+    files = {f"user/{name}": content for name, content in own.items()}
+    entry = next(filter(files.__contains__, (f"user/{parts[0]}{end}" for end in _ENTRIES)))
     source = Source(parts[-1] if path.name == "package.mo" else path.stem, model, files, [entry])
-    if parts[0] != "PBC":  # an edited copy of the library takes its place
+    _refuse_a_second_definition(source, path)
+    if parts[0] != BUNDLED:  # an edited copy of the library takes its place
         library = library_source("", "")
         source = replace(
             source, files={**library.files, **files}, entries=[*library.entries, entry]
         )
     source = _with_libraries(_choose(source, chosen), folders)
     return replace(source, name=re.sub(r"\W|^(?=\d)", "_", source.name, flags=re.A))
+
+
+def _refuse_a_second_definition(source: Source, path: Path) -> None:
+    """A class that its package's own file defines too would be taken from there."""
+    catalogue, stem = source.catalogue(), f"user/{source.model.replace('.', '/')}"
+    if catalogue.find(source.model):
+        other = catalogue.file_of[source.model]
+        if other not in (stem + end for end in _ENTRIES):
+            raise InputError(
+                f"{source.model} is defined both in {path.name} and in "
+                f"{other.removeprefix('user/')}. Rename one of the two classes."
+            )
 
 
 def _class_source(model: str, folders: Sequence[Path] = ()) -> Source | None:
@@ -183,7 +187,11 @@ def _choose(source: Source, chosen: str) -> Source:
 
 
 def _with_libraries(source: Source, folders: Sequence[Path]) -> Source:
-    own = [text for name, text in source.files.items() if name.endswith(".mo")]
+    own = [
+        text
+        for name, text in source.files.items()
+        if name.endswith(".mo") and not name.startswith(f"{BUNDLED}/") and "/Resources/" not in name
+    ]
     found, missing = find_libraries([text.decode(errors="replace") for text in own], folders)
     return replace(source, libraries=found, missing=missing)
 
@@ -209,8 +217,5 @@ def _array(elements: Mapping[tuple[int, ...], str]) -> str:
 
 
 def _read(root: Path, under: str) -> dict[str, bytes]:
-    patterns = ("*.mo", "package.order", "Resources/**/*")
-    paths: Iterable[Path] = sorted({p for pattern in patterns for p in root.rglob(pattern)})
-    return {
-        f"{under}/{p.relative_to(root).as_posix()}": p.read_bytes() for p in paths if p.is_file()
-    }
+    paths = sorted([*root.rglob("*.mo"), *root.rglob("package.order")])
+    return {f"{under}/{path.relative_to(root).as_posix()}": path.read_bytes() for path in paths}

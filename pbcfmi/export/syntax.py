@@ -1,5 +1,6 @@
 """Just enough reading of Modelica text to find classes and to edit modifiers. It is no parser."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -139,6 +140,13 @@ def classes(text: str, within: str | None = None) -> list[Class]:
             stack.pop()
             closing = False
     return found
+
+
+def first_class_name(text: str) -> str:
+    """Return the name of a file's first class, without reading the rest. It may be empty."""
+    words = (match[0] for match in _TOKEN.finditer(text) if not match["skip"])
+    pairs = itertools.pairwise(words)
+    return next((b for a, b in pairs if a in CLASS_KINDS and b not in CLASS_KINDS), "")
 
 
 def arguments(every: Sequence[Token], opening: int) -> list[list[Token]]:

@@ -1,8 +1,7 @@
-"""Numbers, timestamps and units, from the text of a column."""
+"""Numbers and units, from the text of a column."""
 
 import re
 from collections.abc import Sequence
-from datetime import datetime
 
 import numpy as np
 
@@ -17,9 +16,6 @@ _GROUPED = {
     m: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{_OTHER[m]}]\d{{3}})+([{m}]\d+)?", re.A) for m in ".,"
 }
 """By their decimal mark: numbers with thousands separators."""
-_STAMP = re.compile(
-    r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d)?)(?:(?<=:\d\d:\d\d)[.,](\d+))? ?(Z|[-+][\d:]+)?", re.A
-)
 _UNIT_WORDS = {"second": "s", "seconds": "s", "sec": "s", "volt": "V", "volts": "V"}
 _UNIT_WORDS |= {"ampere": "A", "amps": "A"}
 
@@ -77,25 +73,6 @@ def numbers(column: Column, mark: str) -> Array:
     if not np.isfinite(found).all():
         raise InputError(f"'{column.title}' has a number that is too large. Correct it.")
     return found
-
-
-def timestamps(column: Column) -> Array | None:
-    """Seconds from the first, if the column has ISO 8601 dates and times."""
-    if not _STAMP.fullmatch(column.cells[0]):
-        return None
-    moments, fractions = [], []
-    for line, cell in zip(column.lines, column.cells, strict=True):
-        try:
-            if not (parts := _STAMP.fullmatch(cell)):
-                raise ValueError
-            moments.append(datetime.fromisoformat(parts[1] + (parts[3] or "")))
-        except ValueError:
-            raise InputError(f"line {line}: {cell!r} is no date and time. Correct it.") from None
-        if (moments[-1].tzinfo is None) != (moments[0].tzinfo is None):
-            raise InputError(f"line {line}: only some times have a zone. Give all one, or none.")
-        fractions.append(float(f"0.{parts[2] or 0}"))  # datetime would cut nanoseconds
-    whole = np.array([(moment - moments[0]).total_seconds() for moment in moments])
-    return np.round(whole + (np.array(fractions) - fractions[0]), 12)
 
 
 def factor(written: str, unit: str) -> float | None:

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from pbcfmi.base.errors import InputError
 from pbcfmi.measured.rows import Row
@@ -25,6 +25,17 @@ class Table:
 def recognised(rows: list[Row]) -> Table | None:
     layouts = (_rigol_sequence, _rigol_untimed, _tektronix, _siglent)
     return next(filter(None, (layout(rows) for layout in layouts if rows[1:])), None)
+
+
+def with_stated_units(table: Table, above: list[Row], time: int) -> Table:
+    """Add the units from Tektronix's rows `Horizontal Units,s` and `Vertical Units,V,A`."""
+    units = {}
+    for row in above:
+        if row.cell(0).casefold() == "horizontal units":
+            units[time] = row.cell(1)
+        elif row.cell(0).casefold() == "vertical units":
+            units |= {k: cell for k, cell in enumerate(row.cells) if "units" not in cell.casefold()}
+    return replace(table, units=units | table.units)
 
 
 def _rigol_sequence(rows: list[Row]) -> Table | None:
@@ -70,6 +81,7 @@ def _tektronix(rows: list[Row]) -> Table | None:
     for start in starts:  # channels may stand side by side
         settings = {row.cell(start).casefold(): row.cell(start + 1) for row in top}
         titles[start + 3 : start + 5] = [f"time {start + 4}", settings.get("source") or "value"]
+        units[start + 3] = settings.get("horizontal units", "")
         units[start + 4] = settings.get("vertical units", "")
         if any(row.cell(start + 3) != row.cell(starts[0] + 3) for row in rows):
             raise InputError("its channels have different times. Save each in a file of its own.")

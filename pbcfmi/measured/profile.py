@@ -1,14 +1,17 @@
 """One measured column over time, in SI. What could be read in two ways is refused."""
 
 import csv
+import logging
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from pbcfmi.base import limits
 from pbcfmi.base.errors import InputError
-from pbcfmi.measured import cells
-from pbcfmi.measured.sheet import Column, Name, read_columns
+from pbcfmi.measured import cells, dates
+from pbcfmi.measured.sheet import Column, Name, read_columns, split_suffix
 from pbcfmi.measured.text import read_text
 from pbcfmi.timing import Array
 
@@ -20,26 +23,29 @@ def read_profile(
     time_column: Name | None = None,
     decimal: str | None = None,
     scale: float | None = None,
+    day_first: bool | None = None,
 ) -> tuple[Array, Array]:
     """Times in seconds and values in `unit`, in order of time.
 
     With a `scale`, the column may be in another unit, as a current probe's is in volts.
     """
-    lines = read_text(path, limits.PROFILE_BYTES).split("\n")
+    lines = read_text(path, limits.PROFILE_BYTES, stray_nuls=True).split("\n")
     try:
         time, value = read_columns(lines, column, time_column)
-        stamps = cells.timestamps(time)
+        stamps = dates.timestamps(time, day_first)
         mark = cells.decimal_mark([value] if stamps is not None else [time, value], decimal)
         times = _scaled(time, mark, "s") if stamps is None else stamps
-        values = _scaled(value, mark, unit, is_probe=scale is not None)
+        values = _scaled(value, mark, unit, scale)
         _check_order(times, time)
     except (InputError, csv.Error) as error:
         raise InputError(f"{path.name}: {error}") from None
     return time.origin + time.increment * times, values * (1 if scale is None else scale)
 
 
-def _scaled(column: Column, mark: str, unit: str, is_probe: bool = False) -> Array:
-    factors = (cells.factor(column.unit, own) for own in (unit, *("V", "A") * is_probe))
+def _scaled(column: Column, mark: str, unit: str, scale: float | None = None) -> Array:
+    possible = [unit] if scale is None else [unit, "V", "A"]
+    column = replace(column, unit=column.unit or _unit_in_the_name(column.title, possible, scale))
+    factors = (cells.factor(column.unit, own) for own in possible)
     if (factor := next(filter(None, factors), None)) is None:
         probe = "" if unit == "s" else ", or give a probe's `scale`"
         raise InputError(
@@ -49,6 +55,25 @@ def _scaled(column: Column, mark: str, unit: str, is_probe: bool = False) -> Arr
     numbers = cells.numbers(column, mark)
     # Dividing by 1000 is exact where multiplying by 0.001 is not.
     return numbers * factor if factor >= 1 else numbers / round(1 / factor)
+
+
+def _unit_in_the_name(title: str, possible: list[str], scale: float | None) -> str:
+    """Return the unit at the end of a title such as load_mA, or an empty text.
+
+    An index looks the same, as in v_A or v_uv, so only what cannot be one is taken.
+    """
+    suffix = split_suffix(title)[1]
+    if possible == ["s"]:
+        return suffix if suffix and cells.factor(suffix, "s") else ""
+    if re.fullmatch(r"[nuµμmkM](V|A|W|S|s|Ohm|Ω|var|Hz)|[kK][vVaAwW]", suffix):
+        # A scale that is the prefix's own factor was written to convert it, and must not do so twice.
+        return "" if scale and scale == cells.factor(suffix, possible[0]) else suffix
+    if possible[0] and suffix.lower() in (f"{prefix}{possible[0].lower()}" for prefix in "mu"):
+        logging.getLogger("pbcfmi").warning(
+            "'%s' is read in %s. If %s is its unit, write that in brackets, as in [m%s].",
+            *(title, possible[0], suffix, possible[0]),
+        )
+    return ""
 
 
 def _check_order(times: Array, column: Column) -> None:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 _TALLEST_CELL = 20
-_NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?|\d{4}-\d\d-\d\d[T ].*", re.A)
+_NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?|\d+[-./]\d+[-./]\d+,?[T ].*", re.A)
+_SPACED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([ '’]\d{3})+([.,]\d+)?", re.A)
 
 
 class Row(NamedTuple):
@@ -34,7 +35,8 @@ class Row(NamedTuple):
 def clean(cell: str) -> str:
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
-    return cell.strip()
+    cell = cell.strip()
+    return re.sub("[ '’]", "", cell) if _SPACED_THOUSANDS.fullmatch(cell) else cell
 
 
 def split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
@@ -42,7 +44,7 @@ def split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
     k = 0
     while k < len(lines):
         if delimiter == " ":
-            cells, height = re.split(r"\s+(?![\[(]|\d\d:\d\d)", lines[k].strip()), 1
+            cells, height = re.split(r"\s+(?![\[(]|\d\d?:\d\d|[AP]M\b)", lines[k].strip()), 1
         elif '"' in lines[k]:
             cells, height = _quoted(lines[k : k + _TALLEST_CELL], delimiter)
         else:

@@ -16,6 +16,7 @@ _TIME_NAMES = ["time", "t", "zeit", "temps", "tiempo", "tempo", "seconds", "seco
 _TIME_NAMES += ["timestamp", "datetime", "tout"]
 _UNIT = re.compile(r"(.*?)\s*(?:\[([^\[\]]*)\]|\(([^()]*)\)|/\s*(\S+)|\sin\s+(\S+))")
 _SPICE = re.compile(r"-?(V|I[a-z]?)\((?![pnuµμmkM]?[VA]\)$)[^()]+\)")
+_SUFFIX = re.compile(r"(?i)(.+?)[_ .-]+([nuµμmk]?(?:[sVAW]|sec|Ohm|Ω|var|Hz)|seconds|min|h)")
 _HEADER_WITHIN = 200
 
 
@@ -36,6 +37,9 @@ def read_columns(lines: list[str], column: Name, time_column: Name | None) -> tu
     places = [_place(table, time_column, is_time=True), _place(table, column)]
     if places[0] == places[1]:
         raise InputError(f"column {places[0] + 1} is the time. Count the columns from 1.")
+    if table.rows:
+        above = list(split(lines[: min(table.rows[0].line - 1, _HEADER_WITHIN)], delimiter))
+        table = instruments.with_stated_units(table, above, places[0])
     table = _without_notes(table, places)
     width = max(k for k, title in enumerate(table.titles) if title) + 1
     for line, cells in table.rows:
@@ -73,17 +77,30 @@ def _split_unit(title: str) -> tuple[str, str]:
     return found[1].casefold(), "".join(filter(None, found.groups()[1:])).strip()
 
 
+def split_suffix(title: str) -> tuple[str, str]:
+    """Split off what may be a unit: "load_mA" gives ("load", "mA"). It is empty if there is none."""
+    found = _SUFFIX.fullmatch(title)
+    return (found[1], found[2]) if found else (title, "")
+
+
 def _matches(titles: list[str], name: str) -> list[int]:
     """The columns of that name: spelled exactly, else in any case, else without their unit."""
     name = clean(name)
     for spell in (str, str.casefold):
         if found := [k for k, title in enumerate(titles) if spell(title) == spell(name)]:
             return found
-    return [k for k, title in enumerate(titles) if _split_unit(title)[0] == name.casefold()]
+    for parts in (_split_unit, split_suffix):
+        stems = [parts(title)[0].casefold() for title in titles]
+        if found := [k for k, stem in enumerate(stems) if stem == name.casefold()]:
+            return found
+    return []
 
 
 def _time_matches(titles: list[str], name: str | None) -> list[int]:
-    return next(filter(None, (_matches(titles, n) for n in ([name] if name else _TIME_NAMES))), [])
+    found = [_matches(titles, n) for n in ([name] if name else _TIME_NAMES)]
+    # Beside a plain "t", a "time_s" or a "t_min" may be something else.
+    plain = [own for own in found if own and not split_suffix(titles[own[0]])[1]]
+    return next(filter(None, [*plain, *found]), [])
 
 
 def _find_table(lines: list[str], column: Name, time_column: Name | None) -> tuple[str, Table]:

@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.base.errors import InputError
+from pbcfmi.base.errors import InputError, RunError
 from pbcfmi.base.storage import json_bytes, sha256, sheet_text, sync
 from pbcfmi.results.log import Log
 
 FORMAT = 1
 SUMMARY = "summary.json"
-_DRAFT, _PENDING = ".draft", ".pending"
+_DRAFT, _PENDING, _EARLIER = ".draft", ".pending", ".earlier"
 
 
 def write_folder(
@@ -107,15 +107,36 @@ def _finish(folder: Path) -> None:
     if not (pending := folder / _PENDING).is_dir():
         return
     if (pending / SUMMARY).is_file():
-        try:
-            earlier = set(json.loads((folder / SUMMARY).read_bytes())["files"])
-        except (OSError, ValueError, KeyError, TypeError):
-            earlier = set()
-        (folder / SUMMARY).unlink(missing_ok=True)
-        # Only what the earlier run wrote is removed, never a user's own file.
-        for path in folder.iterdir():
-            if path.name in earlier and path.is_file():
-                path.unlink()
+        _set_the_earlier_aside(folder, pending)
         for path in sorted(pending.iterdir(), key=lambda path: path.name == SUMMARY):
             path.replace(folder / path.name)
+    shutil.rmtree(folder / _EARLIER, ignore_errors=True)
     pending.rmdir()
+
+
+def _set_the_earlier_aside(folder: Path, pending: Path) -> None:
+    """Move away all of the earlier result, or none of it if Windows has locked one of its files."""
+    try:
+        earlier = set(json.loads((folder / SUMMARY).read_bytes())["files"])
+    except (OSError, ValueError, KeyError, TypeError):
+        earlier = set()
+    # Only what the earlier run wrote, or this one replaces, is moved: never a user's own file.
+    names = earlier | {path.name for path in pending.iterdir()}
+    paths = [path for path in folder.iterdir() if path.name in names and path.is_file()]
+    aside, moved = folder / _EARLIER, list[Path]()
+    aside.mkdir(exist_ok=True)
+    for path in sorted(paths, key=lambda path: path.name != SUMMARY):
+        try:
+            path.replace(aside / path.name)
+        except PermissionError:
+            for other in reversed(moved):
+                (aside / other.name).replace(other)
+            shutil.rmtree(aside, ignore_errors=True)
+            kept = next(p for k in itertools.count(1) if not (p := folder / f"new-{k}").exists())
+            pending.rename(kept)
+            raise RunError(
+                f"cannot replace {path}: it is read-only, or open in a program such as Excel. "
+                f"The earlier result is unchanged, and the new one is in {kept}. Close the file "
+                "before the next run."
+            ) from None
+        moved.append(path)

@@ -18,6 +18,7 @@ class Top(Settings):
     step: Duration = 50e-6
     log_interval: Duration | None = None
     tolerance: Positive = 1e-3
+    solver_tolerance: Annotated[Positive, Field(ge=1e-13, le=1e-2)] | None = None
     plant: Table
     controller: Table | None = None
     setpoint: Table = {}
@@ -76,6 +77,7 @@ class Profile(Settings):
     scale: Number | None = None
     offset: float | str | None = None
     decimal: Literal[".", ","] | None = None
+    day_first: bool | None = None
 
 
 def split(table: Table, settings: type[Settings]) -> tuple[Table, Table]:

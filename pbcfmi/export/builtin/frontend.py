@@ -6,7 +6,7 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -87,13 +87,28 @@ def ask(prepared: Prepared, seconds: float, **request: Any) -> Node:
         }
         _run(request, folder, seconds)
         answer = json.loads((folder / "answer.json").read_bytes())
-    original = {folder / path: file for file, path in stored.items()}
+    original = {f"{folder.name}/{path}": file for file, path in stored.items()}
+    original[f"{folder.name}/all/{_ENTRY}.mo"] = ""
     if "files" in answer:
-        answer["files"] = [(k, original.get(Path(path), "")) for k, path in answer["files"]]
+        answer["files"] = [(k, _recognised(path, original)) for k, path in answer["files"]]
     if "failure" in answer:
-        answer["failure"] = answer["failure"].replace(str(folder / "all") + os.sep, "")
-        answer["syntax"] = [(original[Path(path)], text) for path, text in answer["syntax"]]
+        scratch = r"(\\\\\?\\)?" + re.escape(str(folder / "all") + os.sep)
+        answer["failure"] = re.sub(scratch, "", answer["failure"])
+        answer["syntax"] = [(_recognised(path, original), text) for path, text in answer["syntax"]]
     return answer
+
+
+def _recognised(path: str, original: Mapping[str, str]) -> str:
+    """Return our name for a file that rumoca has read.
+
+    Only the end of its path is compared, since Windows has several ways to write the start.
+    """
+    parts = re.split(r"[/\\]+", path)
+    for end in ("/".join(parts[k:]) for k in range(len(parts))):
+        if end in original:
+            return original[end]
+    # Without its text, we could not see a terminate() or an assert that rumoca has dropped.
+    raise RefusedError(f"the built-in exporter does not know the file {path}, which rumoca read.")
 
 
 def _from_top(file: str) -> str:

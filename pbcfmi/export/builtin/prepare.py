@@ -14,7 +14,7 @@ from pbcfmi.export import syntax
 from pbcfmi.export.builtin.refusal import UnsupportedError
 from pbcfmi.export.builtin.traps import Edit, Review, TrapError
 from pbcfmi.export.catalogue import LIBRARIES
-from pbcfmi.export.libraries import SERVICES
+from pbcfmi.export.library_paths import SERVICES
 from pbcfmi.export.source import Source
 from pbcfmi.export.syntax import Class, Token
 

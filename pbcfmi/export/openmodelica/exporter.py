@@ -3,6 +3,7 @@
 import contextlib
 import io
 import re
+import shutil
 import tempfile
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -13,7 +14,7 @@ from pbcfmi.base.errors import InputError, RunError
 from pbcfmi.base.storage import json_bytes, write_zip
 from pbcfmi.cosim.archive import EQUATIONS, NOTES
 from pbcfmi.export import syntax
-from pbcfmi.export.libraries import SERVICES, STANDARD
+from pbcfmi.export.library_paths import SERVICES, STANDARD, Library
 from pbcfmi.export.openmodelica import omc
 from pbcfmi.export.openmodelica.description import notes, repaired
 from pbcfmi.export.openmodelica.equations import read_equations
@@ -103,12 +104,20 @@ def _loading(source: Source, root: Path) -> Iterator[str]:
     """
     yield f"setModelicaPath({omc.quoted(root / 'no-libraries')})"
     names = [library.name for library in source.libraries]
-    files = [library.path for library in source.libraries] + source.write(root / "source")
+    files = [_loadable(library, root) for library in source.libraries]
+    files += source.write(root / "source")
     if STANDARD in names and SERVICES not in names:
         files.insert(0, _OWN_SERVICES)
     yield from (f"loadFile({omc.quoted(file)}, uses=false)" for file in files)
     if STANDARD in names:
         yield f"loadString({omc.quoted(_LOAD_RESOURCE)}, uses=false)"
+
+
+def _loadable(library: Library, root: Path) -> Path:
+    """omc refuses a package whose folder has another name, so that one is copied."""
+    if library.is_named_by_the_rule or not library.is_folder:
+        return library.path
+    return shutil.copytree(library.place, root / "libraries" / library.name) / "package.mo"
 
 
 def _errors_first(said: str) -> str:
