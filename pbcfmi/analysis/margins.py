@@ -1,10 +1,10 @@
 """The stability margins of a sampled loop, at the plant's input."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg import matrix_balance
+from scipy.linalg import eigvals, matrix_balance
 from scipy.optimize import brentq
 
 from pbcfmi.analysis.sampled import Opened
@@ -12,6 +12,7 @@ from pbcfmi.timing import Array
 
 MOST_STATES = 300
 _NEAR = np.array([0.1, 0.3, 0.6, 1.0, 2.0, 4.0, 8.0])  # to a resonance, in half-widths
+_MOST_HALVINGS, _MOST_ADDED = 24, 400
 
 
 def transfer(A: Array, B: Array, C: Array, h: float) -> Callable[[Array], Array]:
@@ -26,16 +27,51 @@ def transfer(A: Array, B: Array, C: Array, h: float) -> Callable[[Array], Array]
     return at
 
 
-def frequencies(loop: Opened) -> Array:
-    """Angular ones up to Nyquist's, closer together around each resonance."""
+def frequencies(loop: Opened, zeros: Sequence[Array] = ()) -> Array:
+    """Return angular frequencies up to Nyquist's, closer together around each pole and zero."""
     poles = np.concatenate([np.linalg.eigvals(matrix_balance(A)[0]) for A in (loop.A, loop.closed)])
-    poles = np.log(1 + poles[np.abs(1 + poles) > 1e-3].astype(complex)) / loop.h
-    top = np.pi / loop.h
-    bottom = min([1e-2 * top, *np.abs(poles[np.abs(poles) > 1e-10 * top])]) / 100
-    widths = np.maximum(np.abs(poles.real), 1e-8 * np.abs(poles))
-    near = poles.imag[:, None] + np.outer(widths, [*_NEAR, *-_NEAR])
+    top, sizes = np.pi / loop.h, np.abs(_continuous(poles, loop.h))
+    bottom = min([1e-2 * top, *sizes[sizes > 1e-10 * top]]) / 100
+    roots = _continuous(np.concatenate([poles, *zeros]), loop.h)
+    roots = roots[roots.imag > 0]
+    widths = np.maximum(np.abs(roots.real), 1e-8 * np.abs(roots))
+    near = roots.imag[:, None] + np.outer(widths, [*_NEAR, *-_NEAR])
     spread = np.geomspace(bottom, top, int(40 * np.log10(top / bottom)))
-    return np.union1d(spread, near[(poles.imag > 0)[:, None] & (bottom < near) & (near < top)])
+    return np.union1d(spread, near[(bottom < near) & (near < top)])
+
+
+def zeros_of(A: Array, B: Array, C: Array, D: float = 0.0) -> Array:
+    """Return the zeros of a square system in the delta form: where [A − λI, B; C, D] is singular."""
+    n, m = B.shape
+    system = np.block([[A, B], [C, D * np.eye(m)]])
+    found = eigvals(matrix_balance(system, permute=False)[0], np.diag(np.arange(n + m) < n) * 1.0)
+    return found[np.isfinite(found)]
+
+
+def refined(function: Callable[[Array], Array], omega: Array, step: float) -> tuple[Array, Array]:
+    """Add frequencies until the function changes by at most the fraction `step` between two.
+
+    Returns the frequencies and its values. The flanks of a sharp peak or notch need this.
+    """
+    values = function(omega)
+    for _ in range(_MOST_HALVINGS):
+        flat = values.reshape(len(omega), -1)
+        sizes, changes = np.linalg.norm(flat, axis=1), np.linalg.norm(np.diff(flat, axis=0), axis=1)
+        is_coarse = changes > step * np.minimum(sizes[:-1], sizes[1:])
+        (k,) = np.nonzero(is_coarse & (np.diff(omega) > 1e-8 * omega[1:]))
+        if not 0 < len(k) <= _MOST_ADDED:  # more would be the noise of rounding
+            break
+        middles = np.sqrt(omega[k] * omega[k + 1])
+        omega, values = (
+            np.insert(omega, k + 1, middles),
+            np.insert(values, k + 1, function(middles), 0),
+        )
+    return omega, values
+
+
+def _continuous(roots: Array, h: float) -> Array:
+    """Map roots of the delta form to the s-plane."""
+    return np.log(1 + roots[np.abs(1 + roots) > 1e-3].astype(complex)) / h
 
 
 def margins(loop: Opened) -> dict[str, Any] | None:
@@ -43,28 +79,53 @@ def margins(loop: Opened) -> dict[str, Any] | None:
 
     `gain` and `gain_low` are the factors between which it stays stable, `phase` is in degrees,
     `delay` in seconds and `crossover` in Hz. With several controls they come from the disk margin
-    `disk`, and hold for changes in all controls at once.
+    `disk`, and hold for changes in all controls at once. `crossover` is then the highest frequency
+    at which the loop's largest gain passes 1.
     """
     if len(loop.A) > MOST_STATES:
         return None
-    gain, omega = transfer(loop.A, loop.B, -loop.C, loop.h), frequencies(loop)
+    gain = transfer(loop.A, loop.B, -loop.C, loop.h)
+    omega = frequencies(loop, [zeros_of(loop.A, loop.B, loop.C)])
     if len(loop.C) == 1:
         return _classical(lambda w: gain(w)[..., 0, 0], omega)
-    return _disk(gain(omega), omega)
+    return _disk(gain, omega)
+
+
+def _roots(function: Callable[[Array], Array], omega: Array, values: Array) -> Array:
+    """Find where a real function, which has these values on the grid, changes its sign."""
+    found, sign = [], np.sign(values)
+    for k in np.flatnonzero(sign[:-1] * sign[1:] < 0):
+        try:
+            found.append(
+                brentq(lambda w: function(np.array([w]))[0], *omega[k : k + 2], rtol=1e-10)
+            )
+        except (ValueError, np.linalg.LinAlgError):  # a root within rounding of the grid
+            found.append(omega[k])
+    return np.array(found)
+
+
+def _least(function: Callable[[Array], Array], omega: Array, values: Array) -> float:
+    """Find the least value of a function, by a search around its lowest dips on the grid."""
+    padded, least = np.pad(values, 1, constant_values=np.inf), float(values.min())
+    (dips,) = np.nonzero((values <= padded[:-2]) & (values <= padded[2:]) & (values <= 1.1 * least))
+    for k in sorted(dips, key=values.__getitem__)[:3]:
+        low, high = omega[max(k - 1, 0)], omega[min(k + 1, len(omega) - 1)]
+        for _ in range(4):
+            finer = np.linspace(low, high, 7)
+            best = int(np.argmin(found := function(finer)))
+            low, high, least = (
+                finer[max(best - 1, 0)],
+                finer[min(best + 1, 6)],
+                min(least, found[best]),
+            )
+    return float(least)
 
 
 def _classical(gain: Callable[[Array], Array], omega: Array) -> dict[str, Any]:
-    L = gain(omega)
+    omega, L = refined(gain, omega, step=0.15)
 
     def roots(measure: Callable[[Array], Array]) -> Array:
-        sign = np.sign(measure(L))
-        found = []
-        for k in np.flatnonzero(sign[:-1] * sign[1:] < 0):
-            try:
-                found.append(brentq(lambda w: measure(gain(w)), *omega[k : k + 2], rtol=1e-7))
-            except (ValueError, np.linalg.LinAlgError):  # a root within rounding of the grid
-                found.append(omega[k])
-        return np.array(found)
+        return _roots(lambda w: measure(gain(w)), omega, measure(L))
 
     ends = gain(omega[[0, -1]] * [1e-3, 1])
     real = np.append(gain(roots(np.imag)), ends[np.abs(ends.imag) < 0.01 * np.abs(ends)]).real
@@ -82,19 +143,33 @@ def _classical(gain: Callable[[Array], Array], omega: Array) -> dict[str, Any]:
     }
 
 
-def _disk(L: Array, omega: Array) -> dict[str, Any]:
+def _disk(gain: Callable[[Array], Array], omega: Array) -> dict[str, Any]:
+    """The disk margin at a frequency is α = 1/μ(S − I/2), with the sensitivity S = (I + L)⁻¹."""
+    omega, L = refined(gain, omega, step=0.3)
     identity = np.eye(L.shape[-1])
-    sizes = 1 / _structured_gain(np.linalg.inv(identity + L) - identity / 2)
-    phases, disk = 2 * np.arctan(sizes / 2), float(sizes.min())
-    gain = (2 + disk) / (2 - disk) if disk < 2 else None
-    # Where the loop's gain is below 1, no phase can do harm.
-    delays = (phases / omega)[_structured_gain(L) >= 1]
+
+    def alpha(L: Array) -> Array:
+        return 1 / _structured_gain(np.linalg.inv(identity + L) - identity / 2)
+
+    def delays(L: Array, omega: Array) -> Array:
+        return 2 * np.arctan(alpha(L) / 2) / omega
+
+    def harmful_delays(L: Array, omega: Array) -> Array:
+        """Where the loop's gain is below 1, no phase can do harm."""
+        return np.where(_structured_gain(L) >= 1, delays(L, omega), np.inf)
+
+    disk = _least(lambda w: alpha(gain(w)), omega, alpha(L))
+    factor = (2 + disk) / (2 - disk) if disk < 2 else None
+    crossings = _roots(lambda w: _structured_gain(gain(w)) - 1, omega, _structured_gain(L) - 1)
+    delay = _least(lambda w: harmful_delays(gain(w), w), omega, harmful_delays(L, omega))
+    # The least is most often just where the gain falls through 1.
+    delay = min([delay, *delays(gain(crossings), crossings).tolist()]) if len(crossings) else delay
     return {
-        "gain": gain,
-        "gain_low": gain and 1 / gain,
-        "phase": float(np.degrees(phases.min())),
-        "delay": min(delays.tolist(), default=None),
-        "crossover": float(omega[sizes.argmin()] / (2 * np.pi)),
+        "gain": factor,
+        "gain_low": factor and 1 / factor,
+        "phase": float(np.degrees(2 * np.arctan(disk / 2))),
+        "delay": delay if np.isfinite(delay) else None,
+        "crossover": float(crossings[-1] / (2 * np.pi)) if len(crossings) else None,
         "disk": disk,
     }
 

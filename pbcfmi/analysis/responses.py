@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pbcfmi.analysis.margins import frequencies
+from pbcfmi.analysis.margins import frequencies, refined, zeros_of
 from pbcfmi.analysis.small_signal import SmallSignal, added
 from pbcfmi.timing import Array
 
@@ -49,8 +49,13 @@ def between(
 ) -> Response:
     above, below = model.outputs[signal], model.inputs[source]
     unit = "" if above == below else f"{above or 1}/{below}" if below else above
-    unit, grid = unit.replace("V/A", "Ohm"), _grid(model)
-    return Response(title, source, signal, unit, grid, np.empty(0), sign).at(model, grid)
+    line = Response(
+        title, source, signal, unit.replace("V/A", "Ohm"), np.empty(0), np.empty(0), sign
+    )
+    system = model.opened_at(signal) if title == LOOP_GAIN else model.channel(source, signal)
+    grid = _grid(model, zeros_of(*system))
+    frequency, values = refined(lambda f: line.at(model, f).values, grid, step=0.15)
+    return replace(line, frequency=frequency, values=values)
 
 
 def overview(model: SmallSignal) -> list[Response]:
@@ -71,9 +76,9 @@ def overview(model: SmallSignal) -> list[Response]:
     return [*found, between(model, f"{first}_ref", first, "Set-point response")]
 
 
-def _grid(model: SmallSignal) -> Array:
+def _grid(model: SmallSignal, zeros: Array) -> Array:
     """In Hz, from well below the slowest pole to just below Nyquist's frequency."""
-    near, top = frequencies(model.opened) / (2 * np.pi), 0.49 / model.h
+    near, top = frequencies(model.opened, [zeros]) / (2 * np.pi), 0.49 / model.h
     bottom = 10.0 ** np.floor(np.log10(min(10 * near[0], 1e-4 * top, 1.0)))
     spread = bottom * 10 ** np.arange(0, np.log10(top / bottom), 1 / 40)
     return np.union1d([*spread, top], near[(bottom < near) & (near < top)])

@@ -70,16 +70,24 @@ class SmallSignal:
             columns[:, k] = (balance(above, z, u) - balance(below, z, u)) / (2 * nudge)
         return columns
 
-    def response(self, source: str, signal: str, omega: Array) -> Array:
+    def channel(self, source: str, signal: str) -> tuple[Array, Array, Array, float]:
+        """Return A, B, C and D from one input to one output."""
         (A, B, C, D), j = self.matrices, list(self.inputs).index(source)
         i = list(self.outputs).index(signal)
-        return transfer(A, B[:, [j]], C[[i]], self.h)(omega)[:, 0, 0] + D[i, j]
+        return A, B[:, [j]], C[[i]], D[i, j]
+
+    def opened_at(self, control: str) -> tuple[Array, Array, Array, float]:
+        """Return A, B, C and D of the loop gain at one control, with the others' loops closed."""
+        loop, own = self.opened, np.array(list(self.loop.setup.plant.controls)) == control
+        return loop.A + loop.B[:, ~own] @ loop.C[~own], loop.B[:, own], -loop.C[own], 0.0
+
+    def response(self, source: str, signal: str, omega: Array) -> Array:
+        A, B, C, D = self.channel(source, signal)
+        return transfer(A, B, C, self.h)(omega)[:, 0, 0] + D
 
     def loop_gain(self, control: str, omega: Array) -> Array:
-        """At one control, with the loops of the others closed."""
-        loop, own = self.opened, np.array(list(self.loop.setup.plant.controls)) == control
-        A = loop.A + loop.B[:, ~own] @ loop.C[~own]
-        return transfer(A, loop.B[:, own], -loop.C[own], self.h)(omega)[:, 0, 0]
+        A, B, C, _ = self.opened_at(control)
+        return transfer(A, B, C, self.h)(omega)[:, 0, 0]
 
     def _move(self, name: str) -> list[dict[str, Array]]:
         """The slopes of each station's design by a set-point."""

@@ -52,6 +52,11 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(choices[:20])}{', …' if len(choices) > 20 else ''}."
 
 
+def is_misspelt(name: str, known: Iterable[str]) -> bool:
+    """Whether it differs from a known name only in letter case and underscores."""
+    return _fold(name) in map(_fold, known)
+
+
 def _fold(name: str) -> str:
     return name.casefold().replace("_", "")
 

@@ -14,6 +14,11 @@ class Platform(NamedTuple):
     fmi3_folder: str
     suffix: str
 
+    @property
+    def old_folder(self) -> str:
+        """Where other tools put FMI 2.0 binaries, whatever the processor is."""
+        return {".so": "linux64", ".dylib": "darwin64", ".dll": "win64"}[self.suffix]
+
     def folder(self, fmi: int) -> str:
         return self.fmi2_folder if fmi == 2 else self.fmi3_folder
 

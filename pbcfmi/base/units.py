@@ -25,6 +25,7 @@ _EXAMPLES = {
     "S": "40 mS",
     "": "1e-3",
 }
+_PREFIXES = {"p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6, "G": 1e9}
 # Stricter than QuantiPhy, which would read "1,5 mH" as 15 mH and "h" as Planck's constant.
 _SHAPE = re.compile(r"([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d][\w/.]*|%|)", re.U)
 
@@ -61,8 +62,11 @@ BASE_UNITS = {
 
 
 def to_si(value: object, unit: str) -> float:
-    """A number (taken as SI) or a text with a unit of the right kind, as a finite float."""
-    example = _EXAMPLES.get(unit, f"2.5 k{unit}")
+    """Return a number, or a text with a unit of the right kind, as a finite float in `unit`.
+
+    That is an SI unit, unless a user's model has chosen one with a prefix.
+    """
+    example = _EXAMPLES.get(unit, f"2.5 k{without_prefix(unit)[1]}")
     if isinstance(value, str):
         number = _parse(value, unit, example)
     elif isinstance(value, numbers.Real) and not isinstance(value, bool):
@@ -115,6 +119,10 @@ def split_unit(value: object) -> tuple[float, str] | None:
 def scale_of(written: str, unit: str) -> float | None:
     """The factor from a prefixed unit such as "ms" to `unit`; None if it is of another kind."""
     written = unicodedata.normalize("NFKC", written).strip()
+    size, base = without_prefix(unit)
+    if written and base != unit:
+        factor = scale_of(written, base)
+        return factor and 10.0 ** round(math.log10(factor / size))
     spellings = _SPELLINGS.get(unit, {unit})
     if not written or written in spellings:
         return 1.0
@@ -127,6 +135,19 @@ def scale_of(written: str, unit: str) -> float | None:
     # A prefix binds before a power: mm2 is (mm)².
     power = re.match(r"[^\W\d]+\^?(-?\d+)", unit)
     return float(prefix) ** (int(power[1]) if power else 1) if prefix.units == "V" else None
+
+
+def without_prefix(unit: str) -> tuple[float, str]:
+    """Split an electrical unit or one of time: "kV" gives (1e3, "V"), and "V" gives (1, "V")."""
+    if unit[:1] in _PREFIXES and unit[1:] in BASE_UNITS.keys() - {"1"}:
+        return _PREFIXES[unit[0]], unit[1:]
+    return 1.0, unit
+
+
+def amperes(unit: str) -> float:
+    """Return how many amperes a unit is, or 0 if it is no current."""
+    size, base = without_prefix(unit)
+    return size if base == "A" else 0.0
 
 
 def same_unit(
@@ -156,14 +177,15 @@ def family(unit: str) -> str:
 
 def show(value: float, unit: str = "", digits: int = 4) -> str:
     """A value for people: 0.00112 and "H" give "1.12 mH"."""
-    if not unit or not math.isfinite(value) or (value and not 1e-15 <= abs(value) < 1e15):
+    takes_no_prefix = not unit or without_prefix(unit)[1] != unit
+    if takes_no_prefix or not math.isfinite(value) or (value and not 1e-15 <= abs(value) < 1e15):
         return f"{value:.{digits}g} {unit}".strip()
     return Quantity(value, unit).render(prec=digits - 1, form="si")
 
 
 def prefixed(size: float, unit: str) -> tuple[float, str]:
     """The factor and unit in which values of about `size` read best: (1e3, "kV")."""
-    if not unit or not 0 < size < math.inf:
+    if not unit or without_prefix(unit)[1] != unit or not 0 < size < math.inf:
         return 1.0, unit
     power = min(max(math.floor(math.log10(size / 2) / 3), -4), 3)
     return 1000.0**power, "pnµm kMG"[power + 4].strip() + unit

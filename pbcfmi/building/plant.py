@@ -9,6 +9,7 @@ from typing import Any
 from pbcfmi import plants
 from pbcfmi.base.errors import InputError, about, suggest
 from pbcfmi.base.units import same_unit
+from pbcfmi.building.starts import first_states, starts_to_free
 from pbcfmi.building.structure import structural_values
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.cosim.fmu import FmuSlave
@@ -17,7 +18,7 @@ from pbcfmi.export.open_loop import check_open_loop
 from pbcfmi.export.source import Source
 from pbcfmi.plants.derived import Derived
 from pbcfmi.plants.model import start_name
-from pbcfmi.scenario.plant_table import Origin, bundled_source
+from pbcfmi.scenario.plant_table import Origin, bundled_source, names_of
 from pbcfmi.scenario.scenario import Scenario
 
 
@@ -34,16 +35,23 @@ def build_plant(origin: Origin, exporter: str = "auto") -> PlantFmu:
     if isinstance(origin.fmu, Path):
         return PlantFmu(origin.fmu, "external")
     stated = {origin.name_of(name): value for name, value in origin.values.items()}
-    source, done = origin.fmu, dict[str, Any]()
+    shaping = set(map(origin.name_of, origin.shaping))
+    source, done, freed = origin.fmu, dict[str, Any](), dict[str, float]()
     while True:
         with about("plant.modelica" if source.is_own else "plant"):
             built = export_source(source, exporter)
-        # A value may bring in a component that has such parameters of its own.
-        if not (source.is_own and (more := structural_values(Archive(built.path), stated, done))):
+        more, starts = dict[str, Any](), list[str]()
+        if source.is_own:
+            # A value may bring in a component that has such parameters of its own.
+            archive = Archive(built.path)
+            more = structural_values(archive, stated, done, shaping)
+            starts = [name for name in starts_to_free(origin, archive) if name not in freed]
+        if not (more or starts):
             names = frozenset(name for name in origin.values if origin.name_of(name) in done)
             return PlantFmu(built.path, built.exporter, source, names)
         done |= more
-        source = origin.fmu.with_defaults(done)
+        freed |= dict.fromkeys(starts, 0.0)
+        source = origin.fmu.with_defaults(done | freed, starts=freed)
 
 
 def export_source(
@@ -68,13 +76,15 @@ def plant_slave(scenario: Scenario, fmu: PlantFmu) -> FmuSlave:
     signals["input"] = dict.fromkeys(plant.controls, "") | {
         n: plant.inputs[n][1] for n in scenario.actual.names
     }
-    # A derived model's states need be no outputs.
-    watched = [theirs(name) for name in plant.states if theirs(name) in variables] * isinstance(
-        plant, Derived
-    )
+    # The states of a derived model, and the signals of a plant with no model, need be no outputs.
+    inner = [theirs(name) for name in signals["output"] if theirs(name) in variables]
+    watched = inner if isinstance(plant, Derived) else []
+    if not scenario.has_model:
+        watched = [name for name in inner if name in archive.state_names()]
+    logged = [*([] if scenario.has_model else inner), *more_signals(scenario, archive).values()]
     for causality, units in signals.items():
         choices = [v.name for v in variables.values() if v.causality == causality]
-        choices += watched
+        choices += watched + logged
         for name, unit in units.items():
             if theirs(name) not in choices:
                 raise InputError(
@@ -90,30 +100,60 @@ def plant_slave(scenario: Scenario, fmu: PlantFmu) -> FmuSlave:
                 )
 
     values = {}
-    for name, value in _fmu_values(scenario, fmu, archive).items():
+    for name, (own_name, value) in _fmu_values(scenario, fmu, archive).items():
         with about(f"plant.{name}"):
-            archive.check_value(theirs(name), value)
-        values[theirs(name)] = value
-    return FmuSlave(archive, values, scenario.origin.interface, watched)
+            archive.check_value(own_name, value)
+        values[own_name] = value
+    interface, tolerance = scenario.origin.interface, scenario.solver_tolerance
+    return FmuSlave(archive, values, interface, watched, logged, tolerance)
 
 
-def _fmu_values(scenario: Scenario, fmu: PlantFmu, archive: Archive) -> dict[str, float]:
-    """By our names: what is stated, and the inputs and first state where the FMU takes them."""
+def more_signals(scenario: Scenario, archive: Archive) -> dict[str, str]:
+    """Return the FMU's variables to log beside those of the Python model, by their columns.
+
+    They are those that plant.signals names, and the outputs that a derived model has no formula for.
+    """
+    if not scenario.has_model:
+        return {}
+    origin, known = scenario.origin, names_of(scenario.plant)
+    found = {name: theirs for name, theirs in origin.signals.items() if name not in known}
+    for name, theirs in found.items():
+        if theirs not in archive.variables or not archive.variables[theirs].is_number:
+            raise InputError(
+                f"plant.signals.{name}: {archive.path.name} has no number '{theirs}'. "
+                f"{suggest(theirs, archive.variables)}"
+            )
+    if isinstance(scenario.plant, Derived):
+        taken = {*map(origin.name_of, known), *found, *found.values()}
+        outputs = (
+            v.name for v in archive.variables.values() if v.causality == "output" and v.is_number
+        )
+        found |= {name: name for name in outputs if name not in taken}
+    return found
+
+
+def _fmu_values(
+    scenario: Scenario, fmu: PlantFmu, archive: Archive
+) -> dict[str, tuple[str, float]]:
+    """Return what is stated, and the first inputs and states where the FMU takes them.
+
+    Each is under our name, with the FMU's name and the value.
+    """
     plant, first = scenario.plant, scenario.actual.at(scenario.clock.start)
+    theirs = scenario.origin.name_of
 
     def takes(name: str) -> bool:
-        variable = archive.variables.get(scenario.origin.name_of(name))
+        variable = archive.variables.get(theirs(name))
         return bool(variable and variable.settable)
 
     inputs = plant.inputs if scenario.has_model else scenario.actual.names
-    stated = {n: x for n, x in scenario.stated.items() if n not in fmu.built_in}
-    if stated.get("P_0") == 0 and not takes("P_0"):  # an FMU may have no such load
-        del stated["P_0"]
-    values = stated | {name: first[name] for name in inputs if takes(name)}
-    for state, value in zip(
-        plant.states, (scenario.start + scenario.start_ripple).tolist(), strict=True
-    ):
-        if name := next(filter(takes, (start_name(state), state)), None):
-            values.pop(start_name(state), None)
-            values[name] = value
-    return values
+    values = {n: x for n, x in scenario.stated.items() if n not in fmu.built_in}
+    if values.get("P_0") == 0 and not takes("P_0"):  # an FMU may have no such load
+        del values["P_0"]
+    values |= {name: first[name] for name in inputs if takes(name)}
+    if scenario.has_model and any(s.is_own and not s.is_settable for s in archive.starts.values()):
+        # An initial equation such as der(v) = 0 must meet the loop's first control.
+        controls = zip(plant.controls, scenario.start_control.tolist(), strict=True)
+        values |= {n: u for n, u in controls if archive.variables[theirs(n)].is_real}
+    starts = {start_name(state): pair for state, pair in first_states(scenario, archive).items()}
+    return {name: (theirs(name), value) for name, value in values.items()} | starts

@@ -4,18 +4,19 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from pbcfmi.base.errors import about
+from pbcfmi.base.errors import InputError, about
 from pbcfmi.base.units import to_si
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.cosim.variables import Variable
 
 
 def structural_values(
-    archive: Archive, stated: Mapping[str, Any], done: Collection[str]
+    archive: Archive, stated: Mapping[str, Any], done: Collection[str], shaping: Collection[str]
 ) -> dict[str, Any]:
     """Those of the stated values that must go into the source, as Modelica has them."""
     variables, found = archive.variables, {}
-    arrays = {_array(name) for name in stated if name not in done and archive.needs_rebuild(name)}
+    needed = (name for name in stated if name in shaping or archive.needs_rebuild(name))
+    arrays = {_array(name) for name in needed if name not in done}
     if not arrays:
         return {}
     # An array of another length must come along with the number that sizes it.
@@ -30,7 +31,8 @@ def structural_values(
             and set(elements) <= set(stated)
         ):
             arrays.add(array)
-    kept = {name: value for name, value in archive.built_in.items() if _array(name) in arrays}
+    settable = {name: v.start_number for name, v in variables.items() if v.settable and v.is_number}
+    kept = {n: x for n, x in (settable | archive.built_in).items() if _array(n) in arrays}
     for name, value in (kept | {n: x for n, x in stated.items() if _array(n) in arrays}).items():
         with about(f"plant.{name}"):
             found[name] = in_modelica(variables.get(name) or variables[f"{_array(name)}[1]"], value)
@@ -42,9 +44,12 @@ def _array(name: str) -> str:
 
 
 def in_modelica(variable: Variable, given: Any) -> Any:
-    if variable.is_real:
-        return to_si(given, variable.unit)
-    value = variable.fitted(given)
+    value = to_si(given, variable.unit) if variable.is_real else variable.fitted(given)
+    if variable.is_number and not variable.low <= value <= variable.high:
+        raise InputError(
+            f"{value:g} is outside the bounds that the model gives it. "
+            f"Choose a value from {variable.low:g} to {variable.high:g}."
+        )
     for item in (item for item, number in variable.items.items() if number == value):
         return f"{variable.declared_type}.{item}"
     return bool(value) if variable.type == "Boolean" else value

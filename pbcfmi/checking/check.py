@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from pbcfmi.analysis.certificate import NONE, UNSTABLE
 from pbcfmi.base.errors import InputError, RunError
-from pbcfmi.building.loading import note_the_papers_power, read_scenario
+from pbcfmi.building.loading import BeyondTheModelError, note_the_papers_power, read_scenario
 from pbcfmi.building.plant import build_plant
 from pbcfmi.checking.plant_check import plant_check, withheld
 from pbcfmi.plants.derived import Derived
@@ -16,10 +17,18 @@ from pbcfmi.scenario.tables import Given
 
 def check(scenario: Given, *, set: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """Analyse a scenario without running it. Returns what `pbcfmi check --json` prints."""
-    return findings(read_scenario(scenario, set))
+    return findings(*read_to_check(scenario, set))
 
 
-def findings(scenario: Scenario) -> dict[str, Any]:
+def read_to_check(given: Given, changes: Mapping[str, Any] | None) -> tuple[Scenario, str]:
+    """Return the scenario, and the bounds of the model that its controls would pass, if any."""
+    try:
+        return read_scenario(given, changes), ""
+    except BeyondTheModelError as error:
+        return error.scenario, error.reason
+
+
+def findings(scenario: Scenario, passed_bounds: str) -> dict[str, Any]:
     if not scenario.setup:
         raise InputError(
             f"{scenario.document.label}: check needs plant.model and a built-in controller.type. "
@@ -28,10 +37,16 @@ def findings(scenario: Scenario) -> dict[str, Any]:
     note_the_papers_power(scenario)
     assessed = assess(scenario)
     rows = [row | a.details() for row, (_, a) in zip(summaries(assessed), assessed, strict=True)]
+    if passed_bounds:
+        reason = f"{passed_bounds}, and the set-points need more than that"
+        beyond = {"reason": reason, "within_limits": False, "margins": None}
+        rows = [
+            row if row["verdict"] == UNSTABLE else row | beyond | {"verdict": NONE} for row in rows
+        ]
     found: dict[str, Any] = {"max_step": max_step(scenario, assessed), "intervals": rows}
     if isinstance(scenario.plant, Derived):
         found["form"] = scenario.plant.text
-    probed = probed_file(scenario)
+    probed = None if passed_bounds else probed_file(scenario)
     if probed and not probed["passed"]:
         how = "could not be probed" if probed["passed"] is None else "is another plant"
         reason = f"the Python model was judged, and {probed['file']} {how}"

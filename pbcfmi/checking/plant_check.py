@@ -12,6 +12,7 @@ from pbcfmi.building.plant import PlantFmu
 from pbcfmi.checking.probe import Probe, Record
 from pbcfmi.checking.suspect import find_suspect
 from pbcfmi.cosim.archive import MODEL_EXCHANGE, Archive
+from pbcfmi.cosim.tolerances import Tolerances
 from pbcfmi.plants.derived import Derived
 from pbcfmi.plants.model import Plant
 from pbcfmi.results.tables import percent
@@ -43,6 +44,8 @@ def plant_check(scenario: Scenario, fmu: PlantFmu, run: Replay | None = None) ->
     is_exact &= all(
         archive.variables[scenario.origin.name_of(z)].type != "Float32" for z in plant.states
     )
+    if (scenario.solver_tolerance or 0) > Tolerances().explicit:
+        is_exact = False
     in_a_run, record = _IN_A_RUN if is_exact else _FOREIGN_IN_A_RUN, None
     try:
         record, allowed, own = _probed(Probe(scenario, fmu), plant, is_exact)

@@ -1,10 +1,11 @@
 """A short open-loop run of a second instance of the FMU, which excites all of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pbcfmi.analysis.replay import rates_of
+from pbcfmi.base.units import amperes
 from pbcfmi.building.plant import PlantFmu, plant_slave
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.system import Port, System
@@ -37,7 +38,7 @@ def _conducting_rows(z: Array, units: list[str]) -> int:
 
     The open loop rings, so it can make a diode block that never does so in the run.
     """
-    currents = np.abs(z[:, [unit == "A" for unit in units]])
+    currents = np.abs(z[:, [amperes(unit) > 0 for unit in units]])
     has_flowed = np.maximum.accumulate(currents)
     (stopped,) = np.nonzero((currents < 1e-6 * has_flowed).any(axis=1))
     return max(2, int(stopped[0])) if len(stopped) else len(z)
@@ -45,7 +46,7 @@ def _conducting_rows(z: Array, units: list[str]) -> int:
 
 class Probe:
     def __init__(self, scenario: Scenario, fmu: PlantFmu) -> None:
-        self._scenario, self._fmu = scenario, fmu
+        self._scenario, self._fmu = replace(scenario, starts_at_rest=True), fmu
         self._first = scenario.actual.at(scenario.clock.start)
         model = scenario.plant.matrices(self._first)
         poles = rates_of(model, scenario.start, scenario.start_control)

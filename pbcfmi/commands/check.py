@@ -8,8 +8,7 @@ from typing import Any
 from pbcfmi.analysis.certificate import NONE, UNSTABLE
 from pbcfmi.base.storage import json_bytes
 from pbcfmi.base.units import family, show
-from pbcfmi.building.loading import read_scenario
-from pbcfmi.checking.check import findings
+from pbcfmi.checking.check import findings, read_to_check
 from pbcfmi.commands.options import scenario_and_changes
 from pbcfmi.plants.model import Plant
 from pbcfmi.results import tables
@@ -21,8 +20,8 @@ _PROOF = re.compile("Proposition|fails$|proof|near the equilibrium|its linearisa
 
 
 def main(options: argparse.Namespace) -> None:
-    scenario = read_scenario(*scenario_and_changes(options).values())
-    found = findings(scenario)
+    scenario, passed_bounds = read_to_check(*scenario_and_changes(options).values())
+    found = findings(scenario, passed_bounds)
     if options.json:
         print(json_bytes(found).decode().rstrip())
         return

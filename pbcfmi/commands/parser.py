@@ -55,7 +55,7 @@ def make_parser() -> argparse.ArgumentParser:
                 "--exporter",
                 choices=choices,
                 default="auto",
-                help="auto takes OpenModelica if it is installed, and else or if that fails the built-in one",
+                help="auto tries OpenModelica if it is installed, and then the built-in one",
             )
         return sub.add_argument
 

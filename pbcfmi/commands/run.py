@@ -21,4 +21,6 @@ def main(options: argparse.Namespace) -> int:
     print(result)
     print(f"Wrote {', '.join(result.summary['files'])} and summary.json to {out}", end=" ")
     print(f"(FMU: {result.summary['fmu']['exporter']}).")
+    if options.strict and result.passed is None:
+        print("--strict exits with 0 because no check failed, but nothing has judged the loop.")
     return int(options.strict and result.passed is False)

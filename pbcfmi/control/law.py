@@ -9,7 +9,7 @@ import numpy as np
 from pbcfmi.base.errors import InputError, about
 from pbcfmi.base.limits import CONTROLLER_CONTROLS, CONTROLLER_STATES
 from pbcfmi.base.settings import Settings, check_sign
-from pbcfmi.base.units import slope_to_si, to_si
+from pbcfmi.base.units import amperes, slope_to_si, to_si
 from pbcfmi.control.belief import Belief
 from pbcfmi.control.continuous import Continuous
 from pbcfmi.control.sampled.record import Part
@@ -60,12 +60,7 @@ class Law(Settings):
 
     def check(self, belief: Belief) -> None:
         """Refuse a plant or a reference that this law cannot serve."""
-        n, m = len(belief.z), len(belief.u)
-        if n > CONTROLLER_STATES or m > CONTROLLER_CONTROLS:
-            raise InputError(
-                f"type: one controller takes at most {CONTROLLER_STATES} states and "
-                f"{CONTROLLER_CONTROLS} controls, not {n} and {m}. Reduce the model."
-            )
+        check_size(len(belief.z), len(belief.u))
         self.current_limits(belief)
         if self.tracks:
             with about("estimator" if self.estimator_rate else "ramp"):
@@ -78,10 +73,10 @@ class Law(Settings):
         if not self.limit:
             return limits
         units = list(plant.states.items())
-        currents = [units[k][0] for s in stations(plant) for k in s.states if units[k][1] == "A"]
+        currents = [units[k][0] for s in stations(plant) for k in s.states if amperes(units[k][1])]
         for key, k, value in select(self.limit, "limit", belief.states, currents, belief.station):
             with about(key):
-                limits[k] = check_sign(to_si(value, "A"), positive=True)
+                limits[k] = check_sign(to_si(value, plant.states[belief.states[k]]), positive=True)
                 if not (belief.model.J[1:, k].any() or belief.model.E_u[:, k].any()):
                     raise InputError("no control acts on this current directly. Limit another.")
         return limits
@@ -124,3 +119,11 @@ class Law(Settings):
     def at_rest(self, point: Point, delay: int) -> dict[str, Array]:
         """The fields that are its state, at an equilibrium."""
         raise NotImplementedError
+
+
+def check_size(states: int, controls: int) -> None:
+    if states > CONTROLLER_STATES or controls > CONTROLLER_CONTROLS:
+        raise InputError(
+            f"type: one controller takes at most {CONTROLLER_STATES} states and "
+            f"{CONTROLLER_CONTROLS} controls, not {states} and {controls}. Reduce the model."
+        )

@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import fmpy
 
@@ -22,6 +22,17 @@ EQUATIONS = "extra/pbcfmi/equations.xml"
 """OpenModelica's dump of the equations, from which a Python model can be derived."""
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
+
+
+class Start(NamedTuple):
+    """What the Modelica source of an FMU says about the first value of one state."""
+
+    state: str
+    is_own: bool
+    """Whether `fixed = true` or an initial equation decides it."""
+    is_settable: bool
+    parameters: list[str]
+    """Those in its `start` attribute, if that is what it starts from."""
 
 
 def validate(fmu: Path) -> None:
@@ -67,6 +78,10 @@ class Archive:
         """Parameters that its source gave no value, and whether each has a start to stand in."""
         self.hidden_switches: list[str] = notes.get("hidden_switches", [])
         """The parts of its source that switch with time, and for which it has no events."""
+        self.has_added_events: bool = notes.get("added_events", False)
+        """Whether some of its events only mark where its equations jump by themselves."""
+        self.starts = {name: Start(**start) for name, start in notes.get("starts", {}).items()}
+        """How each state starts, by its name and by those of the variables that equal it."""
         self._terminates: bool = notes.get("terminates", False)
         self.base_units = {
             unit.name: BaseUnit(*(getattr(unit.baseUnit, key) for key in BaseUnit._fields))
@@ -123,8 +138,8 @@ class Archive:
         doubts = [self.co_simulation_doubt(), self.unset_doubt(), self.switching_doubt()]
         if self._terminates:
             doubts.append(
-                f"{self.description.modelName} calls terminate(), at which OpenModelica's FMUs crash other "
-                "tools than pbcfmi. For those, write an assert in its place."
+                f"{self.description.modelName} calls terminate(), at which OpenModelica's FMUs "
+                "crash other tools than pbcfmi. For those, write an assert in its place."
             )
         return list(filter(None, doubts))
 
@@ -155,7 +170,7 @@ class Archive:
     def binary(self, identifier: str) -> str:
         """The entry that holds the library for this machine."""
         host = platforms.PLATFORMS[platforms.host()]
-        for folder in (host.folder(self.fmi), host.fmi3_folder, host.fmi2_folder):
+        for folder in (host.folder(self.fmi), host.fmi3_folder, host.fmi2_folder, host.old_folder):
             if (entry := f"binaries/{folder}/{identifier}{host.suffix}") in self._entries:
                 return entry
         present = {m[1] for name in self._entries if (m := re.match(r"binaries/([^/]+)/.", name))}
@@ -184,6 +199,15 @@ class Archive:
                 needs = direct.setdefault(key(output.variable), set())
                 needs.update(*(inputs.get(key(v), ()) for v in output.dependencies))
         return {name: direct[key(v)] for name, v in self.variables.items() if key(v) in direct}
+
+    def state_names(self) -> list[str]:
+        states = (entry.variable.derivative for entry in self.description.derivatives)
+        references = {(state.type, state.valueReference): state.name for state in states if state}
+        return [
+            name
+            for name, v in self.variables.items()
+            if references.get((v.type, v.reference)) in (name, name.partition("[")[0])
+        ]
 
     def has(self, entry: str) -> bool:
         return entry in self._entries

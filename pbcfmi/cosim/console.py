@@ -14,7 +14,7 @@ _STANDARD_OUTPUT = 1
 _LINE = re.compile(r"(LOG_\w+|stdout|assert|\|) *\| (\w+|\|) *\| (?:\| )*(.*)")
 _PLACE = re.compile(r"\[(.*?):(\d+):\d+-\d+:\d+:\w+\]")
 _ASSERT = re.compile(r'--> "(.*)"', re.S)
-_HEADING = re.compile(r"The following assertion has been violated [\w ]*at time \S+")
+_HEADING = re.compile(r"The following assertion has been violated [\w ]*at time \S+$")
 # The descriptor belongs to the whole process, so only one thread at a time may borrow it.
 _borrowing = threading.RLock()
 
@@ -48,12 +48,13 @@ def captured(hear: Callable[[list[Printed]], None]) -> Iterator[None]:
 @contextlib.contextmanager
 def _python_printing_to(descriptor: int) -> Iterator[None]:
     """Let the print() of a Python slave go where it always does."""
-    if sys.stdout is None or sys.stdout is not sys.__stdout__:
+    usual = sys.__stdout__
+    if usual is None or sys.stdout is not usual:
         yield
         return
-    sys.stdout.flush()
+    usual.flush()
     with (
-        open(descriptor, "w", 1, sys.stdout.encoding, sys.stdout.errors, closefd=False) as stream,
+        open(descriptor, "w", 1, usual.encoding, usual.errors, closefd=False) as stream,
         contextlib.redirect_stdout(stream),
     ):
         yield
@@ -77,7 +78,7 @@ def _message(stream: str, level: str, lines: list[str]) -> Printed:
     text = " ".join(line.strip() for line in lines[1 if place else 0 :])
     if own_words := _ASSERT.search(text):
         text = own_words[1].rstrip(".")
-    elif _HEADING.fullmatch(text):
+    elif _HEADING.match(text):
         return Printed(0, text)
     if place:
         file = re.split(r"[/\\]", place[1])[-1]

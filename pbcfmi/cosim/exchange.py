@@ -14,13 +14,15 @@ from pbcfmi.cosim import loop
 from pbcfmi.cosim.exchange_model import FUNCTIONS, MODEL
 from pbcfmi.cosim.instance import Instance
 from pbcfmi.cosim.slave import STEP, address
+from pbcfmi.cosim.tolerances import Tolerances
 from pbcfmi.timing import Array, Clock
 
 _BDF = 2
 _STEPS_WITHOUT_EVENTS = 200_000
 _REASONS = {
     methods.STUCK: "no step is short enough after t = {t:.9g} s: the solution diverges, or leaves "
-    "the range in which the model is defined.",
+    "the range in which the model is defined. If the FMU computes in single precision, loosen "
+    "solver_tolerance.",
     events.CHATTERS: f"it had {events.MOST_EVENTS} events in a row up to t = {{t:.9g}} s, so it "
     "chatters. Give its switching a hysteresis, or smooth it.",
     events.ITERATES: "its event iteration at t = {t:.9g} s does not end.",
@@ -38,9 +40,14 @@ class Solver:
         access: Mapping[str, int],
         io: Array,
         inputs: int,
+        tolerances: Tolerances,
     ) -> None:
         n, indicators = _sizes(instance)
-        sizes = dict.fromkeys(("x", "x_before", "nominal"), n) | {"k": 7 * n, "trial": 1, "info": 4}
+        sizes = dict.fromkeys(("x", "x_before", "nominal", "absolute"), n) | {
+            "k": 7 * n,
+            "trial": 1,
+            "info": 4,
+        }
         sizes |= {"z": indicators, "z_before": indicators, "applied": inputs, "seen": len(io)}
         self._arrays = {name: np.full(size, math.nan) for name, size in sizes.items()}
         self._memory, self._io = np.zeros(1, MODEL), io
@@ -55,6 +62,10 @@ class Solver:
             "slack": 1e-10 * clock.step + 4 * math.ulp(max(-clock.start, clock.stop)),
             "chatter": 1e-4 * (clock.stop - clock.start),
             "longest": math.inf,
+            "past_the_jump": -math.inf,
+            "jumps": instance.archive.has_added_events,
+            "tolerance": tolerances.explicit,
+            "stiff_tolerance": tolerances.stiff,
             "terminated": instance.terminated.ctypes.data,
         }
         if instance.archive.hidden_switches:
@@ -77,6 +88,13 @@ class Solver:
         if status < loop.DISCARD and len(self._arrays["x"]):
             self._add_cvode()
         return status
+
+    @property
+    def is_crawling(self) -> bool:
+        """Whether it has taken a great many steps, each far shorter than the master's."""
+        memory = self._memory[0]
+        samples = (memory["t"] - memory["last_crossing"]) / memory["step"]
+        return memory["longest"] == math.inf and memory["steps"] > max(1e6, 1e3 * samples)
 
     def explain(self, status: int, errors: list[str]) -> list[str]:
         """Return the sentences on a failure of the solver, given the FMU's last errors."""
@@ -105,7 +123,6 @@ class Solver:
         core["SUNContext_Create"](0, ctypes.byref(context := pointer()))
         self._stack.callback(core["SUNContext_Free"], ctypes.byref(context))
         core["SUNContext_ClearErrHandlers"](context)  # its failures are reported by their status
-        self._tolerances = methods.STIFF_TOLERANCE * np.abs(self._arrays["nominal"])
         state, tolerances = (
             create(
                 libraries.sundials_nvecserial,
@@ -114,7 +131,7 @@ class Solver:
                 size,
                 pointer(array.ctypes.data),
             )
-            for array in (x, self._tolerances)
+            for array in (x, self._arrays["absolute"])
         )
         matrix = create(
             libraries.sundials_sunmatrixdense, "SUNDenseMatrix", core["SUNMatDestroy"], size, size
@@ -133,9 +150,6 @@ class Solver:
             cvode["CVodeInit"](
                 solver, pointer(methods.cvode_rates().address), ctypes.c_double(0), state
             ),
-            cvode["CVodeSVtolerances"](
-                solver, ctypes.c_double(methods.STIFF_TOLERANCE), tolerances
-            ),
             cvode["CVodeSetLinearSolver"](solver, linear, matrix),
             cvode["CVodeSetUserData"](solver, pointer(self._memory.ctypes.data)),
             cvode["CVodeSetMaxHnilWarns"](solver, -1),
@@ -146,10 +160,12 @@ class Solver:
             raise RuntimeError(f"CVODE could not be set up: {flags}")
         functions = {"cv_restart": "CVodeReInit", "cv_stop_at": "CVodeSetStopTime"}
         functions |= {"cv_step": "CVode", "cv_interpolate": "CVodeGetDky"}
+        functions |= {"cv_set_tolerances": "CVodeSVtolerances"}
         for field, name in functions.items():
             self._memory[field] = address(cvode[name])
         self._memory["cv_data"] = address(core["N_VGetArrayPointer"])
         self._memory["cvode"], self._memory["cv_x"] = solver.value, state.value
+        self._memory["cv_absolute"] = tolerances.value
 
 
 def _declared_nominals(instance: Instance) -> list[float]:

@@ -16,6 +16,7 @@ CHATTERS, ITERATES = STUCK + 1, STUCK + 2
 MOST_EVENTS = 10_000
 
 _EVENT = -1  # a status that only says that there is one
+_NARROW = 1000  # times the precision to which a crossing is located
 _MOST_STEPS = 10_000_000
 # `info` is laid out as fmi2EventInfo. FMI 3.0 takes its fields one by one, in the same order.
 _AGAIN, _TERMINATE, _NEW_NOMINALS, _NEW_STATES, _IS_TIMED, _TIME = 0, 1, 2, 3, 4, 3
@@ -38,8 +39,9 @@ def _crossed(c: Any, t: float) -> int:
     status = 0
     if c.lazy:
         # Setting the time again makes it forget that it has computed the rates.
-        with_time(c.set_time, (c.instance, t))
-        status = access(c.getter, (c.instance, c.get_references, c.outputs, c.seen, c.outputs))
+        status = with_time(c.set_time, (c.instance, t))
+        if status < DISCARD:
+            status = access(c.getter, (c.instance, c.get_references, c.outputs, c.seen, c.outputs))
     if status < DISCARD:
         status = with_array(c.get_indicators, (c.instance, c.z, c.indicators))
     if status >= DISCARD:
@@ -102,6 +104,7 @@ def _locate(c: Any) -> int:
             return status
         before, after = (before, t) if status == _EVENT else (t, after)
     c.t = c.last_crossing = t
+    c.steps = 0
     return _EVENT
 
 
@@ -113,17 +116,28 @@ def _advance(c: Any, end: float) -> int:
         # Two crossings in one step would hide each other, so steps grow slowly after each.
         reach = min(reach, max(0.25 * (c.t - c.last_crossing), 1e-3 * c.step))
     end = end if end - c.t < 1.01 * reach else c.t + reach
+    if c.t < c.past_the_jump:
+        end = min(end, c.past_the_jump)
+    narrow = _NARROW * c.slack
     while True:
         status = take_step(c, end)
         if status >= DISCARD:
             return status
+        length = c.t - c.t_before
         found = _crossed(c, c.t) if c.indicators else 0
         if found == _EVENT:
             found = _locate(c)
-        if found != DISCARD or c.t - c.t_before <= c.slack:
+        if found == DISCARD and c.t - c.t_before > c.slack:
+            end = 0.5 * (c.t_before + c.t)
+        elif found == _EVENT and c.jumps and length > 4 * narrow:
+            # The jump has spoilt this step. Go up to it again, and cross it by a very short one.
+            end = max(c.t - narrow, c.t_before + 2 * narrow)
+            c.past_the_jump = end + 2 * narrow
+        else:
             break
-        end, c.t, c.has_slope, c.stiff = 0.5 * (c.t_before + c.t), c.t_before, 0, 0
+        c.t, c.has_slope, c.stiff = c.t_before, 0, 0
         copy(c.x_before, c.x, c.n)
+    c.steps += 1
     if found >= DISCARD:
         return found
     info, integers(c.terminated)[0] = _clear(c), 0
@@ -150,7 +164,9 @@ def _integrate(c: Any, end: float) -> int:
         if arrived and timed:
             if c.t < target:
                 c.t = target
-                move(c, target, c.x)
+                moved = move(c, target, c.x)
+                if moved >= DISCARD:
+                    return moved
             if target >= end - near:
                 return DUE
         if status == _EVENT or (arrived and timed):

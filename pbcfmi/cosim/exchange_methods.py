@@ -14,8 +14,6 @@ from pbcfmi.compiled.jit import callback, caller, doubles, helper
 from pbcfmi.cosim.exchange_model import MODEL, copy, rates
 from pbcfmi.cosim.loop import DISCARD
 
-TOLERANCE = 1e-9
-STIFF_TOLERANCE = 1e-11  # which gives BDF about the same error over a run
 STUCK = 20
 """The status where no step is short enough."""
 
@@ -41,7 +39,7 @@ _DENSE = np.array(
 )
 
 _i32, _i64, _f64 = types.int32, types.int64, types.float64
-_cv_restart = caller(_i32, (_i64, _f64, _i64))
+_cv_restart = _cv_set_tolerances = caller(_i32, (_i64, _f64, _i64))
 _cv_stop_at = caller(_i32, (_i64, _f64))
 _cv_step = caller(_i32, (_i64, _f64, _i64, _i64, _i32))
 _cv_interpolate = caller(_i32, (_i64, _f64, _i32, _i64))
@@ -63,6 +61,9 @@ def take_step(c: Any, end: float) -> int:
         c.stiff, c.cv_origin = 1, c.t
         copy(c.x_before, c.x, c.n)
         _cv_restart(c.cv_restart, (c.cvode, 0.0, c.cv_x))
+        for i in range(c.n):  # the nominal values may have changed at an event
+            doubles(c.absolute)[i] = c.stiff_tolerance * abs(doubles(c.nominal)[i])
+        _cv_set_tolerances(c.cv_set_tolerances, (c.cvode, c.stiff_tolerance, c.cv_absolute))
     return _implicit(c, end)
 
 
@@ -103,7 +104,8 @@ def _explicit(c: Any, end: float) -> int:
         last = c.h >= end - c.t
         then = end if last else c.t + c.h
         h, status = then - c.t, 0
-        if not (h > 1e-14 * abs(c.t) and h > 1e-20 * c.step):
+        # The last step may be ever so short, as from an event to a sample just after it.
+        if not (last or (h > 1e-14 * abs(c.t) and h > 1e-20 * c.step)):
             c.h = c.step
             return STUCK
         for stage in range(1, 7):
@@ -132,7 +134,7 @@ def _squared_error(c: Any, h: float) -> float:
     total = 0.0
     for i in range(c.n):
         size = abs(doubles(c.nominal)[i]) + abs(doubles(c.x_before)[i])
-        total += (h * _sum(_ERROR, doubles(c.k), 7, c.n, i) / (TOLERANCE * size)) ** 2
+        total += (h * _sum(_ERROR, doubles(c.k), 7, c.n, i) / (c.tolerance * size)) ** 2
     return total / max(c.n, 1)
 
 
@@ -153,7 +155,7 @@ def _implicit(c: Any, end: float) -> int:
     _cv_stop_at(c.cv_stop_at, (c.cvode, span))
     flag = _cv_step(c.cv_step, (c.cvode, span, c.cv_x, c.trial, _ONE_STEP))
     if flag < 0:
-        return STUCK
+        return c.failure or STUCK
     c.t = end if flag == _AT_STOP else min(end, c.cv_origin + doubles(c.trial)[0])
     return rates(c, c.t, c.x, c.k)
 
@@ -162,9 +164,13 @@ def _implicit(c: Any, end: float) -> int:
 def cvode_rates(t: float, x: int, dx: int, memory: Any) -> int:
     """CVODE's right-hand side: 1 asks it for a shorter step, and −1 stops it."""
     c = numba.carray(memory, 1, MODEL)[0]
+    if c.failure:  # FMI allows no more calls
+        return -1
     slope = _cv_data(c.cv_data, (dx,))
     status = rates(c, c.cv_origin + t, _cv_data(c.cv_data, (x,)), slope)
     for i in range(c.n):
         if status < DISCARD and not math.isfinite(doubles(slope)[i]):
             status = DISCARD
+    if status > DISCARD:
+        c.failure = status
     return 0 if status < DISCARD else 1 if status == DISCARD else -1

@@ -3,6 +3,7 @@
 FMI 2.0 and 3.0 differ here only in their names, and in arguments that a C callee may ignore.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,29 @@ FUNCTIONS = {
 }
 """Fields of MODEL, with their names in FMI 2.0 and, where that differs, in 3.0."""
 ACCESS = ("instance", "setter", "getter", "set_references", "get_references")
-CVODE = ("cvode", "cv_restart", "cv_stop_at", "cv_step", "cv_interpolate", "cv_x", "cv_data")
-ARRAYS = ("x", "x_before", "trial", "k", "nominal", "z", "z_before", "applied", "seen", "info")
+CVODE: tuple[str, ...] = (
+    "cvode",
+    "cv_restart",
+    "cv_stop_at",
+    "cv_step",
+    "cv_interpolate",
+    "cv_x",
+    "cv_data",
+)
+CVODE += ("cv_set_tolerances", "cv_absolute")
+ARRAYS: tuple[str, ...] = (
+    "x",
+    "x_before",
+    "trial",
+    "k",
+    "nominal",
+    "z",
+    "z_before",
+    "applied",
+    "seen",
+    "info",
+)
+ARRAYS += ("absolute",)
 
 MODEL = np.dtype(
     [
@@ -39,8 +61,13 @@ MODEL = np.dtype(
         ("has_slope", np.int64),  # the first stage of k is dx/dt at (t, x)
         ("strained", np.int64),  # explicit steps so far that were limited by stability
         ("stiff", np.int64),
+        ("failure", np.int64),  # the status with which the FMU stopped CVODE
+        ("jumps", np.int64),  # its rates may jump at a crossing, without waiting for the event
+        ("steps", np.int64),  # of the integrator, since the last event that it located
         *[(name, np.float64) for name in ("t", "t_before", "h", "h_taken", "cv_origin")],
         *[(name, np.float64) for name in ("next_event", "last_crossing", "step", "slack")],
+        *[(name, np.float64) for name in ("tolerance", "stiff_tolerance")],
+        ("past_the_jump", np.float64),  # where the step that crosses a located jump must end
         ("longest", np.float64),  # of the integrator's steps
         ("chatter", np.float64),  # the time within which too many events are one fault
     ]
@@ -65,6 +92,9 @@ def move(c: Any, t: float, x: int) -> int:
 @helper
 def rates(c: Any, t: float, x: int, dx: int) -> int:
     """dx/dt at a point. Discard asks for a shorter step."""
+    for i in range(c.n):
+        if not math.isfinite(doubles(x)[i]):  # a trial stage has overflowed
+            return DISCARD
     status = move(c, t, x)
     if status < DISCARD and c.n:
         status = with_array(c.get_rates, (c.instance, dx, c.n))

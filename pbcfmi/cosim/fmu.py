@@ -13,8 +13,9 @@ from pbcfmi.base.errors import InputError, RunError
 from pbcfmi.cosim import loop
 from pbcfmi.cosim.archive import CO_SIMULATION, Archive
 from pbcfmi.cosim.console import Printed
-from pbcfmi.cosim.instance import Instance
+from pbcfmi.cosim.instance import Instance, is_fatal
 from pbcfmi.cosim.slave import Slave
+from pbcfmi.cosim.tolerances import FOR_CO_SIMULATION, Tolerances
 from pbcfmi.cosim.variables import by_element
 from pbcfmi.timing import Array, Clock
 
@@ -35,8 +36,11 @@ class FmuSlave(Slave):
         values: Mapping[str, Any],
         interface: str | None = None,
         watched: Collection[str] = (),
+        logged: Collection[str] = (),
+        tolerance: float | None = None,
     ) -> None:
-        """`watched` are states to read as if they were outputs."""
+        """`watched` are states to read as if they were outputs, and `logged` any other variables."""
+        self._tolerance = tolerance
         self.values = by_element(values)
         self._archive = archive = archive.structured(self.values)
         self.interface = archive.choose_interface(interface)
@@ -51,7 +55,9 @@ class FmuSlave(Slave):
         numbers = [v for v in archive.variables.values() if v.is_number]
         self.inputs = {v.name: v.unit for v in numbers if v.causality == "input"}
         self.outputs = {
-            v.name: v.unit for v in numbers if v.causality == "output" or v.name in watched
+            v.name: v.unit
+            for v in numbers
+            if v.causality == "output" or v.name in (*watched, *logged)
         }
         self.base_units, self.prints = archive.base_units, archive.by_openmodelica
         self._direct = {name: set[str]() for name in watched} | archive.direct_inputs()
@@ -70,7 +76,15 @@ class FmuSlave(Slave):
         return variable.causality if variable.is_number else variable.type
 
     def check_input(self, name: str, values: Array, ramps: bool) -> None:
-        if (variable := self._archive.variables[name]).is_double:
+        variable = self._archive.variables[name]
+        for value in (
+            x for x in (values.min(), values.max()) if not variable.low <= x <= variable.high
+        ):
+            _log.warning(
+                "the input %s reaches %g, though %s bounds it to between %g and %g.",
+                *(name, value, self._archive.description.modelName, variable.low, variable.high),
+            )
+        if variable.is_double:
             return
         if ramps and not variable.is_real:
             raise InputError(f"{name} is of type {variable.type}, and cannot ramp. Hold it.")
@@ -91,7 +105,11 @@ class FmuSlave(Slave):
         self._instance = instance = Instance(stack, archive, self.interface)
         instance.instantiate()
         instance.configure(self.values, self._set)
-        instance.enter_initialisation(clock)
+        tolerances = Tolerances.of(archive, self._tolerance)
+        # The FMU's own iterations must be as exact as the solver that will step it.
+        told = FOR_CO_SIMULATION if self.interface == CO_SIMULATION else min(tolerances)
+        instance.enter_initialisation(clock, self._tolerance or told)
+        self._warned_of_crawling = False
         constants = {n: x for n, x in self.values.items() if self._is_input(n)}
         self.initialise(constants)
 
@@ -101,7 +119,7 @@ class FmuSlave(Slave):
             return access | {"kind": loop.FMI, "step": instance.address("DoStep")}
         from pbcfmi.cosim import exchange  # only then is its kernel compiled
 
-        self._solver = exchange.Solver(stack, instance, clock, access, io, len(inputs))
+        self._solver = exchange.Solver(stack, instance, clock, access, io, len(inputs), tolerances)
         return self._solver.entry
 
     def initialise(self, inputs: Mapping[str, float]) -> None:
@@ -120,6 +138,13 @@ class FmuSlave(Slave):
             self._instance.messages.hear(status, text.encode())
 
     def check_steps(self) -> None:
+        if self._solver and self._solver.is_crawling and not self._warned_of_crawling:
+            self._warned_of_crawling = True
+            _log.warning(
+                "%s needs very short steps. If it computes in single precision, or is noisy, "
+                "loosen the solver's tolerance, as in solver_tolerance = 1e-5.",
+                self._archive.description.modelName,
+            )
         if self.interface == CO_SIMULATION and self._instance.terminated[0]:
             raise RunError(
                 f"{self._archive.description.modelName} called terminate(), which OpenModelica's "
@@ -136,8 +161,8 @@ class FmuSlave(Slave):
             if status == loop.DISCARD and self._instance.api.getBooleanStatus(fmi2.fmi2Terminated):
                 self._read()
                 return self._instance.api.getRealStatus(fmi2.fmi2LastSuccessfulTime)
-        except Exception:  # FMPy's, for an FMU that cannot say
-            return None
+        except Exception as error:  # FMPy's, for an FMU that cannot say
+            self._instance.fatal = is_fatal(error)
         return None
 
     def explain(self, status: int) -> str:
@@ -147,7 +172,7 @@ class FmuSlave(Slave):
             causes = causes[-1:]
         if instance:
             instance.running &= status not in (3, 4)
-            instance.fatal = status == 4
+            instance.fatal |= status == 4
         if isinstance(self.error, InputError):
             return str(self.error)
         if status not in _STATUSES and self._solver:

@@ -20,13 +20,17 @@ from pbcfmi.cosim.slave import address
 from pbcfmi.cosim.variables import Variable
 from pbcfmi.timing import Clock
 
-_TOLERANCE = 1e-8
 _CLASSES = {
     (2, False): fmi2.FMU2Slave,
     (2, True): fmi2.FMU2Model,
     (3, False): fmi3.FMU3Slave,
     (3, True): fmi3.FMU3Model,
 }
+
+
+def is_fatal(error: Exception) -> bool:
+    """Whether FMPy raised it for the status after which FMI allows no call at all."""
+    return getattr(error, "status", None) == fmi2.fmi2Fatal
 
 
 class Instance:
@@ -92,8 +96,8 @@ class Instance:
         # FMI 2.0 takes inputs only once initialisation has begun, and guesses only before.
         self.set(p for p in given if p[0].causality not in ("input", "structuralParameter"))
 
-    def enter_initialisation(self, clock: Clock) -> None:
-        times = {"tolerance": _TOLERANCE, "startTime": clock.start}
+    def enter_initialisation(self, clock: Clock, tolerance: float) -> None:
+        times = {"tolerance": tolerance, "startTime": clock.start}
         if self.fmi == 2:
             self.api.setupExperiment(**times)
         self.api.enterInitializationMode(**(times if self.fmi == 3 else {}))
@@ -151,8 +155,11 @@ class Instance:
         prints = self.archive.by_openmodelica
         with console.captured(lambda _: None) if prints else contextlib.nullcontext():
             if self.running:
-                with contextlib.suppress(Exception):  # the results are already in
+                try:
                     self.api.terminate()
+                except Exception as error:  # the results are already in
+                    if is_fatal(error):
+                        return
             if self.api.component:
                 getattr(self.api, f"fmi{self.fmi}FreeInstance")(self.api.component)
         # A library that embeds Python crashes the process if it is unloaded.

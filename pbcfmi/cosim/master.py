@@ -38,19 +38,26 @@ class Master:
         values: Mapping[str, Any] | None = None,
         every: int = 1,
         interface: str | None = None,
+        solver_tolerance: float | None = None,
     ) -> None:
         """Add an FMU by its path, or a Python object, to be stepped `every` so many steps.
 
         `values` sets parameters and constant inputs. `interface` is "co-simulation" or
         "model-exchange". The default is the first of these that the FMU has, but the second
-        for an FMU that OpenModelica made.
+        for an FMU that OpenModelica made. `solver_tolerance` replaces the relative tolerance to
+        which the FMU is integrated.
         """
         if not name or "." in name:
             raise InputError(f"{name!r} cannot name a slave. Choose a name with no dot.")
         if not isinstance(every, int) or every < 1:
             raise InputError(f"every = {every!r} is no count of steps. Give 1, 2, 3, …")
+        if solver_tolerance is not None and not 1e-13 <= solver_tolerance <= 1e-2:
+            raise InputError(f"solver_tolerance = {solver_tolerance!r} is not from 1e-13 to 1e-2.")
         if isinstance(slave, str | os.PathLike):
-            self._system.add(name, FmuSlave(Archive(Path(slave)), values or {}, interface), every)
+            fmu = FmuSlave(
+                Archive(Path(slave)), values or {}, interface, tolerance=solver_tolerance
+            )
+            self._system.add(name, fmu, every)
             return
         self._system.add(name, PythonSlave(slave), every)
         for port, value in (values or {}).items():

@@ -62,7 +62,14 @@ class _Offer:
         have, want = Version.read(self.version), Version.read(asked)
         has_the_minor_number = bool(asked) and have.numbers[:2] == want.numbers[:2]
         is_regular = self.library.is_named_by_the_rule
-        return self.fit(asked), -self.folder, is_regular, have.is_release, has_the_minor_number, have
+        return (
+            self.fit(asked),
+            -self.folder,
+            is_regular,
+            have.is_release,
+            has_the_minor_number,
+            have,
+        )
 
 
 def find_libraries(
@@ -173,7 +180,9 @@ class _Search:
 
 def _decisive(wishes: Mapping[str, str]) -> str:
     """Return the model's own wish, or else the highest version that a library asks for."""
-    return wishes.get(_THE_MODEL) or max(filter(None, wishes.values()), key=Version.read, default="")
+    return wishes.get(_THE_MODEL) or max(
+        filter(None, wishes.values()), key=Version.read, default=""
+    )
 
 
 def _first_names(own: syntax.Class) -> Iterator[str]:

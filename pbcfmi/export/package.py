@@ -22,7 +22,9 @@ def read_package(path: Path) -> tuple[list[str], dict[str, bytes]]:
     if not (names := _top_level_classes(text)):
         raise InputError(f"{path} defines no Modelica class. It must close with 'end Name;'.")
     # From the file outwards: each folder or file on the way, with the name of its class.
-    way = {path.parent if path.name == _TOP else path: path.stem if path.stem in names else names[-1]}
+    way = {
+        path.parent if path.name == _TOP else path: path.stem if path.stem in names else names[-1]
+    }
     beside = path.with_name(_TOP)
     if path != beside and beside.is_file() and _is_a_copy(text, _text(beside)):
         way = {path.parent: names[-1]}

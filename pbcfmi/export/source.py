@@ -80,10 +80,23 @@ class Source:
             f"{path}{'.start' * is_start} = {_array(elements)}"
             for (path, is_start), elements in grouped.items()
         ]
-        name, body = f"Configured{len(self.entries)}", ",\n    ".join(modifiers)
+        return self._extended("(\n    " + ",\n    ".join(modifiers) + ");")
+
+    def with_outputs(self, outputs: Mapping[str, tuple[str, str]]) -> "Source":
+        """With more outputs. Each name has the variable that it equals, and that one's type."""
+        lines = []
+        for name, (variable, kind) in outputs.items():
+            if not (_is_name(name) and _is_name(re.sub(r"\[[\d,]+\]", "", variable))):
+                raise InputError(f"{variable!r} is not a plain Modelica name. Rename it.")
+            lines.append(f"\n  output {kind} {name} = {variable};")
+        return self._extended(";" + "".join(lines))
+
+    def _extended(self, rest: str) -> "Source":
+        """With a class that extends the model. `rest` follows the model's name in it."""
+        name = f"Configured{len(self.entries)}"
         own = self.definition().tokens[2].text
         description = own if own.startswith('"') else ""
-        text = f"model {name} {description}\n  extends {self.model}(\n    {body});\nend {name};\n"
+        text = f"model {name} {description}\n  extends {self.model}{rest}\nend {name};\n"
         return self.with_class(name, text)
 
 

@@ -35,7 +35,7 @@ class Derived(Plant):
         self.starts: Mapping[str, str] = form["starts"]
         """From a state's `_start` to the variable by which the FMU takes it."""
         self.text: str = form["text"]
-        self._identity = repr((form, self.controls))
+        self._identity = repr(form)
         self._margin_texts = form.get("margin_texts", [])
         self._formulas = {
             key: compile(form.get(key, "[]"), key, "eval")
@@ -59,7 +59,7 @@ class Derived(Plant):
         """The search is slow, and a sweep or a tuning asks for one point again and again."""
         values = [p[name] for name in (*self.parameters, *self.inputs)]
         wanted = {name: setpoint[name] for name in self.setpoints}
-        key = (self._identity, *values, *wanted.items())
+        key = (self._identity, *self.controls.values(), *values, *wanted.items())
         if key not in _REFERENCES:
             if len(_REFERENCES) > _MOST_REFERENCES:
                 _REFERENCES.clear()

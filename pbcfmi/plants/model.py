@@ -135,6 +135,12 @@ def start_name(state: str) -> str:
     return f"{stem}_start{bracket}{index}"
 
 
+def state_of_start(name: str) -> str:
+    """Undo `start_name`. The result is empty for any other name."""
+    stem, bracket, index = name.partition("[") if name.endswith("]") else (name, "", "")
+    return stem.removesuffix("_start") + bracket + index if stem.endswith("_start") else ""
+
+
 def coupling(n: int, *pairs: tuple[int, int]) -> Array:
     """The skew-symmetric matrix with 1 at each (row, column) and −1 opposite."""
     J = np.zeros((n, n))

@@ -77,6 +77,7 @@ def _run(
         laws=[law.model_copy(update={"ramp": _steep(law.ramp)}) for law in scenario.laws],
         sensor=SensorTable(),
         pwm=False,
+        starts_at_rest=True,
         stated={n: x for n, x in scenario.stated.items() if n not in starts},
     )
     control = {added(name): name for name in plant.controls}.get(line.source)

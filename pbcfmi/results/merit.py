@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pbcfmi.base.units import amperes
 from pbcfmi.results.layout import Layout, duty_name
 from pbcfmi.results.log import Log
 from pbcfmi.results.thinning import thin
@@ -45,8 +46,9 @@ class Merit:
                     wanted = wanted[np.searchsorted(times, t, side="right") - 1]
                 self._keep((name, "wanted"), t, wanted, ends_only=True)
                 self._keep((name, "deviation"), t, x - wanted)
-        if currents := [name for name in layout.measured if layout.units[name] == "A"]:
-            self._keep(_CURRENT, times, np.max([np.abs(columns[i]) for i in currents], axis=0))
+        factors = {name: amperes(layout.units[name]) for name in layout.measured}
+        if currents := [np.abs(columns[name]) * k for name, k in factors.items() if k]:
+            self._keep(_CURRENT, times, np.max(currents, axis=0))
         self._keep(_SATURATED, times, self._saturated(columns), ends_only=True)
 
     def rows(self, end: float = math.inf) -> list[dict[str, Any]]:

@@ -1,6 +1,6 @@
 """The columns of a run's logs: what the slaves gave, and what follows from that."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,7 +24,10 @@ from pbcfmi.timing import Array
 class Recorder:
     """Takes blocks with a row for every step. All go into the figures of merit, some into `log`."""
 
-    def __init__(self, scenario: Scenario, names: Sequence[str], assessed: Assessed) -> None:
+    def __init__(
+        self, scenario: Scenario, names: Sequence[str], assessed: Assessed, more: Mapping[str, str]
+    ) -> None:
+        """`more` has the units of the FMU's signals that the Python model does not know."""
         self._scenario, self._names, plant = scenario, ["time", *names], scenario.plant
         self._balance = PowerBalance(plant, scenario.actual) if scenario.has_model else None
         self._controls = [self._names.index(name) for name in plant.controls if name in names]
@@ -34,15 +37,16 @@ class Recorder:
         self._certificates = [] if moves else [a.certificate for _, a in assessed]
 
         own = [name for name in (*plant.states, *plant.outputs, *plant.controls) if name in names]
-        order = ["time", *own, *_scheduled(scenario, np.empty(0)), *names]
+        order = ["time", *own, *_scheduled(scenario, np.empty(0))]
+        order += [name for name in names if name not in more]
         if self._balance:
             order += ["energy", "power_residual"]
         if any(self._certificates):
             order.append("lyapunov")
         if scenario.pwm:
             order.append(SAMPLE)
-        self.log = Log(_ordered(order, plant))
-        self.layout = _layout(scenario, self.log.names)
+        self.log = Log(list(dict.fromkeys([*_ordered(order, plant), *more])))
+        self.layout = _layout(scenario, self.log.names, more)
         self._merit = Merit(self.layout, scenario.starts, scenario.clock.steps)
         self.episodes = Episodes(scenario, self._names)
         self._count, self._unlogged = 0, np.empty((0, 0))
@@ -100,7 +104,7 @@ def _ordered(names: Iterable[str], plant: Plant) -> list[str]:
     return sorted(dict.fromkeys(names), key=lambda name: name == "P_0" and isinstance(plant, Boost))
 
 
-def _layout(scenario: Scenario, columns: Sequence[str]) -> Layout:
+def _layout(scenario: Scenario, columns: Sequence[str], more: Mapping[str, str]) -> Layout:
     plant = scenario.plant
     units = {"time": "s", "energy": "J", "power_residual": "W", "lyapunov": "J"}
     units |= {**plant.states, **plant.outputs, **units_of(plant.inputs)}
@@ -111,7 +115,7 @@ def _layout(scenario: Scenario, columns: Sequence[str]) -> Layout:
         n: [x if np.isfinite(x) else None for x in ends] for n, ends in plant.controls.items()
     }
     return Layout(
-        units={name: units.get(name, "") for name in columns},
+        units={name: (units | dict(more)).get(name, "") for name in columns},
         measured=[*plant.states, *plant.outputs],
         controls=limits,
         setpoints=list(plant.setpoints),

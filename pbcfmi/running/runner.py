@@ -16,7 +16,9 @@ from pbcfmi.analysis.replay import Replay
 from pbcfmi.base.errors import Interrupted, RunError, about
 from pbcfmi.base.storage import sha256
 from pbcfmi.building.plant import PlantFmu
+from pbcfmi.building.starts import keeps_its_own_start
 from pbcfmi.checking.plant_check import WINDOW, plant_check, withheld
+from pbcfmi.cosim.archive import Archive
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.results import compare as comparison
 from pbcfmi.results import folder
@@ -39,7 +41,17 @@ class Runner:
         self.assessed = assess(scenario)
         with about(scenario.document.label):
             self._system, self._ports = wire(scenario, fmu)
-        self._recorder = Recorder(scenario, list(self._ports), self.assessed)
+        plant, units = scenario.plant, self._system.members[PLANT].slave.outputs
+        more = {
+            name: units[port.name]
+            for name, port in self._ports.items()
+            if port.slave == PLANT and name not in (*plant.states, *plant.outputs)
+        }
+        self._recorder = Recorder(scenario, list(self._ports), self.assessed, more)
+        archive = Archive(fmu.path)
+        self._own_starts = np.array(
+            [keeps_its_own_start(scenario, archive, z) for z in plant.states], bool
+        )
 
     def simulate(self, compare: bool) -> Result:
         scenario, replay = self.scenario, None
@@ -102,7 +114,7 @@ class Runner:
 
     def _first_state(self) -> Array:
         first = [self._recorder.log[name][0] for name in self.scenario.plant.states]
-        return np.array(first) - self.scenario.start_ripple
+        return np.array(first) - np.where(self._own_starts, 0, self.scenario.start_ripple)
 
     def _compared(self, found: dict[str, Any]) -> Result:
         scenario = self.scenario
@@ -111,7 +123,10 @@ class Runner:
             reason = "the Python model was judged, and the FMU is another plant"
             found["intervals"] = withheld(summaries(self.assessed), reason)
         if not scenario.setup:
-            message = "Not compared: a reference needs plant.model and a built-in controller."
+            message = (
+                "Not compared: the averaged solution needs a Python model and a built-in "
+                "controller. Nothing has judged the loop."
+            )
             return self._result(None, passed=False if differs else None, message=message, **found)
         if scenario.blocks and (self._recorder.log["i_L"][1:] <= 0).any():
             message = "Not compared: conduction was discontinuous, which the averaged model is not."
@@ -123,7 +138,8 @@ class Runner:
                 f"{most} events and rows of profiles."
             )
             return self._result(None, passed=False if differs else None, message=message, **found)
-        if np.abs(self._first_state() - scenario.start).max() > 1e-6 * np.abs(scenario.start).max():
+        missed = np.where(self._own_starts, 0, self._first_state() - scenario.start)
+        if np.abs(missed).max() > 1e-6 * np.abs(scenario.start).max():
             _log.warning(
                 "the FMU takes no first state, so the reference starts where the FMU does."
             )

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pbcfmi.base.errors import about
-from pbcfmi.building.plant import PlantFmu, plant_slave
+from pbcfmi.building.plant import PlantFmu, more_signals, plant_slave
 from pbcfmi.control import hardware
 from pbcfmi.control.belief import beliefs
 from pbcfmi.control.sampled.diagram import Diagram
 from pbcfmi.control.sampled.ripple import carrier_shifts
 from pbcfmi.control.sampled.slave import flat, law_slave
+from pbcfmi.cosim.archive import Archive
 from pbcfmi.cosim.slave import Slave
 from pbcfmi.cosim.system import Port, System
 from pbcfmi.results.layout import duty_name
@@ -95,6 +96,8 @@ def wire(
         for name in plant.controls.keys() & latest.keys():
             system.connect(latest[name], Port(PLANT, theirs(name)), switched=scenario.pwm)
         logged |= {n: port for n, port in latest.items() if n not in (*measured, "t_on", "t_off")}
+    for name, own_name in more_signals(scenario, Archive(fmu.path)).items():
+        logged[f"{PLANT}.{name}" if name in logged else name] = Port(PLANT, own_name)
     return system, logged
 
 

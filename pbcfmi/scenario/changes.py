@@ -64,7 +64,13 @@ class Changes:
                 offset = to_si(profile.offset or 0, unit)
             with about(f"profile[{number}]"):
                 times, values = read_profile(
-                    path, profile.column, unit, profile.time_column, profile.decimal, profile.scale, profile.day_first
+                    path,
+                    profile.column,
+                    unit,
+                    profile.time_column,
+                    profile.decimal,
+                    profile.scale,
+                    profile.day_first,
                 )
                 values += offset
                 with about(f"{path.name}: {profile.column}"):

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pbcfmi import plants
-from pbcfmi.base.errors import InputError, UnknownKeyError, about, suggest
+from pbcfmi.base.errors import InputError, UnknownKeyError, about, is_misspelt, suggest
 from pbcfmi.base.nested import flatten
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.export.grid_source import grid_source
@@ -34,6 +34,10 @@ class Opaque(Plant):
         self.outputs = {
             n: found[n].unit for n, causality in signal.items() if causality == "output"
         }
+        named = [name for name in signals if signal.get(name) == "local"]
+        states = [ours.get(name, name) for name in archive.state_names()]
+        inner = named if self.outputs else [*states, *named]
+        self.outputs |= {name: found[name].unit for name in inner}
         self.controls = {
             name: (found[name].low, found[name].high) for name in inputs if name in controls
         }
@@ -53,6 +57,10 @@ class Origin:
     """Our names to the FMU's, where they differ."""
     values: Mapping[str, Any]
     """The other keys of [plant], as they were written."""
+    has_model: bool = True
+    """Whether there is a Python model, written or derived, and so an operating point."""
+    shaping: frozenset[str] = frozenset()
+    """Keys that must go into the source, though the FMU could be given them."""
 
     def name_of(self, name: str) -> str:
         return self.signals.get(name, name)
@@ -98,13 +106,15 @@ def read_origin(
     for name, theirs in signals.items():
         if not isinstance(theirs, str):
             raise InputError(f"plant.signals.{name}: must be the FMU's name for it, in quotes.")
-        if plant and name not in _names(plant):
+        # Any other name is that of one more signal to log, unless it looks like a slip.
+        if plant and name not in names_of(plant) and is_misspelt(name, names_of(plant)):
             raise UnknownKeyError(
-                f"plant.signals.{name}: unknown key. {suggest(name, _names(plant))}"
+                f"plant.signals.{name}: unknown key. {suggest(name, names_of(plant))}"
             )
     if isinstance(plant, DcGrid):
-        signals = {name: name.replace(".", "_") for name in _names(plant)} | signals
-    return Origin(_fmu(choice, folder, plant), choice.interface, signals, values)
+        signals = {name: name.replace(".", "_") for name in names_of(plant)} | signals
+    has_model = bool(plant or choice.controls)
+    return Origin(_fmu(choice, folder, plant), choice.interface, signals, values, has_model)
 
 
 def bundled_source(name: str) -> Source:
@@ -129,7 +139,7 @@ def _fmu(choice: PlantChoice, folder: Path, plant: Plant | None) -> Path | Sourc
     return source.with_defaults(plant._structure) if plant and plant._structure else source
 
 
-def _names(plant: Plant) -> list[str]:
+def names_of(plant: Plant) -> list[str]:
     tables = (plant.states, plant.outputs, plant.controls, plant.inputs, plant.parameters)
     return [*(name for table in tables for name in table), *map(start_name, plant.states)]
 

@@ -131,6 +131,7 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
         resolved=resolved,
         clock=clock,
         tolerance=top.tolerance,
+        solver_tolerance=top.solver_tolerance,
         plant=plant,
         origin=origin,
         stated=stated,

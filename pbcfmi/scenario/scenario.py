@@ -47,6 +47,9 @@ class Scenario:
     diode: bool
     designed: Mapping[str, float] = field(default_factory=dict)
     """The gains that were left out, and found from the plant."""
+    solver_tolerance: float | None = None
+    starts_at_rest: bool = False
+    """Whether the model's own initial conditions give way, as for a probe or a tuning."""
 
     @property
     def has_model(self) -> bool:

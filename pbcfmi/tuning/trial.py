@@ -111,7 +111,7 @@ class Judge:
         document, merit, excursion = with_gains(self._nominal.document, trial.gains), [], 0.0
         for tolerances in self.grid(2, plant.parameters):
             values = {PLANT + name: value for name, value in tolerances.items()}
-            scenario = read_scenario(document, changes | values)
+            scenario = replace(read_scenario(document, changes | values), starts_at_rest=True)
             try:
                 result = Runner(scenario, build_plant(scenario.origin)).simulate(compare=False)
             except RunError:

@@ -163,7 +163,8 @@ def test_a_mutual_inductance_may_be_negative():
 )
 def test_a_clamp_is_no_obstacle_unless_the_controls_can_reach_it(clamp):
     body = "parameter Real top = 0.9; " + BUCKS["plainly"].replace("d*Vin", f"{clamp}*Vin")
-    assert pbcfmi.run(tables := scenario(body)).passed
+    tables = scenario(body)
+    assert pbcfmi.run(tables).passed
     for change in ({"plant.top": 0.8}, {"plant.controls.d": [-0.1, 0.9]}):
         with pytest.raises(pbcfmi.InputError, match="stay inside the clamp"):
             pbcfmi.check(tables, set=change)

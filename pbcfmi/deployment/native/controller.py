@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.base import limits
+from pbcfmi.base.errors import InputError
 from pbcfmi.control.sampled import record
 from pbcfmi.deployment.c import text
 from pbcfmi.deployment.c.controller import Controller
@@ -54,6 +55,7 @@ def controller_model(
         variables.append(replace(variable, name=rename(variable.name)))
         places = "".join(f"law->config.{target} = " for target in targets)
         lines.append(f"    {places}r[{len(variables)}];")
+    variables = _with_distinct_names(variables)
     model = template("controller_model.c").substitute(
         law.words,
         arrays=array_interface(law),
@@ -65,6 +67,22 @@ def controller_model(
     return Discrete(
         controller.name, law.title, scenario.clock, variables, model, step, files(law), _MANUAL
     )
+
+
+def _with_distinct_names(variables: list[Variable]) -> list[Variable]:
+    """The plant's signals come first and keep their names. Ours give way, as controller_status."""
+    taken, distinct = {"time"}, []
+    for variable in variables:
+        name = variable.name
+        if name in taken and variable.kind in ("input", "output"):
+            raise InputError(
+                f"two signals of the controller would be named {name}. Rename one in the model."
+            )
+        while name in taken:
+            name = f"controller_{name}"
+        taken.add(name)
+        distinct.append(replace(variable, name=name))
+    return distinct
 
 
 def _signals(scenario: Scenario, law: Controller) -> Iterator[Variable]:

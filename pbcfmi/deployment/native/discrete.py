@@ -1,13 +1,15 @@
 """An FMU that has no continuous states and only steps, on the built-in exporter's runtime."""
 
-import io
+import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from xml.etree.ElementTree import SubElement
 
 from pbcfmi import __version__
 from pbcfmi.base.storage import write_zip
+from pbcfmi.cosim.archive import validate
 from pbcfmi.deployment.c import controller
 from pbcfmi.export.builtin import description as xml
 from pbcfmi.export.builtin.binaries import code_entries
@@ -68,8 +70,10 @@ class Discrete:
         entries = code_entries(self.name, fmi, platforms, sources, ["step.c"], self._units)
         entries["modelDescription.xml"] = self._description(token, fmi)
         entries["documentation/index.html"] = self._documentation(platforms)
-        write_zip(archive := io.BytesIO(), entries)
-        return archive.getvalue()
+        with tempfile.TemporaryDirectory(prefix="pbcfmi-") as folder:
+            write_zip(path := Path(folder, f"{self.name}.fmu"), entries)
+            validate(path)
+            return path.read_bytes()
 
     @property
     def _units(self) -> list[str]:

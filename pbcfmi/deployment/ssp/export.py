@@ -66,7 +66,11 @@ def export_ssp(
     with about(read.document.label):
         fmu = build_plant(read.origin, exporter)
         wire(read, fmu)  # refuses the inputs that a run would
-    plant, theirs = _plant(read, fmu, exporter, targets), read.origin.name_of
+    plant, added = _plant(read, fmu, exporter, targets)
+
+    def theirs(name: str) -> str:
+        return added.get(name) or read.origin.name_of(name)
+
     plant.outputs = [theirs(name) for name in (*read.plant.states, *read.plant.outputs)]
     signals = (*read.plant.outputs, *read.plant.controls, *read.actual.names)
     types = {connector(n): plant.types[theirs(n)] for n in signals if theirs(n) in plant.types}
@@ -138,8 +142,26 @@ def _events(
     return Component(model.fmu(2, platforms), outputs=[v.name for v in outputs], types=types)
 
 
-def _plant(scenario: Scenario, fmu: PlantFmu, exporter: str, platforms: Sequence[str]) -> Component:
-    """FMPy applies no bindings, so values become the FMU's defaults where there is a source."""
+def _plant(
+    scenario: Scenario, fmu: PlantFmu, exporter: str, platforms: Sequence[str]
+) -> tuple[Component, dict[str, str]]:
+    """Return the plant, and the outputs that were added for its inner signals, by our names.
+
+    FMPy applies no bindings, so values become the FMU's defaults where there is a source.
+    """
+    variables, added, outputs = Archive(fmu.path).variables, {}, {}
+    for name in (*scenario.plant.states, *scenario.plant.outputs):
+        variable = variables.get(scenario.origin.name_of(name))
+        if variable and variable.causality != "output":
+            if not fmu.source:
+                raise InputError(
+                    f"other masters read only outputs, and {variable.name} is none. "
+                    "Export the FMU with an output that equals it."
+                )
+            added[name] = connector(name).replace(",", "_")
+            while any(other.split(".")[0].split("[")[0] == added[name] for other in variables):
+                added[name] += "_out"
+            outputs[added[name]] = variable.name, "Real" if variable.is_real else _type(variable)
     with about(scenario.document.label):
         if not fmu.source:
             path, values = fmu.path, first_values(scenario, fmu)
@@ -149,14 +171,9 @@ def _plant(scenario: Scenario, fmu: PlantFmu, exporter: str, platforms: Sequence
             )
         else:
             source = configured_source(scenario, fmu)
+            source = source.with_outputs(outputs) if outputs else source
             path, values = export_source(source, exporter, 2, platforms).path, {}
     archive = Archive(path)
-    for name in map(scenario.origin.name_of, scenario.plant.states):
-        if archive.variables[name].causality != "output":
-            raise InputError(
-                f"other masters read only outputs, and the state {name} is none. "
-                "Add an output that equals it."
-            )
     if doubt := archive.co_simulation_doubt():
         _log.warning(doubt)
     if CO_SIMULATION not in archive.interfaces or scenario.origin.interface == MODEL_EXCHANGE:
@@ -164,7 +181,10 @@ def _plant(scenario: Scenario, fmu: PlantFmu, exporter: str, platforms: Sequence
     types = {name: _type(v) for name, v in archive.variables.items() if not v.is_real}
     values = {name: archive.variables[name].fitted(x) for name, x in values.items()}
     implementation = _IMPLEMENTATIONS[scenario.origin.interface]
-    return Component(path.read_bytes(), bindings=values, types=types, implementation=implementation)
+    plant = Component(
+        path.read_bytes(), bindings=values, types=types, implementation=implementation
+    )
+    return plant, added
 
 
 def _type(variable: Variable) -> str:

@@ -11,6 +11,7 @@ from pythonfmu import FmuBuilder
 
 from pbcfmi.base.storage import json_bytes, write_tree
 from pbcfmi.building.plant import PlantFmu
+from pbcfmi.cosim.archive import validate
 from pbcfmi.deployment.ssp.python_slave import SCENARIO_FILE
 from pbcfmi.scenario.portable import Luggage
 from pbcfmi.scenario.scenario import Scenario
@@ -44,6 +45,7 @@ def wrapped(scenario: Scenario, fmu: PlantFmu, station: int, types: Mapping[str,
         finally:  # the builder leaves both changed
             sys.path[:] = saved
             sys.modules.pop(name, None)
+        validate(built)
         return built.read_bytes()
 
 

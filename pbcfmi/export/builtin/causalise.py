@@ -37,6 +37,8 @@ class Ode:
     assertions: list[Assertion]
     values: dict[sympy.Symbol, sympy.Expr]
     """Of the parameters, at their defaults."""
+    open_states: set[sympy.Symbol]
+    """Those with neither `fixed = true` nor an initial equation."""
 
     def roots(self, *stages: list[Block]) -> dict[sympy.Symbol, set[sympy.Symbol]]:
         """What each unknown follows from, at events too."""
@@ -74,7 +76,7 @@ def causalise(flat: FlatModel) -> Ode:
     for parameter in known:
         values[parameter.symbol] = parameter.start.xreplace(values)
     starts = shared_starts(flat)
-    initial = initial_blocks(flat, starts, unknowns, free, discrete)
+    initial, open_states = initial_blocks(flat, starts, unknowns, free, discrete)
     for variable in variables:
         numbers = {key: bound.xreplace(values) for key, bound in variable.bounds.items()}
         variable.bounds = {
@@ -116,6 +118,7 @@ def causalise(flat: FlatModel) -> Ode:
         watches(watched, blocks.dependencies(equations), flat.states),
         flat.assertions + _solved(initial + equations),
         values,
+        open_states,
     )
 
 

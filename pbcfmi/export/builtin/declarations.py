@@ -75,7 +75,7 @@ class Declarations:
         given = (is_parameter and entry["binding"]) or entry["start"]
         starts = self.spread(given, name) if given else [ZERO] * len(symbols)
         fixed = np.resize(entry["fixed"] or [is_parameter], len(symbols))
-        keys = ("min", "max", "nominal") if kind == "Real" else ()
+        keys = {"Real": ("min", "max", "nominal"), "Integer": ("min", "max")}.get(kind, ())
         bounds = {key: self.spread(entry[key], name) for key in keys if entry[key]}
         enumeration = (
             self._enumerations.get(self._canonical(entry)) if kind == "Enumeration" else None

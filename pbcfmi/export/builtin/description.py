@@ -160,7 +160,7 @@ def _add_variables(parent: Element, ode: Ode, fmi: int) -> None:
             head["description"] = printable(v.description)
         if v.causality not in ("input", "independent"):
             head["initial"] = "exact" if v.symbol in ode.defaults else "calculated"
-        own = {key: repr(float(value)) for key, value in v.bounds.items()}
+        own = {key: repr(v.typed(float(value))) for key, value in v.bounds.items()}
         if v.unit and v.type == "Real":
             own["unit"] = printable(v.unit)
         if v.enumeration:

@@ -1,20 +1,23 @@
 """From Modelica source to an FMU file."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from pbcfmi.base.platforms import host
 from pbcfmi.base.storage import json_bytes, write_zip
-from pbcfmi.cosim.archive import NOTES
+from pbcfmi.cosim.archive import NOTES, Start
 from pbcfmi.export.builtin import description, second_opinion
 from pbcfmi.export.builtin.binaries import RUNTIME, code_entries
 from pbcfmi.export.builtin.causalise import Ode, causalise
 from pbcfmi.export.builtin.codegen import model_code
 from pbcfmi.export.builtin.flatten import flatten
 from pbcfmi.export.builtin.frontend import flattened
+from pbcfmi.export.builtin.initial import aliases_among, shared_starts
 from pbcfmi.export.builtin.model import FlatModel
 from pbcfmi.export.builtin.prepare import prepare
 from pbcfmi.export.builtin.refusal import UnsupportedError
+from pbcfmi.export.builtin.symbols import ZERO
 from pbcfmi.export.source import Source
 
 _NO_TOKEN = "{token}"
@@ -50,4 +53,20 @@ def _notes(flat: FlatModel, ode: Ode) -> dict[str, object]:
     return {
         "structural": {v.name: v.typed(float(ode.values[v.symbol])) for v in structural},
         "unset": {name: has_start for name, has_start in flat.unset.items() if name in used},
+        "starts": {name: start._asdict() for name, start in _starts(flat, ode)},
     }
+
+
+def _starts(flat: FlatModel, ode: Ode) -> Iterator[tuple[str, Start]]:
+    reals = [v.symbol for v in flat.variables[1:] if v.type == "Real" and not v.is_parameter]
+    aliases, attributes = aliases_among(flat.equations, set(reals)), shared_starts(flat)
+    equal = defaultdict(list)
+    for symbol in reals:
+        equal[aliases.get(symbol, symbol)].append(symbol.name)
+    for state in (v for v in flat.variables if v.symbol in flat.states):
+        is_open = state.symbol in ode.open_states
+        formula = attributes.get(state.symbol, ZERO) if is_open or state.fixed else ZERO
+        parameters = sorted(symbol.name for symbol in formula.free_symbols)
+        start = Start(state.name, not is_open, state.symbol in ode.defaults, parameters)
+        for name in equal[aliases.get(state.symbol, state.symbol)]:
+            yield name, start

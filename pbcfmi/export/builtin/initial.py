@@ -21,7 +21,7 @@ def shared_starts(flat: FlatModel) -> dict[sympy.Symbol, sympy.Expr]:
     Of several in one set of aliases, that given nearest to the top counts, as the language says.
     """
     reals = {v.symbol: v for v in flat.variables[1:] if v.type == "Real" and not v.is_parameter}
-    aliases = _aliases(flat.equations, reals)
+    aliases = aliases_among(flat.equations, reals)
     sets: dict[sympy.Symbol, list[tuple[int, Variable]]] = defaultdict(list)
     for symbol, variable in reals.items():
         sign, root = aliases.get(symbol, symbol).as_coeff_Mul()
@@ -54,13 +54,17 @@ def initial_blocks(
     unknowns: Sequence[sympy.Symbol],
     free: Sequence[Variable],
     discrete: Collection[sympy.Symbol],
-) -> list[Block]:
-    """For the states and the `free` parameters: those with fixed = false, and those after them."""
+) -> tuple[list[Block], set[sympy.Symbol]]:
+    """Solve for the states and the `free` parameters: those with fixed = false, and after them.
+
+    Also returns the states that the model leaves open, which start from their `start`.
+    """
     states = [v for v in flat.variables if v.symbol in flat.states]
     algebraic = set(unknowns) - set(discrete)  # of a discrete variable, start is that of pre()
     pinned = [v for v in flat.variables if v.fixed and v.symbol in algebraic]
     if not (flat.initial_equations or pinned or free):
-        return [blocks.assignment(v.symbol, starts.get(v.symbol, ZERO)) for v in states]
+        given = [blocks.assignment(v.symbol, starts.get(v.symbol, ZERO)) for v in states]
+        return given, {v.symbol for v in states if not v.fixed}
     system = flat.equations + flat.initial_equations
     system += [v.symbol - v.start for v in (*states, *pinned, *free) if v.fixed]
     columns = [*unknowns, *(v.symbol for v in (*free, *states))]
@@ -83,10 +87,10 @@ def initial_blocks(
         raise UnsupportedError(what, flat.place(parameter.symbol))
     system += [v.symbol - starts.get(v.symbol, ZERO) for v in states if v.symbol not in taken]
     solved = blocks.solve(system, columns, discrete, flat.place)
-    return blocks.needed(solved, columns[len(unknowns) :])
+    return blocks.needed(solved, columns[len(unknowns) :]), flat.states - taken
 
 
-def _aliases(
+def aliases_among(
     equations: Sequence[sympy.Expr], variables: Collection[sympy.Symbol]
 ) -> dict[sympy.Symbol, sympy.Expr]:
     """Those that are 0, or plus or minus another, as `v = p.v - n.v` is once n is grounded."""

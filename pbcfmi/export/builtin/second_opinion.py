@@ -1,6 +1,7 @@
 """A new FMU against rumoca's own simulation of its source, which shares none of our solving."""
 
 import logging
+import shutil
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,6 +10,7 @@ import fmpy
 import numpy as np
 
 from pbcfmi.base.errors import RunError
+from pbcfmi.base.platforms import PLATFORMS, host
 from pbcfmi.export.builtin.causalise import Ode
 from pbcfmi.export.builtin.frontend import ask
 from pbcfmi.export.builtin.prepare import Prepared, prepare
@@ -24,7 +26,7 @@ Table = Mapping[str, np.ndarray]
 
 
 def confirm(fmu: Path, source: Source, ode: Ode) -> None:
-    """Refuse the FMU if the two disagree. Where either cannot run, there is no opinion."""
+    """Refuse the FMU if the two disagree. Where either cannot run, say so."""
     states = [state.name for state in ode.states]
     outputs = [v.name for v in ode.variables if v.causality == "output" and v.type == "Real"]
     inputs = [v for v in ode.variables if v.causality == "input"]
@@ -39,7 +41,8 @@ def confirm(fmu: Path, source: Source, ode: Ode) -> None:
             ours, _theirs(prepared, ours, 250 * _ROWS), ode
         )
     except Exception as error:  # FMPy raises plain exceptions; a run will report these better
-        _log.debug("No second opinion on %s: %s", source.model, error)
+        reason = str(error).strip().partition("\n")[0][:200]
+        _log.warning("%s was not checked against a second simulator: %s", source.model, reason)
         return
     if difference and any(watch.kind != "PHASE" for watch in ode.watches):
         _log.warning("%s: %s. That one may have missed a short pulse.", source.model, difference)
@@ -77,6 +80,10 @@ def _short_run(fmu: Path, names: list[str], moving: list[str]) -> Table:
     description = fmpy.read_model_description(fmu, validate=False)
     with tempfile.TemporaryDirectory(prefix="pbcfmi-", ignore_cleanup_errors=True) as folder:
         fmpy.extract(str(fmu), folder)
+        # On ARM, FMPy looks for an FMI 2.0 binary in another folder than ours.
+        ours = Path(folder, "binaries", PLATFORMS[host()].fmi2_folder)
+        if ours.is_dir() and ours.name != fmpy.platform:
+            shutil.copytree(ours, ours.with_name(fmpy.platform), dirs_exist_ok=True)
         for span in _SPANS:
             rows = fmpy.simulate_fmu(
                 folder,

@@ -18,10 +18,10 @@ from pbcfmi.export.derive import mass
 from pbcfmi.export.derive.clamps import Clamps
 from pbcfmi.export.derive.printing import as_python, as_text, matrix_as_text
 from pbcfmi.export.derive.reduced import flat_model
-from pbcfmi.export.openmodelica.equations import read_equations
 from pbcfmi.export.derive.terms import SWITCHES, Terms, formulas, not_of_the_class, sort_terms
+from pbcfmi.export.openmodelica.equations import read_equations
 from pbcfmi.export.source import Source
-from pbcfmi.plants.model import is_semidefinite, least_eigenvalue, start_name
+from pbcfmi.plants.model import is_semidefinite, least_eigenvalue, start_name, state_of_start
 
 
 class _Form(NamedTuple):
@@ -134,10 +134,11 @@ def _named(name: str, inputs: Sequence[Variable]) -> list[Variable]:
 
 
 def _start(ode: Ode, state: sympy.Symbol, used: set[sympy.Symbol]) -> str:
-    """A parameter that is only the state's start, or else the state itself."""
+    """Return the parameter `NAME_start` if it is the state's start, or else the state itself."""
     for block in ode.initial:
         (value, *_) = block.expressions
-        if block.unknowns == (state,) and value in ode.defaults and value not in used:
+        is_its_start = block.unknowns == (state,) and value in ode.defaults
+        if is_its_start and value not in used and state_of_start(value.name):
             return value.name
     return state.name
 

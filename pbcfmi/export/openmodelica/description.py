@@ -1,11 +1,12 @@
-"""Repairing the modelDescription.xml that OpenModelica writes, and noting what it has no place for."""
+"""Repairing OpenModelica's modelDescription.xml, and noting what it has no place for."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
+from pbcfmi.cosim.archive import Start
 from pbcfmi.export.openmodelica.equations import Equations
 
 _STATE_BEHIND_AN_OUTPUT = "_D_outputAlias_"
@@ -38,7 +39,8 @@ def repaired(xml: bytes) -> bytes:
 def notes(model: Equations, xml: bytes) -> dict[str, Any]:
     """Return what `Archive` reads beside the description."""
     nodes = ElementTree.fromstring(xml).iterfind("ModelVariables/ScalarVariable")
-    causalities = {node.get("name"): node.get("causality") for node in nodes}
+    listed = {node.attrib["name"]: node for node in nodes}
+    causalities = {name: node.get("causality") for name, node in listed.items()}
     structural, unset = {}, {}
     for name, variable in model.others.items():
         value = _literal(variable.binding, variable.type)
@@ -47,7 +49,44 @@ def notes(model: Equations, xml: bytes) -> dict[str, Any]:
             structural[name] = value
         if causalities.get(name) == "parameter" and not variable.binding:
             unset[name] = "start" in variable.attributes
-    return {"structural": structural, "unset": unset, "terminates": model.terminates}
+    starts = {name: start._asdict() for name, start in _starts(model, listed)}
+    return {
+        "structural": structural,
+        "unset": unset,
+        "starts": starts,
+        "terminates": model.terminates,
+    }
+
+
+def _starts(model: Equations, listed: Mapping[str, Element]) -> Iterator[tuple[str, Start]]:
+    aliases = {name: variable.binding for name, variable in model.others.items()}
+    for equation in model.equations:
+        left, _, right = equation.text.partition(" = ")
+        if left in model.unknowns and right in model.unknowns:
+            aliases |= {right: left} if model.unknowns[left].is_state else {left: right}
+    for name, state in model.unknowns.items():
+        if not (state.is_state and name in listed):
+            continue
+        # omc fixes an open state at its start, so that FMI calls its start exact too.
+        is_from_its_start = state.is_fixed or listed[name].get("initial") == "exact"
+        parameters = model.names_in(state.attributes.get("start", ""))
+        if parameters and not is_from_its_start:
+            is_from_its_start = not _may_be_decided(name, model)
+        start = Start(
+            name,
+            is_own=state.is_fixed or not is_from_its_start,
+            is_settable=listed[name].get("initial") == "exact" and not parameters,
+            parameters=parameters if is_from_its_start else [],
+        )
+        for alias in [name, *(other for other, target in aliases.items() if target == name)]:
+            yield alias, start
+
+
+def _may_be_decided(state: str, model: Equations) -> bool:
+    """Whether an initial equation, or a fixed variable that is no state, involves the state."""
+    texts = [equation.text for equation in model.initial]
+    texts += [name for name, v in model.unknowns.items() if v.is_fixed and not v.is_state]
+    return state in model.upstream(model.names_in(" ".join(texts)))
 
 
 def _name_the_states(variables: Mapping[int, Element]) -> dict[int, int]:

@@ -169,7 +169,7 @@ def _variable(node: ElementTree.Element) -> Variable:
 
     attributes = {ours: expression(f"attributesValues/{tag}") for tag, ours in _ATTRIBUTES.items()}
     return Variable(
-        *(node.get(key, "") for key in ("name", "type", "variability", "direction")),
+        **{key: node.get(key, "") for key in ("name", "type", "variability", "direction")},
         is_fixed=node.get("fixed") == "true",
         binding=expression("bindExpression"),
         attributes={key: text for key, text in attributes.items() if text},

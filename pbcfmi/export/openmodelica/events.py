@@ -36,11 +36,12 @@ def event_declarations(model: Equations) -> list[str]:
     found = []
     for switch in (switch for text in texts for switch in _switches(text, model)):
         sources = model.upstream(model.names_in(switch.argument))
-        if "time" in sources and not _has_a_state(sources, model):
+        upstream = [switch.argument, *map(model.definition, sources)]
+        phases = [phase for text in upstream for phase in _phases(text, model)]
+        # What switches with a state and with no sine is left to the solver's error control.
+        if phases or ("time" in sources and not _has_a_state(sources, model)):
             found.append(switch.declaration)
-        for text in [switch.argument, *map(model.definition, sources)]:
-            for phase in _phases(text, model):
-                found.append(_stair(f"({phase})/{math.pi / 4}", has_event=False).declaration)
+        found += [_stair(f"({x})/{math.pi / 4}", has_event=False).declaration for x in phases]
     # The names that omc made up cannot be written in a model.
     usable = [text for text in dict.fromkeys(found) if text and "$" not in text]
     return [text.replace("{}", f"pbcfmi_event_{k}", 1) for k, text in enumerate(usable, 1)]
@@ -118,9 +119,9 @@ def _calls(every: Sequence[syntax.Token]) -> Iterator[tuple[str, list[str]]]:
     index = {token: k for k, token in enumerate(every)}
     for name in syntax.names(every):
         after = index[name[-1]] + 1
-        if after < len(every) and every[after].text == "(":
-            if arguments := syntax.arguments(every, after):
-                yield syntax.joined(name), [syntax.spelled(argument) for argument in arguments]
+        is_called = after < len(every) and every[after].text == "("
+        if is_called and (arguments := syntax.arguments(every, after)):
+            yield syntax.joined(name), [syntax.spelled(argument) for argument in arguments]
 
 
 def _operand(every: Sequence[syntax.Token], relation: int, way: int) -> Sequence[syntax.Token]:

@@ -58,7 +58,7 @@ def export(source: Source, target: Path) -> None:
         hidden.append(_UNSEEN)
     entries[_DESCRIPTION] = repaired(entries[_DESCRIPTION])
     known = notes(model, entries[_DESCRIPTION]) if model else {}
-    entries[NOTES] = json_bytes(known | {"hidden_switches": hidden})
+    entries[NOTES] = json_bytes(known | {"hidden_switches": hidden, "added_events": bool(events)})
     write_zip(target, entries)
 
 
@@ -69,8 +69,8 @@ def _fmu_entries(source: Source, events: Sequence[str]) -> dict[str, bytes]:
         'setCommandLineOptions("--fmiFlags=s:cvode")',
         # Protected variables are listed too, since they may be states, or be logged.
         'setCommandLineOptions("--fmiFilter=internal")',
-        # The added events may name variables that the model keeps to itself.
-        'setCommandLineOptions("--allowNonStandardModelica=protectedAccess")',
+        # With this step, omc 1.26 takes the value of noEvent(mod(…)) for a Boolean, without a word.
+        'setCommandLineOptions("--postOptModules-=wrapFunctionCalls")',
         f'buildModelFMU({exported.model}, version="2.0", fmuType="me_cs", '
         f'fileNamePrefix="{source.name}", platforms={{"static"}})',
     ]
@@ -103,6 +103,8 @@ def _loading(source: Source, root: Path) -> Iterator[str]:
     With its own search path, or with `uses` on, omc would download what it misses.
     """
     yield f"setModelicaPath({omc.quoted(root / 'no-libraries')})"
+    # The events and outputs that we add may name variables that the model keeps to itself.
+    yield 'setCommandLineOptions("--allowNonStandardModelica=protectedAccess")'
     names = [library.name for library in source.libraries]
     files = [_loadable(library, root) for library in source.libraries]
     files += source.write(root / "source")

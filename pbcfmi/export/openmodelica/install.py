@@ -70,11 +70,13 @@ def _check_prefix(prefix: Path) -> None:
 
 def _solved(rattler: Any) -> list[Any]:
     """Return the records of the packages, and of all that they depend on."""
+    from rattler.exceptions import SolverError
+
     wanted = [f"{name} {version}" for name, version in _PACKAGES.items()]
     try:
         machine = rattler.VirtualPackage.detect()
         return asyncio.run(rattler.solve([_CHANNEL], wanted, virtual_packages=machine))
-    except rattler.exceptions.SolverError:
+    except SolverError:
         raise InputError(
             f"{_CHANNEL} has no OpenModelica for this machine ({rattler.Subdir.current()}). "
             f"{_ELSEWHERE}"
@@ -109,7 +111,7 @@ def _fetch(rattler: Any, packages: list[Any], work: Path, prefix: Path) -> None:
             target_prefix=work / "prefix",
             alternative_target_prefix=prefix,
             cache_dir=work / "packages",
-            reporter=Progress(),
+            reporter=Progress(),  # type: ignore[abstract]
         )
         try:
             asyncio.run(installing)

@@ -25,7 +25,7 @@ Found = TypeVar("Found")
 
 def run(omc: Path, statements: Sequence[str], folder: Path) -> str:
     """Execute statements of omc's scripting language in `folder`, and return its messages."""
-    lines = [f"{statement}; getErrorString();" for statement in statements]
+    lines = [f"{statement}; getErrorString()" for statement in statements]
     # As root, omc refuses to be a server.
     is_root = hasattr(os, "geteuid") and os.geteuid() == 0
     if is_root or not importlib.util.find_spec("OMPython"):
@@ -42,7 +42,7 @@ def quoted(text: str | Path) -> str:
 
 
 def _run_script(omc: Path, lines: Sequence[str], folder: Path) -> str:
-    (folder / "build.mos").write_text("\n".join(lines), encoding="utf-8")
+    (folder / "build.mos").write_text("".join(f"{line};\n" for line in lines), encoding="utf-8")
     with _started(omc, ["build.mos"], folder) as process:
         _wait(process, folder, until=lambda: process.poll() == 0)
     return _output(folder)
@@ -54,7 +54,7 @@ def _run_session(omc: Path, lines: Sequence[str], folder: Path) -> str:
     def announced() -> re.Match[str] | None:
         return re.search(r"server port in file: (.*)\n", _output(folder) + "\n")
 
-    replies, done = [], threading.Event()
+    replies, done = list[str](), threading.Event()
 
     def converse(port: str) -> None:
         try:

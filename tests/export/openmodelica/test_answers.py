@@ -15,6 +15,7 @@ pytestmark = pytest.mark.openmodelica
 
 HERE = Path(__file__).parent
 WAVE = "sin(2*3.141592653589793*f*time)"
+ANGLE = "Real a(start = 0, fixed = true); equation der(a) = 6.283185307179586*f;"
 ABOVE = 0.02 * (0.5 - math.asin(0.9) / math.pi)  # the time in 20 ms for which a sine exceeds 0.9
 
 
@@ -64,7 +65,7 @@ def test_a_square_wave_as_long_as_the_step():
     [
         (f"noEvent(if {WAVE} > 0.9 then 1 else 0)", "", ABOVE),
         ("if y > 0.9 then 1 else 0", f"protected Real y = {WAVE};", ABOVE),
-        ("max(0, sign(sin(a) - 0.9))", "Real a(start = 0, fixed = true); equation der(a) = 6.283185307179586*f;", ABOVE),
+        ("max(0, sign(sin(a) - 0.9))", ANGLE, ABOVE),
         ("noEvent(if mod(f*time + 0.6, 1) < 0.02 then 1 else 0)", "", 4e-4),
         ("max(0, 1 - abs(time - 0.01234)/1e-5)", "", 1e-5),
         ("1e3*exp(-((time - 0.01234)/1e-6)^2)", "", 1e-3 * math.sqrt(math.pi)),
@@ -121,7 +122,7 @@ def test_an_output_that_is_a_state_takes_a_start_in_another_tool():
 @pytest.mark.parametrize(
     ("mode", "code", "words"),
     [
-        (1, 1, "x is too large (Trouble.mo, line 8)"),
+        (1, 1, "x is too large (Trouble.mo, line 7)"),
         (2, 1, "Argument of sqrt(0.5 - x"),
         (4, 1, "division by zero"),
         (5, 0, "warning: Trouble: x is largish"),
@@ -156,7 +157,7 @@ def test_parameters_that_shape_the_model_or_have_no_value():
     model = integral("k*f", "parameter Real k = 2 annotation(Evaluate = true);")
     assert open_loop(model, k=3).signals["x"].iloc[-1] == approx(150)
     with pytest.raises(pbcfmi.InputError, match="the parameter k has no value"):
-        open_loop(integral("k*f", "parameter Real k;"))
+        open_loop(integral("k*f", "parameter Real k;"), exporter="auto")
 
 
 def test_parallel_capacitors_and_a_clamp_reach_the_closed_loop():
