@@ -16,7 +16,7 @@ _MOST_HALVINGS, _MOST_ADDED = 24, 400
 
 
 def transfer(A: Array, B: Array, C: Array, h: float) -> Callable[[Array], Array]:
-    """From angular frequencies to a matrix for each, for a system in the delta form."""
+    """Return the function ω ↦ C ((e^(jωh) − 1) I − A)⁻¹ B, for a system in the delta form."""
     A, (scale, _) = matrix_balance(A, permute=False, separate=True)
     B, C = B / scale[:, None], C * scale
 
@@ -41,7 +41,7 @@ def frequencies(loop: Opened, zeros: Sequence[Array] = ()) -> Array:
 
 
 def zeros_of(A: Array, B: Array, C: Array, D: float = 0.0) -> Array:
-    """Return the zeros of a square system in the delta form: where [A − λI, B; C, D] is singular."""
+    """Return each λ at which [A − λI, B; C, D] is singular, for a square system."""
     n, m = B.shape
     system = np.block([[A, B], [C, D * np.eye(m)]])
     found = eigvals(matrix_balance(system, permute=False)[0], np.diag(np.arange(n + m) < n) * 1.0)
@@ -62,10 +62,8 @@ def refined(function: Callable[[Array], Array], omega: Array, step: float) -> tu
         if not 0 < len(k) <= _MOST_ADDED:  # more would be the noise of rounding
             break
         middles = np.sqrt(omega[k] * omega[k + 1])
-        omega, values = (
-            np.insert(omega, k + 1, middles),
-            np.insert(values, k + 1, function(middles), 0),
-        )
+        omega = np.insert(omega, k + 1, middles)
+        values = np.insert(values, k + 1, function(middles), axis=0)
     return omega, values
 
 
@@ -75,7 +73,7 @@ def _continuous(roots: Array, h: float) -> Array:
 
 
 def margins(loop: Opened) -> dict[str, Any] | None:
-    """Of a stable loop. Each is None where there is no limit.
+    """Return the margins of a stable loop. Each is None where there is no limit.
 
     `gain` and `gain_low` are the factors between which it stays stable, `phase` is in degrees,
     `delay` in seconds and `crossover` in Hz. With several controls they come from the disk margin
@@ -108,16 +106,14 @@ def _least(function: Callable[[Array], Array], omega: Array, values: Array) -> f
     """Find the least value of a function, by a search around its lowest dips on the grid."""
     padded, least = np.pad(values, 1, constant_values=np.inf), float(values.min())
     (dips,) = np.nonzero((values <= padded[:-2]) & (values <= padded[2:]) & (values <= 1.1 * least))
-    for k in sorted(dips, key=values.__getitem__)[:3]:
+    for k in dips[np.argsort(values[dips])][:3]:
         low, high = omega[max(k - 1, 0)], omega[min(k + 1, len(omega) - 1)]
         for _ in range(4):
             finer = np.linspace(low, high, 7)
-            best = int(np.argmin(found := function(finer)))
-            low, high, least = (
-                finer[max(best - 1, 0)],
-                finer[min(best + 1, 6)],
-                min(least, found[best]),
-            )
+            found = function(finer)
+            best = int(np.argmin(found))
+            low, high = finer[max(best - 1, 0)], finer[min(best + 1, 6)]
+            least = min(least, found[best])
     return float(least)
 
 
@@ -175,7 +171,7 @@ def _disk(gain: Callable[[Array], Array], omega: Array) -> dict[str, Any]:
 
 
 def _structured_gain(stack: Array) -> Array:
-    """An upper bound of each matrix's structured singular value, by Osborne's balancing."""
+    """Bound each matrix's structured singular value from above, by Osborne's balancing."""
     stack, apart = stack.copy(), 1 - np.eye(stack.shape[-1])
     for k in list(range(len(apart))) * 4:
         column, row = (np.linalg.norm(x * apart[k], axis=1) for x in (stack[:, :, k], stack[:, k]))

@@ -39,11 +39,8 @@ def read_scenario(
     with about(document.label):
         outline = reader.read_outline(document)
         if outline.model:
-            plant, built_in, archive = (
-                outline.model,
-                frozenset[str](),
-                _own_archive(outline, exporter),
-            )
+            plant, built_in = outline.model, frozenset[str]()
+            archive = _own_archive(outline, exporter)
         elif outline.limits:
             outline, plant, fmu = _derived(outline, exporter)
             built_in, archive = fmu.built_in, Archive(fmu.path)

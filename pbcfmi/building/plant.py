@@ -111,7 +111,7 @@ def plant_slave(scenario: Scenario, fmu: PlantFmu) -> FmuSlave:
 def more_signals(scenario: Scenario, archive: Archive) -> dict[str, str]:
     """Return the FMU's variables to log beside those of the Python model, by their columns.
 
-    They are those that plant.signals names, and the outputs that a derived model has no formula for.
+    They are those that plant.signals names, and the outputs that a derived model cannot compute.
     """
     if not scenario.has_model:
         return {}

@@ -43,11 +43,8 @@ class Solver:
         tolerances: Tolerances,
     ) -> None:
         n, indicators = _sizes(instance)
-        sizes = dict.fromkeys(("x", "x_before", "nominal", "absolute"), n) | {
-            "k": 7 * n,
-            "trial": 1,
-            "info": 4,
-        }
+        sizes = dict.fromkeys(("x", "x_before", "nominal", "absolute"), n)
+        sizes |= {"k": 7 * n, "trial": 1, "info": 4}
         sizes |= {"z": indicators, "z_before": indicators, "applied": inputs, "seen": len(io)}
         self._arrays = {name: np.full(size, math.nan) for name, size in sizes.items()}
         self._memory, self._io = np.zeros(1, MODEL), io

@@ -26,29 +26,14 @@ FUNCTIONS = {
 }
 """Fields of MODEL, with their names in FMI 2.0 and, where that differs, in 3.0."""
 ACCESS = ("instance", "setter", "getter", "set_references", "get_references")
-CVODE: tuple[str, ...] = (
-    "cvode",
-    "cv_restart",
-    "cv_stop_at",
-    "cv_step",
-    "cv_interpolate",
-    "cv_x",
-    "cv_data",
+CVODE = (
+    *("cvode", "cv_x", "cv_absolute"),
+    *("cv_restart", "cv_set_tolerances", "cv_stop_at", "cv_step", "cv_interpolate", "cv_data"),
 )
-CVODE += ("cv_set_tolerances", "cv_absolute")
-ARRAYS: tuple[str, ...] = (
-    "x",
-    "x_before",
-    "trial",
-    "k",
-    "nominal",
-    "z",
-    "z_before",
-    "applied",
-    "seen",
-    "info",
+ARRAYS = (
+    *("x", "x_before", "trial", "k", "nominal", "absolute"),
+    *("z", "z_before", "applied", "seen", "info"),
 )
-ARRAYS += ("absolute",)
 
 MODEL = np.dtype(
     [

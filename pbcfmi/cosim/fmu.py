@@ -39,7 +39,7 @@ class FmuSlave(Slave):
         logged: Collection[str] = (),
         tolerance: float | None = None,
     ) -> None:
-        """`watched` are states to read as if they were outputs, and `logged` any other variables."""
+        """The states `watched`, and the other variables `logged`, are read like outputs."""
         self._tolerance = tolerance
         self.values = by_element(values)
         self._archive = archive = archive.structured(self.values)
@@ -77,9 +77,8 @@ class FmuSlave(Slave):
 
     def check_input(self, name: str, values: Array, ramps: bool) -> None:
         variable = self._archive.variables[name]
-        for value in (
-            x for x in (values.min(), values.max()) if not variable.low <= x <= variable.high
-        ):
+        extremes = dict.fromkeys((values.min(), values.max()))
+        for value in (x for x in extremes if not variable.low <= x <= variable.high):
             _log.warning(
                 "the input %s reaches %g, though %s bounds it to between %g and %g.",
                 *(name, value, self._archive.description.modelName, variable.low, variable.high),

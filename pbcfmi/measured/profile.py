@@ -66,7 +66,7 @@ def _unit_in_the_name(title: str, possible: list[str], scale: float | None) -> s
     if possible == ["s"]:
         return suffix if suffix and cells.factor(suffix, "s") else ""
     if re.fullmatch(r"[nuµμmkM](V|A|W|S|s|Ohm|Ω|var|Hz)|[kK][vVaAwW]", suffix):
-        # A scale that is the prefix's own factor was written to convert it, and must not do so twice.
+        # A scale that equals the prefix's factor was written to convert it, which happens once.
         return "" if scale and scale == cells.factor(suffix, possible[0]) else suffix
     if possible[0] and suffix.lower() in (f"{prefix}{possible[0].lower()}" for prefix in "mu"):
         logging.getLogger("pbcfmi").warning(

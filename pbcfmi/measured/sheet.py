@@ -78,7 +78,7 @@ def _split_unit(title: str) -> tuple[str, str]:
 
 
 def split_suffix(title: str) -> tuple[str, str]:
-    """Split off what may be a unit: "load_mA" gives ("load", "mA"). It is empty if there is none."""
+    """Split off what may be a unit: "load_mA" gives ("load", "mA"), and "x" gives ("x", "")."""
     found = _SUFFIX.fullmatch(title)
     return (found[1], found[2]) if found else (title, "")
 
