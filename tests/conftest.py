@@ -21,6 +21,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 _find_omc = location.find_omc
+_WITH_OMC = [pytest.mark.openmodelica, pytest.mark.slow]
 
 
 def pytest_addoption(parser):
@@ -58,6 +59,11 @@ def omc(request, monkeypatch):
     path = Path(os.environ["PBCFMI_TEST_OMC"])
     monkeypatch.setenv("OPENMODELICAHOME", str(path.parents[1]))
     return path
+
+
+@pytest.fixture(params=["builtin", pytest.param("openmodelica", marks=_WITH_OMC)])
+def exporter(request):
+    return request.param
 
 
 @pytest.fixture(autouse=True)

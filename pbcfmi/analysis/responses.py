@@ -73,7 +73,10 @@ def overview(model: SmallSignal) -> list[Response]:
         found.append(between(model, load, held, "Load response"))
     if line := by_unit.get("V"):
         found.append(between(model, line, held, "Line rejection"))
-    return [*found, between(model, f"{first}_ref", first, "Set-point response")]
+    found.append(between(model, f"{first}_ref", first, "Set-point response"))
+    # They are written as one table, so they share their frequencies.
+    frequency = np.unique(np.concatenate([line.frequency for line in found]))
+    return [line.at(model, frequency) for line in found]
 
 
 def _grid(model: SmallSignal, zeros: Array) -> Array:

@@ -63,7 +63,7 @@ class SmallSignal:
         plant, actual, (z, u) = self.loop.setup.plant, self.loop.actual, (self.at.z, self.at.u)
         columns = np.zeros((len(z), len(plant.inputs)))
         for k, name in enumerate(plant.inputs):
-            nudge = self._nudge(actual[name], plant.inputs[name][1])
+            nudge = self.perturbation(actual[name], plant.inputs[name][1])
             above, below = (
                 plant.matrices({**actual, name: actual[name] + d}) for d in (nudge, -nudge)
             )
@@ -92,7 +92,7 @@ class SmallSignal:
     def _move(self, name: str) -> list[dict[str, Array]]:
         """The slopes of each station's design by a set-point."""
         setup, believed = self.loop.setup, self.loop.believed
-        nudge = self._nudge(believed[name], setup.plant.setpoints[name][1])
+        nudge = self.perturbation(believed[name], setup.plant.setpoints[name][1])
         ends = [setup.beliefs({**believed, name: believed[name] + d}) for d in (nudge, -nudge)]
         moves = []
         for diagram, *beliefs in zip(setup.diagrams, *ends, strict=True):
@@ -115,15 +115,15 @@ class SmallSignal:
 
         by_state = list(map(slope, 1e-5 * np.sqrt(M @ z**2 / M), np.eye(len(z))))
         by_input = [
-            slope(self._nudge(actual[n], u), 0 * z, n) for n, (_, u) in plant.inputs.items()
+            slope(self.perturbation(actual[n], u), 0 * z, n) for n, (_, u) in plant.inputs.items()
         ]
         count = len(plant.outputs)
         return np.reshape(by_state, (len(z), count)).T, np.reshape(
             by_input, (len(by_input), count)
         ).T
 
-    def _nudge(self, value: float, unit: str) -> float:
-        """Small beside the value, or beside the signals of its unit."""
+    def perturbation(self, value: float, unit: str) -> float:
+        """Return a step that is small beside the value, or beside the signals of its unit."""
         point = named_point(self.loop.setup.plant, self.loop.actual, self.at.z, self.at.u)
         like = [abs(point[n]) for n, own in self.outputs.items() if family(own) == family(unit)]
         return 1e-5 * (max([abs(value), *like]) or 1e3)

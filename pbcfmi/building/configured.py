@@ -3,7 +3,7 @@
 import re
 
 from pbcfmi.base.errors import InputError
-from pbcfmi.building.plant import PlantFmu, plant_slave
+from pbcfmi.building.plant import PlantFmu, decided_by_the_model, plant_slave
 from pbcfmi.building.structure import in_modelica
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.export.source import Source
@@ -13,9 +13,10 @@ from pbcfmi.scenario.scenario import Scenario
 def first_values(scenario: Scenario, fmu: PlantFmu) -> dict[str, float]:
     """By the FMU's names: all that a run sets, and the first controls."""
     controls = zip(scenario.plant.controls, scenario.start_control.tolist(), strict=True)
-    return plant_slave(scenario, fmu).values | {
-        scenario.origin.name_of(name): u for name, u in controls
-    }
+    slave = plant_slave(scenario, fmu)
+    if slave.first_states:
+        raise decided_by_the_model(slave.first_states, "Remove that start from the scenario")
+    return slave.values | {scenario.origin.name_of(name): u for name, u in controls}
 
 
 def configured_source(scenario: Scenario, fmu: PlantFmu) -> Source:

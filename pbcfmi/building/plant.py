@@ -9,9 +9,9 @@ from typing import Any
 from pbcfmi import plants
 from pbcfmi.base.errors import InputError, about, suggest
 from pbcfmi.base.units import same_unit
-from pbcfmi.building.starts import first_states, starts_to_free
+from pbcfmi.building.starts import first_states, overridden_states, starts_to_free
 from pbcfmi.building.structure import structural_values
-from pbcfmi.cosim.archive import Archive
+from pbcfmi.cosim.archive import CO_SIMULATION, MODEL_EXCHANGE, Archive
 from pbcfmi.cosim.fmu import FmuSlave
 from pbcfmi.export import choice
 from pbcfmi.export.open_loop import check_open_loop
@@ -104,8 +104,20 @@ def plant_slave(scenario: Scenario, fmu: PlantFmu) -> FmuSlave:
         with about(f"plant.{name}"):
             archive.check_value(own_name, value)
         values[own_name] = value
-    interface, tolerance = scenario.origin.interface, scenario.solver_tolerance
-    return FmuSlave(archive, values, interface, watched, logged, tolerance)
+    interface, overridden = scenario.origin.interface, overridden_states(scenario, archive)
+    if overridden and interface == CO_SIMULATION:
+        raise decided_by_the_model(overridden, "Remove plant.interface")
+    interface = MODEL_EXCHANGE if overridden else interface
+    slave = FmuSlave(archive, values, interface, watched, logged, scenario.solver_tolerance)
+    slave.first_states = overridden
+    return slave
+
+
+def decided_by_the_model(states: Iterable[str], remedy: str) -> InputError:
+    return InputError(
+        f"the model's initial equations decide the start of {', '.join(states)}, which only a run "
+        f"by Model Exchange can override. {remedy}, or change those equations."
+    )
 
 
 def more_signals(scenario: Scenario, archive: Archive) -> dict[str, str]:
@@ -156,4 +168,8 @@ def _fmu_values(
         controls = zip(plant.controls, scenario.start_control.tolist(), strict=True)
         values |= {n: u for n, u in controls if archive.variables[theirs(n)].is_real}
     starts = {start_name(state): pair for state, pair in first_states(scenario, archive).items()}
-    return {name: (theirs(name), value) for name, value in values.items()} | starts
+    stated_starts = set(map(start_name, plant.states))
+    named = {
+        n: (theirs(n), x) for n, x in values.items() if n not in stated_starts or not archive.starts
+    }
+    return named | starts

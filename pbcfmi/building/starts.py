@@ -4,7 +4,6 @@ At rest means at the operating point. A model whose states start from parameters
 left that choice to the scenario.
 """
 
-from pbcfmi.base.errors import InputError
 from pbcfmi.cosim.archive import Archive, Start
 from pbcfmi.plants.model import start_name, state_of_start
 from pbcfmi.scenario.plant_table import Origin
@@ -32,19 +31,32 @@ def starts_to_free(origin: Origin, archive: Archive) -> list[str]:
 
 def first_states(scenario: Scenario, archive: Archive) -> dict[str, tuple[str, float]]:
     """Return, for each state that a run sets, the FMU's variable for it and the value."""
-    found, values = {}, (scenario.start + scenario.start_ripple).tolist()
-    for state, value in zip(scenario.plant.states, values, strict=True):
-        is_stated = start_name(state) in scenario.stated
-        if keeps_its_own_start(scenario, archive, state):
-            continue
-        if variable := _taking_the_start(scenario.origin, archive, state):
+    found = {}
+    for state, value in _wanted(scenario).items():
+        variable = _taking_the_start(scenario.origin, archive, state)
+        if variable and not keeps_its_own_start(scenario, archive, state):
             found[state] = variable, value
-        elif is_stated and (start := _start_of(scenario.origin, archive, state)) and start.is_own:
-            raise InputError(
-                f"plant.{start_name(state)}: the model's initial equations decide where {state} "
-                "starts. Change them there, or remove this key."
-            )
     return found
+
+
+def overridden_states(scenario: Scenario, archive: Archive) -> dict[str, float]:
+    """Return the stated starts of the states that initial equations decide, by the FMU's names.
+
+    No FMU takes a value for those, so the master sets them once the FMU is initialised.
+    """
+    origin = scenario.origin
+    return {
+        start.state: value
+        for state, value in _wanted(scenario).items()
+        if start_name(state) in scenario.stated
+        and (start := _start_of(origin, archive, state))
+        and not _taking_the_start(origin, archive, state)
+    }
+
+
+def _wanted(scenario: Scenario) -> dict[str, float]:
+    values = (scenario.start + scenario.start_ripple).tolist()
+    return dict(zip(scenario.plant.states, values, strict=True))
 
 
 def keeps_its_own_start(scenario: Scenario, archive: Archive, state: str) -> bool:

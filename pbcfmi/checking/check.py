@@ -54,13 +54,13 @@ def findings(scenario: Scenario, passed_bounds: str) -> dict[str, Any]:
     return found | {"plant_check": probed, "designed_gains": dict(scenario.designed) or None}
 
 
-def probed_file(scenario: Scenario) -> dict[str, Any] | None:
+def probed_file(scenario: Scenario, exporter: str = "auto") -> dict[str, Any] | None:
     """The plant check of the user's own Modelica file or FMU, if there is one."""
     origin = scenario.origin.fmu
     if not (isinstance(origin, Path) or origin.is_own):
         return None
     try:
-        probed = plant_check(scenario, build_plant(scenario.origin))
+        probed = plant_check(scenario, build_plant(scenario.origin, exporter))
     except (InputError, RunError) as error:
         probed = {"passed": None, "max_share": None, "suspect": None, "text": str(error)}
     return probed | {"file": origin.name if isinstance(origin, Path) else f"{origin.name}.mo"}

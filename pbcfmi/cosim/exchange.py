@@ -47,7 +47,7 @@ class Solver:
         sizes |= {"k": 7 * n, "trial": 1, "info": 4}
         sizes |= {"z": indicators, "z_before": indicators, "applied": inputs, "seen": len(io)}
         self._arrays = {name: np.full(size, math.nan) for name, size in sizes.items()}
-        self._memory, self._io = np.zeros(1, MODEL), io
+        self._memory, self._io, self._instance = np.zeros(1, MODEL), io, instance
         by_openmodelica = instance.archive.by_openmodelica
         fields = {
             **access,
@@ -78,13 +78,23 @@ class Solver:
     def time(self) -> float:
         return float(self._memory["t"][0])
 
-    def begin(self) -> int:
-        """The first event iteration. Returns its status."""
-        pointers = self._io.ctypes.data, self._memory.ctypes.data
-        status = STEP(self.entry["step"])(self.time, 0.0, *pointers)
-        if status < loop.DISCARD and len(self._arrays["x"]):
+    def begin(self, first_states: Mapping[str, float]) -> int:
+        """Do the first event iteration, set the given states, and return the status."""
+        status, x = self._handle_event(), self._arrays["x"]
+        if status < loop.DISCARD and first_states:
+            order = [
+                e.variable.derivative.name for e in self._instance.archive.description.derivatives
+            ]
+            x[[order.index(name) for name in first_states]] = list(first_states.values())
+            self._instance.api.setContinuousStates(np.ctypeslib.as_ctypes(x), len(x))
+            status = self._handle_event()
+        if status < loop.DISCARD and len(x):
             self._add_cvode()
         return status
+
+    def _handle_event(self) -> int:
+        pointers = self._io.ctypes.data, self._memory.ctypes.data
+        return STEP(self.entry["step"])(self.time, 0.0, *pointers)
 
     @property
     def is_crawling(self) -> bool:

@@ -41,6 +41,8 @@ class FmuSlave(Slave):
     ) -> None:
         """The states `watched`, and the other variables `logged`, are read like outputs."""
         self._tolerance = tolerance
+        self.first_states: Mapping[str, float] = {}
+        """Values that replace those of the FMU's initialisation. Only Model Exchange takes them."""
         self.values = by_element(values)
         self._archive = archive = archive.structured(self.values)
         self.interface = archive.choose_interface(interface)
@@ -128,7 +130,7 @@ class FmuSlave(Slave):
     def begin(self) -> int:
         self._instance.exit_initialisation()
         if self._solver:
-            return self._solver.begin()
+            return self._solver.begin(self.first_states)
         self._read()
         return 0
 

@@ -95,6 +95,7 @@ class _Search:
         self._present = {BUNDLED, *own}
         versions = _versions(classes)
         self._of_the_model = {name: versions.get(name, "") for name in self._named_by(classes)}
+        self._models_versions = versions
         self._needs: dict[Path, dict[str, str]] = {}
 
     def result(self) -> tuple[tuple[Library, ...], dict[str, str]]:
@@ -121,7 +122,9 @@ class _Search:
         for asker in askers:
             needs = self._of_the_model if asker == _THE_MODEL else self._needed_by(chosen[asker])
             for name in sorted(needs.keys() - self._present):
-                wishes.setdefault(name, {})[asker] = needs[name]
+                # The model may ask for a version of a library that it uses only through another.
+                own = self._models_versions.get(name)
+                wishes.setdefault(name, {_THE_MODEL: own} if own else {})[asker] = needs[name]
                 if name in chosen and name not in askers:
                     askers.append(name)
         return wishes
@@ -192,7 +195,8 @@ def _first_names(own: syntax.Class) -> Iterator[str]:
     for name in syntax.names(code):
         k = index[name[0]]
         before, after = code[k - 1], code[min(k + 1, len(code) - 1)]
-        is_declared = before.is_name and before.text not in _BEFORE_A_CLASS
+        is_first = k == 2  # after `model Name`
+        is_declared = before.is_name and before.text not in _BEFORE_A_CLASS and not is_first
         is_a_type = after.is_name or after.text in ("(", "[") or before.text in _NAMING_A_CLASS
         if name[1:] or (is_a_type and not is_declared) or (own.is_short and k == 3):
             yield name[name[0].text == "."].text if name[1:] else name[0].text

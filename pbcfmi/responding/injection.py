@@ -51,6 +51,9 @@ def _amplitudes(model: SmallSignal, source: str, frequency: Array) -> Array:
     sizes += [np.abs(model.response(source, name, omega)) for name in plant.controls]
     if source in map(added, plant.controls):
         sizes.append(np.ones(len(omega)))
+    elif source in plant.inputs:  # which may enter nonlinearly, as a load's resistance does
+        largest = 300 * model.perturbation(model.loop.actual[source], model.inputs[source])
+        sizes.append(np.full(len(omega), _SHARE / largest))
     return _SHARE / np.maximum(np.max(sizes, axis=0), 1e-30)
 
 

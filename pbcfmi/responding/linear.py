@@ -36,7 +36,9 @@ def linearise(
     return control.ss(np.eye(len(A)) + A, B, C, D, model.h, **names)
 
 
-def small_signal(scenario: Scenario, time: float | str | None) -> tuple[SmallSignal, Assessment]:
+def small_signal(
+    scenario: Scenario, time: float | str | None, exporter: str = "auto"
+) -> tuple[SmallSignal, Assessment]:
     """With inputs and set-points frozen at `time`, or at the start."""
     clock, label = scenario.clock, scenario.document.label
     if not scenario.setup:
@@ -53,7 +55,7 @@ def small_signal(scenario: Scenario, time: float | str | None) -> tuple[SmallSig
             f"{label}: there is no linear model at t = {t:g} s: {found.verdict.reason}. "
             "Choose another time or set-point."
         )
-    if (probed := probed_file(scenario)) and probed["passed"] is False:
+    if (probed := probed_file(scenario, exporter)) and probed["passed"] is False:
         raise RunError(
             f"{label}: its linear model would not be {probed['file']}'s. {plant_answer(probed)}"
         )

@@ -46,7 +46,7 @@ def write_responses(
 ) -> Written:
     read = read_scenario(scenario, set, exporter)
     note_the_papers_power(read)
-    model, assessment = small_signal(read, time)
+    model, assessment = small_signal(read, time, exporter)
     lines = (
         [responses.between(model, *_ports(model, *ports))]
         if any(ports)

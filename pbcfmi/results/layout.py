@@ -19,6 +19,11 @@ def duty_name(control: str, controls: Collection[str]) -> str:
     return DUTY if len(controls) == 1 and control != DUTY else named_after(control, DUTY)
 
 
+def controllers_column(name: str, plants_names: Collection[str]) -> str:
+    """Return the column of a controller's signal, which gives way to a plant's of that name."""
+    return f"controller.{name}" if name in plants_names else name
+
+
 @dataclass(frozen=True)
 class Layout:
     units: dict[str, str]

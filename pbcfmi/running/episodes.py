@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.control.sampled.diagram import LIMITING, UNREACHABLE
-from pbcfmi.results.layout import duty_name
+from pbcfmi.results.layout import controllers_column, duty_name
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.timing import Array
 
@@ -34,7 +34,8 @@ class Episodes:
         columns = dict(zip(self._names, rows.T, strict=True))
         for first in (diagram.first for diagram in self._diagrams):
             for kind in (LIMITING, UNREACHABLE):
-                if (flag := first.station.prefix + kind) in columns:
+                flag = controllers_column(first.station.prefix + kind, scenario.plant_signals)
+                if flag in columns:
                     self._note(kind, first.station.name, columns["time"][columns[flag] > 0])
             names = [duty_name(u, first.controls) if scenario.pwm else u for u in first.controls]
             u = np.column_stack([columns[name] for name in names])

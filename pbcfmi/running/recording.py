@@ -11,7 +11,7 @@ from pbcfmi.analysis.energy import PowerBalance, lyapunov
 from pbcfmi.control.sampled.diagram import estimate_name
 from pbcfmi.plants import Boost, Plant
 from pbcfmi.plants.model import named_after
-from pbcfmi.results.layout import SAMPLE, Layout
+from pbcfmi.results.layout import SAMPLE, Layout, controllers_column
 from pbcfmi.results.log import Log
 from pbcfmi.results.merit import Merit
 from pbcfmi.running.episodes import Episodes
@@ -31,6 +31,9 @@ class Recorder:
         self._scenario, self._names, plant = scenario, ["time", *names], scenario.plant
         self._balance = PowerBalance(plant, scenario.actual) if scenario.has_model else None
         self._controls = [self._names.index(name) for name in plant.controls if name in names]
+        self._integrators = [
+            controllers_column(named_after(u, "s"), scenario.plant_signals) for u in plant.controls
+        ]
         self._starts = [start for start, _ in assessed]
         # Under a profile or a moving reference there is no one equilibrium to measure from.
         moves = scenario.profiles or any(law.tracks for law in scenario.laws)
@@ -92,7 +95,7 @@ class Recorder:
                 )
                 columns = derived | columns
             if any(self._certificates):
-                s = np.column_stack([columns[named_after(name, "s")] for name in plant.controls])
+                s = np.column_stack([columns[name] for name in self._integrators])
                 columns = {
                     "lyapunov": lyapunov(self._starts, self._certificates, times, z, s)
                 } | columns

@@ -15,11 +15,11 @@ from pbcfmi.control.sampled.slave import flat, law_slave
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.cosim.slave import Slave
 from pbcfmi.cosim.system import Port, System
-from pbcfmi.results.layout import duty_name
+from pbcfmi.results.layout import controllers_column, duty_name
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.timing import Array, Curve, Values
 
-PLANT = "plant"
+PLANT, _SENSOR = "plant", " sensor"
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,10 @@ def wire(
             latest |= {name: Port(stage.name, name) for name in stage.slave.outputs}
         for name in plant.controls.keys() & latest.keys():
             system.connect(latest[name], Port(PLANT, theirs(name)), switched=scenario.pwm)
-        logged |= {n: port for n, port in latest.items() if n not in (*measured, "t_on", "t_off")}
+        for name, port in latest.items():
+            is_measured = name in measured and port.slave.endswith((PLANT, _SENSOR))
+            if not (is_measured or name in ("t_on", "t_off")):
+                logged[controllers_column(name, scenario.plant_signals)] = port
     for name, own_name in more_signals(scenario, Archive(fmu.path)).items():
         logged[f"{PLANT}.{name}" if name in logged else name] = Port(PLANT, own_name)
     return system, logged
@@ -136,7 +139,7 @@ def _with_hardware(
         n for n in controller.slave.inputs if sensor.noise.get(n) or sensor.resolution.get(n)
     ]:
         slave = hardware.Sensor(sensed, sensor.noise, sensor.resolution, [sensor.seed, number])
-        chain.insert(0, Stage(f"{controller.name} sensor", slave))
+        chain.insert(0, Stage(controller.name + _SENSOR, slave))
     if delay:
         chain.append(Stage(f"{controller.name} delay", hardware.delay(controls, delay, start)))
     return chain

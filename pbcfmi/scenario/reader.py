@@ -153,7 +153,17 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
             validate(plant, scenario.actual.at(clock.start))
             check_reachable(plant, scenario.believed)
     _check_controller(scenario)
+    _check_setpoint_names(plant)
     return _with_designed_gains(scenario)
+
+
+def _check_setpoint_names(plant: Plant) -> None:
+    signals = {*plant.states, *plant.outputs, *plant.controls, *plant.inputs}
+    for name in (name for name in plant.setpoints if f"{name}_ref" in signals):
+        raise InputError(
+            f"the plant has a signal {name}_ref, which is also the name of the set-point of "
+            f"{name} in logs and exports. Rename it in the model."
+        )
 
 
 def _with_designed_gains(scenario: Scenario) -> Scenario:

@@ -52,6 +52,10 @@ class Scenario:
     """Whether the model's own initial conditions give way, as for a probe or a tuning."""
 
     @property
+    def plant_signals(self) -> set[str]:
+        return {*self.plant.states, *self.plant.outputs, *self.plant.inputs}
+
+    @property
     def has_model(self) -> bool:
         return not isinstance(self.plant, Opaque)
 

@@ -8,11 +8,11 @@
 #include <string.h>
 
 #define API __attribute__((visibility("default")))
-enum { OK, WARNING, DISCARD, ERROR };
+enum { OK, WARNING, DISCARD, ERROR, FATAL };
 enum { NEW, CONFIGURING, STARTING, EVENT, CONTINUOUS, STEPPING };
 
 typedef struct {
-    double v[64], t, next, h;
+    double v[64], t, next, h, tolerance, nominal;
     int size[64], mode, stepping, ends, was_set;
     void *environment;
     void (*log)();
@@ -37,7 +37,7 @@ static void start(M *m, double *v);
 
 static M *create(bool stepping, void *environment, void (*log)()) {
     M *m = calloc(1, sizeof *m);
-    m->stepping = stepping, m->environment = environment, m->log = log, m->next = INFINITY;
+    m->stepping = stepping, m->environment = environment, m->log = log, m->next = INFINITY, m->nominal = 1;
     start(m, m->v);
     return m;
 }
@@ -47,7 +47,7 @@ static M *create(bool stepping, void *environment, void (*log)()) {
 #define COUNT
 typedef int Bool;
 API void *fmi2Instantiate(char *n, int type, char *g, char *r, void **f) { return create(type, f[4], f[0]); }
-F(SetupExperiment)(M *m, int a, double tolerance, double t) { return m->t = t, OK; }
+F(SetupExperiment)(M *m, int a, double tolerance, double t) { return m->t = t, m->tolerance = tolerance, OK; }
 F(EnterInitializationMode)(M *m) { return m->mode = STARTING, OK; }
 F(GetBooleanStatus)(M *m, int kind, int *value) { return *value = m->ends, OK; }
 F(GetRealStatus)(M *m, int kind, double *value) { return *value = m->t, OK; }
@@ -61,7 +61,9 @@ API void *fmi3InstantiateModelExchange(char *n, char *g, char *r, bool a, bool b
 API void *fmi3InstantiateCoSimulation(char *n, char *g, char *r, bool a, bool b, bool c, bool d, void *x, size_t y, void *e, void *log) {
     return create(true, e, log);
 }
-F(EnterInitializationMode)(M *m, bool a, double tolerance, double t) { return m->t = t, m->mode = STARTING, OK; }
+F(EnterInitializationMode)(M *m, bool a, double tolerance, double t) {
+    return m->t = t, m->tolerance = tolerance, m->mode = STARTING, OK;
+}
 F(EnterConfigurationMode)(M *m) { NEED(m->mode == NEW); return m->mode = CONFIGURING, OK; }
 F(ExitConfigurationMode)(M *m) { return m->mode = NEW, OK; }
 F(GetNumberOfContinuousStates)(M *m, size_t *n) { return *n = NX, OK; }
@@ -95,8 +97,10 @@ ACCESS(Int64, int64_t) ACCESS(UInt64, uint64_t)
 F(SetString)(M *m, unsigned *r, size_t n, char **x) { return m->v[*r] = strlen(*x), OK; }
 
 F(ExitInitializationMode)(M *m) { return m->mode = m->stepping ? STEPPING : EVENT, OK; }
-F(Terminate)(M *m) { return say(m, ERROR, "a last word"), OK; }
-F(FreeInstance)(M *m) { return say(m, ERROR, "a very last word"), free(m), OK; }
+/* After Fatal, the standard allows no call at all. A model notes that in v[62]. */
+#define ALIVE if (m->v[62]) abort()
+F(Terminate)(M *m) { ALIVE; return say(m, ERROR, "a last word"), OK; }
+F(FreeInstance)(M *m) { ALIVE; return say(m, ERROR, "a very last word"), free(m), OK; }
 
 F(DoStep)(M *m, double t, double h, Bool a, bool *b, bool *ends, bool *c, double *reached) {
     NEED(!m->ends && fabs(t - m->t) < 1e-9 * h);
@@ -108,24 +112,24 @@ F(DoStep)(M *m, double t, double h, Bool a, bool *b, bool *ends, bool *c, double
 
 F(EnterEventMode)(M *m) { NEED(m->mode == CONTINUOUS); return m->mode = EVENT, OK; }
 F(EnterContinuousTimeMode)(M *m) { NEED(m->mode == EVENT && !m->ends); return m->mode = CONTINUOUS, OK; }
-F(SetTime)(M *m, double t) { NEED(t <= m->next && t >= m->h); return m->t = t, OK; }
+F(SetTime)(M *m, double t) { ALIVE; NEED(t <= m->next && t >= m->h); return m->t = t, OK; }
 F(SetContinuousStates)(M *m, double *x) { NEED(m->mode == CONTINUOUS); return memcpy(m->v, x, 8 * NX), OK; }
 F(GetContinuousStates)(M *m, double *x) { return memcpy(x, m->v, 8 * NX), OK; }
-F(GetNominalsOfContinuousStates)(M *m, double *x) { for (int i = 0; i < NX; i++) x[i] = 1; return OK; }
+F(GetNominalsOfContinuousStates)(M *m, double *x) { for (int i = 0; i < NX; i++) x[i] = m->nominal; return OK; }
 F(GetEventIndicators)(M *m, double *z) { return indicators(m, m->v, m->t, z), OK; }
 F(CompletedIntegratorStep)(M *m, Bool a, Bool *is_event, Bool *ends) { return m->h = m->t, *is_event = *ends = 0, OK; }
 #if FMI == 2
 F(GetDerivatives)(M *m, double *dx) { return rates(m, m->v, m->t, dx); }
 F(NewDiscreteStates)(M *m, struct { int again, ends, nominals, states, timed; double next; } *info) {
     event(m, m->v, m->t);
-    info->again = 0, info->ends = m->ends, info->states = 1, info->timed = isfinite(m->next), info->next = m->next;
+    info->again = 0, info->ends = m->ends, info->states = info->nominals = 1, info->timed = isfinite(m->next), info->next = m->next;
     return OK;
 }
 #else
 F(GetContinuousStateDerivatives)(M *m, double *dx) { return rates(m, m->v, m->t, dx); }
 F(UpdateDiscreteStates)(M *m, bool *again, bool *ends, bool *nominals, bool *states, bool *timed, double *next) {
     event(m, m->v, m->t);
-    *again = *nominals = 0, *ends = m->ends, *states = 1, *timed = isfinite(m->next), *next = m->next;
+    *again = 0, *ends = m->ends, *states = *nominals = 1, *timed = isfinite(m->next), *next = m->next;
     return OK;
 }
 #endif

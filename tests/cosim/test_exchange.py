@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from pytest import approx
 
+import pbcfmi
 from pbcfmi import Master, RunError
 from probes import probe
+from support import python
 
 pytestmark = pytest.mark.parametrize("fmi", [2, 3])
 
@@ -93,3 +95,53 @@ def test_a_stiff_model_takes_few_evaluations_and_still_finds_its_event(fmi):
 def test_what_cannot_be_integrated_is_said(fmi, code, message):
     with pytest.raises(RunError, match=message):
         run(probe(fmi, ["x 0 output"], 1, int("indicators" in code), **code), 0.1, 2)
+
+
+def test_a_trial_stage_that_overflows_shortens_the_step(fmi):
+    """A solar cell charges its own capacitance, up to the voltage at which its diode takes all."""
+    rates = """if (!isfinite(v[0])) return ERROR;
+        dx[0] = 1e6*(8 - 1e-9*(exp(v[0]/1.5) - 1))"""
+    log = run(probe(fmi, ["v 0 output"], 1, rates=rates), 50e-6, 1e-3)
+    assert log["v"].iloc[-1] == approx(1.5 * np.log(8e9 + 1), rel=1e-8)
+
+
+def test_an_event_within_rounding_of_a_sample_is_no_divergence(fmi):
+    """The running sum of its edges drifts across the samples as the time grows."""
+    code = {"start": "m->next = 5e-5", "event": "if (t >= m->next) v[1] = !v[1], m->next += 5e-5"}
+    path = probe(fmi, ["on 0 output"], 1, rates="dx[0] = v[1]", **code)
+    assert run(path, 1e-4, 12, log_interval=1)["on"].iloc[-1] == approx(6, rel=1e-6)
+
+
+def test_the_stiff_method_follows_a_nominal_value_that_changes(fmi):
+    code = {"start": "v[0] = v[1] = 1, m->next = 0.5"}
+    code["rates"] = "dx[0] = -3*v[0], dx[1] = 1e9*(v[0] - v[1])"
+    code["event"] = "if (t >= m->next) v[0] = v[1] = m->nominal = 1e-12, m->next = INFINITY"
+    log = run(probe(fmi, ["x 0 output"], 2, **code), 0.5, 2)
+    assert log["x"].iloc[-1] == approx(1e-12 * np.exp(-4.5), rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("speed", [1, 1e9])
+def test_nothing_is_called_after_a_fatal_status(fmi, speed):
+    rates = f"""if (t > 0.5) return v[62] = 1, say(m, FATAL, "all is lost");
+        dx[0] = {speed}*(sin(t) - v[0])"""
+    path = probe(fmi, ["x 0 output"], 1, rates=rates)
+    done = python(
+        "-c", f"import pbcfmi; m = pbcfmi.Master(0.2); m.add('m', {str(path)!r}); m.run(1)"
+    )
+    assert done.returncode == 1 and "all is lost" in done.stderr
+
+
+@pytest.mark.parametrize(("given", "told"), [(None, 1e-11), (1e-5, 1e-5)])
+def test_the_fmu_is_told_the_tolerance_of_the_solver(fmi, given, told):
+    master = Master(0.1)
+    path = probe(fmi, ["told 1 output"], 1, rates="dx[0] = 1", event="v[1] = m->tolerance")
+    master.add("m", path, solver_tolerance=given)
+    assert master.run(0.1)["m.told"].iloc[-1] == told
+
+
+def test_a_scenario_loosens_the_tolerance_for_an_fmu_in_single_precision(fmi):
+    rates = "v[2]++, dx[0] = 1 - (float)v[0], dx[1] = 1e7f*((float)v[0] - (float)v[1])"
+    plant = {"fmu": str(probe(fmi, ["y 1 output", "calls 2 output"], 2, rates=rates))}
+    tables = {"stop_time": 1, "step": 0.1, "solver_tolerance": 1e-5, "plant": plant}
+    last = pbcfmi.run(tables).signals.iloc[-1]
+    assert last["y"] == approx(1 - 1 / np.e, rel=1e-3) and last["calls"] < 1e6

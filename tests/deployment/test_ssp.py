@@ -9,7 +9,7 @@ import pytest
 from lxml import etree
 
 import pbcfmi
-from support import BOOST_GAINS, ROOT, boost, other_master, python, rms_share
+from support import BOOST_GAINS, ROOT, boost, other_master, python, rms_share, write
 
 TOOLS = {"fmpy": "fmpy", "ecos": "ecospy", "libcosim": "libcosimpy"}
 
@@ -43,6 +43,15 @@ def test_with_every_option_it_equals_our_run_at_a_sample_of_delay(tool):
     tables = boost(controller=law, event=events, sensor=sensor, log_interval=50e-6)
     # FMPy's first step is lost, which shifts the noise.
     assert max(errors(tool, tables, ["i_L", "v_C"])) < (0.05 if tool == "fmpy" else 1e-7)
+
+
+def test_a_state_that_is_no_output_gets_one_and_keeps_its_start():
+    text = """model Buck input Real d; Real i; output Real v(start = 5, fixed = true); equation
+      2e-4*der(i) = 20*d - 0.05*i - v; 3e-4*der(v) = i - v/8; end Buck;"""
+    plant = {"modelica": str(write("Buck.mo", text)), "controls": {"d": [0, 1]}}
+    law = {"sampling": "centred", "delay": 1}
+    tables = {"stop_time": 0.01, "step": 1e-5, "plant": plant, "controller": law}
+    assert max(errors("ecos", tables | {"setpoint": {"v": 12}}, ["v"])) < 1e-7
 
 
 def test_a_changing_estimate_keeps_the_controller_in_python(caplog):

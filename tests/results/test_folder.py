@@ -95,6 +95,28 @@ def test_a_full_disk_leaves_the_old_result(cli, monkeypatch):
     assert {p.name: p.read_bytes() for p in Path("a").iterdir()} == before
 
 
+@pytest.mark.parametrize("locked", ["signals.csv", "reference.csv", "summary.json"])
+def test_a_file_that_excel_holds_open_costs_neither_result(cli, monkeypatch, locked):
+    arguments = ["run", "boost-pwm", "--out", "a", "--no-plot"]
+    cli(*arguments)
+    before = {p.name: p.read_bytes() for p in Path("a").iterdir()}
+
+    def as_on_windows(real):
+        def call(*paths, **options):
+            if Path("a", locked) in map(Path, paths):
+                raise PermissionError(errno.EACCES, "The file is in use")
+            return real(*paths, **options)
+
+        return call
+
+    for name in ("rename", "replace", "unlink"):
+        monkeypatch.setattr(os, name, as_on_windows(getattr(os, name)))
+    code, _, said = cli(*arguments, "--set", "stop_time=0.2")
+    assert code == 1 and f"{locked}: it is read-only, or open in a program" in said
+    assert {p.name: p.read_bytes() for p in Path("a").iterdir() if p.is_file()} == before
+    assert pbcfmi.load("a/new-1").signals["time"].iloc[-1] == 0.2
+
+
 def test_damage_and_later_formats_are_named():
     pbcfmi.run(boost(), out="a", plot=False)
     signals, summary = Path("a/signals.csv"), Path("a/summary.json")

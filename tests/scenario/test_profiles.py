@@ -30,6 +30,14 @@ def following(times, values, target="plant.i_0", interpolation="linear", **table
         "Model,DSO\nx-axis,load,\nsecond,Ampere,\n+0.0E+00,+2.0E+01,\n+1.5E-03,+2.05E+01,\n",
         "sep=;\nt / µs;load in kA\n0;0,02\n1500;0,0205\n",
         "# time   load\n  0      20\n  1.5e-3 20.5\n",
+        "time_ms,load_mA\n0,20000\n1.5,20500\n",
+        "Time us;Load-kA\n0;0,02\n1500;0,0205\n",
+        "time [ms];load [mA]\n0;20 000,0\n1,5;20\u202f500,0\n",
+        "Time;Load [A]\n24.03.2025 10:00:00,0;20\n24.03.2025 10:00:00,0015;20,5\n",
+        "time,load\n3/24/2025 11:59:59.999 AM,20\n3/24/2025 12:00:00.0005 PM,20.5\n",
+        "time,load\n03/04/2025 10:00:00,20\n03/04/2025 10:00:00.0015,20.5\n",
+        "time,load\n0,20\n\0\0000.0015,20.5\n\0",
+        "Horizontal Units,ms\nVertical Units,mA\n\nTIME,load\n0,20000\n1.5,20500\n",
     ],
 )
 def test_saved_forms_give_the_clean_files_numbers(text):
@@ -90,6 +98,27 @@ def test_saved_forms_give_the_clean_files_numbers(text):
 def test_the_exports_of_instruments_and_simulators(column, options, text):
     times, values = read_profile(write("p.csv", text), column, "A", **options)
     assert [*times, *values] == approx([0, 0.0015, 20, 20.5], abs=1e-12)
+
+
+def test_day_and_month_are_asked_for_only_where_they_matter():
+    text = "time,load\n03/04/2025 10:00,1\n04/04/2025 10:00,2\n"
+    with pytest.raises(pbcfmi.InputError, match="day_first = true or"):
+        read(text)
+    assert [read(text, day_first=first)[0][1] / 86400 for first in (True, False)] == [1, 31]
+
+
+def test_a_nul_inside_a_number_is_refused():
+    with pytest.raises(pbcfmi.InputError, match="line 3 has NUL bytes inside a number"):
+        read("time,load\n0,20\n1,2\x005\n")
+
+
+def test_a_suffix_is_a_unit_once_and_a_phases_letter_is_none():
+    path = write("p.csv", "time_ms,load_mA,v_A\n100,30000,7\n")
+    for scale in (None, 1e-3):
+        assert np.ravel(read_profile(path, "load_mA", "A", scale=scale)) == approx([0.1, 30])
+    assert read_profile(path, "v_A", "V")[1] == [7]
+    with pytest.raises(pbcfmi.InputError, match="mA"):
+        read_profile(path, "load_mA", "V")
 
 
 def test_a_probes_scale_and_offset_in_a_scenario():
