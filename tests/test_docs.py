@@ -7,8 +7,10 @@ import shutil
 from pathlib import Path
 
 import pytest
+from pytest import approx
 
 import pbcfmi
+from pbcfmi.building.loading import read_scenario
 from support import ROOT, other_master, python, write
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -16,6 +18,8 @@ STUDY = {"boost": "study", "hvdc": "study", "grid": "grids", "hardware": "real-c
 STUDY["regulation"] = "regulation"
 # These have tests of their own, here, in test_project.py and in test_tune.py.
 ELSEWHERE = ("scripts/", "pip install", "pbcfmi tune")
+NUMBER = re.compile(r"([-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?)(?: ([pnumkMG]?)(?=(?:[sVAWΩ]|Hz|var)))?")
+PREFIXES = {"p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6, "G": 1e9}
 
 
 def text(page):
@@ -50,18 +54,43 @@ def test_a_page_runs(cli, page):
     assert all(pbcfmi.run(name).passed for name in scenarios)
 
 
+def figures(row):
+    """Return the words of a table's row, and its numbers with their prefixes worked in."""
+    numbers = [float(x) * PREFIXES.get(prefix, 1) for x, prefix in NUMBER.findall(row)]
+    return NUMBER.sub("#", row), numbers
+
+
+def is_in(row, page):
+    """Figures must agree to 2 %, or to 1e-6 where they are as small as a solver's noise."""
+    words, numbers = figures(row)
+    alike = (theirs for own, theirs in map(figures, text(page).splitlines()) if own == words)
+    return any(theirs == approx(numbers, rel=0.02, abs=1e-6) for theirs in alike)
+
+
+def test_a_figure_that_is_off_is_noticed():
+    row = "| 5e+09 | {} | -5.72 |"
+    assert is_in(row.format("0.297 s"), "grids.md")
+    assert not any(is_in(row.format(wrong), "grids.md") for wrong in ("310 ms", "296 us"))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("section", "page"), STUDY.items())
 def test_the_study_prints_the_manuals_tables(section, page):
-    def plain(line):
-        return re.sub(r"[-+]?\d[\d.]*(e[-+]?\d+)? ?[pnumkM]?", "#", line)
-
     done = python(ROOT / "scripts/study.py", "--only", section, "--out", "figures")
     rows = [line for line in done.stdout.splitlines() if line.startswith("|")]
     assert done.returncode == 0 and len(rows) > 8, done.stderr
-    # Last digits vary between machines; the claims and their verdicts may not.
-    assert set(map(plain, rows)) <= set(map(plain, text(f"{page}.md").splitlines()))
+    assert [row for row in rows if not is_in(row, f"{page}.md")] == []
     assert all(f"figures/{path.name}" in text(f"{page}.md") for path in Path().glob("figures/*"))
+
+
+@pytest.mark.parametrize(
+    "name", re.findall(r"(?m)^\| `([\w-]+)` \| [\d.]+ % \|$", text("results.md"))
+)
+def test_the_bundled_scenarios_have_the_manuals_errors(bundled, name):
+    result = bundled(name)
+    states = list(read_scenario(name).plant.states)
+    worst = result.comparison.loc[states, "rms_share"].max()
+    assert is_in(f"| `{name}` | {100 * worst:.2g} % |", "results.md")
 
 
 @pytest.mark.slow

@@ -44,7 +44,7 @@ def build_plant(origin: Origin, exporter: str = "auto") -> PlantFmu:
         if source.is_own:
             # A value may bring in a component that has such parameters of its own.
             archive = Archive(built.path)
-            more = structural_values(archive, stated, done, shaping)
+            more = structural_values(archive, stated, done, shaping.union(archive.bounding))
             starts = [name for name in starts_to_free(origin, archive) if name not in freed]
         if not (more or starts):
             names = frozenset(name for name in origin.values if origin.name_of(name) in done)

@@ -82,6 +82,8 @@ class Archive:
         """Whether some of its events only mark where its equations jump by themselves."""
         self.starts = {name: Start(**start) for name, start in notes.get("starts", {}).items()}
         """How each state starts, by its name and by those of the variables that equal it."""
+        self.bounding: list[str] = notes.get("bounding", [])
+        """The parameters from whose defaults the bounds of its inputs were worked out."""
         self._terminates: bool = notes.get("terminates", False)
         self.base_units = {
             unit.name: BaseUnit(*(getattr(unit.baseUnit, key) for key in BaseUnit._fields))

@@ -118,6 +118,14 @@ def test_a_control_keeps_to_its_own_bounds(exporter, caplog):
     assert row["verdict"] == "not certified" and "max = 0.52" in row["reason"]
 
 
+def test_a_bound_that_is_a_formula_follows_the_scenario(exporter):
+    tables = boost(d="max = top", more="parameter Real off = 0.55, top = 1 - off;")
+    with pytest.raises(pbcfmi.InputError, match=r"d has max = 0\.45 in the model"):
+        pbcfmi.run(tables, exporter=exporter)
+    result = pbcfmi.run(tables, set={"plant.off": 0.25}, exporter=exporter)
+    assert result.passed and result.summary["layout"]["controls"]["d"] == [0, 0.75]
+
+
 @pytest.mark.parametrize("declared", ["= 0", "= 0 annotation(Evaluate = true)"])
 def test_a_branch_on_a_parameter_follows_its_value(exporter, declared):
     tables = boost(more=f"parameter Real Rp {declared};", load="- (if Rp > 0 then v/Rp else 0)")

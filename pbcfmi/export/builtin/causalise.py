@@ -39,6 +39,8 @@ class Ode:
     """Of the parameters, at their defaults."""
     open_states: set[sympy.Symbol]
     """Those with neither `fixed = true` nor an initial equation."""
+    bounding: set[sympy.Symbol]
+    """The parameters from which the bounds of the inputs follow."""
 
     def roots(self, *stages: list[Block]) -> dict[sympy.Symbol, set[sympy.Symbol]]:
         """What each unknown follows from, at events too."""
@@ -77,6 +79,11 @@ def causalise(flat: FlatModel) -> Ode:
         values[parameter.symbol] = parameter.start.xreplace(values)
     starts = shared_starts(flat)
     initial, open_states = initial_blocks(flat, starts, unknowns, free, discrete)
+    inputs = (v for v in variables if v.causality == "input")
+    bounding = set().union(*(bound.free_symbols for v in inputs for bound in v.bounds.values()))
+    for parameter in reversed(known):
+        if parameter.symbol in bounding:
+            bounding |= parameter.start.free_symbols
     for variable in variables:
         numbers = {key: bound.xreplace(values) for key, bound in variable.bounds.items()}
         variable.bounds = {
@@ -119,6 +126,7 @@ def causalise(flat: FlatModel) -> Ode:
         flat.assertions + _solved(initial + equations),
         values,
         open_states,
+        bounding,
     )
 
 

@@ -53,6 +53,7 @@ def _notes(flat: FlatModel, ode: Ode) -> dict[str, object]:
     return {
         "structural": {v.name: v.typed(float(ode.values[v.symbol])) for v in structural},
         "unset": {name: has_start for name, has_start in flat.unset.items() if name in used},
+        "bounding": sorted(symbol.name for symbol in ode.bounding),
         "starts": {name: start._asdict() for name, start in _starts(flat, ode)},
     }
 

@@ -7,17 +7,21 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from pbcfmi.cosim.archive import Start
+from pbcfmi.export.openmodelica.bounds import add_bounds, bounding_parameters
 from pbcfmi.export.openmodelica.equations import Equations
 
 _STATE_BEHIND_AN_OUTPUT = "_D_outputAlias_"
 _SECTIONS = ("Outputs", "Derivatives", "InitialUnknowns")
 
 
-def repaired(xml: bytes) -> bytes:
+def repaired(xml: bytes, model: Equations | None) -> bytes:
     """Return a description that is valid FMI 2.0, and in which a state has the model's name."""
     root = ElementTree.fromstring(xml)
     variables = dict(enumerate(root.iterfind("ModelVariables/ScalarVariable"), 1))
     moved = _name_the_states(variables)
+    if model:
+        for variable in variables.values():
+            add_bounds(variable, model)
     structure = root.find("ModelStructure")
     assert structure is not None
     for section, wanted in zip(_SECTIONS, _unknowns(variables, structure), strict=True):
@@ -54,6 +58,7 @@ def notes(model: Equations, xml: bytes) -> dict[str, Any]:
         "structural": structural,
         "unset": unset,
         "starts": starts,
+        "bounding": bounding_parameters(model),
         "terminates": model.terminates,
     }
 

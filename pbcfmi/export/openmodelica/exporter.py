@@ -56,7 +56,7 @@ def export(source: Source, target: Path) -> None:
             raise
         entries |= _fmu_entries(source, [])
         hidden.append(_UNSEEN)
-    entries[_DESCRIPTION] = repaired(entries[_DESCRIPTION])
+    entries[_DESCRIPTION] = repaired(entries[_DESCRIPTION], model)
     known = notes(model, entries[_DESCRIPTION]) if model else {}
     entries[NOTES] = json_bytes(known | {"hidden_switches": hidden, "added_events": bool(events)})
     write_zip(target, entries)
