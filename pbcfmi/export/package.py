@@ -28,7 +28,10 @@ def read_package(path: Path) -> tuple[list[str], dict[str, bytes]]:
     beside = path.with_name(_TOP)
     if path != beside and beside.is_file() and _is_a_copy(text, _text(beside)):
         way = {path.parent: names[-1]}
-    while ((folder := list(way)[-1].parent) / _TOP).is_file() and folder not in way:
+    is_apart = path in way and _is_a_stranger(path, text)
+    while (
+        not is_apart and ((folder := list(way)[-1].parent) / _TOP).is_file() and folder not in way
+    ):
         way[folder] = syntax.first_class_name(_text(folder / _TOP)) or folder.name
     parts, root = list(way.values())[::-1], list(way)[-1]
     if root.is_file():
@@ -54,8 +57,16 @@ def _files(folder: Path, way: dict[Path, str]) -> Iterator[tuple[str, bytes]]:
                 yield from ((f"{name}/{file}", content) for file, content in _files(child, way))
         elif child.suffix == ".mo" and child.is_file() and child.stem not in replaced:
             text = _text(child)
-            if child.stem in _top_level_classes(text):
+            if child.stem in _top_level_classes(text) and not _is_a_stranger(child, text):
                 yield child.name, text.encode()
+
+
+def _is_a_stranger(path: Path, text: str) -> bool:
+    """Whether a file only lies in a package's folder: it has no `within`, and is not listed."""
+    order = path.with_name("package.order")
+    is_top_level = all("." not in own.name for own in syntax.classes(text)[:1])
+    listed = _text(order).split() if order.is_file() else None
+    return is_top_level and listed is not None and not {*listed} & {*_top_level_classes(text)}
 
 
 def _is_a_copy(text: str, original: str) -> bool:

@@ -157,6 +157,13 @@ def test_a_copy_of_a_file_in_a_package_is_the_one_that_runs(exporter, copy):
     assert gains == approx([7, 6])
 
 
+def test_a_file_that_only_lies_in_a_packages_folder_is_no_part_of_it(exporter):
+    library("Parts", "1", 6), Path("Parts/Broken.mo").unlink()
+    write("Parts/package.order", "Gain\n")
+    write("Parts/Flat.mo", "model Flat output Real y = 3*time; end Flat;")
+    assert [gain(f"Parts/{n}.mo", exporter=exporter) for n in ("Gain", "Flat")] == approx([6, 3])
+
+
 def test_a_package_whose_folder_has_another_name(exporter):
     library("Parts-main", "1", 6), Path("Parts-main/Broken.mo").unlink()
     assert gain("Parts-main/Gain.mo", exporter=exporter) == approx(6)
