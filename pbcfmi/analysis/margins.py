@@ -108,7 +108,7 @@ def _least(function: Callable[[Array], Array], omega: Array, values: Array) -> f
     (dips,) = np.nonzero((values <= padded[:-2]) & (values <= padded[2:]) & (values <= 1.1 * least))
     for k in dips[np.argsort(values[dips])][:3]:
         low, high = omega[max(k - 1, 0)], omega[min(k + 1, len(omega) - 1)]
-        for _ in range(4):
+        for _ in range(8):
             finer = np.linspace(low, high, 7)
             found = function(finer)
             best = int(np.argmin(found))

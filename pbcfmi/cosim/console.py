@@ -14,7 +14,6 @@ _STANDARD_OUTPUT = 1
 _LINE = re.compile(r"(LOG_\w+|stdout|assert|\|) *\| (\w+|\|) *\| (?:\| )*(.*)")
 _PLACE = re.compile(r"\[(.*?):(\d+):\d+-\d+:\d+:\w+\]")
 _ASSERT = re.compile(r'--> "(.*)"', re.S)
-_HEADING = re.compile(r"The following assertion has been violated [\w ]*at time \S+$")
 # The descriptor belongs to the whole process, so only one thread at a time may borrow it.
 _borrowing = threading.RLock()
 
@@ -78,8 +77,6 @@ def _message(stream: str, level: str, lines: list[str]) -> Printed:
     text = " ".join(line.strip() for line in lines[1 if place else 0 :])
     if own_words := _ASSERT.search(text):
         text = own_words[1].rstrip(".")
-    elif _HEADING.match(text):
-        return Printed(0, text)
     if place:
         file = re.split(r"[/\\]", place[1])[-1]
         text += f" ({file}, line {place[2]})."

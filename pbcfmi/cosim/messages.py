@@ -19,6 +19,8 @@ CATEGORIES = ("logStatusWarning", "logStatusDiscard", "logStatusError", "logStat
 
 _MOST_WARNINGS = 10
 _LETTERS = {"Real": "r", "Integer": "i", "Enumeration": "i", "Boolean": "b", "String": "s"}
+# OpenModelica sends this by itself, before the message that says what is wrong.
+_HEADING = re.compile(r"The following assertion has been violated [\w ]*at time \S+")
 _log = logging.getLogger("pbcfmi")
 
 
@@ -42,9 +44,10 @@ class Messages:
         text = (message or b"").decode(errors="replace").strip()
         # FMI writes a variable as #r4# or #4#, and a number sign as ##.
         text = re.sub(r"#([ribs]?\d+|)#", lambda found: self._names.get(found[1], found[0]), text)
-        text = text.replace(
-            "$outputAlias_", ""
-        )  # OpenModelica's name for an output that is a state
+        # That is OpenModelica's name for an output that is a state.
+        text = text.replace("$outputAlias_", "")
+        if _HEADING.fullmatch(text):
+            return
         if status > 1:
             if text not in self.errors:
                 self.errors.append(text)

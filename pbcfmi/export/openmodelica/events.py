@@ -8,6 +8,7 @@ sine that leads to a switch.
 """
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -44,6 +45,8 @@ def event_declarations(model: Equations) -> list[str]:
         found += [_stair(f"({x})/{math.pi / 4}", has_event=False).declaration for x in phases]
     # The names that omc made up cannot be written in a model.
     usable = [text for text in dict.fromkeys(found) if text and "$" not in text]
+    # One noEvent anywhere in a relation would keep omc from making its event.
+    usable = [re.sub(r"\bnoEvent ?\(", "(", text) for text in usable]
     return [text.replace("{}", f"pbcfmi_event_{k}", 1) for k, text in enumerate(usable, 1)]
 
 
