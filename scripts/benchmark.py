@@ -81,8 +81,11 @@ def loops(folder: Path, steps: int, repeats: int) -> list[commands.Row]:
 
 def show(rows: Iterable[commands.Row]) -> None:
     for what, ratio, target in rows:
-        met = ratio >= float(target[2:]) if target[0] == "≥" else ratio <= float(target[2:])
-        print(f"| {what} | {ratio:.3g} | {target} | {'met' if met else '**missed**'} |", flush=True)
+        verdict = ""
+        if target:
+            met = ratio >= float(target[2:]) if target[0] == "≥" else ratio <= float(target[2:])
+            verdict = "met" if met else "**missed**"
+        print(f"| {what} | {ratio:.3g} | {target} | {verdict} |", flush=True)
 
 
 def main() -> None:

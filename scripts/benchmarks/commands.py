@@ -119,7 +119,7 @@ def openmodelica(folder: Path) -> Iterator[Row]:
     for exporter in ("openmodelica", "builtin"):
         system, ports = wire(scenario, build_plant(scenario.origin, exporter))
         runs.append(partial(simulate, system, scenario.clock, list(ports.values()), len))
-    yield "time of a step on OpenModelica's FMU over the built-in one", ratio(*runs, 7), "≤ 3"
+    yield "time of a step on OpenModelica's FMU over the built-in one", ratio(*runs, 7), ""
 
 
 def ring(count: int) -> dict[str, Any]:

@@ -57,6 +57,7 @@ def environment(omc: Path, folder: Path) -> dict[str, str]:
         for name in os.environ:
             if name in _COMPILER_SETTINGS or name.startswith("CMAKE_"):
                 del variables[name]
+    variables.setdefault("CMAKE_TOOLCHAIN_FILE", str(Path(__file__).with_name("quick.cmake")))
     # Every FMU compiles the same hundred files of OpenModelica's runtime.
     if ccache := find_ccache(omc):
         variables |= {
