@@ -8,12 +8,9 @@ from pathlib import Path
 from pbcfmi import plants
 from pbcfmi.base.errors import InputError, about, suggest
 from pbcfmi.base.storage import output_folder, write_bytes
-from pbcfmi.building.configured import configured_source
-from pbcfmi.building.loading import read_scenario
-from pbcfmi.building.plant import build_plant, export_source
 from pbcfmi.cosim.archive import Archive
+from pbcfmi.export.bundled import bundled_source, export_source
 from pbcfmi.export.source import Source, is_class_name, modelica_source, split_class
-from pbcfmi.scenario.plant_table import bundled_source
 from pbcfmi.scenario.tables import BUNDLED, open_document
 
 _log = logging.getLogger("pbcfmi")
@@ -74,6 +71,11 @@ def _source(model: str, libraries: Sequence[str | os.PathLike[str]], exporter: s
     if model.lower() in plants.BUNDLED and not Path(model, "package.mo").exists():
         return bundled_source(model.lower())
     if model in BUNDLED or model.lower().endswith(".toml"):
+        # A plain model is built sooner without these imports.
+        from pbcfmi.building.configured import configured_source
+        from pbcfmi.building.loading import read_scenario
+        from pbcfmi.building.plant import build_plant
+
         scenario = read_scenario(open_document(model).with_libraries(libraries), None, exporter)
         with about(scenario.document.label):
             return configured_source(scenario, build_plant(scenario.origin, exporter))

@@ -2,23 +2,20 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pbcfmi import plants
 from pbcfmi.base.errors import InputError, about, suggest
 from pbcfmi.base.units import same_unit
 from pbcfmi.building.starts import first_states, overridden_states, starts_to_free
 from pbcfmi.building.structure import structural_values
 from pbcfmi.cosim.archive import CO_SIMULATION, MODEL_EXCHANGE, Archive
 from pbcfmi.cosim.fmu import FmuSlave
-from pbcfmi.export import choice
-from pbcfmi.export.open_loop import check_open_loop
+from pbcfmi.export.bundled import export_source
 from pbcfmi.export.source import Source
 from pbcfmi.plants.derived import Derived
 from pbcfmi.plants.model import start_name
-from pbcfmi.scenario.plant_table import Origin, bundled_source, names_of
+from pbcfmi.scenario.plant_table import Origin, names_of
 from pbcfmi.scenario.scenario import Scenario
 
 
@@ -52,16 +49,6 @@ def build_plant(origin: Origin, exporter: str = "auto") -> PlantFmu:
         done |= more
         freed |= dict.fromkeys(starts, 0.0)
         source = origin.fmu.with_defaults(done | freed, starts=freed)
-
-
-def export_source(
-    source: Source, exporter: str, fmi: int = 2, targets: Iterable[str] = ()
-) -> choice.Built:
-    """Build, and check a bundled plant against its Python model."""
-    verify = None
-    if source.name in plants.BUNDLED and source == bundled_source(source.name):
-        verify = partial(check_open_loop, plant=plants.BUNDLED[source.name]())
-    return choice.export(source, exporter, fmi, targets, verify)
 
 
 def plant_slave(scenario: Scenario, fmu: PlantFmu) -> FmuSlave:

@@ -9,8 +9,9 @@ from pbcfmi import plants
 from pbcfmi.base.errors import InputError, UnknownKeyError, about, is_misspelt, suggest
 from pbcfmi.base.nested import flatten
 from pbcfmi.cosim.archive import Archive
+from pbcfmi.export.bundled import bundled_source
 from pbcfmi.export.grid_source import grid_source
-from pbcfmi.export.source import Source, library_source, modelica_source
+from pbcfmi.export.source import Source, modelica_source
 from pbcfmi.plants.grid import DcGrid
 from pbcfmi.plants.model import Plant, start_name
 from pbcfmi.scenario.schema import ControllerChoice, PlantChoice
@@ -115,10 +116,6 @@ def read_origin(
         signals = {name: name.replace(".", "_") for name in names_of(plant)} | signals
     has_model = bool(plant or choice.controls)
     return Origin(_fmu(choice, folder, plant), choice.interface, signals, values, has_model)
-
-
-def bundled_source(name: str) -> Source:
-    return library_source(name, f"PBC.Plants.{plants.twin(name)}")
 
 
 def _fmu(choice: PlantChoice, folder: Path, plant: Plant | None) -> Path | Source:

@@ -15,7 +15,7 @@ from pbcfmi.base.platforms import resolve
 from pbcfmi.base.storage import output_folder, replacing, write_zip
 from pbcfmi.building.configured import configured_source, first_values
 from pbcfmi.building.loading import note_the_papers_power, read_scenario
-from pbcfmi.building.plant import PlantFmu, build_plant, export_source
+from pbcfmi.building.plant import PlantFmu, build_plant
 from pbcfmi.cosim.archive import CO_SIMULATION, MODEL_EXCHANGE, Archive
 from pbcfmi.cosim.variables import Variable
 from pbcfmi.deployment.c.controller import Controller
@@ -28,6 +28,7 @@ from pbcfmi.deployment.native.events import events_model
 from pbcfmi.deployment.setpoints import setpoint_curves
 from pbcfmi.deployment.ssp.structure import Component, connector, structure
 from pbcfmi.deployment.stepped import ports
+from pbcfmi.export.bundled import export_source
 from pbcfmi.running.wiring import stages, wire
 from pbcfmi.scenario.intervals import assess, sampling_warning
 from pbcfmi.scenario.scenario import Scenario
