@@ -1,16 +1,33 @@
-"""What was released keeps working: tests/released-1.json is `surface()` of release 1."""
+"""What was released keeps working. Each file in tests/released is `surface()` of that commit."""
 
 import inspect
 import json
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+import tomli_w
 
 import pbcfmi
+from pbcfmi.cli import main
 from pbcfmi.commands.parser import make_parser
 from pbcfmi.control import LAWS
 from pbcfmi.plants import BUNDLED
 from pbcfmi.scenario import schema
-from support import ROOT
+from support import ROOT, small_boost, tool, write
 
-RELEASED = json.loads((ROOT / "tests/released-1.json").read_bytes())
+RELEASES = {p.stem: json.loads(p.read_bytes()) for p in ROOT.glob("tests/released/*.json")}
+EACH_RELEASE = pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
+EVERYTHING = {"sampling": "centred", "delay": 1, "estimator": "1 kHz"}
+EVERYTHING |= {"limit": {"i_L": 12}, "ramp": {"v_C": 4e3}}
+VSC = {"stop_time": 1e-3, "step": 1e-5, "plant": {"model": "vsc_hvdc", "three_phase": True}}
+FIRMWARE = {
+    "everything": small_boost(controller=EVERYTHING),
+    "unsaturated": small_boost(controller={"sampling": "explicit", "saturate": False}),
+    "pi2d": small_boost(controller={"type": "pi2d"}),
+    "power_pi": VSC | {"controller": {"type": "power_pi"}},
+}
 TABLES = ("Top", "PlantChoice", "ControllerChoice", "SensorTable", "Event", "Profile")
 
 
@@ -46,21 +63,49 @@ def surface():
     return {"names": names, "flags": flags, "keys": keys}
 
 
-def test_every_name_takes_its_arguments_in_their_order_and_new_ones_are_optional():
+def c_surface(name):
+    """The members of the structs that firmware fills or reads, as they are declared."""
+    scenario = write("s.toml", tomli_w.dumps(FIRMWARE[name]))
+    assert main(["export", str(scenario), "--as", "c", "--out", "c"]) == 0
+    header = re.sub(r"(?s)/\*.*?\*/", "", Path("c/controller.h").read_text())
+    for macro, value in re.findall(r"#define (\w+) (\d+)", header):
+        header = header.replace(f"[{macro}]", f"[{value}]")
+    structs = re.findall(r"{([^{}]*)} controller_(config|measurement|setpoint|output);", header)
+    return {kind: [member.strip() for member in body.split(";")[:-1]] for body, kind in structs}
+
+
+@EACH_RELEASE
+def test_every_name_takes_its_arguments_in_their_order_and_new_ones_are_optional(released):
     now = surface()["names"]
-    for name, arguments in RELEASED["names"].items():
+    for name, arguments in released["names"].items():
         assert now[name][: len(arguments)] == arguments, name
         assert all("=" in added for added in now[name][len(arguments) :]), name
 
 
-def test_every_flag_stays_with_its_choices():
+@EACH_RELEASE
+def test_every_flag_stays_with_its_choices(released):
     now = surface()["flags"]
-    for command, flags in RELEASED["flags"].items():
+    for command, flags in released["flags"].items():
         for flag, choices in flags.items():
             assert set(choices) <= set(now[command][flag]), (command, flag)
 
 
-def test_every_key_of_a_scenario_stays():
+@EACH_RELEASE
+def test_every_key_of_a_scenario_stays(released):
     now = surface()["keys"]
-    for table, keys in RELEASED["keys"].items():
+    for table, keys in released["keys"].items():
         assert set(keys) <= set(now[table]), table
+
+
+@pytest.mark.parametrize("name", FIRMWARE)
+def test_the_structs_of_exported_c_start_with_their_released_members(name):
+    now = c_surface(name)
+    for kind, members in RELEASES["06399a8"]["c"][name].items():
+        assert now[kind][: len(members)] == members, kind
+
+
+def test_released_firmware_compiles_and_regulates():
+    c_surface("everything")
+    units = [ROOT / "tests/released/firmware.c", "c/controller.c"]
+    subprocess.run([tool("gcc"), "-std=c99", "-Wall", "-Werror", "-Ic", *units, "-lm"], check=True)
+    assert subprocess.run(["./a.out"]).returncode == 0

@@ -10,15 +10,14 @@ from pytest import approx
 import pbcfmi
 from support import ROOT
 
-FORMATS = pytest.mark.parametrize(
-    "stored", sorted(ROOT.glob("tests/stored/*")), ids=lambda p: p.name
-)
+FIRST, SECOND = (ROOT / "tests/stored" / name for name in ("format-1", "format-1-06399a8"))
 
 
-@FORMATS
-def test_a_result_opens_and_its_scenario_still_gives_it(stored):
+@pytest.mark.parametrize(("stored", "panels"), [(FIRST, 6), (SECOND, 7)], ids=["first", "second"])
+def test_a_result_opens_and_its_scenario_still_gives_it(stored, panels):
     old = pbcfmi.load(stored / "result")
-    assert old.passed and len(old.merit) == 2 and len(old.plot().axes) == 6 and "PASSED" in str(old)
+    assert old.passed and len(old.merit) == 2 and "PASSED" in str(old)
+    assert len(old.plot().axes) == panels
     for scenario in (stored / "scenario.toml", old.summary["scenario"]):
         new = pbcfmi.run(scenario)
         assert new.summary.keys() >= old.summary.keys() - {"files"}
@@ -26,8 +25,17 @@ def test_a_result_opens_and_its_scenario_still_gives_it(stored):
             assert ours[theirs.columns].to_numpy() == approx(theirs.to_numpy(), rel=1e-5, abs=1e-3)
 
 
-@FORMATS
-def test_a_sweep_goes_on_in_its_folder_and_loses_nothing(stored):
+def test_a_sweep_with_the_later_keys_goes_on_and_gives_the_same_rows():
+    shutil.copytree(SECOND / "sweep", "sweep")
+    old, journal = pd.read_csv("sweep/sweep.csv"), Path("sweep/cases.jsonl").read_bytes()
+    pbcfmi.sweep(SECOND / "scenario.toml", {"controller.estimator": [2e3, 4e3, 6e3]}, out="sweep")
+    new = pd.read_csv("sweep/sweep.csv")
+    assert len(new) == 3 and Path("sweep/cases.jsonl").read_bytes().startswith(journal)
+    pd.testing.assert_frame_equal(new[old.columns][:2], old, rtol=1e-4, atol=1e-7)
+
+
+def test_a_sweep_goes_on_in_its_folder_and_loses_nothing():
+    stored = FIRST
     shutil.copytree(stored / "sweep", "sweep")
     old, journal = pd.read_csv("sweep/sweep.csv"), Path("sweep/cases.jsonl").read_bytes()
     pbcfmi.sweep(stored / "scenario.toml", {"controller.K_P": [1e-5, 2e-5, 3e-5]}, out="sweep")
