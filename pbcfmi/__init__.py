@@ -7,20 +7,20 @@ that `pbcfmi --help` starts at once.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from pbcfmi.base.errors import InputError, RunError
+from pbcfmi.core.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from pbcfmi.building.build import build
-    from pbcfmi.checking.check import check
     from pbcfmi.cosim.master import Master
-    from pbcfmi.deployment.ssp.export import export_ssp
-    from pbcfmi.deployment.stepped import controller
+    from pbcfmi.export.ssp.export import export_ssp
+    from pbcfmi.export.stepped import controller
     from pbcfmi.plants.model import Plant, PortHamiltonian
-    from pbcfmi.responding.linear import linearise
     from pbcfmi.results.result import Result, load
-    from pbcfmi.running.run import run
-    from pbcfmi.sweeping.sweep import sweep
-    from pbcfmi.tuning.tune import tune
+    from pbcfmi.simulation.run import run
+    from pbcfmi.workflows.build import build
+    from pbcfmi.workflows.check import check
+    from pbcfmi.workflows.response.linear import linearise
+    from pbcfmi.workflows.sweep.sweep import sweep
+    from pbcfmi.workflows.tune.tune import tune
 
 __version__ = "0.1.0"
 __all__ = [
@@ -46,15 +46,15 @@ _HOMES = {
     "Plant": "plants.model",
     "PortHamiltonian": "plants.form",
     "Result": "results.result",
-    "build": "building.build",
-    "check": "checking.check",
-    "controller": "deployment.stepped",
-    "export_ssp": "deployment.ssp.export",
-    "linearise": "responding.linear",
+    "build": "workflows.build",
+    "check": "workflows.check",
+    "controller": "export.stepped",
+    "export_ssp": "export.ssp.export",
+    "linearise": "workflows.response.linear",
     "load": "results.result",
-    "run": "running.run",
-    "sweep": "sweeping.sweep",
-    "tune": "tuning.tune",
+    "run": "simulation.run",
+    "sweep": "workflows.sweep.sweep",
+    "tune": "workflows.tune.tune",
 }
 
 

@@ -8,8 +8,8 @@ from hypothesis import HealthCheck, settings
 
 import pbcfmi
 from pbcfmi import cli as command_line
-from pbcfmi.export.libraries import find_libraries
-from pbcfmi.export.openmodelica import location
+from pbcfmi.compiler.libraries import find_libraries
+from pbcfmi.compiler.openmodelica import location
 
 pytest.register_assert_rewrite("support")
 settings.register_profile(

@@ -7,8 +7,8 @@ from pathlib import Path
 from fmpy.fmi2 import FMU2Model, FMU2Slave
 from fmpy.fmi3 import FMU3Slave
 
-from pbcfmi.base import platforms
-from pbcfmi.base.storage import write_zip
+from pbcfmi.core import platforms
+from pbcfmi.core.storage import write_zip
 from support import tool
 
 _FUNCTIONS = {

@@ -10,7 +10,7 @@ import pytest
 from pytest import approx
 
 import pbcfmi
-from pbcfmi.building.loading import read_scenario
+from pbcfmi.scenario.loading import read_scenario
 from support import ROOT, other_master, python, write
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -10,8 +10,8 @@ import pytest
 
 from support import ROOT, python, tool
 
-LAYERS = """base timing compiled measured plants cosim control export analysis scenario results
-building checking running responding sweeping tuning deployment commands cli __main__""".split()
+LAYERS = """core plants cosim control compiler analysis scenario results simulation export
+workflows cli __main__""".split()
 
 
 def test_help_imports_nothing_heavy():

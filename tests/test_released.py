@@ -11,7 +11,7 @@ import tomli_w
 
 import pbcfmi
 from pbcfmi.cli import main
-from pbcfmi.commands.parser import make_parser
+from pbcfmi.cli.parser import make_parser
 from pbcfmi.control import LAWS
 from pbcfmi.plants import BUNDLED
 from pbcfmi.scenario import schema

@@ -19,8 +19,9 @@ from pbcfmi.analysis.certificate import (
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium, find_equilibrium, linearise, power_flow
 from pbcfmi.analysis.margins import margins
-from pbcfmi.base.units import show
 from pbcfmi.control.pbc import Pbc
+from pbcfmi.core.timing import Array
+from pbcfmi.core.units import show
 from pbcfmi.plants.form import (
     is_the_papers,
     least_current,
@@ -28,7 +29,6 @@ from pbcfmi.plants.form import (
     whitening,
 )
 from pbcfmi.plants.model import named_point, stations
-from pbcfmi.timing import Array
 
 _LINEAR_MODULATION, _SIX_STEP = 3**-0.5, 2 / np.pi
 

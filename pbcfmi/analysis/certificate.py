@@ -10,9 +10,9 @@ from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium, linearise
 from pbcfmi.control.continuous import TANH
 from pbcfmi.control.pbc import Pbc
+from pbcfmi.core.timing import Array
 from pbcfmi.plants.form import mass, negative_conductance
 from pbcfmi.plants.model import is_semidefinite, least_eigenvalue, stations
-from pbcfmi.timing import Array
 
 GLOBAL, LOCAL, NONE, UNSTABLE = VERDICTS = (
     "certified globally",

@@ -10,9 +10,9 @@ from pbcfmi.control.belief import Belief, beliefs
 from pbcfmi.control.continuous import Continuous
 from pbcfmi.control.law import Law
 from pbcfmi.control.sampled.diagram import Diagram
+from pbcfmi.core.timing import Array, Values
+from pbcfmi.core.timing.timeline import Timeline
 from pbcfmi.plants.model import Plant, PortHamiltonian, stations
-from pbcfmi.timing import Array, Values
-from pbcfmi.timing.timeline import Timeline
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import numpy as np
 from pbcfmi.analysis.closed_loop import ClosedLoop, jacobian
 from pbcfmi.control.continuous import IDENTITY, Continuous
 from pbcfmi.control.pbc import Pbc
+from pbcfmi.core.timing import Array
 from pbcfmi.plants.form import is_the_papers, mass, per_mass, slope
 from pbcfmi.plants.model import PortHamiltonian, stations
-from pbcfmi.timing import Array
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import numpy as np
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium
 from pbcfmi.control.belief import Belief
+from pbcfmi.core.timing import Array
 from pbcfmi.plants.form import balance, mass, per_mass, slope
-from pbcfmi.timing import Array
 
 
 def settle(loop: ClosedLoop) -> tuple[ClosedLoop, Equilibrium, bool] | None:

@@ -13,13 +13,13 @@ import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
 from pbcfmi.analysis.closed_loop import Setup
-from pbcfmi.base.errors import RunError
 from pbcfmi.control.belief import Belief
 from pbcfmi.control.continuous import Continuous
 from pbcfmi.control.sampled.diagram import Diagram
 from pbcfmi.control.sampled.limiter import APPROACH
+from pbcfmi.core.errors import RunError
+from pbcfmi.core.timing import Array, Clock, Curve
 from pbcfmi.plants.form import balance, mass
-from pbcfmi.timing import Array, Clock, Curve
 
 MOST_KNOTS = 400
 _TOLERANCE, _AT_ONCE = 1e-8, 1e-4

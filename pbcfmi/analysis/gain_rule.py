@@ -11,12 +11,12 @@ from pbcfmi.analysis import sampled
 from pbcfmi.analysis.closed_loop import ClosedLoop, Setup
 from pbcfmi.analysis.equilibrium import Equilibrium
 from pbcfmi.analysis.margins import MOST_STATES, margins
-from pbcfmi.base.errors import InputError
 from pbcfmi.control.belief import Belief
 from pbcfmi.control.law import Law
 from pbcfmi.control.pbc import Pbc
+from pbcfmi.core.errors import InputError
+from pbcfmi.core.timing import Values
 from pbcfmi.plants.form import per_mass, slope
-from pbcfmi.timing import Values
 
 PHASE_MARGIN = 50.0
 _RATES = 2.0 ** np.arange(-4.0, 3.1, 0.5)  # over the resonance

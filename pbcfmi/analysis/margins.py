@@ -8,7 +8,7 @@ from scipy.linalg import eigvals, matrix_balance
 from scipy.optimize import brentq
 
 from pbcfmi.analysis.sampled import Opened
-from pbcfmi.timing import Array
+from pbcfmi.core.timing import Array
 
 MOST_STATES = 300
 _NEAR = np.array([0.1, 0.3, 0.6, 1.0, 2.0, 4.0, 8.0])  # to a resonance, in half-widths

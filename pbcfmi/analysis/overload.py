@@ -7,7 +7,7 @@ import numpy as np
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium
 from pbcfmi.control.targets import Targets
-from pbcfmi.timing import Array
+from pbcfmi.core.timing import Array
 
 
 def limits_passed(loop: ClosedLoop, z: Array) -> dict[int, float]:

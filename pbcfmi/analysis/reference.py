@@ -11,13 +11,13 @@ from scipy.integrate import ODEintWarning, odeint, solve_ivp
 from pbcfmi.analysis import rosenbrock
 from pbcfmi.analysis import vector_field as field
 from pbcfmi.analysis.closed_loop import Setup, jacobian
-from pbcfmi.base.errors import RunError
 from pbcfmi.control.continuous import Continuous
+from pbcfmi.core.errors import RunError
+from pbcfmi.core.timing import Array, Clock, Curve, Values
 from pbcfmi.plants.form import (
     generators,
     mass,
 )
-from pbcfmi.timing import Array, Clock, Curve, Values
 
 _TOLERANCE, _ONE_STEP_TOLERANCE = 1e-9, 1e-7
 _MOST_KNOTS = 1000

@@ -6,7 +6,7 @@ import numpy as np
 
 from pbcfmi.analysis.margins import frequencies, refined, zeros_of
 from pbcfmi.analysis.small_signal import SmallSignal, added
-from pbcfmi.timing import Array
+from pbcfmi.core.timing import Array
 
 LOOP_GAIN = "Loop gain"
 _MOST_LOOPS = 4

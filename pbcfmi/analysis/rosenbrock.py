@@ -11,8 +11,8 @@ import numpy as np
 from numba import types
 
 from pbcfmi.analysis.vector_field import FIRST_ROW, LAST_ROW, RESULTS, SHARED, evaluate
-from pbcfmi.compiled.jit import MATRIX, VECTOR, compiled, helper
-from pbcfmi.compiled.linear import solve_in_place
+from pbcfmi.core.jit import MATRIX, VECTOR, compiled, helper
+from pbcfmi.core.linear import solve_in_place
 
 _D, _E = 1 / (2 + math.sqrt(2)), 6 + math.sqrt(2)
 _MOST_ATTEMPTS = 100_000

@@ -10,8 +10,8 @@ from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium
 from pbcfmi.control.law import Point
 from pbcfmi.control.sampled.linearised import linearised
+from pbcfmi.core.timing import Array
 from pbcfmi.plants.form import slope, whitening
-from pbcfmi.timing import Array
 
 STABLE_BELOW = 1 + 1e-11  # rounding leaves a pole at exactly 1 a little to either side
 

@@ -9,10 +9,10 @@ from pbcfmi.analysis import sampled
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium
 from pbcfmi.analysis.margins import transfer
-from pbcfmi.base.units import family
+from pbcfmi.core.timing import Array
+from pbcfmi.core.units import family
 from pbcfmi.plants.form import balance, mass
 from pbcfmi.plants.model import named_point
-from pbcfmi.timing import Array
 
 
 def added(control: str) -> str:

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pbcfmi.compiled.jit import INDICES, MATRIX, VECTOR, compiled, helper, inline
-from pbcfmi.compiled.linear import solve_in_place
 from pbcfmi.control.continuous import CLIP, TANH
+from pbcfmi.core.jit import INDICES, MATRIX, VECTOR, compiled, helper, inline
+from pbcfmi.core.linear import solve_in_place
 
 N, M, Q, ENTRIES, RESULTS, HAS_DERIVATIVE, FIRST_ROW, LAST_ROW, HEADER = range(9)
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pbcfmi.core.timing import Array, Values
 from pbcfmi.plants.form import mass
 from pbcfmi.plants.model import Plant, PortHamiltonian, Station
-from pbcfmi.timing import Array, Values
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from pbcfmi.control.belief import Belief
+from pbcfmi.core.timing import Array
 from pbcfmi.plants.model import Station
-from pbcfmi.timing import Array
 
 IDENTITY, TANH, CLIP = range(3)
 """The shapes of w."""

@@ -9,9 +9,9 @@ import numba
 import numpy as np
 from numba import types
 
-from pbcfmi.compiled.jit import caller, kernel
+from pbcfmi.core.jit import caller, kernel
+from pbcfmi.core.timing import Array, Clock
 from pbcfmi.cosim.slave import KernelSlave, Slave, address
-from pbcfmi.timing import Array, Clock
 
 _uniform = caller(types.float64, (types.int64,))
 

@@ -6,18 +6,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pbcfmi.base.errors import InputError, about
-from pbcfmi.base.limits import CONTROLLER_CONTROLS, CONTROLLER_STATES
-from pbcfmi.base.settings import Settings, check_sign
-from pbcfmi.base.units import amperes, slope_to_si, to_si
 from pbcfmi.control.belief import Belief
 from pbcfmi.control.continuous import Continuous
 from pbcfmi.control.sampled.record import Part
 from pbcfmi.control.selection import select
 from pbcfmi.control.targets import Targets
+from pbcfmi.core.errors import InputError, about
+from pbcfmi.core.limits import CONTROLLER_CONTROLS, CONTROLLER_STATES
+from pbcfmi.core.settings import Settings, check_sign
+from pbcfmi.core.timing import Array
+from pbcfmi.core.units import amperes, slope_to_si, to_si
 from pbcfmi.plants.form import per_mass
 from pbcfmi.plants.model import stations
-from pbcfmi.timing import Array
 
 
 @dataclass(frozen=True)

@@ -6,16 +6,16 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator
 
-from pbcfmi.base.errors import InputError, suggest
-from pbcfmi.base.settings import Positive, quantity
-from pbcfmi.base.units import to_si
 from pbcfmi.control.belief import Belief
 from pbcfmi.control.continuous import IDENTITY, TANH, Continuous
 from pbcfmi.control.law import Law, Point
 from pbcfmi.control.sampled import passive
 from pbcfmi.control.sampled.record import Part
+from pbcfmi.core.errors import InputError, suggest
+from pbcfmi.core.settings import Positive, quantity
+from pbcfmi.core.timing import Array
+from pbcfmi.core.units import to_si
 from pbcfmi.plants.model import is_semidefinite
-from pbcfmi.timing import Array
 
 GAINS = ("K_P", "K_I", "K_D", "K_L")
 

@@ -9,18 +9,18 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from pbcfmi.base.errors import InputError
-from pbcfmi.base.settings import Frequency, quantity
 from pbcfmi.control.belief import Belief
 from pbcfmi.control.continuous import CLIP, Continuous
 from pbcfmi.control.law import Law, Point
 from pbcfmi.control.sampled import pi
 from pbcfmi.control.sampled.record import INTEGRATORS, Part
+from pbcfmi.core.errors import InputError
+from pbcfmi.core.settings import Frequency, quantity
+from pbcfmi.core.timing import Array
 from pbcfmi.plants.boost import Boost
 from pbcfmi.plants.buck import Buck, BuckBoost
 from pbcfmi.plants.grid import DcGrid
 from pbcfmi.plants.vsc_hvdc import VscHvdc
-from pbcfmi.timing import Array
 
 
 class _LinearPi(Law):

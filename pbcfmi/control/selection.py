@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from pbcfmi.base.errors import UnknownKeyError, suggest
-from pbcfmi.base.nested import flatten
+from pbcfmi.core.errors import UnknownKeyError, suggest
+from pbcfmi.core.nested import flatten
 from pbcfmi.plants.model import Station
 
 

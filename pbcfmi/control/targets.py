@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pbcfmi.base.errors import InputError
 from pbcfmi.control.belief import Belief
+from pbcfmi.core.errors import InputError
+from pbcfmi.core.timing import Array
 from pbcfmi.plants.form import balance, mass, slope, whitening
-from pbcfmi.timing import Array
 
 MARGIN = 0.002
 """u* keeps this share of its range from each limit."""

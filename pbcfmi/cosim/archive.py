@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import fmpy
 
-from pbcfmi.base import limits, platforms
-from pbcfmi.base.errors import InputError, RunError, suggest
-from pbcfmi.base.units import BaseUnit
+from pbcfmi.core import limits, platforms
+from pbcfmi.core.errors import InputError, RunError, suggest
+from pbcfmi.core.units import BaseUnit
 from pbcfmi.cosim.variables import Variable, scalars
 
 CO_SIMULATION, MODEL_EXCHANGE = INTERFACES = ("co-simulation", "model-exchange")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pbcfmi.core.timing import Array, Clock
 from pbcfmi.cosim import exchange_events as events
 from pbcfmi.cosim import exchange_methods as methods
 from pbcfmi.cosim import loop
@@ -15,7 +16,6 @@ from pbcfmi.cosim.exchange_model import FUNCTIONS, MODEL
 from pbcfmi.cosim.instance import Instance
 from pbcfmi.cosim.slave import STEP, address
 from pbcfmi.cosim.tolerances import Tolerances
-from pbcfmi.timing import Array, Clock
 
 _BDF = 2
 _STEPS_WITHOUT_EVENTS = 200_000

@@ -6,11 +6,11 @@ from typing import Any
 import numba
 from numba import types
 
-from pbcfmi.compiled.jit import caller, doubles, helper, integers, kernel
+from pbcfmi.core.jit import caller, doubles, helper, integers, kernel
+from pbcfmi.core.timing import SAME_INSTANT
 from pbcfmi.cosim.exchange_methods import STUCK, interpolate, take_step
 from pbcfmi.cosim.exchange_model import MODEL, access, copy, move, plain, with_array, with_time
 from pbcfmi.cosim.loop import DISCARD, DUE, ENDED
-from pbcfmi.timing import SAME_INSTANT
 
 CHATTERS, ITERATES = STUCK + 1, STUCK + 2
 MOST_EVENTS = 10_000

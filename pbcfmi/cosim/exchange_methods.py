@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from numba import types
 
-from pbcfmi.compiled.jit import callback, caller, doubles, helper
+from pbcfmi.core.jit import callback, caller, doubles, helper
 from pbcfmi.cosim.exchange_model import MODEL, copy, rates
 from pbcfmi.cosim.loop import DISCARD
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pbcfmi.compiled.jit import caller, doubles, helper
+from pbcfmi.core.jit import caller, doubles, helper
 from pbcfmi.cosim.loop import DISCARD
 
 FUNCTIONS = {

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from fmpy import fmi2
 
-from pbcfmi.base.errors import InputError, RunError
+from pbcfmi.core.errors import InputError, RunError
+from pbcfmi.core.timing import Array, Clock
 from pbcfmi.cosim import loop
 from pbcfmi.cosim.archive import CO_SIMULATION, Archive
 from pbcfmi.cosim.console import Printed
@@ -17,7 +18,6 @@ from pbcfmi.cosim.instance import Instance, is_fatal
 from pbcfmi.cosim.slave import Slave
 from pbcfmi.cosim.tolerances import FOR_CO_SIMULATION, Tolerances
 from pbcfmi.cosim.variables import by_element
-from pbcfmi.timing import Array, Clock
 
 if TYPE_CHECKING:
     from pbcfmi.cosim.exchange import Solver

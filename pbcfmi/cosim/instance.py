@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from fmpy import fmi2, fmi3
 
-from pbcfmi.base.errors import InputError
+from pbcfmi.core.errors import InputError
+from pbcfmi.core.timing import Clock
 from pbcfmi.cosim import console, python_fmu
 from pbcfmi.cosim.archive import MODEL_EXCHANGE, Archive
 from pbcfmi.cosim.messages import CATEGORIES, Messages
 from pbcfmi.cosim.slave import address
 from pbcfmi.cosim.variables import Variable
-from pbcfmi.timing import Clock
 
 _CLASSES = {
     (2, False): fmi2.FMU2Slave,

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from numba import types
 
-from pbcfmi.compiled.jit import INDICES, MATRIX, VECTOR, caller, compiled, inline
+from pbcfmi.core.jit import INDICES, MATRIX, VECTOR, caller, compiled, inline
 
 FUNCTION, FMI = range(2)
 """How a slave is called."""

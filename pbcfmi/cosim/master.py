@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pbcfmi.base.errors import InputError, Interrupted, RunError, suggest
-from pbcfmi.base.units import to_si
+from pbcfmi.core.errors import InputError, Interrupted, RunError, suggest
+from pbcfmi.core.timing import Array, Clock, Curve
+from pbcfmi.core.units import to_si
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.cosim.fmu import FmuSlave
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.slave import PythonSlave
 from pbcfmi.cosim.system import Port, System
-from pbcfmi.timing import Array, Clock, Curve
 
 
 class Master:

@@ -11,11 +11,11 @@ from contextlib import ExitStack
 import numpy as np
 from tqdm import tqdm
 
-from pbcfmi.base import limits
-from pbcfmi.base.errors import InputError, Interrupted, RunError
+from pbcfmi.core import limits
+from pbcfmi.core.errors import InputError, Interrupted, RunError
+from pbcfmi.core.timing import SAME_INSTANT, Array, Clock, Curve
 from pbcfmi.cosim import console, loop
 from pbcfmi.cosim.system import Port, System
-from pbcfmi.timing import SAME_INSTANT, Array, Clock, Curve
 
 _CHUNK_SECONDS = 0.05
 _BLOCK_VALUES = 250_000

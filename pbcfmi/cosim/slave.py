@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.base.errors import InputError
-from pbcfmi.base.units import BaseUnit
+from pbcfmi.core.errors import InputError
+from pbcfmi.core.timing import Array, Clock
+from pbcfmi.core.units import BaseUnit
 from pbcfmi.cosim import loop
 from pbcfmi.cosim.console import Printed
-from pbcfmi.timing import Array, Clock
 
 FAILED = 3  # as in FMI
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbcfmi.base.errors import InputError, suggest
-from pbcfmi.base.units import same_unit, show
+from pbcfmi.core.errors import InputError, suggest
+from pbcfmi.core.timing import SAME_INSTANT, Array, Clock, Curve
+from pbcfmi.core.units import same_unit, show
 from pbcfmi.cosim.slave import Slave
-from pbcfmi.timing import SAME_INSTANT, Array, Clock, Curve
 
 _log = logging.getLogger("pbcfmi")
 

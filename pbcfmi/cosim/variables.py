@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.base.errors import InputError, suggest
+from pbcfmi.core.errors import InputError, suggest
 
 _WHOLE = {f"{sign}Int{bits}" for sign in ("", "U") for bits in (8, 16, 32, 64)}
 _EXACT_UP_TO = 2**53  # past this, a double no longer tells one integer from the next

@@ -1,1 +1,1 @@
-"""From Modelica to an FMU: OpenModelica or the built-in exporter, behind one cache."""
+"""A scenario for other tools."""

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pbcfmi.base.errors import InputError
+from pbcfmi.core.errors import InputError
+from pbcfmi.core.timing import Array, Values
 from pbcfmi.plants.model import Plant, PortHamiltonian, coupling
-from pbcfmi.timing import Array, Values
 
 _J = np.array([coupling(2, (1, 0)), coupling(2, (0, 1))])
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pbcfmi.base.errors import InputError
+from pbcfmi.core.errors import InputError
+from pbcfmi.core.timing import Array, Values
 from pbcfmi.plants.boost import load_power, supplying
 from pbcfmi.plants.model import Plant, PortHamiltonian, coupling
-from pbcfmi.timing import Array, Values
 
 
 class Buck(Plant):

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.base.errors import InputError, UnknownKeyError, about, suggest
-from pbcfmi.base.units import to_si
+from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
+from pbcfmi.core.timing import Array, Values
+from pbcfmi.core.units import to_si
 from pbcfmi.plants.model import Plant, PortHamiltonian
-from pbcfmi.timing import Array, Values
 
 _REFERENCES: dict[tuple[Any, ...], Array] = {}
 _MOST_REFERENCES = 1000

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pbcfmi.timing import Array
+from pbcfmi.core.timing import Array
 
 
 class PortHamiltonian:

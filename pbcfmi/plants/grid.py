@@ -8,8 +8,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from pbcfmi.base import limits
-from pbcfmi.base.errors import InputError, suggest
+from pbcfmi.core import limits
+from pbcfmi.core.errors import InputError, suggest
+from pbcfmi.core.timing import Array, Values
 from pbcfmi.plants.model import Plant, PortHamiltonian, Station
 from pbcfmi.plants.vsc_hvdc import (
     BRANCHES,
@@ -21,7 +22,6 @@ from pbcfmi.plants.vsc_hvdc import (
     largest_modulation,
     vsc_outputs,
 )
-from pbcfmi.timing import Array, Values
 
 T = TypeVar("T")
 

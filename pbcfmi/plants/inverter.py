@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pbcfmi.base.errors import InputError
+from pbcfmi.core.errors import InputError
+from pbcfmi.core.timing import Array, Values
 from pbcfmi.plants.model import Plant, PortHamiltonian, coupling
 from pbcfmi.plants.vsc_hvdc import VscHvdc, largest_modulation, vsc_outputs
-from pbcfmi.timing import Array, Values
 
 
 class Inverter(Plant):

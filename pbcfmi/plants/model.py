@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.base.errors import InputError
+from pbcfmi.core.errors import InputError
+from pbcfmi.core.timing import Array, Values
 from pbcfmi.plants.form import PortHamiltonian as PortHamiltonian
 from pbcfmi.plants.form import mass, slope
-from pbcfmi.timing import Array, Values
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pbcfmi.base.errors import InputError
+from pbcfmi.core.errors import InputError
+from pbcfmi.core.timing import Array, Values
 from pbcfmi.plants.model import Plant, PortHamiltonian, coupling
-from pbcfmi.timing import Array, Values
 
 BRANCHES = ("[1]", "[2]", "[3]")
 CONVERTER = {

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MultipleLocator
 
 from pbcfmi.analysis.responses import LOOP_GAIN, Response
-from pbcfmi.base.storage import sheet_text
+from pbcfmi.core.storage import sheet_text
 from pbcfmi.results.panels import COLOURS
 from pbcfmi.results.plot import style
 

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.base.errors import InputError, RunError
-from pbcfmi.base.storage import json_bytes, sha256, sheet_text, sync
+from pbcfmi.core.errors import InputError, RunError
+from pbcfmi.core.storage import json_bytes, sha256, sheet_text, sync
 from pbcfmi.results.log import Log
 
 FORMAT = 1

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pbcfmi.base.units import family
+from pbcfmi.core.timing import Array
+from pbcfmi.core.units import family
 from pbcfmi.plants.model import named_after
 from pbcfmi.results.log import Log
-from pbcfmi.timing import Array
 
 DUTY, SAMPLE = "duty", "sample"
 """With switching: the duty cycle, and 1 in the rows at which a period starts."""

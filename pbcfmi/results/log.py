@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pbcfmi.timing import Array
+from pbcfmi.core.timing import Array
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.base.units import amperes
+from pbcfmi.core.timing import Array
+from pbcfmi.core.units import amperes
 from pbcfmi.results.layout import Layout, duty_name
 from pbcfmi.results.log import Log
 from pbcfmi.results.thinning import thin
-from pbcfmi.timing import Array
 
 _BAND = 0.02
 _NEAR_LIMIT = 0.01

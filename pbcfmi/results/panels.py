@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbcfmi.base.units import prefixed
+from pbcfmi.core.timing import Array
+from pbcfmi.core.units import prefixed
 from pbcfmi.results.layout import Layout
 from pbcfmi.results.log import Log
 from pbcfmi.results.thinning import thin
-from pbcfmi.timing import Array
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pbcfmi.base.errors import InputError, require, suggest
+from pbcfmi.core.errors import InputError, require, suggest
 from pbcfmi.results import folder, tables
 from pbcfmi.results.layout import Layout
 from pbcfmi.results.log import Log

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pbcfmi.base.units import show
+from pbcfmi.core.units import show
 
 Rows = list[list[str]]
 """The first row is the header."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pbcfmi.timing import Array
+from pbcfmi.core.timing import Array
 
 
 def thin(times: Array, values: Array, buckets: int) -> tuple[Array, Array]:

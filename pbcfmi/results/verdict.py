@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pbcfmi.base.units import show
+from pbcfmi.core.units import show
 from pbcfmi.results.tables import percent
 
 

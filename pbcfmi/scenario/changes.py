@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.base import limits
-from pbcfmi.base.errors import InputError, UnknownKeyError, about, suggest
-from pbcfmi.base.nested import flatten
-from pbcfmi.base.units import to_si
+from pbcfmi.core import limits
+from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
+from pbcfmi.core.nested import flatten
+from pbcfmi.core.timing import Clock, Curve, Values
+from pbcfmi.core.timing.timeline import Timeline
+from pbcfmi.core.units import to_si
 from pbcfmi.cosim.variables import Variable
-from pbcfmi.measured.profile import read_profile
 from pbcfmi.plants.model import Plant
+from pbcfmi.scenario.measured.profile import read_profile
 from pbcfmi.scenario.quantities import Quantities, units_of
 from pbcfmi.scenario.schema import Event, Profile
 from pbcfmi.scenario.tables import Table
-from pbcfmi.timing import Clock, Curve, Values
-from pbcfmi.timing.timeline import Timeline
 
 PLANT, ESTIMATE, SETPOINT = "plant.", "controller.estimate.", "setpoint."
 

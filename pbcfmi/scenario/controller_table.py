@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pbcfmi.base.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.control import LAWS
 from pbcfmi.control.law import Law
+from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.cosim.slave import PythonSlave
 from pbcfmi.plants.model import Station
 from pbcfmi.scenario.schema import ControllerChoice

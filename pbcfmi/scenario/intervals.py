@@ -6,8 +6,8 @@ import numpy as np
 
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.certificate import VERDICTS
-from pbcfmi.base.units import show
 from pbcfmi.control.pbc import Pbc
+from pbcfmi.core.units import show
 from pbcfmi.scenario.scenario import Scenario
 
 Assessed = list[tuple[float, Assessment]]

@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from pbcfmi.base import limits
-from pbcfmi.base.errors import InputError, UnknownKeyError, about, suggest
-from pbcfmi.base.settings import Settings
-from pbcfmi.base.units import to_si
+from pbcfmi.core import limits
+from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
+from pbcfmi.core.settings import Settings
+from pbcfmi.core.units import to_si
 
 
 class Rectifier(Settings):

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from pbcfmi import plants
-from pbcfmi.base.errors import InputError, UnknownKeyError, about, is_misspelt, suggest
-from pbcfmi.base.nested import flatten
+from pbcfmi.compiler.bundled import bundled_source
+from pbcfmi.compiler.grid_source import grid_source
+from pbcfmi.compiler.source import Source, modelica_source
+from pbcfmi.core.errors import InputError, UnknownKeyError, about, is_misspelt, suggest
+from pbcfmi.core.nested import flatten
 from pbcfmi.cosim.archive import Archive
-from pbcfmi.export.bundled import bundled_source
-from pbcfmi.export.grid_source import grid_source
-from pbcfmi.export.source import Source, modelica_source
 from pbcfmi.plants.grid import DcGrid
 from pbcfmi.plants.model import Plant, start_name
 from pbcfmi.scenario.schema import ControllerChoice, PlantChoice

@@ -6,8 +6,8 @@ import hashlib
 from collections.abc import Collection
 from pathlib import Path
 
-from pbcfmi.base.errors import InputError
-from pbcfmi.base.nested import flatten
+from pbcfmi.core.errors import InputError
+from pbcfmi.core.nested import flatten
 from pbcfmi.scenario.schema import PlantChoice, split
 from pbcfmi.scenario.tables import Document, Table
 from pbcfmi.scenario.user_code import code_files, module_file

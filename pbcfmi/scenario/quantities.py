@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from pbcfmi.base.errors import InputError, UnknownKeyError, about, suggest
-from pbcfmi.base.nested import flatten
-from pbcfmi.base.settings import check_sign
-from pbcfmi.base.units import to_si
+from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
+from pbcfmi.core.nested import flatten
+from pbcfmi.core.settings import check_sign
+from pbcfmi.core.units import to_si
 from pbcfmi.cosim.variables import Variable
 from pbcfmi.plants.model import Plant, start_name
 

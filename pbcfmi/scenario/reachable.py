@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pbcfmi.base.errors import InputError
-from pbcfmi.base.units import show
+from pbcfmi.core.errors import InputError
+from pbcfmi.core.timing import Values
+from pbcfmi.core.timing.timeline import Timeline
+from pbcfmi.core.units import show
 from pbcfmi.plants.model import Plant, defaults
-from pbcfmi.timing import Values
-from pbcfmi.timing.timeline import Timeline
 
 
 def check_reachable(plant: Plant, believed: Timeline) -> None:

@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pbcfmi.analysis.gain_rule import designed
-from pbcfmi.base.errors import InputError, about, suggest
-from pbcfmi.base.nested import flatten
-from pbcfmi.base.settings import check_sign
+from pbcfmi.compiler.source import is_class_name
 from pbcfmi.control.law import Law
 from pbcfmi.control.pbc import Pbc
+from pbcfmi.core.errors import InputError, about, suggest
+from pbcfmi.core.nested import flatten
+from pbcfmi.core.settings import check_sign
+from pbcfmi.core.timing import Clock
 from pbcfmi.cosim.archive import Archive
-from pbcfmi.export.source import is_class_name
 from pbcfmi.plants.derived import Derived
 from pbcfmi.plants.model import Plant, defaults, stations, validate
 from pbcfmi.scenario import schema
@@ -25,7 +26,6 @@ from pbcfmi.scenario.reachable import check_reachable
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.tables import Document, Table
 from pbcfmi.scenario.user_code import blaming
-from pbcfmi.timing import Clock
 
 
 class Controller(NamedTuple):

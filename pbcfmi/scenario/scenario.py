@@ -11,13 +11,13 @@ from pbcfmi.analysis.closed_loop import Setup
 from pbcfmi.control.belief import beliefs
 from pbcfmi.control.law import Law
 from pbcfmi.control.sampled.ripple import ripple_at_a_sample
+from pbcfmi.core.timing import Array, Clock, Curve
+from pbcfmi.core.timing.timeline import Timeline
 from pbcfmi.plants.model import Plant, Station, start_name
 from pbcfmi.scenario.controller_table import OwnController
 from pbcfmi.scenario.plant_table import Opaque, Origin
 from pbcfmi.scenario.schema import SensorTable
 from pbcfmi.scenario.tables import Document, Table
-from pbcfmi.timing import Array, Clock, Curve
-from pbcfmi.timing.timeline import Timeline
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
-from pbcfmi.base import limits
-from pbcfmi.base.settings import Duration, Instant, Number, Positive, Settings
+from pbcfmi.core import limits
+from pbcfmi.core.settings import Duration, Instant, Number, Positive, Settings
 
 Table = dict[str, Any]
 

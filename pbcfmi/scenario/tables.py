@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.base import limits
-from pbcfmi.base.errors import InputError, suggest
-from pbcfmi.measured.text import read_text
+from pbcfmi.core import limits
+from pbcfmi.core.errors import InputError, suggest
+from pbcfmi.core.text import read_text
 
 BUNDLED = {path.stem: path for path in sorted(Path(__file__).with_name("bundled").glob("*.toml"))}
 

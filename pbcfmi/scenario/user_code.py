@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
-from pbcfmi.base.errors import InputError, suggest
+from pbcfmi.core.errors import InputError, suggest
 
 _loaded: dict[str, tuple[Path, Path, bytes | None]] = {}
 """The modules imported from beside a scenario: their folder, their file, and its content."""

@@ -10,14 +10,14 @@ from timeit import timeit
 from typing import Any
 
 import pbcfmi
-from pbcfmi.base.platforms import host
-from pbcfmi.building.loading import read_scenario
-from pbcfmi.building.plant import build_plant
+from pbcfmi.compiler.builtin import exporter as builtin
+from pbcfmi.compiler.source import LIBRARY
+from pbcfmi.core.platforms import host
 from pbcfmi.cosim.simulation import simulate
-from pbcfmi.export.builtin import exporter as builtin
-from pbcfmi.export.source import LIBRARY
-from pbcfmi.running.wiring import wire
+from pbcfmi.scenario.loading import read_scenario
+from pbcfmi.scenario.plant_fmu import build_plant
 from pbcfmi.scenario.tables import BUNDLED
+from pbcfmi.simulation.wiring import wire
 
 Row = tuple[str, float, str]
 

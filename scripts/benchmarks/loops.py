@@ -17,16 +17,16 @@ from fmpy.sundials import CVodeSolver
 from scipy.integrate import solve_ivp
 
 import pbcfmi
-from pbcfmi.analysis.replay import Replay
-from pbcfmi.base import platforms
-from pbcfmi.base.storage import write_zip
-from pbcfmi.building.loading import read_scenario
-from pbcfmi.building.plant import build_plant
-from pbcfmi.checking.plant_check import WINDOW
+from pbcfmi.compiler.builtin.binaries import compile_c
+from pbcfmi.core import platforms
+from pbcfmi.core.storage import write_zip
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.slave import address
-from pbcfmi.export.builtin.binaries import compile_c
-from pbcfmi.running.wiring import wire
+from pbcfmi.scenario.loading import read_scenario
+from pbcfmi.scenario.plant_fmu import build_plant
+from pbcfmi.simulation.plant_check import WINDOW
+from pbcfmi.simulation.replay import Replay
+from pbcfmi.simulation.wiring import wire
 
 Outcome = tuple[float, list[float]]
 

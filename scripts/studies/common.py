@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import pbcfmi
-from pbcfmi.base.units import prefixed, show
+from pbcfmi.core.units import prefixed, show
 from pbcfmi.results.panels import COLOURS
 from pbcfmi.results.plot import label, style
 from pbcfmi.results.tables import percent

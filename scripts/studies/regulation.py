@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import pbcfmi
-from pbcfmi.building.loading import read_scenario
 from pbcfmi.scenario.intervals import assess
+from pbcfmi.scenario.loading import read_scenario
 from studies.common import draw, each, table, time_within
 
 PHASE_MARGIN, BAND = 45.0, 0.005

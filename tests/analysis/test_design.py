@@ -6,8 +6,8 @@ from pytest import approx
 
 import control
 import pbcfmi
-from pbcfmi.building.loading import read_scenario
 from pbcfmi.plants.form import per_mass, slope
+from pbcfmi.scenario.loading import read_scenario
 from random_converters import converter
 from support import SMALL_GAINS, small_boost
 

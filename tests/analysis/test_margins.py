@@ -9,8 +9,8 @@ from scipy.signal import zpk2ss
 
 from pbcfmi.analysis.margins import margins, refined, transfer
 from pbcfmi.analysis.sampled import Opened
-from pbcfmi.building.loading import read_scenario
 from pbcfmi.scenario.intervals import assess
+from pbcfmi.scenario.loading import read_scenario
 from random_converters import KINDS, converter
 
 

@@ -11,8 +11,8 @@ from pbcfmi.analysis import reference
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.closed_loop import Setup
 from pbcfmi.control.pbc import Pbc
-from pbcfmi.timing import Clock, Curve
-from pbcfmi.timing.timeline import Timeline
+from pbcfmi.core.timing import Clock, Curve
+from pbcfmi.core.timing.timeline import Timeline
 
 SEEDS = range(30)
 

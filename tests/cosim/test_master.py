@@ -205,7 +205,7 @@ def test_a_truncated_or_huge_archive_is_refused(fmu, tmp_path, monkeypatch):
     (tmp_path / "cut.fmu").write_bytes(fmu().read_bytes()[:-100])
     with pytest.raises(InputError, match="truncated"):
         Master(1).add("plant", "cut.fmu")
-    monkeypatch.setattr(pbcfmi.base.limits, "FMU_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(pbcfmi.core.limits, "FMU_UNPACKED_BYTES", 1000)
     with pytest.raises(InputError, match="past the limit"):
         Master(1).add("plant", fmu())
 

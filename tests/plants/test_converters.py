@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 import pbcfmi
-from pbcfmi.commands.parser import TEMPLATES
+from pbcfmi.cli.parser import TEMPLATES
 from support import boost, tool, write
 
 OPEN = "class Open:\n inputs, outputs = [], ['u']\n step = lambda self, t, h: 0.4\n"

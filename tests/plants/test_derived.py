@@ -9,11 +9,11 @@ import tomli_w
 from pytest import approx
 
 import pbcfmi
-from pbcfmi.building.loading import read_scenario
-from pbcfmi.export.source import LIBRARY
+from pbcfmi.compiler.source import LIBRARY
 from pbcfmi.plants import BUNDLED, twin
 from pbcfmi.plants.form import mass
 from pbcfmi.plants.model import defaults
+from pbcfmi.scenario.loading import read_scenario
 from support import ROOT, write
 
 GAINS = {"K_P": 1e-3, "K_I": 0.2, "K_L": 3e4, "sampling": "centred"}

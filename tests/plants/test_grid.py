@@ -38,9 +38,9 @@ def test_the_bundled_grid_agrees_and_settles_where_check_says(bundled):
 
 
 def test_each_controller_reads_only_its_own_terminal():
-    from pbcfmi.building.loading import read_scenario
-    from pbcfmi.building.plant import build_plant
-    from pbcfmi.running.wiring import wire
+    from pbcfmi.scenario.loading import read_scenario
+    from pbcfmi.scenario.plant_fmu import build_plant
+    from pbcfmi.simulation.wiring import wire
 
     scenario = read_scenario(GRID)
     system, _ = wire(scenario, build_plant(scenario.origin))

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pbcfmi
-from pbcfmi.base import limits
-from pbcfmi.base.units import show, to_si
-from pbcfmi.building.loading import read_scenario
+from pbcfmi.core import limits
+from pbcfmi.core.units import show, to_si
+from pbcfmi.scenario.loading import read_scenario
 from pbcfmi.scenario.tables import BUNDLED, parse_value
 from support import boost, write
 

@@ -6,7 +6,7 @@ from pytest import approx
 
 import pbcfmi
 from pbcfmi.analysis import reference
-from pbcfmi.measured.profile import read_profile
+from pbcfmi.scenario.measured.profile import read_profile
 from support import boost, write
 
 

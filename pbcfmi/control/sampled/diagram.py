@@ -12,8 +12,8 @@ from pbcfmi.control.sampled import estimator, limiter, reference, ripple
 from pbcfmi.control.sampled.model import model_fields
 from pbcfmi.control.sampled.record import Part
 from pbcfmi.control.targets import Targets
+from pbcfmi.core.timing import Array
 from pbcfmi.plants.model import named_after
-from pbcfmi.timing import Array
 
 LIMITING, UNREACHABLE = "limiting", "unreachable"
 

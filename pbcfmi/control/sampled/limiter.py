@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from pbcfmi.compiled.jit import portable
 from pbcfmi.control.sampled.model import balance
 from pbcfmi.control.sampled.record import part
+from pbcfmi.core.jit import portable
 
 APPROACH = 0.5
 """The share of its distance to the limit that a current may cover in one step."""

@@ -11,7 +11,7 @@ from pbcfmi.control.belief import Belief
 from pbcfmi.control.law import Point
 from pbcfmi.control.sampled.diagram import Diagram
 from pbcfmi.control.sampled.record import FIELDS, WHOLE, sizes
-from pbcfmi.timing import Array
+from pbcfmi.core.timing import Array
 
 
 def linearised(

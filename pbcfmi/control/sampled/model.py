@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.compiled.jit import portable
+from pbcfmi.core.jit import portable
+from pbcfmi.core.timing import Array
 from pbcfmi.plants.form import PortHamiltonian, mass
-from pbcfmi.timing import Array
 
 
 def model_fields(model: PortHamiltonian) -> dict[str, Array]:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.compiled.jit import portable
-from pbcfmi.compiled.linear import solve_in_place
 from pbcfmi.control.sampled.model import input_matrix
 from pbcfmi.control.sampled.record import part
+from pbcfmi.core.jit import portable
+from pbcfmi.core.linear import solve_in_place
 from pbcfmi.cosim.slave import FAILED
 
 ITERATIONS = 100

@@ -14,8 +14,8 @@ import numba
 import numpy as np
 from numba import types
 
-from pbcfmi.base import limits
-from pbcfmi.compiled.jit import callback
+from pbcfmi.core import limits
+from pbcfmi.core.jit import callback
 
 INTEGRATORS = 2
 """Of a PI baseline."""

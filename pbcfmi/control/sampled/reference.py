@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from pbcfmi.compiled.jit import portable
-from pbcfmi.compiled.linear import invert, solve_in_place
 from pbcfmi.control.sampled.model import balance, lead
 from pbcfmi.control.sampled.record import part
 from pbcfmi.control.targets import FOLD_MARGIN, MARGIN, STRIDE
+from pbcfmi.core.jit import portable
+from pbcfmi.core.linear import invert, solve_in_place
 
 FIRST_ITERATIONS = 40
 

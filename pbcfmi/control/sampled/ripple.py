@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.compiled.jit import portable
 from pbcfmi.control.sampled.model import input_matrix
 from pbcfmi.control.sampled.record import part
+from pbcfmi.core.jit import portable
+from pbcfmi.core.timing import Array
 from pbcfmi.plants.form import PortHamiltonian, per_mass
-from pbcfmi.timing import Array
 
 
 def carrier_shifts(count: int) -> Array:

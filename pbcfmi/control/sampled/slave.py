@@ -8,11 +8,11 @@ import numba
 import numpy as np
 from numba import types
 
-from pbcfmi.compiled.jit import caller, doubles, kernel
 from pbcfmi.control.sampled.diagram import Diagram
 from pbcfmi.control.sampled.record import RECORD
+from pbcfmi.core.jit import caller, doubles, kernel
+from pbcfmi.core.timing import Array, Clock
 from pbcfmi.cosim.slave import KernelSlave, Slave
-from pbcfmi.timing import Array, Clock
 
 _FAILURE = (
     "its implicit equation did not converge, as happens far from the reference when the loop "

@@ -1,1 +1,0 @@
-"""From a scenario or a model to the plant's FMU."""

@@ -1,0 +1,143 @@
+"""The commands and their flags. It imports little, so that `--help` is quick."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pbcfmi
+from pbcfmi.core.platforms import PLATFORMS
+
+TEMPLATES = {
+    "boost": "template.toml",
+    "buck": "bundled/buck-load-step.toml",
+    "buck_boost": "bundled/buck-boost-line-step.toml",
+    "interleaved_boost": "bundled/interleaved-boost-sharing.toml",
+    "inverter": "bundled/inverter-power-step.toml",
+    "vsc_hvdc": "bundled/hvdc-power-flow.toml",
+    "dc_grid": "bundled/hvdc-three-terminal.toml",
+}
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pbcfmi", description=(pbcfmi.__doc__ or "").partition("\n")[0], allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"pbcfmi {pbcfmi.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    bundled = ", ".join(
+        sorted(p.stem for p in Path(pbcfmi.__file__).parent.glob("scenario/bundled/*.toml"))
+    )
+    many: dict[str, Any] = {"action": "append", "default": []}
+    platforms = many | {
+        "choices": (*PLATFORMS, "all"),
+        "help": "may be repeated; default: this machine",
+    }
+
+    def command(name: str, text: str, *shared: str) -> Callable[..., Any]:
+        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        sub.set_defaults(command=name)
+        if "scenario" in shared:
+            sub.add_argument("scenario", metavar="SCENARIO", help=f"a file, or one of: {bundled}")
+            sub.add_argument(
+                "--set", **many, metavar="KEY=VALUE", help="change a key, as in controller.K_P=1e-5"
+            )
+        if shared:
+            sub.add_argument(
+                "--library",
+                **many,
+                metavar="FOLDER",
+                help="a Modelica library, or a folder of them",
+            )
+        if "exporter" in shared:
+            choices = ("auto", "openmodelica", "builtin")
+            sub.add_argument(
+                "--exporter",
+                choices=choices,
+                default="auto",
+                help="auto tries OpenModelica if it is installed, and then the built-in one",
+            )
+        return sub.add_argument
+
+    add = command("run", "co-simulate, and compare with the averaged model", "scenario", "exporter")
+    add("--out", metavar="DIR", help="default: results/NAME")
+    add("--no-compare", action="store_true", help="check neither the plant nor the loop")
+    add("--no-plot", action="store_true", help="draw no signals.png")
+    add("--strict", action="store_true", help="exit with 1 if either check fails")
+    add("--report", action="store_true", help="also write report.html")
+    add("--format", **many, choices=("parquet", "mat"), help="also write the logs in this format")
+
+    add = command("build", "export plants as FMUs", "exporter")
+    add(
+        "model",
+        nargs="*",
+        metavar="MODEL",
+        help="a bundled plant, a .mo file, PACKAGE:Class or a scenario",
+    )
+    add("--out", default="fmus", metavar="DIR", help="default: fmus")
+    add("--fmi", type=int, choices=(2, 3), default=2, help="the FMI version; default: 2")
+    add("--platform", **platforms)
+
+    add = command(
+        "check", "say where the loop rests and how stable it is, without a run", "scenario"
+    )
+    add("--details", action="store_true", help="also the terms of the proofs, poles and rates")
+    add("--json", action="store_true", help="print JSON and nothing else")
+
+    add = command("response", "draw the loop's frequency responses", "scenario", "exporter")
+    add("--from", dest="source", metavar="INPUT", help="a plant input, NAME_ref or CONTROL_added")
+    add("--to", dest="signal", metavar="SIGNAL", help="a state, an output or a control")
+    add("--time", metavar="TIME", help="at which inputs are frozen; default: the start")
+    add("--measure", action="store_true", help="add points from sines injected in co-simulation")
+    add("--out", metavar="DIR", help="default: results/NAME-response")
+
+    add = command("sweep", "run a scenario for many values", "scenario", "exporter")
+    spec = "V1,V2,…, lin:FROM:TO:COUNT, log:FROM:TO:COUNT, or to draw: uniform:10%%, normal:5%%"
+    add("--vary", **many, required=True, metavar="KEY=VALUES", help=spec)
+    add("--samples", type=int, default=100, metavar="N", help="Monte Carlo draws; default: 100")
+    add("--seed", type=int, default=0, metavar="N", help="of the draws")
+    add(
+        "--out",
+        metavar="DIR",
+        help="default: results/NAME-sweep; finished cases in it are not run again",
+    )
+    add("--workers", type=int, metavar="N", help="local processes; default: one for each core")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+    add = command("tune", "search for the fastest certified gains", "scenario", "exporter")
+    add(
+        "--range",
+        **many,
+        required=True,
+        metavar="KEY=LOW:HIGH",
+        help="an uncertain input or parameter, as in plant.i_0=14:40",
+    )
+    add("--max-deviation", metavar="SIZE", help="from the set-point at rest, as in 2%% or 5V")
+    add("--max-current", metavar="CURRENT", help="the largest peak, as in 110A")
+    add("--step", metavar="TIME", help="the sample time; default: the scenario's")
+    add("--seed", type=int, default=0, metavar="N", help="of the search")
+    add("--out", metavar="FILE", help="default: NAME-tuned.toml")
+
+    add = command(
+        "export", "write the controller or the loop for other tools", "scenario", "exporter"
+    )
+    add(
+        "--as",
+        dest="kind",
+        choices=("ssp", "fmu", "c"),
+        default="ssp",
+        help="the whole loop as SSP (the default), or the controller as an FMU or as C",
+    )
+    add("--out", required=True, metavar="PATH", help="a file; for C, a folder")
+    add("--float32", action="store_true", help="for C: in single precision")
+    add("--fmi", type=int, choices=(2, 3), default=2, help="for an FMU: the version; default: 2")
+    add("--platform", **platforms)
+
+    add = command("setup", "list what is installed, or install OpenModelica")
+    add("tool", nargs="?", choices=("openmodelica",), help="download this from conda-forge")
+    add("--prefix", metavar="DIR", help="install into this folder; default: your data folder")
+
+    add = command("new", "write a commented scenario to edit")
+    add("name", metavar="NAME")
+    add("--plant", choices=tuple(TEMPLATES), default="boost", help="default: boost")
+    return parser

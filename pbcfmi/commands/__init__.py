@@ -1,1 +1,0 @@
-"""One module for each command, which only reads its flags, calls and prints."""

@@ -1,1 +1,0 @@
-"""Compiling with Numba, and the linear algebra that compiled code shares."""

@@ -1,0 +1,149 @@
+"""The M that makes a model's rates port-Hamiltonian."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import sympy
+from scipy.optimize import linear_sum_assignment
+
+from pbcfmi.compiler.builtin.causalise import Ode
+from pbcfmi.compiler.builtin.model import FlatModel
+from pbcfmi.compiler.builtin.symbols import derivative
+from pbcfmi.compiler.derive.terms import Terms
+
+Sample = Mapping[sympy.Symbol, sympy.Expr]
+"""Values near the defaults, but with no coincidence among them."""
+
+_MOST_SOLVED = 8
+
+
+def candidates(
+    flat: FlatModel, ode: Ode, known: Sample, terms: Terms, sample: Sample
+) -> Iterator[sympy.Matrix]:
+    """The likeliest first."""
+    yield _weighted(_as_written(flat, ode, known), terms, sample)
+    if (stored := _of_all_stores(flat, ode, known)) is not None:
+        yield _weighted(stored, terms, sample)
+    if len(ode.states) <= _MOST_SOLVED:
+        yield from (_weighted(M, terms, sample, explicit=False) for M in _solved(terms, sample))
+
+
+def _as_written(flat: FlatModel, ode: Ode, known: Sample) -> sympy.Matrix:
+    """The coefficients of the derivatives, from one equation for each state."""
+    rates, n = [derivative(state) for state in ode.states], len(ode.states)
+    rows = [[e.diff(r).xreplace(known) for r in rates] for e in flat.equations if e.has(*rates)]
+    rows = [row for row in rows if all(c.free_symbols <= ode.values.keys() for c in row)]
+    # Of coupled windings, each equation belongs to its largest coefficient.
+    sizes = np.array([[abs(float(c.xreplace(ode.values))) for c in row] for row in rows]).reshape(
+        -1, n
+    )
+    D = sympy.eye(n)
+    for row, state in zip(*linear_sum_assignment(-np.log(sizes + 1e-300)), strict=True):
+        if sizes[row, state]:
+            D[state, :] = sympy.Matrix([rows[row]]) * sympy.sign(
+                rows[row][state].xreplace(ode.values)
+            )
+    return D
+
+
+def _of_all_stores(flat: FlatModel, ode: Ode, known: Sample) -> sympy.Matrix | None:
+    """Return Tᵀ D T, for inductors and capacitors that are not all free, as in a three-wire star.
+
+    Their currents and voltages are w = T z, and their equations as written are D dw/dt = ….
+    """
+    present = set().union(*(equation.free_symbols for equation in flat.equations))
+    stores = [v.symbol for v in flat.variables if derivative(v.symbol) in present]
+    rates = list(map(derivative, stores))
+    T = sympy.Matrix([known.get(w, w) for w in stores]).jacobian(ode.states)
+    M = sympy.zeros(len(ode.states))
+    for equation in flat.equations:
+        # One that ties only derivatives together is a constraint, and stores nothing.
+        if equation.has(*rates) and equation.xreplace(dict.fromkeys(rates, sympy.S.Zero)) != 0:
+            row = sympy.Matrix([[equation.diff(rate).xreplace(known) for rate in rates]])
+            if not (row.free_symbols | T.free_symbols) <= ode.values.keys():
+                return None
+            sizes = [float(c.xreplace(ode.values)) for c in row]
+            own = int(np.argmax(np.abs(sizes)))
+            M += T[own, :].T * row * T * int(np.sign(sizes[own]))
+    return M.applyfunc(sympy.factor) if all(M.diagonal()) else None
+
+
+def _weighted(D: sympy.Matrix, terms: Terms, sample: Sample, explicit: bool = True) -> sympy.Matrix:
+    """Rows of D times the weights that make each coupling the same in both directions."""
+    n, N = D.rows, [(D * A).applyfunc(sympy.factor) for A in terms.A]
+    links = []
+    for rank, matrix in enumerate([D, *N[::-1]]):
+        for i, j in itertools.combinations(range(n), 2):
+            if matrix[i, j] != 0 and matrix[j, i] != 0:
+                ratio = _positive(sympy.factor(matrix[i, j] / matrix[j, i]), sample)
+                links.append((rank == len(N), len(ratio.free_symbols), i, j, ratio))
+    weights, group = [sympy.S.One] * n, list(range(n))
+    for *_, i, j, ratio in sorted(links, key=lambda link: link[:4]):
+        if (old := group[j]) != group[i]:
+            factor = weights[i] * ratio / weights[j]
+            for k in [k for k in range(n) if group[k] == old]:
+                weights[k], group[k] = sympy.factor(weights[k] * factor), group[i]
+    for label in set(group):
+        own = [k for k in range(n) if group[k] == label]
+        stated = [weights[k] for k in own if explicit and D[k, k] != 1]
+        couplings = [
+            weights[i] * A[i, j] for A in N for i in own for j in own if i != j and A[i, j] != 0
+        ]
+        scale = _plainest(stated, couplings, [weights[k] * D[k, k] for k in own], sample)
+        for k in own:
+            weights[k] /= scale
+    return (sympy.diag(*weights) * D).applyfunc(sympy.factor)
+
+
+def _plainest(
+    stated: list[sympy.Expr],
+    couplings: list[sympy.Expr],
+    diagonal: list[sympy.Expr],
+    sample: Sample,
+) -> sympy.Expr:
+    """Only M's scale is free. It is that of an equation as written, or makes a coupling 1.
+
+    Of those it takes the one that leaves the fewest names, and then the largest M: so a VSC's
+    energy has the capacitor's own ½ C v².
+    """
+
+    def rank(scale: sympy.Expr) -> tuple[int, bool, float]:
+        names = sum(len(sympy.factor(e / scale).free_symbols) for e in [*diagonal, *couplings])
+        size = float(scale.xreplace(sample))
+        return names, scale not in stated, size if scale in stated else -size
+
+    scales = dict.fromkeys([*stated, *(_positive(sympy.factor(c), sample) for c in couplings)])
+    return min(scales, key=rank, default=sympy.S.One)
+
+
+def _solved(terms: Terms, sample: Sample) -> Iterator[sympy.Matrix]:
+    """Where coupled derivatives were solved for by hand: from J being skew and R diagonal."""
+    n = terms.q.rows
+    entries = {pair: sympy.Dummy() for pair in itertools.combinations_with_replacement(range(n), 2)}
+    M = sympy.Matrix(n, n, lambda i, j: entries[min(i, j), max(i, j)])
+    conditions = []
+    for k, A in enumerate(terms.A):
+        both = M * A + A.T * M
+        conditions += [both[i, j] for i, j in entries if k or i != j]
+    system = sympy.linear_eq_to_matrix(conditions, list(entries.values()))[0]
+    # Exact numbers in place of the names show which entries and conditions matter, and quickly.
+    numbers = system.xreplace({s: sympy.Rational(x) for s, x in sample.items()})
+    if not all(x.is_Rational for x in numbers):
+        return
+    spanning = numbers.to_DM().to_field().nullspace().to_Matrix()
+    kept = [k for k in range(system.cols) if any(spanning[:, k])]
+    if not kept:
+        return
+    rows = list(numbers[:, kept].T.to_DM().to_field().rref()[1])
+    basis = system[rows, kept].applyfunc(sympy.cancel).to_DM().to_field().nullspace().to_Matrix()
+    unknowns = list(entries.values())
+    M = M.xreplace({unknown: 0 for k, unknown in enumerate(unknowns) if k not in kept})
+    for row in (basis[k, :] for k in range(basis.rows)):
+        found = M.xreplace({unknowns[k]: x for k, x in zip(kept, row, strict=True)})
+        if all(found.diagonal()):
+            yield found * sympy.sign(found[0, 0].xreplace(sample))
+
+
+def _positive(value: sympy.Expr, sample: Sample) -> sympy.Expr:
+    return -value if value.xreplace(sample) < 0 else value

@@ -1,0 +1,234 @@
+"""Modelica source, gathered in memory so that it can be hashed and built anywhere."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pbcfmi.compiler import syntax
+from pbcfmi.compiler.catalogue import Catalogue
+from pbcfmi.compiler.libraries import BUNDLED, find_libraries
+from pbcfmi.compiler.library_paths import Library
+from pbcfmi.compiler.package import read_package
+from pbcfmi.core.errors import InputError, suggest
+from pbcfmi.core.storage import write_tree
+
+_PACKAGE = Path(__file__).parent.parent
+# In a wheel the library lies inside the package; in a checkout, beside it.
+LIBRARY = next(p / "modelica/PBC" for p in (_PACKAGE, _PACKAGE.parent) if (p / "modelica").is_dir())
+_NAME = r"[A-Za-z_]\w*"
+_ENTRIES = ("/package.mo", ".mo")
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    """The FMU's file name and model identifier."""
+    model: str
+    """The full name of the Modelica class."""
+    files: Mapping[str, bytes]
+    entries: Sequence[str]
+    """The files to load, in order."""
+    libraries: Sequence[Library] = ()
+    """Those on disk that it names, each after those that it uses."""
+    missing: Mapping[str, str] = field(default_factory=dict)
+    """What to say of each library that it names and that was not found."""
+
+    @property
+    def is_own(self) -> bool:
+        """Whether a user wrote it or chose it."""
+        return bool(self.libraries) or any(entry.startswith("user/") for entry in self.entries)
+
+    def write(self, folder: Path) -> list[Path]:
+        write_tree(folder, self.files)
+        return [folder / entry for entry in self.entries]
+
+    def catalogue(self) -> Catalogue:
+        return Catalogue(self.files, self.entries, self.libraries)
+
+    def definition(self) -> syntax.Class:
+        """Of the class to export."""
+        if (found := self.catalogue().find(self.model)) and len(found.tokens) > 2:
+            return found
+        raise InputError(f"no file defines the class {self.model}. Check its name.")
+
+    def with_class(self, model: str, text: str) -> "Source":
+        """With one more top-level class, which becomes the one to export."""
+        entry = f"{model}/{model}.mo"
+        files = {**self.files, entry: text.encode()}
+        return replace(self, model=model, files=files, entries=[*self.entries, entry])
+
+    def with_defaults(self, values: Mapping[str, Any], starts: Collection[str] = ()) -> "Source":
+        """With other defaults: start values for the names in `starts`.
+
+        A value is a number, a truth value or an enumeration's item by its full name. Arrays are
+        given whole, element by element.
+        """
+        grouped: dict[tuple[str, bool], dict[tuple[int, ...], str]] = defaultdict(dict)
+        for name, value in values.items():
+            path = re.sub(r"\[[\d,]+\]", "", name)
+            if not _is_name(path):
+                raise InputError(f"{name!r} is not a Modelica name. Rename it.")
+            index = tuple(int(k) for k in re.findall(r"(?<=[\[,])\d+", name))
+            grouped[path, name in starts][index] = _literal(value)
+        modifiers = [
+            f"{path}{'.start' * is_start} = {_array(elements)}"
+            for (path, is_start), elements in grouped.items()
+        ]
+        return self._extended("(\n    " + ",\n    ".join(modifiers) + ");")
+
+    def with_outputs(self, outputs: Mapping[str, tuple[str, str]]) -> "Source":
+        """With more outputs. Each name has the variable that it equals, and that one's type."""
+        lines = []
+        for name, (variable, kind) in outputs.items():
+            if not (_is_name(name) and _is_name(re.sub(r"\[[\d,]+\]", "", variable))):
+                raise InputError(f"{variable!r} is not a plain Modelica name. Rename it.")
+            lines.append(f"\n  output {kind} {name} = {variable};")
+        return self._extended(";" + "".join(lines))
+
+    def _extended(self, rest: str) -> "Source":
+        """With a class that extends the model. `rest` follows the model's name in it."""
+        name = f"Configured{len(self.entries)}"
+        own = self.definition().tokens[2].text
+        description = own if own.startswith('"') else ""
+        text = f"model {name} {description}\n  extends {self.model}{rest}\nend {name};\n"
+        return self.with_class(name, text)
+
+
+def library_source(name: str, model: str) -> Source:
+    return Source(name, model, _read(LIBRARY, "PBC"), ["PBC/package.mo"])
+
+
+def modelica_source(
+    folder: Path, given: str, libraries: Sequence[str | os.PathLike[str]]
+) -> Source:
+    """From a path, `PATH:Class`, or the full name of a class in a library."""
+    folders = [folder / library for library in libraries]
+    if (
+        is_class_name(given)
+        and not (folder / given).exists()
+        and (found := _class_source(given, folders))
+    ):
+        return found
+    return user_source(folder / given, folders)
+
+
+def is_class_name(text: str) -> bool:
+    return _is_name(text) and "." in text and not text.lower().endswith((".mo", ".toml", ".fmu"))
+
+
+def user_source(given: Path, folders: Sequence[Path] = ()) -> Source:
+    """The class that a .mo file defines, with its package if it is part of one.
+
+    `PATH:Class` names a class in a file or a package. `folders` hold libraries.
+    """
+    path, chosen = split_class(given)
+    if path.is_dir():
+        path /= "package.mo"
+    parts, own = read_package(path)
+    if not _is_name(model := ".".join(parts)):
+        raise InputError(f"{model} in {path} is no plain Modelica name. Rename it.")
+    files = {f"user/{name}": content for name, content in own.items()}
+    entry = next(filter(files.__contains__, (f"user/{parts[0]}{end}" for end in _ENTRIES)))
+    source = Source(parts[-1] if path.name == "package.mo" else path.stem, model, files, [entry])
+    _refuse_a_second_definition(source, path)
+    if parts[0] != BUNDLED:  # an edited copy of the library takes its place
+        library = library_source("", "")
+        source = replace(
+            source, files={**library.files, **files}, entries=[*library.entries, entry]
+        )
+    source = _with_libraries(_choose(source, chosen), folders)
+    return replace(source, name=re.sub(r"\W|^(?=\d)", "_", source.name, flags=re.A))
+
+
+def _refuse_a_second_definition(source: Source, path: Path) -> None:
+    """A class that its package's own file defines too would be taken from there."""
+    catalogue, stem = source.catalogue(), f"user/{source.model.replace('.', '/')}"
+    if catalogue.find(source.model):
+        other = catalogue.file_of[source.model]
+        if other not in (stem + end for end in _ENTRIES):
+            raise InputError(
+                f"{source.model} is defined both in {path.name} and in "
+                f"{other.removeprefix('user/')}. Rename one of the two classes."
+            )
+
+
+def _class_source(model: str, folders: Sequence[Path] = ()) -> Source | None:
+    """A class of a library, by its full name. None if there is no such library."""
+    name = model.rpartition(".")[2]
+    text = f"model {name}_1 extends {model}; end {name}_1;"
+    naming = _with_libraries(library_source(name, "").with_class(f"{name}_1", text), folders)
+    if not naming.missing and not naming.catalogue().find(model.partition(".")[0]):
+        return None
+    for remedy in naming.missing.values():
+        raise InputError(remedy)
+    return _choose(replace(library_source(name, model), libraries=naming.libraries), model)
+
+
+def split_class(given: Path) -> tuple[Path, str]:
+    """From `PATH:Class`. The class is empty if there is none."""
+    path, _, model = str(given).rpartition(":")
+    return (Path(path), model) if _is_name(model) and path[1:] else (given, "")
+
+
+def _choose(source: Source, chosen: str) -> Source:
+    """The class may be named in full, or from the file or package in hand."""
+    catalogue, around = source.catalogue(), source.model
+    if chosen:
+        for name in (f"{around}.{chosen}", chosen, f"{around.rpartition('.')[0]}.{chosen}"):
+            if catalogue.find(name):
+                source = replace(source, model=name, name=name.rpartition(".")[2])
+                break
+        else:
+            while not catalogue.find(around):
+                around = around.rpartition(".")[0]
+            full = chosen if chosen.startswith(f"{around}.") else f"{around}.{chosen}"
+            raise InputError(
+                f"there is no class {chosen}. {suggest(full, catalogue.models(around))}"
+            )
+    if source.definition().kind == "package":
+        raise InputError(
+            f"{source.model} is a package. Name a class in it, as in PATH:Class. "
+            f"{suggest('', catalogue.models(source.model)).removesuffix('Remove it.')}"
+        )
+    return source
+
+
+def _with_libraries(source: Source, folders: Sequence[Path]) -> Source:
+    own = [
+        text
+        for name, text in source.files.items()
+        if name.endswith(".mo") and not name.startswith(f"{BUNDLED}/") and "/Resources/" not in name
+    ]
+    found, missing = find_libraries([text.decode(errors="replace") for text in own], folders)
+    return replace(source, libraries=found, missing=missing)
+
+
+def _is_name(text: str) -> bool:
+    return bool(re.fullmatch(rf"{_NAME}(\.{_NAME})*", text, re.A))
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, str) and not _is_name(value):
+        raise InputError(f"{value!r} is no item of an enumeration. Give a number or an item.")
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value) if isinstance(value, str | int) else repr(float(value))
+
+
+def _array(elements: Mapping[tuple[int, ...], str]) -> str:
+    shape = np.max(list(elements), axis=0).astype(int)
+    if len(elements) != shape.prod():
+        raise InputError("an array is given only in part. Give all of its elements.")
+    nested = np.array([elements[index] for index in sorted(elements)], dtype=object).reshape(shape)
+    return str(nested.tolist()).translate(str.maketrans("[]", "{}", "'"))
+
+
+def _read(root: Path, under: str) -> dict[str, bytes]:
+    paths = sorted([*root.rglob("*.mo"), *root.rglob("package.order")])
+    return {f"{under}/{path.relative_to(root).as_posix()}": path.read_bytes() for path in paths}

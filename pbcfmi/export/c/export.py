@@ -1,0 +1,153 @@
+"""`pbcfmi export --as c`: the files of each controller, written once they have been proved."""
+
+import logging
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pbcfmi.control.sampled import record
+from pbcfmi.core.errors import RunError, about
+from pbcfmi.core.storage import output_folder, write_bytes
+from pbcfmi.core.timing import Array
+from pbcfmi.core.units import show
+from pbcfmi.export.c import text
+from pbcfmi.export.c.controller import Controller, template
+from pbcfmi.export.c.controllers import controllers
+from pbcfmi.export.c.files import files, for_each
+from pbcfmi.export.c.proof import Proof, prove, sensitivity
+from pbcfmi.export.destination import check_sources
+from pbcfmi.scenario.intervals import assess, sampling_warning
+from pbcfmi.scenario.loading import note_the_papers_power, read_scenario
+from pbcfmi.scenario.plant_fmu import PlantFmu, build_plant
+from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.scenario.tables import Given
+
+EXACT = 1e-9
+_log = logging.getLogger("pbcfmi")
+
+
+def export_c(
+    scenario: Given,
+    out: str | os.PathLike[str],
+    *,
+    set: Mapping[str, Any] | None = None,
+    exporter: str = "auto",
+    single: bool = False,
+) -> tuple[list[Path], str]:
+    """Into a folder, or named after a .c or .h file. Gives the files, and the proof in words."""
+    read, path = read_scenario(scenario, set, exporter), Path(out)
+    note_the_papers_power(read)
+    is_file = path.suffix.lower() in (".c", ".h") and not path.is_dir()
+    folder, name = (path.parent, path.stem) if is_file else (path, "controller")
+    with about(read.document.label):
+        own = controllers(read, name, text.SINGLE if single else text.DOUBLE)
+        fmu = build_plant(read.origin, exporter)
+    if warning := sampling_warning(read, assess(read)):
+        _log.warning(warning)
+    output_folder(folder)
+    proof = prove(read, fmu, own)
+    verdict, texts = _judge(read, fmu, proof, single), dict[str, str]()
+    for controller, bursts in zip(own, proof.bursts, strict=True):
+        texts |= files(controller) | _replay(controller, bursts)
+        texts[f"{controller.name}.md"] = _usage(controller, verdict)
+    check_sources(folder / name for name in texts)
+    for name, content in texts.items():
+        write_bytes(folder / name, content.encode())
+    return [folder / name for name in texts], verdict
+
+
+def _judge(scenario: Scenario, fmu: PlantFmu, proof: Proof, single: bool) -> str:
+    name, distance = max(proof.distances.items(), key=lambda pair: pair[1])
+    verdict = (
+        f"With this C in the loop, the run's largest distance from the Python slave's is "
+        f"{distance:.2g} of range{f', in {name}' if distance else ''}."
+    )
+    if proof.faults:
+        doubt = f"its status was not OK at {proof.faults} samples. See what `pbcfmi check` says."
+        if not single:
+            raise RunError(f"the C was not written, since {doubt}")
+    elif distance <= (scenario.tolerance if single else EXACT):
+        return verdict
+    elif single:
+        doubt = (
+            f"in single precision it is {distance:.2g} of range from the Python slave, past the "
+            f"tolerance of {scenario.tolerance:g}. Lower the gains, or leave out --float32."
+        )
+    elif scenario.believed.curve.slopes.any() and distance <= scenario.tolerance:
+        return f"{verdict} On a set-point's ramp the slave interpolates its reference; C solves it."
+    elif distance <= 1000 * sensitivity(scenario, fmu):
+        doubt = "this loop makes as much of a change in the last digit, so the run proves no more."
+    else:
+        raise RunError(
+            f"the C was not written, since {name} is {distance:.2g} of its range from the Python "
+            "slave's. That happens if the model's reference() is not the one of least loss: "
+            "remove that method, or keep to one set-point."
+        )
+    _log.warning("%s", doubt)
+    return f"{verdict} Take care: {doubt}"
+
+
+def _replay(controller: Controller, bursts: Array) -> dict[str, str]:
+    first, initialiser = controller.diagram.first, controller.precision.initialiser
+    state = controller.used(record.STATE)
+    ends = np.cumsum([len(first.u), len(first.z), len(controller.setpoints), 1])
+    lines = []
+    for burst in bursts:
+        u, z, r, _, before = np.hsplit(burst, ends)
+        parts = np.split(before[0], np.cumsum([value.size for value in state.values()])[:-1])
+        kept = (
+            initialiser(x.reshape(like.shape))
+            for x, like in zip(parts, state.values(), strict=True)
+        )
+        lines += [*text.wrapped(f"    {{{{{', '.join(kept)}}},"), "     {"]
+        for sample in zip(z, r, u, strict=True):
+            lines += text.wrapped(f"      {{{', '.join(map(initialiser, sample))}}},")
+        lines.append("     }},")
+    compare = "            wrong += differs(output.{member}, v->expected[{k}]);"
+    words = controller.words | {
+        "count": str(len(bursts)),
+        "length": str(bursts.shape[1]),
+        "tolerance": initialiser(1e-4 if controller.precision.suffix else EXACT),
+        "bursts": "\n".join(lines),
+        "compare": for_each(controller, first.controls, compare),
+    }
+    return {
+        f"{controller.name}_{name}": template(name).substitute(words)
+        for name in ("vectors.h", "replay.c")
+    }
+
+
+def _usage(controller: Controller, proof: str) -> str:
+    diagram, first, notes = controller.diagram, controller.diagram.first, []
+    if not diagram.targets.closed.all():
+        notes.append(
+            "- **Dispatch.** A terminal cannot solve the grid's power flow, so it is told its\n"
+            "  whole reference. Take that from one power flow, as in `pbcfmi check --json`.\n"
+        )
+    if diagram.shifts is not None:
+        notes.append(
+            "- **Carriers.** It takes the ripple out of its measurements. That holds for centred\n"
+            "  pulses spread evenly over the period, sampled midway between two of the first.\n"
+        )
+    timing = "A new set-point takes longer than a step, since its reference is solved at once."
+    if diagram.law.tracks:
+        timing = "The first step is the longest, since it solves for the reference in full."
+
+    def listed(names: Any) -> str:
+        return ", ".join(f"`{member}`" for member in controller.members(names).values())
+
+    title = "".join(f"\\{c}" if c in "<>[]*_`&#!|" else c for c in text.plain(controller.title))
+    return template("usage.md").substitute(
+        controller.words | {"title": title},
+        step=show(controller.step, "s"),
+        delay=diagram.delay,
+        states=listed(first.states),
+        setpoints=listed(controller.setpoints),
+        controls=listed(first.controls),
+        timing=timing,
+        notes="".join(notes),
+        proof=proof.replace("<", "\\<"),
+    )

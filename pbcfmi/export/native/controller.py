@@ -1,0 +1,149 @@
+"""A controller's C as an FMU."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pbcfmi.control.sampled import record
+from pbcfmi.core import limits
+from pbcfmi.core.errors import InputError
+from pbcfmi.export.c import text
+from pbcfmi.export.c.controller import Controller
+from pbcfmi.export.c.files import array_interface, files
+from pbcfmi.export.native.discrete import Discrete, Variable, template
+from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.scenario.schema import SensorTable
+
+_ABOVE_ZERO = {"min": 1e-30}
+_KEYS = {"tau": "derivative_filter"}
+"""The scenario's keys, where they differ."""
+_MANUAL = (
+    "At the start of a step in which a sample is due, it reads its inputs. Its outputs after the "
+    "step are that sample's controls. The communication step must be sample_time, or divide it.",
+    "Set importer_delay to the samples by which your tool makes the plant wait for them. The law "
+    "allows for the larger of that and delay, and the FMU adds what is missing. With too small a "
+    "value, a stiff loop swings between its limits.",
+    [
+        ("Tool", "importer_delay"),
+        ("pbcfmi's Master in its default order, and any master that hands on each output before "
+         "the next FMU steps (Gauss-Seidel)", 0),
+        ("pbcfmi's Master in Jacobi order, FMPy's SSP, ecos and libcosim", 1),
+        ("A block diagram with a continuous plant, as in Simulink, PLECS or Dymola, where a "
+         "Co-Simulation FMU's outputs appear at the end of its step (not tried)", 1),
+        ("Any tool, with a communication step much shorter than sample_time", 0),
+    ],
+    "To find out for another tool, step a _ref input at a sample, with delay and importer_delay at "
+    "0. The number of samples until the plant's input moves is the value.",
+)  # fmt: skip
+
+
+def controller_model(
+    scenario: Scenario,
+    controller: Controller,
+    number: int,
+    in_system: bool = False,
+    rename: Callable[[str], str] = str,
+) -> Discrete:
+    """Of the station `number`. Only `in_system` has it the scenario's sensors."""
+    law = replace(controller, name=f"{controller.name}_law", longest_delay=limits.DELAY_SAMPLES)
+    variables = [replace(v, name=rename(v.name)) for v in _signals(scenario, law)]
+    variables += _timing(scenario, importer_delay=int(in_system))
+    lines = []
+    for variable, targets in _gains(law):
+        variables.append(replace(variable, name=rename(variable.name)))
+        places = "".join(f"law->config.{target} = " for target in targets)
+        lines.append(f"    {places}r[{len(variables)}];")
+    variables = _with_distinct_names(variables)
+    model = template("controller_model.c").substitute(
+        law.words,
+        arrays=array_interface(law),
+        sensor=_sensor(scenario.sensor if in_system else SensorTable(), law, number),
+        skips_zeros=int(in_system),
+        gains="\n".join(lines),
+    )
+    step = template("controller_step.c").template
+    return Discrete(
+        controller.name, law.title, scenario.clock, variables, model, step, files(law), _MANUAL
+    )
+
+
+def _with_distinct_names(variables: list[Variable]) -> list[Variable]:
+    """The plant's signals come first and keep their names. Ours give way, as controller_status."""
+    taken, distinct = {"time"}, []
+    for variable in variables:
+        name = variable.name
+        if name in taken and variable.kind in ("input", "output"):
+            raise InputError(
+                f"two signals of the controller would be named {name}. Rename one in the model."
+            )
+        while name in taken:
+            name = f"controller_{name}"
+        taken.add(name)
+        distinct.append(replace(variable, name=name))
+    return distinct
+
+
+def _signals(scenario: Scenario, law: Controller) -> Iterator[Variable]:
+    """In the order of the template's value references."""
+    first, plant = law.diagram.first, scenario.plant
+    for name, start in zip(first.states, scenario.start[first.station.states], strict=True):
+        yield Variable(name, "input", start, plant.states[name], "measured")
+    for (name, unit), start in zip(law.setpoints.items(), law.values["r_target"], strict=False):
+        yield Variable(f"{name}_ref", "input", start, unit, "set-point")
+    for name, start in zip(first.controls, first.u, strict=True):
+        yield Variable(name, "output", start, "", "from {:g} to {:g}".format(*plant.controls[name]))
+    faults = "0 if all is well; 2 if the law did not converge; 3 if the set-points cannot be held"
+    yield Variable("status", "local", description=faults, type="Integer")
+
+
+def _timing(scenario: Scenario, importer_delay: int) -> Iterator[Variable]:
+    yield Variable("sample_time", "parameter", scenario.clock.step, "s", bounds=_ABOVE_ZERO)
+    counts = {
+        "delay": (scenario.delay, "samples from a measurement until its control acts, in all"),
+        "importer_delay": (importer_delay, "how many of those the importing tool adds"),
+    }
+    for name, (start, meaning) in counts.items():
+        bounds = {"min": 0, "max": limits.DELAY_SAMPLES}
+        yield Variable(name, "parameter", start, "", meaning, "Integer", bounds)
+
+
+def _gains(law: Controller) -> Iterator[tuple[Variable, list[str]]]:
+    """Each tunable parameter, with the members of the C's config that it sets."""
+    first, settings = law.diagram.first, law.used(record.SETTINGS)
+    per_signal = {
+        "limit": dict.fromkeys(first.states, "A"),
+        "ramp": {name: f"{unit}/s" for name, unit in law.setpoints.items()},
+    }
+    for name, value in settings.items():
+        unit = "" if "[y]" in law.unit(name) else law.unit(name)
+        bounds = _ABOVE_ZERO if name in ("steepness", "bandwidth", *per_signal) else {"min": 0.0}
+        meaning = record.SETTINGS[name][1].partition(";")[0]
+        like = Variable(_KEYS.get(name, name), "tunable", 0.0, unit, meaning, bounds=bounds)
+        if name in per_signal:
+            for k, (signal, unit) in enumerate(per_signal[name].items()):
+                own = f"{name}.{signal.removeprefix(first.station.prefix)}"
+                if value[k]:  # the code has no part for one that is off
+                    yield replace(like, name=own, start=value[k], unit=unit), [f"{name}[{k}]"]
+        elif value.ndim == 0:
+            yield replace(like, start=float(value)), [name]
+        elif value.ndim == 2 and (value == value[0, 0] * np.eye(len(value))).all():
+            yield replace(like, start=value[0, 0]), [f"{name}[{k}][{k}]" for k in range(len(value))]
+        elif value.ndim == 2:  # symmetric
+            for i, j in zip(*np.triu_indices(len(value)), strict=True):
+                entry = replace(like, name=f"{name}_{i + 1}_{j + 1}", start=value[i, j])
+                places = sorted({f"{name}[{i}][{j}]", f"{name}[{j}][{i}]"})
+                yield entry if i == j else replace(entry, bounds={}), places
+
+
+def _sensor(sensor: SensorTable, law: Controller, number: int) -> str:
+    states = law.diagram.first.states
+    seeded: Any = np.random.PCG64([sensor.seed, number]).state["state"]
+    halves = {key: f"{{{x >> 64:#x}u, {x % 2**64:#x}u}}" for key, x in seeded.items()}
+    return template("sensor.c").substitute(
+        noise=text.DOUBLE.initialiser([sensor.noise.get(name, 0.0) for name in states]),
+        resolution=text.DOUBLE.initialiser([sensor.resolution.get(name, 0.0) for name in states]),
+        state=halves["state"],
+        increment=halves["inc"],
+    )

@@ -1,0 +1,109 @@
+"""A short open-loop run of a second instance of the FMU, which excites all of it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pbcfmi.core.timing import Array, Clock, Curve
+from pbcfmi.core.timing.timeline import Timeline
+from pbcfmi.core.units import amperes
+from pbcfmi.cosim.simulation import simulate
+from pbcfmi.cosim.system import Port, System
+from pbcfmi.scenario.plant_fmu import PlantFmu, plant_slave
+from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.simulation.replay import rates_of
+
+_MOST_STEPS, _STAGES = 20_000, 5
+
+
+@dataclass(frozen=True)
+class Record:
+    step: float
+    actual: Timeline
+    times: Array
+    z: Array
+    u: Array
+
+
+def _as_gates(duties: Array) -> Array:
+    """Return levels of 0 and 1, one row for each step, whose running mean follows the duties.
+
+    A switched model has no meaning between those two levels.
+    """
+    return np.diff(np.round(np.cumsum(duties, axis=0)), axis=0, prepend=0)
+
+
+def _conducting_rows(z: Array, units: list[str]) -> int:
+    """Count the rows before a current first stops at 0.
+
+    The open loop rings, so it can make a diode block that never does so in the run.
+    """
+    currents = np.abs(z[:, [amperes(unit) > 0 for unit in units]])
+    has_flowed = np.maximum.accumulate(currents)
+    (stopped,) = np.nonzero((currents < 1e-6 * has_flowed).any(axis=1))
+    return max(2, int(stopped[0])) if len(stopped) else len(z)
+
+
+class Probe:
+    def __init__(self, scenario: Scenario, fmu: PlantFmu) -> None:
+        self._scenario, self._fmu = replace(scenario, starts_at_rest=True), fmu
+        self._first = scenario.actual.at(scenario.clock.start)
+        model = scenario.plant.matrices(self._first)
+        poles = rates_of(model, scenario.start, scenario.start_control)
+        rates, self._growth = np.abs(poles), max(float(poles.real.max()), 1e-300)
+        self.fastest = float(rates.max()) or 1 / scenario.clock.step
+        self._slowest = float(rates[rates > 1e-12 * self.fastest].min(initial=self.fastest))
+        self.slave = plant_slave(scenario, fmu)
+
+    def run(self, resolution: float, finer: int = 1) -> Record:
+        """Every control and input steps about. `resolution` is the step over the fastest mode.
+
+        `finer` gives the same run at a step that many times shorter.
+        """
+        scenario, plant, theirs = (
+            self._scenario,
+            self._scenario.plant,
+            self._scenario.origin.name_of,
+        )
+        step = max(resolution / self.fastest, 1 / self._slowest / _MOST_STEPS)
+        if scenario.pwm:  # so that the ripple is no larger than in the run
+            step = min(step, scenario.clock.step / 2)
+        if grain := self.slave.internal_step:
+            step = 2 * grain * max(1, round(step / grain / 2))
+        # Under a constant-power load the open loop may be unstable.
+        each = (
+            int(min(20 / self._slowest / step, 1 / self._growth / step, _MOST_STEPS)) // _STAGES + 1
+        )
+        clock = Clock(0.0, _STAGES * each * step, step / finer)
+        knots, draw = step * each * np.arange(_STAGES), np.random.default_rng(0)
+
+        low, high = np.array(list(plant.controls.values())).T
+        reach = 0.03 * np.where(np.isfinite(high - low), high - low, 1.0)
+        u = np.clip(
+            scenario.start_control + reach * draw.uniform(-1, 1, (_STAGES, len(low))), low, high
+        )
+        names = [name for name in plant.inputs if theirs(name) in self.slave.inputs]
+        levels = [self._first[name] for name in names] * draw.uniform(
+            0.95, 1.05, (_STAGES, len(names))
+        )
+        inputs = Curve.join([Curve.through(knots, levels)] if names else [], clock)
+        if scenario.pwm:
+            knots, u = step * np.arange(_STAGES * each), _as_gates(np.repeat(u, each, axis=0))
+        controls = Curve.join([Curve.through(knots, u)], clock)
+
+        system, blocks = System(), []
+        system.add("plant", plant_slave(scenario, self._fmu))
+        system.drive("plant", [theirs(name) for name in names], inputs)
+        system.drive("plant", [theirs(name) for name in plant.controls], controls)
+        ports = [Port("plant", theirs(name)) for name in plant.states]
+        simulate(system, clock, ports, lambda rows: blocks.append(rows.copy()))
+        rows, fixed = (
+            np.concatenate(blocks),
+            {n: x for n, x in self._first.items() if n not in names},
+        )
+        if scenario.pwm and not scenario.blocks:
+            rows = rows[: _conducting_rows(rows[:, 1:], list(plant.states.values()))]
+        times = rows[:, 0]
+        return Record(
+            clock.step, Timeline(fixed, names, inputs), times, rows[:, 1:], controls.at(times)
+        )

@@ -1,0 +1,162 @@
+"""The columns of a run's logs: what the slaves gave, and what follows from that."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pbcfmi.analysis import extended, reference
+from pbcfmi.control.sampled.diagram import estimate_name
+from pbcfmi.core.timing import Array
+from pbcfmi.plants import Boost, Plant
+from pbcfmi.plants.model import named_after
+from pbcfmi.results.layout import SAMPLE, Layout, controllers_column
+from pbcfmi.results.log import Log
+from pbcfmi.results.merit import Merit
+from pbcfmi.scenario.intervals import Assessed
+from pbcfmi.scenario.quantities import units_of
+from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.simulation.energy import PowerBalance, lyapunov
+from pbcfmi.simulation.episodes import Episodes
+
+
+class Recorder:
+    """Takes blocks with a row for every step. All go into the figures of merit, some into `log`."""
+
+    def __init__(
+        self, scenario: Scenario, names: Sequence[str], assessed: Assessed, more: Mapping[str, str]
+    ) -> None:
+        """`more` has the units of the FMU's signals that the Python model does not know."""
+        self._scenario, self._names, plant = scenario, ["time", *names], scenario.plant
+        self._balance = PowerBalance(plant, scenario.actual) if scenario.has_model else None
+        self._controls = [self._names.index(name) for name in plant.controls if name in names]
+        self._integrators = [
+            controllers_column(named_after(u, "s"), scenario.plant_signals) for u in plant.controls
+        ]
+        self._starts = [start for start, _ in assessed]
+        # Under a profile or a moving reference there is no one equilibrium to measure from.
+        moves = scenario.profiles or any(law.tracks for law in scenario.laws)
+        self._certificates = [] if moves else [a.certificate for _, a in assessed]
+
+        own = [name for name in (*plant.states, *plant.outputs, *plant.controls) if name in names]
+        order = ["time", *own, *_scheduled(scenario, np.empty(0))]
+        order += [name for name in names if name not in more]
+        if self._balance:
+            order += ["energy", "power_residual"]
+        if any(self._certificates):
+            order.append("lyapunov")
+        if scenario.pwm:
+            order.append(SAMPLE)
+        self.log = Log(list(dict.fromkeys([*_ordered(order, plant), *more])))
+        self.layout = _layout(scenario, self.log.names, more)
+        self._merit = Merit(self.layout, scenario.starts, scenario.clock.steps)
+        self.episodes = Episodes(scenario, self._names)
+        self._count, self._unlogged = 0, np.empty((0, 0))
+
+    def __call__(self, rows: Array) -> None:
+        if not len(rows):
+            return
+        scenario, every = self._scenario, self._scenario.clock.log_every
+        self.episodes.add(rows)
+        if not scenario.pwm:  # whose figures need whole periods, and whose log has every step
+            columns = dict(zip(self._names, rows.T, strict=True))
+            wanted = scenario.believed.sample(rows[:, 0], self.layout.setpoints)
+            with np.errstate(all="ignore"):
+                self._merit.add(columns | {f"{n}_ref": wanted[n] for n in self.layout.setpoints})
+        self._append(rows[-self._count % every :: every])
+        self._count += len(rows)
+        self._unlogged = rows[-1:].copy() if (self._count - 1) % every else rows[:0]
+
+    def finish(self, end: float) -> list[dict[str, Any]]:
+        """Log the last row, and give the figures of merit."""
+        self._append(self._unlogged)
+        with np.errstate(all="ignore"):
+            if self._scenario.pwm:
+                self._merit.add(self.log)
+            return self._merit.rows(end)
+
+    def _append(self, rows: Array) -> None:
+        if not len(rows):
+            return
+        plant, times = self._scenario.plant, rows[:, 0]
+        columns = dict(zip(self._names, rows.T, strict=True)) | _scheduled(self._scenario, times)
+        if self._scenario.pwm:
+            columns[SAMPLE] = self._scenario.clock.is_sample(times)
+        z = rows[:, 1 : 1 + len(plant.states)]
+        with np.errstate(all="ignore"):  # a diverging run is logged as far as it goes
+            if self._balance:
+                derived = dict(
+                    zip(
+                        ("energy", "power_residual"),
+                        self._balance(times, z, rows[:, self._controls]),
+                        strict=True,
+                    )
+                )
+                columns = derived | columns
+            if any(self._certificates):
+                s = np.column_stack([columns[name] for name in self._integrators])
+                columns = {
+                    "lyapunov": lyapunov(self._starts, self._certificates, times, z, s)
+                } | columns
+        self.log.append(np.array([columns[name] for name in self.log.names]))
+
+
+def _ordered(names: Iterable[str], plant: Plant) -> list[str]:
+    """The boost's P_0 comes last, since programs may count on the places of the other columns."""
+    return sorted(dict.fromkeys(names), key=lambda name: name == "P_0" and isinstance(plant, Boost))
+
+
+def _layout(scenario: Scenario, columns: Sequence[str], more: Mapping[str, str]) -> Layout:
+    plant = scenario.plant
+    units = {"time": "s", "energy": "J", "power_residual": "W", "lyapunov": "J"}
+    units |= {**plant.states, **plant.outputs, **units_of(plant.inputs)}
+    units |= {f"{name}_ref": unit for name, unit in units_of(plant.setpoints).items()}
+    duals = {"A": "V", "V": "A"}
+    units |= {estimate_name(name): duals.get(unit, "") for name, unit in plant.states.items()}
+    limits = {
+        n: [x if np.isfinite(x) else None for x in ends] for n, ends in plant.controls.items()
+    }
+    return Layout(
+        units={name: (units | dict(more)).get(name, "") for name in columns},
+        measured=[*plant.states, *plant.outputs],
+        controls=limits,
+        setpoints=list(plant.setpoints),
+        switched=scenario.pwm,
+        inputs=list(scenario.actual.names),
+    )
+
+
+def reference_log(scenario: Scenario, start: Array, signals: Log) -> Log:
+    """At the samples of `signals`."""
+    assert scenario.setup
+    plant, clock, times = scenario.plant, scenario.clock, signals["time"]
+    if scenario.pwm:
+        times = times[clock.is_sample(times) | (times == times[-1])]
+    if clock.start < times[-1] < clock.stop:
+        clock = replace(clock, stop=times[-1])
+    z, u = (extended if scenario.setup.is_extended else reference).solve(
+        scenario.setup, clock, start, times
+    )
+    # FMI lets outputs be read only after a step, so at an event they show the inputs before it.
+    before = scenario.actual.sample(np.nextafter(times, -np.inf))
+    columns = {
+        "time": times,
+        **dict(zip(plant.states, z.T, strict=True)),
+        **plant.output_values(before, z.T),
+    }
+    columns |= dict(zip(plant.controls, u.T, strict=True)) | _scheduled(scenario, times)
+    log = Log(_ordered(columns, plant))
+    log.append(np.array([columns[name] for name in log.names]))
+    return log
+
+
+def _scheduled(scenario: Scenario, times: Array) -> dict[str, Array]:
+    actual, believed, plant = (
+        scenario.actual.sample(times),
+        scenario.believed.sample(times),
+        scenario.plant,
+    )
+    return {name: actual[name] for name in plant.inputs} | {
+        f"{name}_ref": believed[name] for name in plant.setpoints
+    }

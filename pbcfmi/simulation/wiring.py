@@ -1,0 +1,145 @@
+"""A scenario as a system of slaves."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pbcfmi.control import hardware
+from pbcfmi.control.belief import beliefs
+from pbcfmi.control.sampled.diagram import Diagram
+from pbcfmi.control.sampled.ripple import carrier_shifts
+from pbcfmi.control.sampled.slave import flat, law_slave
+from pbcfmi.core.errors import about
+from pbcfmi.core.timing import Array, Curve, Values
+from pbcfmi.cosim.archive import Archive
+from pbcfmi.cosim.slave import Slave
+from pbcfmi.cosim.system import Port, System
+from pbcfmi.results.layout import controllers_column, duty_name
+from pbcfmi.scenario.plant_fmu import PlantFmu, more_signals, plant_slave
+from pbcfmi.scenario.scenario import Scenario
+
+PLANT, _SENSOR = "plant", " sensor"
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Each input that `curve` does not drive takes the latest output of the same name."""
+
+    name: str
+    slave: Slave
+    driven: Sequence[str] = ()
+    curve: Curve | None = None
+
+
+def diagrams(scenario: Scenario, delay: int) -> list[Diagram]:
+    """Of the built-in controllers."""
+    assert scenario.setup
+    count = len(scenario.plant.controls)
+    shifts = carrier_shifts(count) if scenario.pwm and count > 1 else None
+    return [replace(diagram, delay=delay, shifts=shifts) for diagram in scenario.setup.diagrams]
+
+
+def stages(scenario: Scenario, built_in_delay: int = 0) -> Iterator[list[Stage]]:
+    """For each controller, the slaves from the measurements to the controls.
+
+    `built_in_delay` is how many samples of delay the master itself will add.
+    """
+    delay = max(scenario.delay, built_in_delay)
+    if scenario.setup:
+        own_diagrams = diagrams(scenario, delay)
+        for k, (changing, curve) in enumerate(_designs(scenario, own_diagrams)):
+            belief, slave = own_diagrams[k].first, law_slave(own_diagrams[k], changing)
+            name = belief.station.name or "controller"
+            stage = Stage(name, slave, list(slave.inputs)[len(belief.z) :], curve)
+            yield _with_hardware(
+                scenario, stage, k, belief.controls, belief.u, delay - built_in_delay
+            )
+    elif scenario.own_controller:
+        own, plant = scenario.own_controller.slave(), scenario.plant
+        names = [name for name in plant.setpoints if f"{name}_ref" in own.inputs]
+        curve = scenario.believed.map(lambda p: np.array([p[name] for name in names]))
+        stage = Stage("controller", own, [f"{name}_ref" for name in names], curve)
+        yield _with_hardware(
+            scenario, stage, 0, list(plant.controls), scenario.start_control, delay - built_in_delay
+        )
+
+
+def wire(
+    scenario: Scenario, fmu: PlantFmu, chains: Iterable[list[Stage]] | None = None
+) -> tuple[System, dict[str, Port]]:
+    """The system, and the ports to log by their names in the log.
+
+    `chains` take the place of the scenario's own `stages`.
+    """
+    plant, theirs, system = scenario.plant, scenario.origin.name_of, System()
+    system.add(PLANT, plant_slave(scenario, fmu))
+    with about("plant"):
+        system.drive(PLANT, [theirs(name) for name in scenario.actual.names], scenario.actual.curve)
+    measured = {name: Port(PLANT, theirs(name)) for name in (*plant.states, *plant.outputs)}
+    logged = measured | dict.fromkeys(plant.controls, Port("", ""))
+    for chain in stages(scenario) if chains is None else chains:
+        if scenario.pwm:
+            for name, shift in zip(
+                plant.controls, carrier_shifts(len(scenario.plant.controls)), strict=True
+            ):
+                slave = hardware.pwm(name, duty_name(name, plant.controls), shift)
+                chain.append(Stage(f"PWM of {name}", slave))
+        latest = dict(measured)
+        for stage in chain:
+            system.add(stage.name, stage.slave)
+            if stage.curve:
+                system.drive(stage.name, stage.driven, stage.curve)
+            for name in stage.slave.inputs.keys() - stage.driven:
+                system.connect(latest[name], Port(stage.name, name))
+            latest |= {name: Port(stage.name, name) for name in stage.slave.outputs}
+        for name in plant.controls.keys() & latest.keys():
+            system.connect(latest[name], Port(PLANT, theirs(name)), switched=scenario.pwm)
+        for name, port in latest.items():
+            is_measured = name in measured and port.slave.endswith((PLANT, _SENSOR))
+            if not (is_measured or name in ("t_on", "t_off")):
+                logged[controllers_column(name, scenario.plant_signals)] = port
+    for name, own_name in more_signals(scenario, Archive(fmu.path)).items():
+        logged[f"{PLANT}.{name}" if name in logged else name] = Port(PLANT, own_name)
+    return system, logged
+
+
+def _designs(scenario: Scenario, own: Sequence[Diagram]) -> list[tuple[Array, Curve]]:
+    """For each station, which entries of its design change, and their curve.
+
+    One power flow serves all stations.
+    """
+    stations = [diagram.first.station for diagram in own]
+
+    def designs(values: Values) -> Array:
+        now = beliefs(scenario.plant, stations, values)
+        return np.concatenate([flat(d.design(b)) for d, b in zip(own, now, strict=True)])
+
+    _, changing, whole = scenario.believed.map_varying(designs)
+    found, start = [], 0
+    for diagram in own:
+        end = start + len(flat(diagram.design(diagram.first)))
+        columns = (start <= changing) & (changing < end)
+        curve = Curve(whole.times, whole.values[:, columns], whole.slopes[:, columns])
+        found.append((changing[columns] - start, curve))
+        start = end
+    return found
+
+
+def _with_hardware(
+    scenario: Scenario,
+    controller: Stage,
+    number: int,
+    controls: list[str],
+    start: Array,
+    delay: int,
+) -> list[Stage]:
+    sensor, chain = scenario.sensor, [controller]
+    if sensed := [
+        n for n in controller.slave.inputs if sensor.noise.get(n) or sensor.resolution.get(n)
+    ]:
+        slave = hardware.Sensor(sensed, sensor.noise, sensor.resolution, [sensor.seed, number])
+        chain.insert(0, Stage(controller.name + _SENSOR, slave))
+    if delay:
+        chain.append(Stage(f"{controller.name} delay", hardware.delay(controls, delay, start)))
+    return chain

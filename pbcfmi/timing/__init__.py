@@ -1,6 +1,0 @@
-"""Time: the sample grid, curves, and named values over a run."""
-
-from pbcfmi.timing.clock import SAME_INSTANT, Array, Clock, Values
-from pbcfmi.timing.curve import Curve
-
-__all__ = ["SAME_INSTANT", "Array", "Clock", "Curve", "Values"]

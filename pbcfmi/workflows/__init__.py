@@ -1,0 +1,1 @@
+"""The jobs behind the commands: build, check, response, sweep and tune."""

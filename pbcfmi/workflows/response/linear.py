@@ -1,0 +1,62 @@
+"""`pbcfmi.linearise`: a scenario's sampled loop, for python-control."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pbcfmi.analysis.assessment import Assessment
+from pbcfmi.analysis.small_signal import SmallSignal
+from pbcfmi.core.errors import InputError, RunError, about, require
+from pbcfmi.core.units import to_si
+from pbcfmi.results.verdict import plant_answer
+from pbcfmi.scenario.loading import read_scenario
+from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.scenario.tables import Given
+from pbcfmi.workflows.check import probed_file
+
+
+def linearise(
+    scenario: Given, *, set: Mapping[str, Any] | None = None, time: float | str | None = None
+) -> Any:
+    """The closed loop at its equilibrium at `time`, as a discrete python-control `StateSpace`.
+
+    Its inputs are the plant's, each set-point as `NAME_ref`, and `NAME_added` for each control.
+    Its outputs are the states, outputs and controls. All are deviations, in SI.
+    """
+    control = require("control", "control", "linearise")
+    model = small_signal(read_scenario(scenario, set), time)[0]
+    A, B, C, D = model.matrices
+    inputs, outputs, states = (
+        [name.replace(".", "_") for name in names]  # python-control reads a dot as a path
+        for names in (model.inputs, model.outputs, model.loop.setup.plant.states)
+    )
+    states += [f"inner[{k}]" for k in range(len(A) - len(states))]
+    names = {"inputs": inputs, "outputs": outputs, "states": states}
+    return control.ss(np.eye(len(A)) + A, B, C, D, model.h, **names)
+
+
+def small_signal(
+    scenario: Scenario, time: float | str | None, exporter: str = "auto"
+) -> tuple[SmallSignal, Assessment]:
+    """With inputs and set-points frozen at `time`, or at the start."""
+    clock, label = scenario.clock, scenario.document.label
+    if not scenario.setup:
+        raise InputError(
+            f"{label}: a linear model needs plant.model and a built-in controller.type. Name them."
+        )
+    with about("time"):
+        t = clock.start if time is None else to_si(time, "s")
+        if not clock.start <= t <= clock.stop:
+            raise InputError(f"{t:g} s is outside the run. Give {clock.start:g} to {clock.stop:g}.")
+    found = Assessment(scenario.setup.at(float(clock.snap(t))), clock.step)
+    if not found.rest or found.beyond_the_model or found.spectral_radius == np.inf:
+        raise RunError(
+            f"{label}: there is no linear model at t = {t:g} s: {found.verdict.reason}. "
+            "Choose another time or set-point."
+        )
+    if (probed := probed_file(scenario, exporter)) and probed["passed"] is False:
+        raise RunError(
+            f"{label}: its linear model would not be {probed['file']}'s. {plant_answer(probed)}"
+        )
+    return SmallSignal(found.loop, found.rest, clock.step), found

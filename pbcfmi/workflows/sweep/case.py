@@ -1,0 +1,66 @@
+"""The process that runs a sweep's cases: one JSON job in on each line, one row out."""
+
+import json
+import os
+import signal
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from pbcfmi.analysis.certificate import VERDICTS
+from pbcfmi.core.errors import InputError, RunError
+from pbcfmi.core.storage import json_bytes
+from pbcfmi.scenario.loading import read_scenario
+from pbcfmi.scenario.plant_fmu import build_plant
+from pbcfmi.scenario.tables import Document
+from pbcfmi.simulation.runner import Runner
+
+
+def row_of(document: Document) -> dict[str, Any]:
+    """Of the intervals between events, the worst figure of each kind."""
+    row: dict[str, Any] = {"status": "ok", "message": ""}
+    try:
+        scenario = read_scenario(document)
+        summary = Runner(scenario, build_plant(scenario.origin)).simulate(compare=False).summary
+    except (InputError, RunError) as error:
+        row = {"status": "failed", "message": str(error)}
+        if not (partial := getattr(error, "partial", None)):
+            return row
+        summary = partial.summary
+
+    def worst(rows: list[dict[str, Any]], key: str) -> float | None:
+        return max((r[key] for r in rows if r[key] is not None), key=abs, default=None)
+
+    last = {}
+    if merit := summary["merit"]:
+        settled = all(r["settling_time"] is not None for r in merit)
+        row["settling_time"] = worst(merit, "settling_time") if settled else None
+        row |= {
+            key: worst(merit, key) for key in ("overshoot", "time_in_saturation", "peak_current")
+        }
+        for name in dict.fromkeys(r["signal"] for r in merit):
+            own = [r for r in merit if r["signal"] == name]
+            row[f"steady_state_error.{name}"] = worst(own, "steady_state_error")
+            last[f"worst_deviation.{name}"] = worst(own, "worst_deviation")
+    if intervals := summary["intervals"]:
+        row["verdict"] = max((r["verdict"] for r in intervals), key=VERDICTS.index)
+        row |= {key: worst(intervals, key) for key in ("K_L_min", "spectral_radius")}
+    return row | last
+
+
+def serve() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the sweep decides when to stop
+    # FMUs and slaves may print, so the replies get the real standard output to themselves.
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    for line in sys.stdin.buffer:
+        job = json.loads(line)
+        tempfile.tempdir = job["folder"]  # which the sweep removes, even after a crash
+        row = row_of(Document("case", job["label"], Path(job["folder"]), job["table"]))
+        replies.write(json_bytes(row, indent=None))
+        replies.flush()
+
+
+if __name__ == "__main__":
+    serve()

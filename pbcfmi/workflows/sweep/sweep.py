@@ -1,0 +1,157 @@
+"""`pbcfmi sweep`: one scenario for many values, in parallel."""
+
+import contextlib
+import hashlib
+import json
+import logging
+import os
+from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tqdm import tqdm
+
+from pbcfmi import __version__
+from pbcfmi.core.errors import InputError, UnknownKeyError, about
+from pbcfmi.core.nested import flatten
+from pbcfmi.core.storage import json_bytes, output_folder, replacing, sheet_text, write_bytes
+from pbcfmi.scenario import options
+from pbcfmi.scenario.loading import note_the_papers_power, read_scenario
+from pbcfmi.scenario.plant_fmu import PlantFmu, build_plant, plant_slave
+from pbcfmi.scenario.portable import Luggage
+from pbcfmi.scenario.schema import PlantChoice
+from pbcfmi.scenario.tables import Document, Given, open_document
+from pbcfmi.workflows.sweep.cases import Cases, in_si
+from pbcfmi.workflows.sweep.workers import Job, Row, run_locally, run_on_cluster
+
+_JOURNAL, _FORMAT = "cases.jsonl", 1
+_log = logging.getLogger("pbcfmi")
+
+
+def sweep(
+    scenario: Given,
+    vary: Mapping[str, Any],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    set: Mapping[str, Any] | None = None,
+    samples: int = 100,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    exporter: str = "auto",
+) -> pd.DataFrame:
+    """A row for each case: its values, status, worst figures of merit and certificate.
+
+    `vary` gives each dotted key a list, or a text as on the command line. With `out`, the table
+    and a picture are written there, and cases already finished there are not run again.
+    """
+    if workers is not None and (workers < 1 or scheduler):
+        raise InputError("--workers counts local processes. Give 1 or more, and no --scheduler.")
+    document = open_document(scenario).changed(set or {})
+    cases, luggage = Cases(document, vary, samples, seed, exporter), Luggage()
+    keys, jobs, rows = _prepare(document, cases, luggage, exporter)
+    folder = None if out is None else output_folder(out)
+    rows |= {key: row for key, row in _read_journal(folder) if key in jobs}
+    if len(pending := {key: job for key, job in jobs.items() if key not in rows}) < len(jobs):
+        _log.info("Resuming: %d of %d cases are done", len(jobs) - len(pending), len(jobs))
+
+    if scheduler and pending:
+        finished = run_on_cluster(pending, luggage.files, scheduler)
+    else:
+        finished = run_locally(pending, luggage.files, workers)
+    try:
+        with contextlib.closing(finished):  # type: ignore[type-var]
+            for key, row in tqdm(
+                finished, total=len(pending), unit="case", leave=False, disable=None
+            ):
+                _write_journal(folder, key, row)
+                rows[key] = row
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt("interrupted. Run the same sweep again to go on.") from None
+
+    values = [{key: in_si(value) for key, value in case.items()} for case in cases.cases]
+    table = pd.DataFrame([case | rows[key] for case, key in zip(values, keys, strict=True)])
+    table["message"] = table.pop("message")
+    if folder:
+        _write_table(table, list(cases.axes), list(values[0]), folder)
+    return table
+
+
+def _prepare(
+    document: Document, cases: Cases, luggage: Luggage, exporter: str
+) -> tuple[list[str], dict[str, Job], dict[str, Row]]:
+    """Each case's key, the jobs by key, and rows for the cases that are refused here.
+
+    Only the first good case for each FMU is read here; the workers read the rest.
+    """
+    keys, refused, fmus = [], {}, dict[str, PlantFmu]()
+    jobs: dict[str, Job] = {}
+    shaping: frozenset[str] = frozenset()
+    for number, case in enumerate(cases.cases):
+        try:
+            changed = document.changed(cases.fixed | case)
+            if _origin(changed, shaping) not in fmus:
+                scenario = read_scenario(changed, None, exporter)
+                with about(document.label):
+                    fmu = build_plant(scenario.origin, exporter)
+                    plant_slave(scenario, fmu)
+                if not fmus:
+                    note_the_papers_power(scenario)
+                shaping |= fmu.built_in
+                fmus[_origin(changed, shaping)] = fmu
+            fmu = fmus[_origin(changed, shaping)]
+            table = luggage.pack(changed, fmu.path, fmu.built_in)
+        except InputError as error:
+            keys.append(f"refused {number}")
+            refused[keys[-1]] = {"status": "failed", "message": str(error)}
+            if not jobs and (
+                len(refused) == len(cases.cases) or isinstance(error, UnknownKeyError)
+            ):
+                raise
+            continue
+        content = repr(
+            (__version__, json.dumps(table, sort_keys=True, default=str), luggage.code())
+        )
+        keys.append(hashlib.sha256(content.encode()).hexdigest()[:24])
+        jobs[keys[-1]] = {"label": document.label, "table": table}
+    return keys, jobs, refused
+
+
+def _origin(document: Document, shaping: Collection[str]) -> str:
+    """All in a case that decides its FMU."""
+    if not isinstance(plant := document.table.get("plant"), dict):
+        return ""
+    built_in = {name: value for name, value in flatten(plant).items() if name in shaping}
+    return repr(
+        [built_in, *(plant.get(key) for key in (*PlantChoice.model_fields, *options.NAMES))]
+    )
+
+
+def _read_journal(folder: Path | None) -> Iterator[tuple[str, Row]]:
+    if folder and (folder / _JOURNAL).is_file():
+        for line in (folder / _JOURNAL).read_bytes().splitlines():
+            with contextlib.suppress(ValueError, KeyError, TypeError):  # a kill tears the last line
+                if (entry := json.loads(line))["format"] == _FORMAT:
+                    yield entry["key"], entry["row"]
+
+
+def _write_journal(folder: Path | None, key: str, row: Row) -> None:
+    if folder:
+        with (folder / _JOURNAL).open("a+b") as journal:
+            journal.seek(max(0, journal.tell() - 1))
+            start = b"" if journal.read(1) in (b"", b"\n") else b"\n"
+            journal.write(
+                start + json_bytes({"format": _FORMAT, "key": key, "row": row}, indent=None)
+            )
+
+
+def _write_table(table: pd.DataFrame, axes: list[str], varied: list[str], folder: Path) -> None:
+    from pbcfmi.results.sweep_plot import draw_sweep
+
+    safe = table.map(lambda cell: sheet_text(cell) if isinstance(cell, str) else cell).rename(
+        columns=sheet_text
+    )
+    write_bytes(folder / "sweep.csv", safe.to_csv(index=False, lineterminator="\n").encode())
+    with replacing(folder / "sweep.png") as picture:
+        draw_sweep(table, axes, varied).savefig(picture)

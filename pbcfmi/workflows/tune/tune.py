@@ -1,0 +1,216 @@
+"""`pbcfmi tune`: the gains that settle fastest while certified and stable when sampled."""
+
+import logging
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from pbcfmi.control.pbc import Pbc
+from pbcfmi.core.errors import InputError, RunError, about, suggest
+from pbcfmi.core.settings import check_sign
+from pbcfmi.core.storage import output_folder, write_bytes
+from pbcfmi.core.units import family, to_si
+from pbcfmi.plants.model import stations
+from pbcfmi.results import tables
+from pbcfmi.results.verdict import plant_answer
+from pbcfmi.scenario.changes import PLANT
+from pbcfmi.scenario.loading import note_the_papers_power, read_scenario
+from pbcfmi.scenario.plant_fmu import PlantFmu, build_plant
+from pbcfmi.scenario.portable import with_fmu
+from pbcfmi.scenario.quantities import Quantities, units_of
+from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.scenario.tables import Given
+from pbcfmi.simulation.plant_check import plant_check
+from pbcfmi.simulation.runner import Runner
+from pbcfmi.workflows.tune.search import Search, searched
+from pbcfmi.workflows.tune.trial import Judge, Trial, setpoint_sizes, with_gains
+
+_GRID_POINTS = {1: 21, 2: 7, 3: 5, 4: 3, 5: 3}  # on each range, by the number of ranges
+_log = logging.getLogger("pbcfmi")
+
+
+def tune(
+    scenario: Given,
+    ranges: Mapping[str, Any],
+    *,
+    max_deviation: float | str | None = None,
+    max_current: float | str | None = None,
+    step: float | str | None = None,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    set: Mapping[str, Any] | None = None,
+    exporter: str = "auto",
+) -> dict[str, Any]:
+    """Search for K_P, K_I, K_D and K_L, and an estimator's bandwidth, at the first set-point.
+
+    `ranges` gives plant inputs and parameters their (low, high). `max_deviation` is in SI, or a
+    text such as "2%".
+
+    Returns "before" and "after" (gains and figures), "checked" (in words) and "scenario"
+    (its tables, also written to the file `out`). Raises RunError if a demand cannot be met.
+    """
+    given = read_scenario(
+        scenario, {**(set or {}), **({} if step is None else {"step": step})}, exporter
+    )
+    if not given.laws or not all(isinstance(law, Pbc) for law in given.laws):
+        raise InputError(
+            f"{given.document.label}: tune finds gains for the controller type pbc. Choose that."
+        )
+    if seed < 0:
+        raise InputError("--seed is negative. Give 0 or more.")
+    note_the_papers_power(given)
+    given = _centred(given, exporter)
+    spans = _read_ranges(given, ranges)
+    with about(given.document.label):
+        nominal = _nominal(given, fmu := build_plant(given.origin, exporter))
+    with about("--max-current"):
+        limit = math.inf if max_current is None else check_sign(to_si(max_current, "A"), True)
+    judge = Judge(nominal, spans, _read_deviation(nominal, max_deviation))
+    if out is not None:
+        output_folder(Path(out).parent)
+    if (probed := plant_check(given, fmu))["passed"] is False:
+        raise RunError(f"no gains can be certified for this FMU. {plant_answer(probed)}")
+
+    def strays(gains: Mapping[str, Any]) -> float:
+        laws = [law.model_copy(update=gains) for law in given.laws]
+        return Runner(replace(given, laws=laws), fmu).excess()
+
+    grid = judge.grid(_GRID_POINTS.get(len(spans), 2))
+    search = Search(judge, nominal, grid, limit, strays, seed)
+    best, before = search.best(), search.tried({})
+    is_ideal = not any(
+        [given.delay, *given.sensor.noise.values(), *given.sensor.resolution.values()]
+    )
+    if best.strays > 1 and not is_ideal:
+        _log.warning("with this noise or delay no gains pass `run --strict`. Raise `tolerance`.")
+        search = replace(search, strays=lambda _: 0.0)
+        best, before = search.best(), replace(before, strays=0.0)
+    unmet = search.unmet(best)
+    if not search.unmet(before) and (unmet or before.settling_time <= best.settling_time):
+        _log.info("The scenario's own gains meet the demands, and none were found that are faster.")
+        best = before
+    elif unmet:
+        loose = Judge(nominal, spans, _read_deviation(nominal, None))
+        raise RunError(_binding(search, best, None if max_deviation is None else loose))
+
+    own = {name: getattr(given.laws[0], name) for name in searched(given)}
+    table = with_gains(replace(given.document, table=given.resolved), best.gains).table
+    where = ", ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in spans.items())
+    checked = (
+        f"Certificate, sampled stability and deviation were checked at the corners and on a grid "
+        f"of {len(grid)} points of {where}, and not between them. Settling time, peak "
+        "current and excursion are from co-simulated steps from every corner to every other."
+    )
+    if "estimator" in own and not best.proved:
+        checked += (
+            " The estimator's proof does not cover these ranges, so the poles stood in for it."
+        )
+    if out is not None:
+        write_bytes(Path(out), tomli_w.dumps(table).encode())
+    return {
+        "before": own | _figures(before, "estimator" in own),
+        "after": own | dict(best.gains) | _figures(best, "estimator" in own),
+        "checked": checked,
+        "scenario": table,
+    }
+
+
+def _centred(given: Scenario, exporter: str) -> Scenario:
+    """The implicit form damps what the certified law does not, and a search would exploit that."""
+    names = [station.prefix for station in stations(given.plant)]
+    own = zip(names, given.laws, strict=True)
+    changes = {
+        f"controller.{name}sampling": "centred"
+        for name, law in own
+        if isinstance(law, Pbc) and law.sampling == "implicit"
+    }
+    return read_scenario(replace(given.document, table=given.resolved), changes, exporter)
+
+
+def _binding(search: Search, best: Trial, loose: Judge | None) -> str:
+    """The unmet demand, and the one that stands in its way. `loose` allows any deviation."""
+    unmet = f"no gains were found that {search.unmet(best)}"
+    if best.uncertified:
+        return f"{unmet} No other demand bears on that: narrow the ranges, or move the set-point."
+    if loose and max(best.excess) <= 1 and not best.unstable:
+        other = replace(search, judge=loose)
+        if not other.unmet(freer := other.best()):
+            return (
+                f"{unmet} It is --max-deviation that stands in the way: gains that deviate by "
+                f"{tables.percent(freer.deviation)} meet all else. Relax one of the two."
+            )
+    return f"{unmet} Relax that demand, or narrow the ranges."
+
+
+def _figures(trial: Trial, estimates: bool) -> dict[str, Any]:
+    keys = ("settling_time", "deviation", "peak_current", "excursion")
+    numbers = {key: getattr(trial, key) for key in keys}
+    finite = {key: value if math.isfinite(value) else None for key, value in numbers.items()}
+    return finite | {
+        "certified": trial.proved if estimates else not trial.uncertified,
+        "stable_when_sampled": math.isfinite(trial.slowest),
+    }
+
+
+def _nominal(given: Scenario, fmu: PlantFmu) -> Scenario:
+    """Its first values alone, on its built FMU."""
+    start, plant = given.clock.start, given.plant
+    actual, believed = given.actual.at(start), given.believed.at(start)
+    changes = {"start_time": 0.0, "stop_time": given.clock.stop - start, "event": [], "profile": []}
+    document = replace(given.document, table=given.resolved).changed(changes)
+    table = document.table
+    table["plant"] = {key: value for key, value in table["plant"].items() if key not in actual}
+    table["plant"] |= {
+        n: x for n, x in actual.items() if n in given.stated or n in given.actual.names
+    }
+    table["plant"] = with_fmu(table["plant"], str(fmu.path), fmu.built_in)
+    table["setpoint"] = {name: believed[name] for name in plant.setpoints}
+    table["controller"]["estimate"] = {name: believed[name] for name in actual}
+    return read_scenario(document)
+
+
+def _read_ranges(scenario: Scenario, ranges: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    if len(ranges) not in _GRID_POINTS:
+        raise InputError("tune takes one to five ranges. Give them as --range plant.i_0=14:40.")
+    inputs, spans = Quantities(units_of(scenario.plant.inputs, scenario.plant.parameters)), {}
+    for key, given in ranges.items():
+        with about(f"--range {key}"):
+            if key not in (keys := [PLANT + name for name in inputs.units]):
+                raise InputError(f"is no input or parameter of the plant. {suggest(key, keys)}")
+            ends = (
+                given.split(":")
+                if isinstance(given, str)
+                else np.ravel(np.array(given, dtype=object))
+            )
+            if len(ends) != 2:
+                raise InputError("needs two ends. Write it as LOW:HIGH.")
+            low, high = sorted(inputs.value(key.removeprefix(PLANT), end) for end in ends)
+            if low == high:
+                raise InputError("its ends are equal. Widen it, or use --set.")
+            spans[key.removeprefix(PLANT)] = low, high
+    if spans.keys().isdisjoint(scenario.plant.inputs):  # steps of the scenario's own must do
+        own = zip(scenario.actual.names, scenario.actual.curve.values.T, strict=True)
+        if not (steps := {n: (float(x.min()), float(x.max())) for n, x in own if np.ptp(x)}):
+            raise InputError(
+                "tune needs an input that changes. Add one, as --range plant.i_0=14:40."
+            )
+        spans |= steps
+    return spans
+
+
+def _read_deviation(nominal: Scenario, given: float | str | None) -> dict[str, float]:
+    sizes = setpoint_sizes(nominal)
+    if given is None:
+        return dict.fromkeys(sizes, math.inf)
+    with about("--max-deviation"):
+        if str(given).strip().endswith("%"):
+            return {name: size * check_sign(to_si(given, ""), True) for name, size in sizes.items()}
+        if len(units := {family(unit) for _, unit in nominal.plant.setpoints.values()}) > 1:
+            raise InputError("the set-points have different units. Give a share, such as 2%.")
+        return dict.fromkeys(sizes, check_sign(to_si(given, units.pop()), True))
