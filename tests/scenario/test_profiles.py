@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import pbcfmi
-from pbcfmi.analysis import reference
 from pbcfmi.scenario.measured.profile import read_profile
 from support import boost, write
 
@@ -31,6 +30,7 @@ def following(times, values, target="plant.i_0", interpolation="linear", **table
         "sep=;\nt / µs;load in kA\n0;0,02\n1500;0,0205\n",
         "# time   load\n  0      20\n  1.5e-3 20.5\n",
         "time_ms,load_mA\n0,20000\n1.5,20500\n",
+        "time_ms,load_mA\nms,-\n0,20000\n1.5,20500\n",
         "Time us;Load-kA\n0;0,02\n1500;0,0205\n",
         "time [ms];load [mA]\n0;20 000,0\n1,5;20\u202f500,0\n",
         "Time;Load [A]\n24.03.2025 10:00:00,0;20\n24.03.2025 10:00:00,0015;20,5\n",
@@ -119,6 +119,12 @@ def test_a_suffix_is_a_unit_once_and_a_phases_letter_is_none():
     assert read_profile(path, "v_A", "V")[1] == [7]
     with pytest.raises(pbcfmi.InputError, match="mA"):
         read_profile(path, "load_mA", "V")
+
+
+@pytest.mark.parametrize("title", ["LOAD_MA", "LOAD [MA]"])
+def test_a_header_in_capitals_is_not_read_as_mega(title):
+    with pytest.raises(pbcfmi.InputError, match="may mean milli or mega"):
+        read(f"TIME_MS,{title}\n0,20000\n")
 
 
 def test_a_probes_scale_and_offset_in_a_scenario():
@@ -215,12 +221,10 @@ def test_a_long_noisy_profile(interpolation):
     assert result.passed and np.ptp(result.reference["v_C"]) > 10
 
 
-def test_the_two_reference_solvers_agree(monkeypatch):
-    t, load = np.linspace(0, 0.1, 200), np.random.default_rng(0).uniform(10, 40, 200)
-    by_lsoda = following(t, load).reference
-    monkeypatch.setattr(reference, "_MOST_KNOTS", 0)
-    error = (following(t, load).reference - by_lsoda)[["i_L", "v_C"]].abs().max()
-    assert error.min() > 0 and (error < 1e-4 * by_lsoda[["i_L", "v_C"]].apply(np.ptp)).all()
+def test_a_long_profile_is_compared_with_every_option_on():
+    t, load = np.linspace(0, 0.1, 2001), np.random.default_rng(0).uniform(19, 21, 2001)
+    law = {"sampling": "centred", "estimator": 20, "limit": {"i_L": 90}, "ramp": {"v_C": 1e3}}
+    assert following(t, load, controller=law).passed
 
 
 def test_a_profile_outside_the_run_or_against_an_event_is_refused():

@@ -44,7 +44,15 @@ def read_profile(
 
 def _scaled(column: Column, mark: str, unit: str, scale: float | None = None) -> Array:
     possible = [unit] if scale is None else [unit, "V", "A"]
-    column = replace(column, unit=column.unit or _unit_in_the_name(column.title, possible, scale))
+    stated = column.unit.strip("-")  # in a row of units, a dash says nothing
+    column = replace(column, unit=stated or _unit_in_the_name(column.title, possible, scale))
+    # A header in capitals has lost the case of its prefix. Megavolts in brackets may be meant.
+    doubtful = ("MA", "MS") if stated else ("MA", "MS", "MV")
+    if unit != "s" and column.title.isupper() and column.unit in doubtful:
+        raise InputError(
+            f"'{column.title}' is all in capitals, so {column.unit} may mean milli or mega. "
+            f"Write its name in small letters and its unit in brackets, as [m{column.unit[1]}]."
+        )
     factors = (cells.factor(column.unit, own) for own in possible)
     if (factor := next(filter(None, factors), None)) is None:
         probe = "" if unit == "s" else ", or give a probe's `scale`"
