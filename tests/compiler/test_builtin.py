@@ -11,7 +11,7 @@ from scipy.linalg import expm
 import pbcfmi
 from pbcfmi.compiler import source
 from pbcfmi.plants import BUNDLED
-from pbcfmi.plants.model import defaults
+from pbcfmi.plants.plant import defaults
 from support import build_modelica, python, write
 
 
@@ -109,6 +109,11 @@ def test_arrays_loops_and_initial_equations():
 def test_a_syntax_error_is_bad_input(cli):
     code, _, errors = cli("build", write("Bad.mo", "model Bad\n Real x\nequation x = 1;\nend Bad;"))
     assert code == 2 and "Bad.mo" in errors and "does not compile" in errors
+
+
+def test_one_mistake_gives_one_error(cli):
+    model = 'model Bad "é" é\n parameter A.B c = 1 "d";\n Real x;\nequation x = 1;\nend Bad;'
+    assert cli("build", write("Bad.mo", model))[2].count("× unexpected") == 1
 
 
 def test_an_assert_stops_the_run_and_its_text_stays_text():

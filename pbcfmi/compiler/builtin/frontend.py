@@ -143,8 +143,10 @@ def _run(request: Node, folder: Path, seconds: float) -> None:
 
 def _explained(prepared: Prepared, answer: Node) -> RefusedError:
     for file, message in answer["syntax"]:
+        # The parser goes on after a mistake, and what it then reports only follows from that.
+        first = re.split(r"\n\s*EP\d+\n", message.strip())[0].rstrip()
         return RefusedError(
-            f"{file.removeprefix('user/')} does not compile: {message.strip()}\n"
+            f"{file.removeprefix('user/')} does not compile: {first}\n"
             "Check the syntax there. If it is right, the built-in exporter cannot read it."
         )
     cause = answer["failure"].partition("\nRelated failures")[0].strip()
