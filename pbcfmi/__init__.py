@@ -10,32 +10,43 @@ from typing import TYPE_CHECKING, Any
 from pbcfmi.core.errors import InputError, RunError
 
 if TYPE_CHECKING:
+    from pbcfmi.control.own_law import Law
+    from pbcfmi.control.signals import Signals
     from pbcfmi.cosim.master import Master
+    from pbcfmi.export.c.export import export_c
+    from pbcfmi.export.native.export import export_fmu
     from pbcfmi.export.ssp.export import export_ssp
     from pbcfmi.export.stepped import controller
-    from pbcfmi.plants.model import Plant, PortHamiltonian
+    from pbcfmi.plants.plant import Plant
+    from pbcfmi.plants.port_hamiltonian import PortHamiltonian
     from pbcfmi.results.result import Result, load
     from pbcfmi.simulation.run import run
     from pbcfmi.workflows.build import build
     from pbcfmi.workflows.check import check
     from pbcfmi.workflows.response.linear import linearise
+    from pbcfmi.workflows.response.response import response
     from pbcfmi.workflows.sweep.sweep import sweep
     from pbcfmi.workflows.tune.tune import tune
 
 __version__ = "0.1.0"
 __all__ = [
     "InputError",
+    "Law",
     "Master",
     "Plant",
     "PortHamiltonian",
     "Result",
     "RunError",
+    "Signals",
     "build",
     "check",
     "controller",
+    "export_c",
+    "export_fmu",
     "export_ssp",
     "linearise",
     "load",
+    "response",
     "run",
     "sweep",
     "tune",
@@ -43,15 +54,20 @@ __all__ = [
 
 _HOMES = {
     "Master": "cosim.master",
-    "Plant": "plants.model",
-    "PortHamiltonian": "plants.form",
+    "Law": "control.own_law",
+    "Plant": "plants.plant",
+    "PortHamiltonian": "plants.port_hamiltonian",
     "Result": "results.result",
+    "Signals": "control.signals",
     "build": "workflows.build",
     "check": "workflows.check",
     "controller": "export.stepped",
+    "export_c": "export.c.export",
+    "export_fmu": "export.native.export",
     "export_ssp": "export.ssp.export",
     "linearise": "workflows.response.linear",
     "load": "results.result",
+    "response": "workflows.response.response",
     "run": "simulation.run",
     "sweep": "workflows.sweep.sweep",
     "tune": "workflows.tune.tune",

@@ -1,5 +1,6 @@
 """The manual's commands and examples run, and its tables are what the scripts print."""
 
+import doctest
 import inspect
 import re
 import shlex
@@ -113,6 +114,22 @@ def test_links_lead_somewhere():
                 assert anchor in slugs, (page.name, anchor)
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("tune", "sweep", "export_ssp")))
+        for name in pbcfmi.__all__
+        if name[0].islower() or name in ("Law", "Master", "Plant", "PortHamiltonian")
+    ],
+)
+def test_a_public_docstring_has_an_example_that_runs(name):
+    thing, runner = getattr(pbcfmi, name), doctest.DocTestRunner()
+    names = vars(inspect.getmodule(thing)) | {"pbcfmi": pbcfmi}
+    for example in doctest.DocTestFinder().find(thing, globs=names):
+        runner.run(example)
+    assert runner.tries > 0 and runner.failures == 0
+
+
 def test_every_public_name_is_documented():
     page = text("python.md")
 
@@ -128,6 +145,7 @@ def test_every_public_name_is_documented():
         thing = getattr(pbcfmi, name)
         assert (call(name, thing) if inspect.isfunction(thing) else f"`{name}") in page
         for key, member in vars(thing).items():
-            if not key.startswith("_"):
+            is_inherited_hook = thing is pbcfmi.Law and hasattr(thing.__base__, key)
+            if not key.startswith("_") and not is_inherited_hook:
                 wanted = call(key, member) if inspect.isfunction(member) else f"`{key}`"
                 assert wanted in page

@@ -1,1 +1,1 @@
-"""The continuous reference, equilibria, certificates and the stability of the sampled loop."""
+"""Equilibria, stability certificates, and the margins and responses of the sampled loop."""

@@ -6,23 +6,25 @@ from functools import cached_property
 
 import numpy as np
 
-from pbcfmi.control.belief import Belief, beliefs
-from pbcfmi.control.continuous import Continuous
-from pbcfmi.control.law import Law
-from pbcfmi.control.sampled.diagram import Diagram
-from pbcfmi.core.timing import Array, Values
+from pbcfmi.analysis.continuous_loop import ContinuousControllers
+from pbcfmi.analysis.passive_loop import PassiveControllers
+from pbcfmi.control.diagram import Diagram
+from pbcfmi.control.law import ControlLaw
+from pbcfmi.control.nominal import Nominal, nominal_models
+from pbcfmi.core.timing import Values, Vector
 from pbcfmi.core.timing.timeline import Timeline
-from pbcfmi.plants.model import Plant, PortHamiltonian, stations
+from pbcfmi.plants.model import Model
+from pbcfmi.plants.plant import Plant, model_of, operating_state, stations
 
 
 @dataclass(frozen=True)
 class Setup:
     plant: Plant
-    laws: Sequence[Law]
-    """One for each station."""
+    laws: Sequence[ControlLaw]
+    """There is one for each station."""
     actual: Timeline
     """The plant's parameters and inputs."""
-    believed: Timeline
+    nominal: Timeline
     """The controllers' estimates of those, and the set-points."""
     delay: int
     diode: bool = False
@@ -30,67 +32,57 @@ class Setup:
 
     @cached_property
     def diagrams(self) -> list[Diagram]:
-        first = self.beliefs(self.believed.at(self.believed.curve.times[0]))
-        return [Diagram(law, b, self.delay) for law, b in zip(self.laws, first, strict=True)]
+        first = self.nominal_models(self.nominal.at(self.nominal.curve.times[0]))
+        return [Diagram(law, own, self.delay) for law, own in zip(self.laws, first, strict=True)]
 
     @cached_property
-    def current_limits(self) -> Array:
-        """For each state; infinite where there is none."""
+    def current_limits(self) -> Vector:
+        """The limit of each state. It is infinite where there is none."""
         limits = np.full(len(self.plant.states), np.inf)
-        for diagram in (diagram for diagram in self.diagrams if diagram.law.limit):
-            own = diagram.law.current_limits(diagram.first)
-            limits[diagram.first.station.states] = np.where(own > 0, own, np.inf)
+        for diagram in self.diagrams:
+            if diagram.limiter:
+                own = diagram.limiter.limit
+                limits[diagram.first.station.states] = np.where(own > 0, own, np.inf)
         return limits
 
-    @property
-    def is_extended(self) -> bool:
-        """Whether a law has an estimator, a ramp or a current limit."""
-        return any(law.tracks or law.limit for law in self.laws)
-
     def at(self, t: float) -> "ClosedLoop":
-        return ClosedLoop(self, self.actual.at(t), self.believed.at(t))
+        return ClosedLoop(self, self.actual.at(t), self.nominal.at(t))
 
-    def beliefs(self, believed: Values) -> list[Belief]:
-        return beliefs(self.plant, stations(self.plant), believed)
-
-    def continuous(self, believed: Sequence[Belief]) -> Continuous:
-        parts = [law.continuous(belief) for law, belief in zip(self.laws, believed, strict=True)]
-        return Continuous.join(parts, stations(self.plant), len(self.plant.states))
+    def nominal_models(self, values: Values) -> list[Nominal]:
+        return nominal_models(self.plant, stations(self.plant), values)
 
 
 @dataclass(frozen=True)
 class ClosedLoop:
     setup: Setup
     actual: Values
-    believed: Values
-    settled: Belief | None = None
-    """With an estimator: what the controller believes once that has settled."""
+    nominal: Values
+    settled: Nominal | None = None
+    """The nominal model once an estimator has settled."""
 
     @cached_property
-    def model(self) -> PortHamiltonian:
-        return self.setup.plant.matrices(self.actual)
+    def model(self) -> Model:
+        """The plant as it is."""
+        return model_of(self.setup.plant, self.actual)
 
     @cached_property
-    def beliefs(self) -> list[Belief]:
-        return [self.settled] if self.settled else self.setup.beliefs(self.believed)
+    def nominal_models(self) -> list[Nominal]:
+        return [self.settled] if self.settled else self.setup.nominal_models(self.nominal)
 
     @cached_property
-    def law(self) -> Continuous:
-        return self.setup.continuous(self.beliefs)
+    def controllers(self) -> ContinuousControllers:
+        return ContinuousControllers(self.setup.laws, self.nominal_models)
 
     @cached_property
-    def reference(self) -> Array:
-        """z*, with the states that no controller measures."""
-        return np.asarray(self.setup.plant.reference(self.believed, self.believed), dtype=float)
+    def passive(self) -> PassiveControllers | None:
+        """The controllers in the terms of the certificates, if all are passivity-based."""
+        return PassiveControllers.of(self.setup.laws, self.nominal_models)
 
+    @cached_property
+    def z_star(self) -> Vector:
+        """The nominal operating point, with the states that no controller measures."""
+        return operating_state(self.setup.plant, self.nominal)
 
-def jacobian(A_z: Array, B_u: Array, law: Continuous, M_1: Array, M_2: Array) -> Array:
-    """Of (dz/dt, dξ/dt), where δ(dz/dt) = A_z δz + B_u δu and w has the slopes M_1 and M_2."""
-    n, B_v = len(A_z), B_u * M_1
-    v = np.hstack([law.K - law.D @ A_z, law.C])
-    if law.D.any():
-        v = np.linalg.solve(np.eye(len(M_1)) + law.D @ B_v, v)
-    plant = B_v @ v
-    plant[:, :n] += A_z
-    controller = np.hstack([law.B, law.A - law.Lambda * M_2 @ law.C_s])
-    return np.vstack([plant, controller + law.H @ plant + law.W * (M_1 - 1) @ v])
+    @cached_property
+    def u_star(self) -> Vector:
+        return np.concatenate([own.u_star for own in self.nominal_models])

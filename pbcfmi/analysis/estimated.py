@@ -1,86 +1,89 @@
-"""A loop with a source estimator: where it rests, and its linearisation there."""
+"""A loop with a source estimator: where it settles, and its linearisation there."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from pbcfmi.analysis.closed_loop import ClosedLoop
-from pbcfmi.analysis.equilibrium import Equilibrium
-from pbcfmi.control.belief import Belief
-from pbcfmi.core.timing import Array
-from pbcfmi.plants.form import balance, mass, per_mass, slope
+from pbcfmi.analysis.equilibrium import Equilibrium, open_loop
+from pbcfmi.control.operating_point import nearest
+from pbcfmi.core.timing import Matrix
+from pbcfmi.plants.model import state_scales
+from pbcfmi.plants.port_hamiltonian import form_of
 
 
 def settle(loop: ClosedLoop) -> tuple[ClosedLoop, Equilibrium, bool] | None:
-    """The loop once its estimate has settled, its equilibrium, and if that meets the set-points.
+    """Return the loop with its settled estimate, its equilibrium, and if that meets the set-points.
 
-    At rest the plant is at the reference, which is an equilibrium of the estimated model.
+    In a steady state the plant is at (z*, u*), and the estimate e is what makes that an
+    equilibrium of the nominal model too.
     """
-    (belief,), (diagram,) = loop.beliefs, loop.setup.diagrams
+    (nominal,), (diagram,) = loop.nominal_models, loop.setup.diagrams
+    conditions, r = diagram.conditions(nominal), diagram.setpoints.values(nominal)
 
-    def explaining(at: Belief) -> Belief:
-        e = -balance(belief.model, at.z, at.u)
-        return replace(belief.with_estimate(e), z=at.z, u=at.u)
-
-    at = belief
-    for _ in range(12 if diagram.rescales else 1):
-        if not (found := _nearest(loop, replace(at, model=loop.model))):
+    # First find where the plant itself meets the set-points, whose meaning may depend on e.
+    at, e = nominal.design, nominal.e
+    for _ in range(12 if diagram.conditions_follow_the_estimate else 1):
+        found = nearest(replace(at, model=loop.model), conditions.given_estimate(e), r, 0 * e)
+        if not found:
             return None
-        at = explaining(found[0])
+        at = replace(found[0], model=nominal.model)
+        e = -nominal.model.f(at.z_star, at.u_star)
+
+    # The controller may stop elsewhere, since its model has its greatest output elsewhere.
     for _ in range(200):
-        estimated = explaining(at)
-        if not (found := _nearest(loop, estimated)):
+        if not (found := nearest(at, conditions.given_estimate(e), r, e)):
             return None
-        if np.abs(found[0].u - at.u).max() < 1e-9:
-            xi = diagram.law.continuous(estimated).start
-            rest = Equilibrium(at.z, at.u, None, at.u, xi)
-            return replace(loop, settled=estimated), rest, found[1]
-        # The estimated model has its greatest output elsewhere than the plant.
-        u = (at.u + found[0].u) / 2
+        wanted, is_reached = found
+        if np.abs(wanted.u_star - at.u_star).max() < 1e-9:
+            settled = replace(
+                loop, settled=replace(nominal, z_star=at.z_star, u_star=at.u_star, e=e)
+            )
+            steady = Equilibrium(at.z_star, at.u_star, None, at.u_star, settled.controllers.start)
+            return settled, steady, is_reached
+        u = (at.u_star + wanted.u_star) / 2
         try:
-            at = replace(at, z=loop.model.equilibrium(u), u=u)
+            at = replace(at, z_star=loop.model.equilibrium(u), u_star=u)
         except np.linalg.LinAlgError:
             return None
+        e = -nominal.model.f(at.z_star, at.u_star)
     return None
 
 
 def only_sources_differ(loop: ClosedLoop) -> bool:
-    """Then the estimate's error decays whatever u does, and the loop is a cascade."""
-    ours, true = loop.beliefs[0].model, loop.model
-    pairs = ((getattr(ours, name), getattr(true, name)) for name in ("J", "R", "E_u", "P"))
-    return np.array_equal(mass(ours), mass(true)) and all(np.array_equal(*pair) for pair in pairs)
+    """Return whether the plant differs from the nominal one in its sources alone.
+
+    Then the estimate's error decays whatever u does, and the loop is a cascade.
+    """
+    nominal, actual = form_of(loop.nominal_models[0].model), form_of(loop.model)
+    parts = ("mass", "J", "R", "E_u", "P")
+    return all(np.array_equal(getattr(nominal, name), getattr(actual, name)) for name in parts)
 
 
-def linearise(loop: ClosedLoop, at: Equilibrium) -> Array:
-    """Of (z, ξ, e), with the integrator in ξ as its distance from u*."""
-    law, believed, n, q = loop.law, loop.beliefs[0].model, len(at.z), len(loop.law.start)
-    z, xi, e = np.split(np.eye(2 * n + q), [n, n + q])
-    z_star, u_star = np.split(_reference_slope(loop) @ e, [n])
-    A_z = per_mass(loop.model, slope(loop.model, at.z, at.u))
-    B_u, (M_1, M_2) = per_mass(loop.model, loop.model.g(at.z)), at.slopes(law)
-
-    v = law.K @ (z - z_star) + law.C @ xi - law.D @ (A_z @ z + B_u @ u_star)
-    u = u_star + M_1[:, None] * np.linalg.solve(np.eye(len(M_1)) + law.D @ B_u * M_1, v)
-    dz = A_z @ z + B_u @ u
-    dxi = (law.A - law.Lambda * M_2 @ law.C_s) @ xi + law.B @ (z - z_star) + law.H @ dz
-    gap = mass(believed) @ dz - slope(believed, at.z, at.u) @ z - believed.g(at.z) @ u
-    return np.vstack([dz, dxi, loop.setup.laws[0].estimator_rate * (gap - e)])
+def linearise(loop: ClosedLoop, at: Equilibrium) -> Matrix:
+    """Return the system matrix of the continuous loop, whose state is (z, x, e)."""
+    by_e, n = _operating_point_by_estimate(loop), len(at.z)
+    dz_rate, dx_rate, du = loop.controllers.closed_loop(*open_loop(loop.model, at), at.point, by_e)
+    identity, nominal = np.eye(du.shape[1]), loop.nominal_models[0].model
+    F, g = nominal.jacobians(at.z, at.u)
+    residual = nominal.mass @ dz_rate - F @ identity[:n] - g @ du
+    Gamma = 2 * np.pi * loop.setup.laws[0].estimator_bandwidth
+    return np.vstack([dz_rate, dx_rate, Gamma * (residual - identity[-n:])])
 
 
-def _nearest(loop: ClosedLoop, start: Belief) -> tuple[Belief, bool] | None:
-    targets = loop.setup.diagrams[0].targets
-    S, r_0, r = targets.conditions(start)
-    with np.errstate(all="ignore"):
-        return targets.nearest(start, S, r - r_0)
+def _operating_point_by_estimate(loop: ClosedLoop) -> Matrix:
+    """Return ∂(z*, u*)/∂e, by central differences, which also hold on a limit of u."""
+    (nominal,), (diagram,) = loop.nominal_models, loop.setup.diagrams
+    conditions, r = diagram.conditions(nominal), diagram.setpoints.values(nominal)
+    size = len(nominal.z_star) + len(nominal.u_star)
 
+    def operating_point(e: Matrix) -> Matrix:
+        found = nearest(nominal.design, conditions.given_estimate(e), r, e)
+        return np.append(found[0].z_star, found[0].u_star) if found else np.full(size, np.nan)
 
-def _reference_slope(loop: ClosedLoop) -> Array:
-    """Of (z*, u*) by e, from central differences."""
-    (at,), columns = loop.beliefs, []
-    M, F = mass(at.model).diagonal(), slope(at.model, at.z, at.u)
-    nudges = 1e-6 * np.abs(F) @ np.sqrt(M @ at.z**2 / M)
-    for nudge, size in zip(np.diag(nudges), nudges, strict=True):
-        ends = [_nearest(loop, at.with_estimate(e)) for e in (nudge, -nudge)]
-        above, below = (np.append(end[0].z, end[0].u) if end else np.nan for end in ends)
-        columns.append(np.broadcast_to((above - below) / (2 * size), len(at.z) + len(at.u)))
-    return np.transpose(columns)
+    F = nominal.model.jacobians(nominal.z_star, nominal.u_star)[0]
+    steps = 1e-6 * np.abs(F) @ state_scales(nominal.model, nominal.z_star)
+    changes = [
+        operating_point(nominal.e + de) - operating_point(nominal.e - de) for de in np.diag(steps)
+    ]
+    return np.transpose(changes) / (2 * steps)

@@ -4,74 +4,89 @@ K_P w′ g(z*)ᵀ M⁻¹ g(z*) is the rate at which the law takes energy out of 
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pbcfmi.analysis import sampled
 from pbcfmi.analysis.closed_loop import ClosedLoop, Setup
 from pbcfmi.analysis.equilibrium import Equilibrium
 from pbcfmi.analysis.margins import MOST_STATES, margins
-from pbcfmi.control.belief import Belief
-from pbcfmi.control.law import Law
-from pbcfmi.control.pbc import Pbc
+from pbcfmi.analysis.sampled import Opened, SampledLoop
+from pbcfmi.control.continuous import PassiveLaw
+from pbcfmi.control.law import ControlLaw
+from pbcfmi.control.nominal import Nominal
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Values
-from pbcfmi.plants.form import per_mass, slope
+from pbcfmi.plants.model import per_mass
 
 PHASE_MARGIN = 50.0
-_RATES = 2.0 ** np.arange(-4.0, 3.1, 0.5)  # over the resonance
-_LEAK_SHARE = 0.1
+_RATES = 2.0 ** np.arange(-4.0, 3.1, 0.5)  # as multiples of the plant's resonance
+_LEAKAGE = 0.1  # what the integrator adds to K_P in a steady state, as a fraction
 
 
-def designed(setup: Setup, believed: Values, step: float) -> list[Law]:
-    """The laws, with the gains that were left out. The plant is taken to be as it is believed.
+class Scales(NamedTuple):
+    omega: float
+    """The plant's fastest natural rate, in 1/s."""
+    B: float
+    """The size of ∂(dy/dt)/∂u."""
+    slope: float
+    """The slope of w at u*."""
+
+
+def designed(setup: Setup, values: Values, step: float) -> list[ControlLaw]:
+    """Return the laws with the gains that were left out, for the nominal plant.
 
     Of a ladder of rates, it takes the one whose slowest pole is fastest among those that leave
-    `PHASE_MARGIN`, and if none does, the one with the most.
+    `PHASE_MARGIN`. If none does, it takes the one with the most margin.
     """
-    beliefs = setup.beliefs(believed)
+    nominal_models = setup.nominal_models(values)
 
-    def laws(rate: float) -> list[Law]:
-        each = zip(setup.laws, beliefs, strict=True)
-        return [_with_gains(law, belief, rate, step) for law, belief in each]
+    def laws(rate: float) -> list[ControlLaw]:
+        each = zip(setup.laws, nominal_models, strict=True)
+        return [_with_gains(law, nominal, rate, step) for law, nominal in each]
 
     if 8 * len(setup.plant.states) > 3 * MOST_STATES:
         return laws(1.0)
-    trials = {rate: _opened(replace(setup, laws=laws(rate)), believed, step) for rate in _RATES}
+    trials = {rate: _opened(replace(setup, laws=laws(rate)), values, step) for rate in _RATES}
     radii = {rate: loop.spectral_radius for rate, loop in trials.items()}
     phases: dict[float, float] = {}
     for rate in sorted((rate for rate in radii if radii[rate] < 1), key=radii.__getitem__):
-        phases[rate] = (margins(trials[rate]) or {}).get("phase") or 180.0
+        found = margins(trials[rate])
+        phases[rate] = (found and found["phase"]) or 180.0
         if phases[rate] >= PHASE_MARGIN:
             return laws(rate)
     return laws(max(phases, key=phases.__getitem__, default=min(radii, key=radii.__getitem__)))
 
 
-def scales(law: Pbc, belief: Belief) -> tuple[float, float, float]:
-    """The plant's fastest natural rate, the sensitivity of dy/dt to u, and the slope of w."""
-    model, z, u = belief.model, belief.z, belief.u
-    omega = np.abs(np.linalg.eigvals(per_mass(model, slope(model, z, u)))).max()
-    G = law.output_matrix(belief)
-    B = np.linalg.norm(G.T @ per_mass(model, model.g(z)), 2)
-    return float(omega), float(B), float(law.continuous(belief).shape(u)[1].mean())
+def scales(law: PassiveLaw, nominal: Nominal) -> Scales:
+    model, design = nominal.model, nominal.design
+    F, g = model.jacobians(nominal.z_star, nominal.u_star)
+    omega = np.abs(np.linalg.eigvals(per_mass(model, F))).max()
+    B = np.linalg.norm(law.output_matrix(design).T @ per_mass(model, g), 2)
+    slope = law.saturation(design).slope_at(nominal.u_star).mean()
+    return Scales(float(omega), float(B), float(slope))
 
 
-def _with_gains(law: Law, belief: Belief, rate: float, step: float) -> Law:
-    """The leaky integrator adds a tenth of K_P at rest, and is quicker than the plant."""
-    if not (isinstance(law, Pbc) and (wanted := law.to_design)):
+def _with_gains(law: ControlLaw, nominal: Nominal, rate: float, step: float) -> ControlLaw:
+    """Return the law with its missing gains filled in.
+
+    The leaky integrator is made quicker than the plant, as far as the step allows.
+    """
+    if not (law.gains_to_design and (given := law.passive_form(nominal))):
         return law
-    omega, B, steepness = scales(law, belief)
+    omega, B, slope = scales(given, nominal)
     if not omega * B > 0:
         raise InputError("no gains can be designed, since u does not move y at once. Give them.")
-    given_P, _, _, given_L = (np.linalg.norm(K, 2) for K in law.gains(len(belief.u)))
-    K_P = given_P or min(rate * omega, rate / step) / (B * steepness)
-    K_L = given_L or 1 / (_LEAK_SHARE * steepness * K_P)
-    K_I = min(2 * omega, 0.5 / step) / (K_L * steepness)
+    K_P = np.linalg.norm(given.K_P, 2) or rate * min(omega, 1 / step) / (B * slope)
+    K_L = np.linalg.norm(given.K_L, 2) or 1 / (_LEAKAGE * slope * K_P)
+    K_I = min(2 * omega, 0.5 / step) / (K_L * slope)
     gains = {"K_P": K_P, "K_I": K_I, "K_L": K_L}
-    return law.model_copy(update={name: float(f"{gains[name]:.3g}") for name in wanted})
+    return law.model_copy(
+        update={name: float(f"{gains[name]:.3g}") for name in law.gains_to_design}
+    )
 
 
-def _opened(setup: Setup, believed: Values, step: float) -> sampled.Opened:
-    loop = ClosedLoop(setup, believed, believed)
-    at = Equilibrium(loop.reference, loop.law.u, None, loop.law.u, loop.law.start)
-    return sampled.opened(loop, at, step)
+def _opened(setup: Setup, values: Values, step: float) -> Opened:
+    loop = ClosedLoop(setup, values, values)
+    at = Equilibrium(loop.z_star, loop.u_star, None, loop.u_star, loop.controllers.start)
+    return SampledLoop(loop, at).opened(step)

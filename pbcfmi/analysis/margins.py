@@ -1,7 +1,7 @@
 """The stability margins of a sampled loop, at the plant's input."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from scipy.linalg import eigvals, matrix_balance
@@ -13,6 +13,23 @@ from pbcfmi.core.timing import Array
 MOST_STATES = 300
 _NEAR = np.array([0.1, 0.3, 0.6, 1.0, 2.0, 4.0, 8.0])  # to a resonance, in half-widths
 _MOST_HALVINGS, _MOST_ADDED = 24, 400
+
+
+class Margins(TypedDict):
+    """Each is None where there is no limit."""
+
+    gain: float | None
+    """The factor by which the loop gain may rise."""
+    gain_low: float | None
+    """The factor to which it may fall."""
+    phase: float | None
+    """In degrees."""
+    delay: float | None
+    """In s."""
+    crossover: float | None
+    """In Hz."""
+    disk: float | None
+    """The disk margin, where there are several controls."""
 
 
 def transfer(A: Array, B: Array, C: Array, h: float) -> Callable[[Array], Array]:
@@ -72,13 +89,11 @@ def _continuous(roots: Array, h: float) -> Array:
     return np.log(1 + roots[np.abs(1 + roots) > 1e-3].astype(complex)) / h
 
 
-def margins(loop: Opened) -> dict[str, Any] | None:
-    """Return the margins of a stable loop. Each is None where there is no limit.
+def margins(loop: Opened) -> Margins | None:
+    """Return the margins of a stable loop, or None if it is too large.
 
-    `gain` and `gain_low` are the factors between which it stays stable, `phase` is in degrees,
-    `delay` in seconds and `crossover` in Hz. With several controls they come from the disk margin
-    `disk`, and hold for changes in all controls at once. `crossover` is then the highest frequency
-    at which the loop's largest gain passes 1.
+    With several controls they come from the disk margin, and hold for changes in all controls at
+    once. The crossover is then the highest frequency at which the loop's largest gain passes 1.
     """
     if len(loop.A) > MOST_STATES:
         return None
@@ -117,7 +132,7 @@ def _least(function: Callable[[Array], Array], omega: Array, values: Array) -> f
     return float(least)
 
 
-def _classical(gain: Callable[[Array], Array], omega: Array) -> dict[str, Any]:
+def _classical(gain: Callable[[Array], Array], omega: Array) -> Margins:
     omega, L = refined(gain, omega, step=0.15)
 
     def roots(measure: Callable[[Array], Array]) -> Array:
@@ -139,7 +154,7 @@ def _classical(gain: Callable[[Array], Array], omega: Array) -> dict[str, Any]:
     }
 
 
-def _disk(gain: Callable[[Array], Array], omega: Array) -> dict[str, Any]:
+def _disk(gain: Callable[[Array], Array], omega: Array) -> Margins:
     """The disk margin at a frequency is α = 1/μ(S − I/2), with the sensitivity S = (I + L)⁻¹."""
     omega, L = refined(gain, omega, step=0.3)
     identity = np.eye(L.shape[-1])
@@ -151,7 +166,7 @@ def _disk(gain: Callable[[Array], Array], omega: Array) -> dict[str, Any]:
         return 2 * np.arctan(alpha(L) / 2) / omega
 
     def harmful_delays(L: Array, omega: Array) -> Array:
-        """Where the loop's gain is below 1, no phase can do harm."""
+        """Find the delays that do harm. There are none where the loop's gain is below 1."""
         return np.where(_structured_gain(L) >= 1, delays(L, omega), np.inf)
 
     disk = _least(lambda w: alpha(gain(w)), omega, alpha(L))

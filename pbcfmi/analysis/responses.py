@@ -31,7 +31,7 @@ class Response:
 
     @property
     def phase(self) -> Array:
-        """In degrees, with no jumps. A loop gain's starts at or below 90."""
+        """The phase in degrees, with no jumps. That of a loop gain starts at or below 90."""
         phase = np.degrees(np.unwrap(np.angle(self.values)))
         return phase - 360 * (self.title == LOOP_GAIN and phase[0] > 90)
 
@@ -59,7 +59,10 @@ def between(
 
 
 def overview(model: SmallSignal) -> list[Response]:
-    """The loop gains, and those of output impedance, line rejection and set-point that it has."""
+    """Return the loop gains, the output impedance, the line rejection and the set-point response.
+
+    Those for which the plant has no input are left out.
+    """
     plant = model.loop.setup.plant
     found = [between(model, added(u), u, LOOP_GAIN) for u in list(plant.controls)[:_MOST_LOOPS]]
     first = next(iter(plant.setpoints))
@@ -80,7 +83,7 @@ def overview(model: SmallSignal) -> list[Response]:
 
 
 def _grid(model: SmallSignal, zeros: Array) -> Array:
-    """In Hz, from well below the slowest pole to just below Nyquist's frequency."""
+    """Return frequencies in Hz, from well below the slowest pole to just below Nyquist's."""
     near, top = frequencies(model.opened, [zeros]) / (2 * np.pi), 0.49 / model.h
     bottom = 10.0 ** np.floor(np.log10(min(10 * near[0], 1e-4 * top, 1.0)))
     spread = bottom * 10 ** np.arange(0, np.log10(top / bottom), 1 / 40)

@@ -1,6 +1,6 @@
 """The loop as it is run, sampled, held and delayed, near an equilibrium."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,17 +8,17 @@ from scipy.linalg import expm, matrix_balance
 
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium
-from pbcfmi.control.law import Point
-from pbcfmi.control.sampled.linearised import linearised
-from pbcfmi.core.timing import Array
-from pbcfmi.plants.form import slope, whitening
+from pbcfmi.control.linearised import LinearisedController
+from pbcfmi.control.signals import SteadyState
+from pbcfmi.core.timing import Array, Matrix, Vector
+from pbcfmi.plants.model import whitening
 
 STABLE_BELOW = 1 + 1e-11  # rounding leaves a pole at exactly 1 a little to either side
 
 
 @dataclass(frozen=True)
 class Opened:
-    """Opened at the plant's input u, in the delta form. With a force f on M dz/dt and set-points r:
+    """The loop, opened at the plant's input u. With a force f on M dz/dt and the set-points r:
 
     next x − x = A x + B u + B_f f + B_r r,      the control that reaches the plant = C x + D_r r
 
@@ -46,46 +46,67 @@ class Opened:
         return float(np.abs(1 + np.linalg.eigvals(matrix_balance(change)[0])).max())
 
 
-def opened(
-    loop: ClosedLoop, at: Equilibrium, h: float, moves: Sequence[Sequence[Mapping[str, Array]]] = ()
-) -> Opened:
-    """`moves` has for each set-point, and in that for each station, the slopes of its design."""
-    assert at.v is not None and at.xi is not None
-    n, m, delay, parts, xi = len(at.z), len(at.u), loop.setup.delay, [], at.xi
-    for k, (diagram, belief) in enumerate(zip(loop.setup.diagrams, loop.beliefs, strict=True)):
-        i, j = belief.station.states, belief.station.controls
-        own_xi, xi = np.split(xi, [len(diagram.law.continuous(belief).start)])
-        point = Point(at.z[i], at.u[j], at.v[j], own_xi)
-        parts.append((i, j, linearised(diagram, belief, point, h, [move[k] for move in moves])))
-    first = 2 * n + delay * m
-    total = first + sum(len(matrix) - len(j) for _, j, matrix in parts)
-    width = total + len(moves)
-    step, u = np.zeros((total, width)), np.zeros((m, width))
-    for i, j, matrix in parts:
-        own = list(range(first, first := first + len(matrix) - len(j)))
-        reads = [*i, *(n + k for k in i), *own, *range(total, width)]
-        u[np.ix_(j, reads)], step[np.ix_(own, reads)] = matrix[: len(j)], matrix[len(j) :]
-    queue = np.vstack([np.eye(delay * m, width, 2 * n), u])
-    step[2 * n : 2 * n + delay * m] = queue[m:]
+class SampledLoop:
+    """The loop's linearisation at an equilibrium, for any step.
 
-    F, mean_rate = slope(loop.model, at.z, at.u), _mean_rate(loop, at, h)
-    B_f = np.vstack([h * mean_rate, mean_rate, np.zeros((total - 2 * n, n))])
-    A = step[:, :total] - np.diag(np.arange(total) >= n)
-    A[:, :n] += B_f @ F
-    B = B_f @ loop.model.g(at.z)
-    return Opened(h, A, B, queue[:m, :total], B_f, step[:, total:], queue[:m, total:])
+    `moves` has for each station, and in that for each set-point, the derivative of its controller's
+    numbers by that set-point.
+    """
 
+    def __init__(
+        self, loop: ClosedLoop, at: Equilibrium, moves: Sequence[Sequence[Vector]] = ()
+    ) -> None:
+        z, v, x = at.point
+        self._loop, self._setpoints = loop, len(moves[0]) if moves else 0
+        self._F, self._g = loop.model.jacobians(z, at.u)
+        self._controllers = []
+        states = np.split(x, np.cumsum(list(map(len, loop.controllers.starts)))[:-1])
+        for k, (diagram, own) in enumerate(
+            zip(loop.setup.diagrams, loop.nominal_models, strict=True)
+        ):
+            i, j = own.station.states, own.station.controls
+            steady = SteadyState(z[i], at.u[j], v[j], states[k], own.e)
+            self._controllers.append(
+                LinearisedController(diagram, own, steady, moves[k] if moves else ())
+            )
 
-def _mean_rate(loop: ClosedLoop, at: Equilibrium, h: float) -> Array:
-    """The matrix from M dz/dt at the start of a step to the mean of dz/dt over it."""
-    n, W = len(at.z), whitening(loop.model)
-    generator = np.zeros((2 * n, 2 * n))
-    generator[:n] = np.hstack([h * W @ slope(loop.model, at.z, at.u) @ W.T, np.eye(n)])
-    return W.T @ expm(generator)[:n, n:] @ W
+    def opened(self, h: float) -> Opened:
+        (n, m), waiting = self._g.shape, self._loop.setup.delay * self._g.shape[1]
+        stations = [own.station for own in self._loop.nominal_models]
+        matrices = [controller.matrix(h) for controller in self._controllers]
+        size = 2 * n + waiting + sum(map(len, matrices)) - m
+
+        # The rows of the next x, and those of the new control, by x and by the set-points.
+        width, first = size + self._setpoints, 2 * n + waiting
+        following, u = np.zeros((size, width)), np.zeros((m, width))
+        for station, matrix in zip(stations, matrices, strict=True):
+            i, j = station.states, station.controls
+            own = list(range(first, first + len(matrix) - len(j)))
+            reads = [*i, *(n + k for k in i), *own, *range(size, width)]
+            u[np.ix_(j, reads)], following[np.ix_(own, reads)] = np.split(matrix, [len(j)])
+            first += len(own)
+        # The new control joins the end of the queue, and the plant gets the one at its head.
+        applied, following[2 * n : 2 * n + waiting] = np.split(
+            np.vstack([np.eye(waiting, width, 2 * n), u]), [m]
+        )
+
+        mean_rate = self._mean_rate(h)
+        B_f = np.vstack([h * mean_rate, mean_rate, np.zeros((size - 2 * n, n))])
+        A = following[:, :size] - np.diag(np.arange(size) >= n)
+        A[:, :n] += B_f @ self._F
+        C, D_r = np.split(applied, [size], axis=1)
+        return Opened(h, A, B_f @ self._g, C, B_f, following[:, size:], D_r)
+
+    def _mean_rate(self, h: float) -> Matrix:
+        """Return the matrix from M dz/dt at the start of a step to the mean of dz/dt over it."""
+        n, W = len(self._F), whitening(self._loop.model)
+        generator = np.zeros((2 * n, 2 * n))
+        generator[:n] = np.hstack([h * W @ self._F @ W.T, np.eye(n)])
+        return W.T @ expm(generator)[:n, n:] @ W
 
 
 def largest_stable_step(radius: Callable[[float], float], h: float, longest: float) -> float | None:
-    """The edge of stability nearest to h, to 0.1 %; `longest` if there is none up to that."""
+    """Return the edge of stability nearest to h, to 0.1 %, or `longest` if there is none so far."""
     stable, unstable = h, h
     if radius(h) < STABLE_BELOW:
         while radius(unstable := min(1.5 * stable, longest)) < STABLE_BELOW:

@@ -1,22 +1,26 @@
 """The sampled loop near its equilibrium, between named signals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pbcfmi.analysis import sampled
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium
 from pbcfmi.analysis.margins import transfer
-from pbcfmi.core.timing import Array
+from pbcfmi.analysis.sampled import Opened, SampledLoop
+from pbcfmi.control.diagram import Diagram
+from pbcfmi.control.nominal import Nominal
+from pbcfmi.core.timing import Array, Matrix, Values, Vector
+from pbcfmi.core.tracing.trees import flat
 from pbcfmi.core.units import family
-from pbcfmi.plants.form import balance, mass
-from pbcfmi.plants.model import named_point
+from pbcfmi.plants.model import state_scales
+from pbcfmi.plants.plant import model_of, named_point
 
 
 def added(control: str) -> str:
-    """The input that is added to a control on its way into the plant."""
+    """Name the input that is added to a control on its way into the plant."""
     return f"{control}_added"
 
 
@@ -30,7 +34,7 @@ class SmallSignal:
 
     @cached_property
     def inputs(self) -> dict[str, str]:
-        """Name to unit: the plant's inputs, the set-points, and what is added to the controls."""
+        """The unit of each input of the plant, each set-point and each addition to a control."""
         plant = self.loop.setup.plant
         units = {name: unit for name, (_, unit) in plant.inputs.items()}
         units |= {f"{name}_ref": unit for name, (_, unit) in plant.setpoints.items()}
@@ -42,15 +46,15 @@ class SmallSignal:
         return {**plant.states, **plant.outputs, **dict.fromkeys(plant.controls, "")}
 
     @cached_property
-    def opened(self) -> sampled.Opened:
-        moves = [self._move(name) for name in self.loop.setup.plant.setpoints]
-        return sampled.opened(self.loop, self.at, self.h, moves)
+    def opened(self) -> Opened:
+        by_setpoint = map(self._controllers_by, self.loop.setup.plant.setpoints)
+        return SampledLoop(self.loop, self.at, list(zip(*by_setpoint, strict=True))).opened(self.h)
 
     @cached_property
-    def matrices(self) -> tuple[Array, Array, Array, Array]:
+    def matrices(self) -> tuple[Matrix, Matrix, Matrix, Matrix]:
         loop, plant, n = self.opened, self.loop.setup.plant, len(self.at.z)
         B = np.hstack([loop.B_f @ self.forces, loop.B_r + loop.B @ loop.D_r, loop.B])
-        by_state, by_input = self._output_slopes()
+        by_state, by_input = self._output_jacobians()
         C = np.vstack([np.vstack([np.eye(n), by_state]) @ np.eye(n, len(loop.A)), loop.C])
         D, first = np.zeros((len(C), B.shape[1])), len(plant.inputs)
         D[n : n + len(by_input), :first] = by_input
@@ -58,17 +62,10 @@ class SmallSignal:
         return loop.closed, B, C, D
 
     @cached_property
-    def forces(self) -> Array:
-        """The slope of M dz/dt by each of the plant's inputs."""
-        plant, actual, (z, u) = self.loop.setup.plant, self.loop.actual, (self.at.z, self.at.u)
-        columns = np.zeros((len(z), len(plant.inputs)))
-        for k, name in enumerate(plant.inputs):
-            nudge = self.perturbation(actual[name], plant.inputs[name][1])
-            above, below = (
-                plant.matrices({**actual, name: actual[name] + d}) for d in (nudge, -nudge)
-            )
-            columns[:, k] = (balance(above, z, u) - balance(below, z, u)) / (2 * nudge)
-        return columns
+    def forces(self) -> Matrix:
+        """The Jacobian of f by the plant's inputs."""
+        plant, at = self.loop.setup.plant, self.at
+        return self._by_inputs(lambda p: model_of(plant, p).f(at.z, at.u), len(at.z))
 
     def channel(self, source: str, signal: str) -> tuple[Array, Array, Array, float]:
         """Return A, B, C and D from one input to one output."""
@@ -89,38 +86,44 @@ class SmallSignal:
         A, B, C, _ = self.opened_at(control)
         return transfer(A, B, C, self.h)(omega)[:, 0, 0]
 
-    def _move(self, name: str) -> list[dict[str, Array]]:
-        """The slopes of each station's design by a set-point."""
-        setup, believed = self.loop.setup, self.loop.believed
-        nudge = self.perturbation(believed[name], setup.plant.setpoints[name][1])
-        ends = [setup.beliefs({**believed, name: believed[name] + d}) for d in (nudge, -nudge)]
-        moves = []
-        for diagram, *beliefs in zip(setup.diagrams, *ends, strict=True):
-            above, below = map(diagram.design, beliefs)
-            moves.append({k: np.subtract(above[k], below[k]) / (2 * nudge) for k in above})
-        return moves
+    # A user's matrices, outputs and operating point may be any Python code. So the derivatives by
+    # inputs and set-points are central differences.
 
-    def _output_slopes(self) -> tuple[Array, Array]:
-        """By the states, and by the plant's inputs."""
+    def _by_inputs(self, function: Callable[[Values], Vector], size: int) -> Matrix:
+        actual, inputs = self.loop.actual, self.loop.setup.plant.inputs
+        columns = np.zeros((size, len(inputs)))
+        for k, (name, (_, unit)) in enumerate(inputs.items()):
+            step = self.perturbation(actual[name], unit)
+            above, below = (function({**actual, name: actual[name] + d}) for d in (step, -step))
+            columns[:, k] = (above - below) / (2 * step)
+        return columns
+
+    def _controllers_by(self, setpoint: str) -> list[Vector]:
+        """Return the derivative of each station's controller, as a flat vector, by a set-point."""
+        setup, values = self.loop.setup, self.loop.nominal
+        step = self.perturbation(values[setpoint], setup.plant.setpoints[setpoint][1])
+        above, below = (
+            setup.nominal_models({**values, setpoint: values[setpoint] + d}) for d in (step, -step)
+        )
+
+        def difference(diagram: Diagram, *ends: Nominal) -> Vector:
+            high, low = (flat(diagram.controller(end, small_signal=True)) for end in ends)
+            return (high - low) / (2 * step)
+
+        return list(map(difference, setup.diagrams, above, below))
+
+    def _output_jacobians(self) -> tuple[Matrix, Matrix]:
+        """Return those by the states and by the plant's inputs."""
         plant, z, actual = self.loop.setup.plant, self.at.z, self.loop.actual
-        M = mass(self.loop.model).diagonal()
 
-        def slope(nudge: float, dz: Array, name: str | None = None) -> Array:
-            ends = []
-            for d in (nudge, -nudge):
-                values = {**actual, name: actual[name] + d} if name else actual
-                named = plant.output_values(values, z + d * dz)
-                ends.append(np.array([named[output] for output in plant.outputs]))
-            return (ends[0] - ends[1]) / (2 * nudge)
+        def outputs(p: Values, z: Vector) -> Vector:
+            named = plant.output_values(p, z)
+            return np.array([named[name] for name in plant.outputs], dtype=float)
 
-        by_state = list(map(slope, 1e-5 * np.sqrt(M @ z**2 / M), np.eye(len(z))))
-        by_input = [
-            slope(self.perturbation(actual[n], u), 0 * z, n) for n, (_, u) in plant.inputs.items()
-        ]
-        count = len(plant.outputs)
-        return np.reshape(by_state, (len(z), count)).T, np.reshape(
-            by_input, (len(by_input), count)
-        ).T
+        steps = 1e-5 * state_scales(self.loop.model, z)
+        changes = [outputs(actual, z + dz) - outputs(actual, z - dz) for dz in np.diag(steps)]
+        by_input = self._by_inputs(lambda p: outputs(p, z), len(plant.outputs))
+        return np.transpose(changes) / (2 * steps), by_input
 
     def perturbation(self, value: float, unit: str) -> float:
         """Return a step that is small beside the value, or beside the signals of its unit."""

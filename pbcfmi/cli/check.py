@@ -9,7 +9,7 @@ from pbcfmi.analysis.certificate import NONE, UNSTABLE
 from pbcfmi.cli.options import scenario_and_changes
 from pbcfmi.core.storage import json_bytes
 from pbcfmi.core.units import family, show
-from pbcfmi.plants.model import Plant
+from pbcfmi.plants.plant import Plant
 from pbcfmi.results import tables
 from pbcfmi.results.verdict import gains_line, plant_answer
 from pbcfmi.scenario.quantities import units_of
@@ -46,7 +46,7 @@ def _rest_rows(scenario: Scenario, rows: Sequence[Mapping[str, Any]]) -> tables.
         ["from", *(f"{name} at rest" if name == shown[0] else name for name in shown), "stable?"]
     ]
     for row in rows:
-        point, wanted = row["equilibrium"] or {}, scenario.believed.at(row["time"])
+        point, wanted = row["equilibrium"] or {}, scenario.nominal.at(row["time"])
         sizes = {unit: 0.0 for unit in map(family, units.values())}
         for name, value in point.items():
             sizes[family(units[name])] = max(sizes[family(units[name])], abs(value))
@@ -89,7 +89,7 @@ def _step_line(scenario: Scenario, step: float | None) -> str:
 def _notes(scenario: Scenario, found: Mapping[str, Any]) -> Iterator[str]:
     yield "Certificates are proofs for the continuous loop, and --details gives their terms."
     yield "Margins and the step are for the sampled loop, linearised where it rests."
-    if any(law.estimator_rate for law in scenario.laws):
+    if any(law.estimator_bandwidth for law in scenario.laws):
         yield "With the estimator, the proof covers errors in constant sources only."
     if found["designed_gains"]:
         yield gains_line(found["designed_gains"])

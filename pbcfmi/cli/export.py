@@ -7,8 +7,6 @@ from pathlib import Path
 import pbcfmi
 from pbcfmi.cli.options import scenario_and_changes
 from pbcfmi.core.errors import InputError
-from pbcfmi.export.c.export import export_c
-from pbcfmi.export.native.export import export_fmu
 
 _SUFFIXES = {"ssp": (".ssp",), "fmu": (".fmu",), "c": ("", ".c", ".h")}
 
@@ -17,10 +15,10 @@ def main(options: argparse.Namespace) -> None:
     _check_flags(options)
     given = scenario_and_changes(options) | {"out": options.out, "exporter": options.exporter}
     if options.kind == "c":
-        paths, proof = export_c(**given, single=options.float32)
+        paths, proof = pbcfmi.export_c(**given, float32=options.float32)
         print(proof)
     elif options.kind == "fmu":
-        paths = export_fmu(**given, fmi=options.fmi, platforms=options.platform)
+        paths = pbcfmi.export_fmu(**given, fmi=options.fmi, platforms=options.platform)
     else:
         paths = [pbcfmi.export_ssp(**given, platforms=options.platform)]
     print(f"Wrote {', '.join(map(str, paths))}.")

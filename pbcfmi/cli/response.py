@@ -3,19 +3,20 @@
 import argparse
 from pathlib import Path
 
+import pbcfmi
 from pbcfmi.cli.options import scenario_and_changes
 from pbcfmi.results import tables
-from pbcfmi.workflows.response.response import write_responses
 
 
 def main(options: argparse.Namespace) -> None:
     out = options.out or Path("results", f"{Path(options.scenario).stem}-response")
-    written = write_responses(
+    written = pbcfmi.response(
         **scenario_and_changes(options),
         out=out,
-        ports=(options.source, options.signal),
+        source=options.source,
+        signal=options.signal,
         time=options.time,
-        measuring=options.measure,
+        measure=options.measure,
         exporter=options.exporter,
     )
     if written.margins:

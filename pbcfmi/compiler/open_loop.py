@@ -11,8 +11,9 @@ from pbcfmi.cosim.archive import Archive
 from pbcfmi.cosim.fmu import FmuSlave
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.system import Port, System
-from pbcfmi.plants.form import per_mass
-from pbcfmi.plants.model import Plant, defaults, start_name
+from pbcfmi.plants.model import per_mass
+from pbcfmi.plants.names import start_name
+from pbcfmi.plants.plant import Plant, defaults
 
 _CLOCK = Clock(0.0, 0.02, 1e-4)
 _TOLERANCE = 1e-5  # of each state's range

@@ -1,98 +1,103 @@
-"""The one form in which every continuous law is given."""
+"""A control law in continuous time, which the analysis and the averaged solution use."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
-from pbcfmi.control.belief import Belief
-from pbcfmi.core.timing import Array
-from pbcfmi.plants.model import Station
+from pbcfmi.control.saturation import Saturation, Tanh
+from pbcfmi.control.signals import Design, Signals
+from pbcfmi.core.timing import Matrix, Vector
+from pbcfmi.core.tracing import Function
+from pbcfmi.core.tracing.trees import Setting
 
-IDENTITY, TANH, CLIP = range(3)
-"""The shapes of w."""
+
+class ContinuousLaw:
+    """v = output(x),   u = w(v),   dx/dt = derivative(x), with the law's own state x.
+
+    A subclass is a dataclass of its gains, so that those can be swapped for symbols.
+    """
+
+    def derivative_gain(self, design: Design) -> Matrix | None:
+        """Return D = −∂v/∂(dz/dt), or None if v does not depend on dz/dt."""
+        return None
+
+    def start(self, design: Design) -> Vector:
+        """Return the first x."""
+        raise NotImplementedError
+
+    def output(self, x: Vector, signals: Signals) -> Vector:
+        raise NotImplementedError
+
+    def saturation(self, design: Design) -> Saturation:
+        raise NotImplementedError
+
+    def derivative(self, x: Vector, signals: Signals, clipped: Vector) -> Vector:
+        """Return dx/dt. `clipped` is w(v) − v, for anti-windup."""
+        raise NotImplementedError
+
+    def integrator_gains(self, x: Vector, signals: Signals) -> Matrix:
+        """Return ∂v/∂x, with zeros for the states that cannot wind up."""
+        return self.state_gains(x, signals)
+
+    def state_gains(self, x: Vector, signals: Signals) -> Matrix:
+        """Return ∂v/∂x."""
+        return Function(lambda x: [self.output(x, signals)], len(x)).linearised(x)[1][0][0]
 
 
 @dataclass(frozen=True)
-class Continuous:
-    """Every law in one form, with states ξ:
+class PassiveLaw(ContinuousLaw):
+    """The passivity-based PID with leakage:
 
-    v     = v_0 + K (z − z*) + C ξ − D dz/dt,      u = w(v)
-    dξ/dt = A ξ + B (z − z*) + H dz/dt + W (u − v) − Λ (w(C_s ξ) − u*)
+        y     = Gᵀ (z − z*)
+        u     = w(s − K_P y − K_D dy/dt)
+        ds/dt = −K_I (y + K_L (w(s) − u*))
 
-    A row of `w` is (shape, lowest, highest, λ, u_0) for one control.
+    Its state x is s, followed by the filtered dy/dt if there is a filter.
     """
 
-    z: Array
-    u: Array
-    w: Array
-    v_0: Array
-    start: Array
-    K: Array
-    C: Array
-    D: Array
-    A: Array
-    B: Array
-    H: Array
-    W: Array
-    Lambda: Array
-    C_s: Array
+    K_P: Setting[Matrix]
+    K_I: Setting[Matrix]
+    K_D: Setting[Matrix]
+    K_L: Setting[Matrix]
+    steepness: Setting[float | None]
+    """λ in the saturation w. With None, the control has no limits."""
+    tau: Setting[float]
+    """The time constant of the filter on dy/dt, in s."""
+    is_filtered: bool
+    G: Matrix | None
+    """With None, it is ∂f/∂u at the operating point, which makes y the passive output."""
 
-    @classmethod
-    def of(cls, belief: Belief, w: Array, start: Array, **given: Array) -> "Continuous":
-        """With zeros for all that is not given."""
-        return cls(
-            belief.z, belief.u, w, start=start, **_zeros(len(belief.z), len(w), len(start)) | given
-        )
+    def derivative_gain(self, design: Design) -> Matrix | None:
+        return None if self.is_filtered else self.K_D @ self.output_matrix(design).T
 
-    @classmethod
-    def join(
-        cls, parts: Sequence["Continuous"], stations: Sequence[Station], n: int
-    ) -> "Continuous":
-        """The laws of all stations as one, on the plant's n states."""
-        if len(parts) == 1 and len(parts[0].z) == n:
-            return parts[0]
-        m, ends = sum(len(p.u) for p in parts), np.cumsum([len(p.start) for p in parts])
-        whole = _zeros(n, m, ends[-1]) | {
-            "z": np.zeros(n),
-            "u": np.zeros(m),
-            "start": np.zeros(ends[-1]),
-        }
-        whole["w"] = np.zeros((m, 5))
-        for part, station, end in zip(parts, stations, ends, strict=True):
-            places = {
-                "n": station.states,
-                "m": station.controls,
-                "q": range(end - len(part.start), end),
-                "5": range(5),
-            }
-            for name, axes in _AXES.items():
-                whole[name][np.ix_(*(places[axis] for axis in axes))] = getattr(part, name)
-        return cls(**whole)
+    def output_matrix(self, design: Design) -> Matrix:
+        if self.G is not None:
+            return self.G
+        return design.model.jacobians(design.z_star, design.u_star)[1]
 
-    def flat(self) -> Array:
-        return np.concatenate([getattr(self, f.name).ravel() for f in fields(self)])
+    def start(self, design: Design) -> Vector:
+        if self.is_filtered:
+            return np.concatenate([design.u_star, np.zeros(len(design.u_star))])
+        return design.u_star
 
-    def shape(self, v: Array) -> tuple[Array, Array]:
-        """w(v) and its slope."""
-        kind, low, high, steepness, u_0 = self.w.T
-        half, tanh = (high - low) / 2, np.tanh(steepness * v - u_0)
-        plain = np.where(kind == CLIP, np.clip(v, low, high), v)
-        u = np.where(kind == TANH, half * tanh + (high + low) / 2, plain)
-        return u, np.where(kind == TANH, half * steepness * (1 - tanh * tanh), plain == v)
+    def output(self, x: Vector, signals: Signals) -> Vector:
+        G, (s, filtered) = self.output_matrix(signals), np.split(x, [len(self.K_P)])
+        y = G.T @ (signals.z - signals.z_star)
+        y_rate = filtered if self.is_filtered else G.T @ signals.z_rate
+        return s - self.K_P @ y - self.K_D @ y_rate
 
-    def unshape(self, u: Array) -> Array:
-        """The v at which w gives u, for a u strictly within its limits."""
-        kind, low, high, steepness, u_0 = self.w.T
-        share = np.where(kind == TANH, (2 * u - high - low) / (high - low), 0.0)
-        return np.where(kind == TANH, (np.arctanh(share) + u_0) / steepness, u)
+    def saturation(self, design: Design) -> Saturation:
+        if self.steepness is None:
+            return Saturation()
+        return Tanh(design.low, design.high, design.u_star, self.steepness)
 
+    def derivative(self, x: Vector, signals: Signals, clipped: Vector) -> Vector:
+        G, (s, filtered) = self.output_matrix(signals), np.split(x, [len(self.K_P)])
+        y, w = G.T @ (signals.z - signals.z_star), self.saturation(signals)
+        s_rate = -self.K_I @ (y + self.K_L @ (w(s) - signals.u_star))
+        if not self.is_filtered:
+            return s_rate
+        return np.concatenate([s_rate, (G.T @ signals.z_rate - filtered) / self.tau])
 
-_AXES = {"z": "n", "u": "m", "w": "m5", "v_0": "m", "start": "q", "K": "mn", "C": "mq", "D": "mn"}
-_AXES |= {"A": "qq", "B": "qn", "H": "qn", "W": "qm", "Lambda": "qm", "C_s": "mq"}
-
-
-def _zeros(n: int, m: int, q: int) -> dict[str, Array]:
-    size = {"n": n, "m": m, "q": q}
-    optional = {name: axes for name, axes in _AXES.items() if name not in ("z", "u", "w", "start")}
-    return {name: np.zeros([size[axis] for axis in axes]) for name, axes in optional.items()}
+    def integrator_gains(self, x: Vector, signals: Signals) -> Matrix:
+        return np.eye(len(self.K_P), len(x))

@@ -18,7 +18,10 @@ _uniform = caller(types.float64, (types.int64,))
 
 @kernel
 def _sense(t: float, h: float, io: Any, memory: Any) -> int:
-    """`memory` holds n, the generator's function and state, then (noise, resolution) pairs."""
+    """Add noise to each signal, and round it to the sensor's resolution.
+
+    `memory` holds n, the generator's function and state, then (noise, resolution) pairs.
+    """
     n, draw, state = numba.carray(memory, 3, np.int64)
     settings = numba.carray(memory, 3 + 2 * n, np.float64)
     for k in range(n):
@@ -57,7 +60,7 @@ class Sensor(KernelSlave):
 
 @kernel
 def _shift(t: float, h: float, io: Any, memory: Any) -> int:
-    """`memory` holds the number of signals, the queue's length, and the queue."""
+    """Move a queue on by one sample. `memory` holds the signals' count, its length and itself."""
     m, length = numba.carray(memory, 2, np.float64)
     queue = numba.carray(memory, 2 + int(length), np.float64)[2:]
     m = int(m)
@@ -69,14 +72,14 @@ def _shift(t: float, h: float, io: Any, memory: Any) -> int:
 
 
 def delay(names: Sequence[str], samples: int, start: Array) -> Slave:
-    """Gives each input back `samples` later, and `start` until then."""
+    """Return a slave that gives each input back `samples` later, and `start` until then."""
     memory = np.concatenate([[len(names), len(names) * samples], np.tile(start, samples)])
     return KernelSlave(_shift, memory, names, names)
 
 
 @kernel
 def _modulate(t: float, h: float, io: Any, memory: Any) -> int:
-    """`memory` holds the carrier's delay, in periods."""
+    """Turn a duty cycle into a gate's instants. `memory` holds the carrier's delay, in periods."""
     duty, shift = min(max(io[0], 0.0), 1.0), numba.carray(memory, 1, np.float64)[0]
     on, off = (shift + 0.5 * (1.0 - duty)) % 1.0, (shift + 0.5 * (1.0 + duty)) % 1.0
     first, second = t + min(on, off) * h, t + max(on, off) * h
@@ -90,7 +93,10 @@ def _modulate(t: float, h: float, io: Any, memory: Any) -> int:
 
 
 def pwm(name: str, duty: str, shift: float) -> Slave:
-    """Centre-aligned, one period a step. With no `shift`, samples fall midway between two pulses.
+    """Return a centre-aligned modulator with one period in each step.
+
+    With no `shift`, the samples fall midway between two pulses.
+
 
     Its outputs are the level at the sample, the two instants at which that flips, and the duty.
     """

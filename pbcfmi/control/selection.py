@@ -5,13 +5,16 @@ from typing import Any
 
 from pbcfmi.core.errors import UnknownKeyError, suggest
 from pbcfmi.core.nested import flatten
-from pbcfmi.plants.model import Station
+from pbcfmi.plants.plant import Station
 
 
 def select(
     table: Mapping[str, Any], title: str, own: Sequence[str], known: Sequence[str], station: Station
 ) -> Iterator[tuple[str, int, Any]]:
-    """Each key in full, a place in `own`, and the value. `known` are those of all stations.
+    """Return each of the station's keys in full, with its place in `own` and its value.
+
+    `known` are the names of all stations.
+
 
     A key may leave out the station's name, or an array's index to mean every element.
     """

@@ -12,15 +12,12 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.dispatcher import Dispatcher
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Division by zero gives inf, which the master reports, and no exception.
 _OPTIONS = {"error_model": "numpy"}
-_PORTABLE: set[Callable[..., Any]] = set()
-
-VECTOR, MATRIX, INDICES = types.float64[::1], types.float64[:, ::1], types.int64[::1]
 
 
 def inline(function: F) -> F:
@@ -33,24 +30,9 @@ def helper(function: F) -> F:
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def portable(function: F) -> F:
-    """A helper that stays plain Python too, for numbers that Numba does not know."""
-    _PORTABLE.add(function)
-    return register_jitable(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
-
-
-def name_of(loader: Callable[[], Any]) -> str:
-    return f"{loader.__module__}:{loader.__name__}"
-
-
-def compiled(*argument_types: Any) -> Callable[[Callable[..., Any]], Callable[[], Any]]:
-    """Decorate a function into a loader that returns its compiled form."""
-    return lambda function: _loader(function, numba.njit, argument_types)
-
-
 def callback(signature: Any) -> Callable[[Callable[..., Any]], Callable[[], Any]]:
-    """Like `compiled`, for a function with a C address."""
-    return lambda function: _loader(function, numba.cfunc, signature)
+    """Decorate a function into a loader that returns its compiled form, which has a C address."""
+    return lambda function: _loader(function, signature)
 
 
 kernel = callback(
@@ -59,7 +41,7 @@ kernel = callback(
 """For a slave's `step(t, h, io, memory) -> status`."""
 
 
-def _loader(function: Callable[..., Any], compiler: Any, signature: Any) -> Callable[[], Any]:
+def _loader(function: Callable[..., Any], signature: Any) -> Callable[[], Any]:
     @functools.cache
     def load() -> Any:
         # Numba watches only the function's own file, but its name is part of the cache's key.
@@ -69,12 +51,12 @@ def _loader(function: Callable[..., Any], compiler: Any, signature: Any) -> Call
         function.__qualname__ += f"_{zlib.crc32(sources):08x}"
         try:
             try:
-                return compiler(signature, cache=True, **_OPTIONS)(function)
+                return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
             except Exception:  # a damaged entry fails in many ways; recompile() drops it
                 numba.njit(cache=True)(function).recompile()
-                return compiler(signature, cache=True, **_OPTIONS)(function)
+                return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
         except (OSError, RuntimeError):  # nowhere to keep a cache
-            return compiler(signature, **_OPTIONS)(function)
+            return numba.cfunc(signature, **_OPTIONS)(function)
 
     load.__module__, load.__name__ = function.__module__, function.__name__
     return load
@@ -84,7 +66,6 @@ def _files(module: str) -> set[Path]:
     """Of a module, and of those whose compiled helpers it uses."""
     names = vars(sys.modules[module])
     used = {it.py_func.__module__ for it in names.values() if isinstance(it, Dispatcher)}
-    used |= {it.__module__ for it in _PORTABLE if names.get(it.__name__) is it}
     return {Path(names["__file__"])}.union(*map(_files, used - {module}))
 
 

@@ -1,15 +1,15 @@
-"""The stepping loop, compiled once for any number of slaves and connections.
+"""The records on which the master's loop works. The loop itself is in loop.c.
 
 Every signal lives in one array, `values`. A slave owns a stretch of it: inputs, then outputs.
 """
 
-from typing import Any
+import ctypes
+from collections.abc import Callable
+from functools import cache
 
-import numba
 import numpy as np
-from numba import types
 
-from pbcfmi.core.jit import INDICES, MATRIX, VECTOR, caller, compiled, inline
+from pbcfmi.core import native
 
 FUNCTION, FMI = range(2)
 """How a slave is called."""
@@ -39,164 +39,28 @@ RUN = np.dtype(
     ]
 )
 
-_i32, _i64, _f64 = types.int32, types.int64, types.float64
-_function = caller(_i32, (_f64, _f64, _i64, _i64))
-# As in FMI 3.0. A function of FMI 2.0 ignores the last arguments.
-_access = caller(_i32, (_i64,) * 5)
-_step = caller(_i32, (_i64, _f64, _f64, _i32, _i64, _i64, _i64, _i64))
 
+def bound(*arrays: np.ndarray) -> Callable[[int], int]:
+    """Return `advance(until)` of loop.c, for the arrays of its `System`, in their order there.
 
-@inline
-def _gather(slave: Any, links: Any, values: Any) -> None:
-    for link in range(slave.first_link, slave.last_link, 2):
-        values[links[link + 1]] = values[links[link]]
-
-
-@inline
-def _next_knot(slave: Any, table: Any, t: float) -> float:
-    """Move to the row that holds at t, and return when it ends."""
-    width = 2 + 2 * slave.targets
-    while table[slave.row + width] <= t:
-        slave.row += width
-    return table[slave.row + width]
-
-
-@inline
-def _apply_schedule(slave: Any, table: Any, links: Any, values: Any, t: float) -> None:
-    row = slave.row
-    if row != slave.row_applied or table[row + 1]:
-        slave.row_applied = row
-        for i in range(slave.targets):
-            change = table[row + 2 + slave.targets + i] * (t - table[row])
-            values[links[slave.first_target + i]] = table[row + 2 + i] + change
-
-
-@inline
-def _call(slave: Any, values: Any, flags: Any, t: float, h: float) -> bool:
-    """Set the inputs, step, and get the outputs. An FMI warning does not stop the run."""
-    inputs = np.int64(values.ctypes.data) + 8 * slave.first
-    outputs, n, m, c = inputs + 8 * slave.inputs, slave.inputs, slave.outputs, slave.instance
-    status = 0
-    if slave.kind == FUNCTION:
-        status = _function(slave.step, (t, h, inputs, c))
-    else:
-        if n:
-            status = _access(slave.setter, (c, slave.set_references, n, inputs, n))
-        if status < DISCARD:
-            at = np.int64(flags.ctypes.data)  # event, terminate, early return, time reached
-            flags[1] = 0
-            status = _step(slave.step, (c, t, h, 1, at, at + 8, at + 16, at + 24))
-            ends = status <= DISCARD and flags[1] != 0
-            if (status < DISCARD or ends) and m:
-                status = _access(slave.getter, (c, slave.get_references, m, outputs, m))
-            status = ENDED if ends and status <= DISCARD else status
-    slave.status = status
-    if status >= DISCARD:
-        return status == DUE
-    zero = 0.0
-    for i in range(slave.first + n, slave.first + n + m):
-        zero += values[i] - values[i]
-    if zero != 0.0:
-        slave.status = NOT_FINITE
-    return zero == 0.0
-
-
-@inline
-def _next_flip(values: Any, gate: int, now: float) -> float:
-    first, second = values[gate + 1], values[gate + 2]
-    return first if first > now else second if second > now else np.inf
-
-
-@inline
-def _log(run: Any, log: Any, logged: Any, values: Any, t: float) -> None:
-    log[run.rows, 0] = t
-    for i in range(len(logged)):
-        log[run.rows, i + 1] = values[logged[i]]
-    run.rows += 1
-
-
-@compiled(
-    numba.from_dtype(RUN)[::1],
-    numba.from_dtype(SLAVE)[::1],
-    *(VECTOR, INDICES, VECTOR, INDICES, INDICES, MATRIX, types.int64),
-)
-def advance(
-    runs: Any,
-    slaves: Any,
-    values: Any,
-    links: Any,
-    table: Any,
-    flags: Any,
-    logged: Any,
-    log: Any,
-    until: int,
-) -> int:
-    """Go on up to sample `until`. Returns the index of the slave that failed, or −1.
-
-    Sampled slaves come first in `slaves`, in the order in which they feed each other.
+    The caller keeps the arrays alive.
     """
-    run = runs[0]
-    for k in range(run.k, until):
-        run.k, last = k, k == run.steps
-        t = run.stop if last else run.start + k * run.step
-        end = run.stop if k + 1 >= run.steps else run.start + (k + 1) * run.step
-        held, resumed, run.sampled = run.jacobi and k > 0, run.sampled, 0
-        if held and not resumed:
-            for slave in slaves:
-                if slave.countdown == 0:
-                    _gather(slave, links, values)
+    _, slaves, *_, logged, _ = arrays
+    system = np.array([*(own.ctypes.data for own in arrays), len(slaves), len(logged)], np.int64)
+    # The lock of the interpreter stays taken, which spares a Python slave asking for it.
+    prototype = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int64)
+    advance = prototype(("advance", _library()))
+    return lambda until: advance(system.ctypes.data, until)
 
-        index = 0
-        while index < len(slaves) and slaves[index].sampled:
-            slave = slaves[index]
-            if slave.countdown == 0 and not resumed:
-                slave.countdown, slave.time = slave.every, t
-                if not held:
-                    _gather(slave, links, values)
-                _next_knot(slave, table, t)
-                _apply_schedule(slave, table, links, values, t)
-                if not _call(slave, values, flags, t, slave.every * run.step):
-                    return index
-            slave.countdown -= 1 - resumed
-            index += 1
 
-        logging = (run.to_log == 0 or last) and not resumed
-        run.to_log = run.log_every - 1 if logging else run.to_log - 1
-        if logging:
-            _log(run, log, logged, values, t)
-        if last:
-            break
-        if run.jacobi and not held and not resumed:
-            for i in range(index, len(slaves)):
-                _gather(slaves[i], links, values)
-
-        for i in range(index, len(slaves)):
-            slave = slaves[i]
-            if slave.countdown == 0:
-                slave.countdown = slave.every
-                if not run.jacobi:
-                    _gather(slave, links, values)
-            slave.countdown -= 1
-            # A slow slave takes its inputs early and steps late, so none sees its future.
-            steps = slave.countdown == 0 or end == run.stop
-            while (steps and slave.time < end) or slave.status == DUE:
-                now, knot = slave.time, _next_knot(slave, table, slave.time)
-                then = now if slave.status == DUE else min(end, knot)
-                for link in range(slave.first_gate, slave.last_gate, 2):
-                    then = min(then, _next_flip(values, links[link], now))
-                # Over a ramp, the middle value gives the input's exact mean.
-                _apply_schedule(slave, table, links, values, 0.5 * (now + then))
-                h = slave.every * run.step if slave.rigid else then - now
-                if not _call(slave, values, flags, now, h):
-                    return i
-                slave.time = then
-                flipped = False
-                for link in range(slave.first_gate, slave.last_gate, 2):
-                    if then == _next_flip(values, links[link], now) and then < end:
-                        level = 1.0 - values[links[link]]
-                        values[links[link]] = values[links[link + 1]] = level
-                        flipped = True
-                if flipped and logging:
-                    _log(run, log, logged, values, then)
-    run.k = until
-    return -1
+@cache
+def _library() -> ctypes.CDLL:
+    codes = {"FUNCTION": FUNCTION, "DISCARD": DISCARD, "ENDED": ENDED, "DUE": DUE}
+    named = (f"{name} = {code}" for name, code in (codes | {"NOT_FINITE": NOT_FINITE}).items())
+    lines = [f"enum {{ {', '.join(named)} }};"]
+    for name, record in {"Slave": SLAVE, "Run": RUN}.items():
+        kinds = {"f": "double", "i": "int64_t"}
+        members = (f"{kinds[record[field].kind]} {field};" for field in record.names or ())
+        lines.append(f"typedef struct {{ {' '.join(members)} }} {name};")
+    source = native.template(__package__, "loop.c")
+    return native.library(source.substitute(declarations="\n".join(lines)))

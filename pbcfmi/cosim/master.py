@@ -22,8 +22,22 @@ from pbcfmi.cosim.system import Port, System
 class Master:
     """Steps FMUs and Python slaves on a grid of `step` seconds. Ports are named "slave.port".
 
-    In "gauss-seidel" `order` each slave sees the newest outputs of those added before it.
-    In "jacobi" order all take their inputs before any steps.
+    Args:
+        step: The time between two samples, in s or as a text such as "50 us".
+        order: In "gauss-seidel" order, each slave sees the newest outputs of those added before
+            it. In "jacobi" order, all take their inputs before any steps.
+
+    Example:
+        >>> class Gain:
+        ...     inputs, outputs = ["x"], ["y"]
+        ...
+        ...     def step(self, t, h, x):
+        ...         return 2 * x
+        >>> master = Master(0.5)
+        >>> master.add("gain", Gain())
+        >>> master.drive("gain.x", [0, 1], [0, 3], interpolation="linear")
+        >>> master.run(1)["gain.y"].tolist()
+        [0.0, 3.0, 6.0]
     """
 
     def __init__(self, step: float | str, *, order: str = "gauss-seidel") -> None:

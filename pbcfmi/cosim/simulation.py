@@ -44,10 +44,9 @@ def simulate(
     simulation = _Simulation(system, clock, logged, jacobi)
     if every_step:
         simulation.runs["log_every"] = 1
-    advance = loop.advance()
     with ExitStack() as stack:
         simulation.initialise(stack)
-        return simulation.run(advance, sink)
+        return simulation.run(sink)
 
 
 class _Simulation:
@@ -130,12 +129,12 @@ class _Simulation:
             if status >= loop.DISCARD and not self._ends(index, np.empty((0, 1))):
                 raise self._failure(index)
 
-    def run(self, advance: Callable[..., int], sink: Callable[[Array], None]) -> float:
+    def run(self, sink: Callable[[Array], None]) -> float:
         clock, run, width = self.clock, self.runs[0], len(self.logged) + 1
         per_sample = 1 + 2 * sum(len(member.switched) for member in self.members.values())
         log = np.empty((max(_BLOCK_VALUES // width, 2 * per_sample), width))
         signals = (self.values, self.links, self.table, self.flags, self.logged)
-        arrays = (self.runs, self.slaves, *signals, log)
+        advance = loop.bound(self.runs, self.slaves, *signals, log)
         chunk, failed = 8, -1
         bar = tqdm(
             total=clock.steps + 1,
@@ -153,7 +152,7 @@ class _Simulation:
                 room = (len(log) - run["rows"]) // per_sample * run["log_every"]
                 began, count = time.perf_counter(), min(chunk, room, run["steps"] + 1 - run["k"])
                 with self._listening():
-                    failed = advance(*arrays, run["k"] + count)
+                    failed = advance(run["k"] + count)
                 for member in self.members.values():
                     member.slave.check_steps()
                 pace = (time.perf_counter() - began) / count

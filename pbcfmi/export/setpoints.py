@@ -1,27 +1,26 @@
-"""What each exported controller is told over a run."""
+"""What each exported controller is given over a run."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from pbcfmi.control.belief import beliefs
-from pbcfmi.control.sampled.diagram import Diagram
+from pbcfmi.control.diagram import Diagram
+from pbcfmi.control.nominal import nominal_models
 from pbcfmi.core.timing import Array, Curve, Values
 from pbcfmi.scenario.scenario import Scenario
 
 
 def setpoint_curves(scenario: Scenario, diagrams: Sequence[Diagram]) -> list[Curve]:
-    """A column for each of a diagram's targets. On a grid, some come from the power flow."""
-    plant, names = scenario.plant, [diagram.targets.names for diagram in diagrams]
+    """Return a column for each set-point of a diagram. On a grid, the power flow gives some."""
+    plant, names = scenario.plant, [diagram.setpoints.names for diagram in diagrams]
 
-    def told(values: Values) -> Array:
+    def given(values: Values) -> Array:
         if all(name in plant.setpoints for own in names for name in own):
             return np.array([values[name] for own in names for name in own])
-        now = beliefs(plant, [diagram.first.station for diagram in diagrams], values)
-        return np.concatenate(
-            [d.targets.conditions(b)[2] for d, b in zip(diagrams, now, strict=True)]
-        )
+        now = nominal_models(plant, [diagram.first.station for diagram in diagrams], values)
+        each = zip(diagrams, now, strict=True)
+        return np.concatenate([diagram.setpoints.values(own) for diagram, own in each])
 
-    whole, ends = scenario.believed.map(told), np.cumsum(list(map(len, names)))[:-1]
+    whole, ends = scenario.nominal.map(given), np.cumsum(list(map(len, names)))[:-1]
     columns = zip(np.hsplit(whole.values, ends), np.hsplit(whole.slopes, ends), strict=True)
     return [Curve(whole.times, values, slopes) for values, slopes in columns]

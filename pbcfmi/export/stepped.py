@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.control.belief import beliefs
-from pbcfmi.control.sampled.slave import flat, law_slave
+from pbcfmi.control.nominal import nominal_models
+from pbcfmi.control.slave import controller_slave
 from pbcfmi.core.errors import InputError, RunError, about
 from pbcfmi.core.timing import Clock, Curve
+from pbcfmi.core.tracing.trees import Template, flat
 from pbcfmi.cosim.slave import STEP
 from pbcfmi.scenario.loading import read_scenario
 from pbcfmi.scenario.scenario import Scenario
@@ -24,10 +25,20 @@ _EARLY = 1e-3
 
 
 def controller(scenario: Given, *, set: Mapping[str, Any] | None = None) -> "ScenarioController":
-    """The scenario's controller as a Python slave for `Master.add`, with its delay.
+    """Return the scenario's controller as a slave for `Master.add`, with its delay.
 
-    Its inputs are the measured states and `NAME_ref`, and its outputs the controls. A `NAME_ref`
-    that is left open follows the scenario. It starts afresh when time goes back.
+    Args:
+        scenario: A file, a bundled name, or a dict of the scenario's tables.
+        set: Changes to the scenario, by dotted keys such as "controller.K_P".
+
+    Returns:
+        A slave from the measured states and each `NAME_ref`, in SI, to the controls. A `NAME_ref`
+        that is left open follows the scenario. The slave starts afresh when time goes back.
+
+    Example:
+        >>> slave = controller("buck-load-step")
+        >>> slave.inputs, slave.outputs
+        (['i_L', 'v_C', 'v_C_ref'], ['u'])
     """
     read = read_scenario(scenario, set)
     if not (read.setup or read.own_controller):
@@ -67,10 +78,14 @@ class ScenarioController:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._chains, plant = scenario, list(stages(scenario)), scenario.plant
         self._diagrams = diagrams(scenario, scenario.delay) if scenario.setup else []
+        self._places = []
         for chain, diagram in zip(self._chains, self._diagrams, strict=False):
-            # A set-point from outside may change any entry of the design.
-            every = np.arange(len(flat(diagram.design(diagram.first))))
-            chain[0] = replace(chain[0], slave=law_slave(diagram, every))
+            # A set-point from outside may change any number that is not folded into the code.
+            scheduled = [int(name.strip("design[]")) for name in chain[0].driven]
+            self._places.append(
+                places := Template(diagram.controller(diagram.first), scheduled).places
+            )
+            chain[0] = replace(chain[0], slave=controller_slave(diagram, places, scenario.compiled))
         refs = [f"{name}_ref" for name in plant.setpoints]
         self.optional = [n for n in refs if self._diagrams or n in self._chains[0][0].driven]
         measured = [name for chain in self._chains for name in ports(scenario, chain)[0]]
@@ -90,8 +105,8 @@ class ScenarioController:
         told = {name.removesuffix("_ref"): given[name] for name in self.optional if name in given}
         changed, controls = None, dict[str, float]()
         if told:
-            believed = self._scenario.believed
-            scheduled = dict(zip(believed.names, _at(believed.curve, t, h), strict=True))
+            nominal = self._scenario.nominal
+            scheduled = dict(zip(nominal.names, _at(nominal.curve, t, h), strict=True))
             changed = tuple((scheduled | told).items())
         designs = self._designs(changed)
         for k, chain in enumerate(self._running):
@@ -108,12 +123,13 @@ class ScenarioController:
         now = [diagram.first for diagram in self._diagrams]
         if changed:
             with about("the set-points"):
-                values = {**self._scenario.believed.fixed, **dict(changed)}
-                now = beliefs(self._scenario.plant, [belief.station for belief in now], values)
+                values = {**self._scenario.nominal.fixed, **dict(changed)}
+                now = nominal_models(self._scenario.plant, [own.station for own in now], values)
         found = []
-        for (law, *_), diagram, belief in zip(self._chains, self._diagrams, now, strict=True):
-            names = list(law.slave.inputs)[len(belief.z) :]
-            pairs = zip(names, flat(diagram.design(belief)).tolist(), strict=True)
+        each = zip(self._chains, self._diagrams, now, self._places, strict=True)
+        for (law, *_), diagram, own, places in each:
+            names = list(law.slave.inputs)[len(own.states) :]
+            pairs = zip(names, flat(diagram.controller(own))[places].tolist(), strict=True)
             found.append({name: x for name, x in pairs if changed or name not in law.driven})
         return found
 

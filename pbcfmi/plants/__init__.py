@@ -4,7 +4,7 @@ from pbcfmi.plants.boost import Boost
 from pbcfmi.plants.buck import Buck, BuckBoost
 from pbcfmi.plants.interleaved import InterleavedBoost
 from pbcfmi.plants.inverter import Inverter
-from pbcfmi.plants.model import Plant
+from pbcfmi.plants.plant import Plant
 from pbcfmi.plants.vsc_hvdc import VscHvdc
 
 BUNDLED: dict[str, type[Plant]] = {
@@ -19,5 +19,8 @@ OF_THE_PAPER = ("boost", "vsc_hvdc")
 
 
 def twin(name: str) -> str:
-    """A bundled plant's class in PBC.Plants. Models that build on its Boost need feed no P_0."""
+    """Return a bundled plant's class in PBC.Plants.
+
+    The boost has a second class without P_0, so that users' models need not feed that input.
+    """
     return "BoostZIP" if name == "boost" else BUNDLED[name].__name__

@@ -6,7 +6,8 @@ import numpy as np
 
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Array, Values
-from pbcfmi.plants.model import Plant, PortHamiltonian, coupling
+from pbcfmi.plants.plant import Plant
+from pbcfmi.plants.port_hamiltonian import PortHamiltonian, coupling
 
 _J = np.array([coupling(2, (1, 0)), coupling(2, (0, 1))])
 
@@ -41,12 +42,15 @@ class Boost(Plant):
 
 
 def load_power(p: Values, v: float) -> float:
-    """With the capacitor's leakage."""
+    """Return the power that the load and the capacitor's leakage take, in W."""
     return (p["G"] + p["G_0"]) * v * v + p["i_0"] * v + p["P_0"]
 
 
 def supplying(power: float, v_0: float, R: float) -> float:
-    """The current that gets a power from v_0 behind R: the smaller root of R i² − v_0 i + P."""
+    """Return the current that gets a power P from v_0 behind R.
+
+    It is the smaller root of R i² − v_0 i + P = 0.
+    """
     discriminant = v_0 * v_0 - 4 * R * power
     if not discriminant >= 0 or v_0 <= 0:
         raise InputError("the source cannot supply the load")

@@ -5,7 +5,8 @@ import numpy as np
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Array, Values
 from pbcfmi.plants.boost import load_power, supplying
-from pbcfmi.plants.model import Plant, PortHamiltonian, coupling
+from pbcfmi.plants.plant import Plant
+from pbcfmi.plants.port_hamiltonian import PortHamiltonian, coupling
 
 
 class Buck(Plant):
@@ -44,7 +45,7 @@ class BuckBoost(Plant):
         return _switched_source(p, coupling(2, (0, 1)))
 
     def reference(self, p: Values, setpoint: Values) -> Array:
-        """The smaller root of R i² − v_0 i + i_load (v_0 + v) = 0."""
+        """Return z*, whose current is the smaller root of R i² − v_0 i + i_load (v_0 + v) = 0."""
         v = _positive(setpoint["v_C"])
         return np.array([supplying(load_power(p, v) / v * (p["v_0"] + v), p["v_0"], p["R"]), v])
 

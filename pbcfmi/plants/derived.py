@@ -9,7 +9,8 @@ import numpy as np
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.core.timing import Array, Values
 from pbcfmi.core.units import to_si
-from pbcfmi.plants.model import Plant, PortHamiltonian
+from pbcfmi.plants.plant import Plant
+from pbcfmi.plants.port_hamiltonian import PortHamiltonian
 
 _REFERENCES: dict[tuple[Any, ...], Array] = {}
 _MOST_REFERENCES = 1000
@@ -56,7 +57,7 @@ class Derived(Plant):
         return PortHamiltonian(*self._evaluated("matrices", p))
 
     def reference(self, p: Values, setpoint: Values) -> Array:
-        """The search is slow, and a sweep or a tuning asks for one point again and again."""
+        """Return z*. It is remembered, since a sweep asks for one point again and again."""
         values = [p[name] for name in (*self.parameters, *self.inputs)]
         wanted = {name: setpoint[name] for name in self.setpoints}
         key = (self._identity, *self.controls.values(), *values, *wanted.items())
@@ -70,7 +71,7 @@ class Derived(Plant):
         return dict(zip(self.outputs, self._evaluated("output_values", p, z=z), strict=True))
 
     def _check_clamps(self, p: Values) -> None:
-        """The form leaves out the model's clamps on its controls, so none may be reached."""
+        """Refuse limits that reach a clamp of the model's, since the form leaves those out."""
         corners = np.array(list(itertools.product(*self.controls.values()))).T
         for text, margin in zip(
             self._margin_texts, self._evaluated("margins", p, u=corners), strict=True

@@ -11,7 +11,8 @@ import numpy as np
 from pbcfmi.core import limits
 from pbcfmi.core.errors import InputError, suggest
 from pbcfmi.core.timing import Array, Values
-from pbcfmi.plants.model import Plant, PortHamiltonian, Station
+from pbcfmi.plants.plant import Plant, Station
+from pbcfmi.plants.port_hamiltonian import PortHamiltonian
 from pbcfmi.plants.vsc_hvdc import (
     BRANCHES,
     CABLE,
@@ -92,7 +93,7 @@ class DcGrid(Plant):
         return PortHamiltonian(M, self._interconnection(reactances), R, E)
 
     def _interconnect(self, reactances: tuple[float, ...]) -> Array:
-        """Each part's own J, and a lossless coupling of cable currents to node voltages."""
+        """Join each part's own J by a lossless coupling of cable currents to node voltages."""
         first_cable = 3 * len(self.terminals)
         J = np.zeros((len(self.controls) + 1, len(self.states), len(self.states)))
         for k, station in enumerate(self._stations):
@@ -121,7 +122,7 @@ class DcGrid(Plant):
         return matrices
 
     def reference(self, p: Values, setpoint: Values) -> Array:
-        """The DC power flow."""
+        """Return z*, by solving the DC power flow."""
         count = len(self.terminals)
         V_d, R, G, i_0 = (
             np.array([p[f"{t}.{key}"] for t in self.terminals]) for key in ("V_d", "R", "G", "i_0")

@@ -5,7 +5,8 @@ import numpy as np
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Array, Values
 from pbcfmi.plants.boost import load_power, supplying
-from pbcfmi.plants.model import Plant, PortHamiltonian, coupling
+from pbcfmi.plants.plant import Plant
+from pbcfmi.plants.port_hamiltonian import PortHamiltonian, coupling
 
 
 class InterleavedBoost(Plant):
@@ -43,7 +44,7 @@ class InterleavedBoost(Plant):
         )
 
     def reference(self, p: Values, setpoint: Values) -> Array:
-        """The loss is least where the phases share the current as their conductances do."""
+        """Return z*. For the least loss, the phases share the current as their conductances do."""
         R, v = self._resistances(p), setpoint["v_C"]
         if not R.all():
             raise InputError("every phase needs some resistance, or nothing shares the current")

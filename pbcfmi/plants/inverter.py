@@ -7,7 +7,8 @@ import numpy as np
 
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Array, Values
-from pbcfmi.plants.model import Plant, PortHamiltonian, coupling
+from pbcfmi.plants.plant import Plant
+from pbcfmi.plants.port_hamiltonian import PortHamiltonian, coupling
 from pbcfmi.plants.vsc_hvdc import VscHvdc, largest_modulation, vsc_outputs
 
 
@@ -39,7 +40,7 @@ class Inverter(Plant):
         return {"P": 1.5 * p["V_d"] * z[0], "Q": 1.5 * p["V_d"] * z[1]}
 
     def reference(self, p: Values, setpoint: Values) -> Array:
-        """The grid takes what the link does not lose."""
+        """Return z*, at which the grid takes all power that the link does not lose."""
         if p["V_d"] <= 0:
             raise InputError("V_d must be above 0")
         v, i_q = setpoint["v_1"], setpoint["Q"] / (1.5 * p["V_d"])

@@ -7,7 +7,8 @@ import numpy as np
 
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Array, Values
-from pbcfmi.plants.model import Plant, PortHamiltonian, coupling
+from pbcfmi.plants.plant import Plant
+from pbcfmi.plants.port_hamiltonian import PortHamiltonian, coupling
 
 BRANCHES = ("[1]", "[2]", "[3]")
 CONVERTER = {
@@ -64,7 +65,7 @@ class VscHvdc(Plant):
         return {"P": 1.5 * p["V_d"] * z[0], "Q": 1.5 * p["V_d"] * z[1]}
 
     def reference(self, p: Values, setpoint: Values) -> Array:
-        """The larger root v_1 of the power flow equation."""
+        """Return z*, whose v_1 is the larger root of the power flow equation."""
         if p["V_d"] <= 0 or min(branches(p, "R_T")) <= 0:
             raise InputError("V_d and every R_T must be above 0")
         i_d, i_q = setpoint["P"] / (1.5 * p["V_d"]), setpoint["Q"] / (1.5 * p["V_d"])
@@ -81,7 +82,7 @@ class VscHvdc(Plant):
 
 
 def dq_weight(three_phase: bool) -> float:
-    """Power over v_d i_d + v_q i_q. The AC equations are multiplied by it."""
+    """Return the power over v_d i_d + v_q i_q. The AC equations are multiplied by it."""
     return 1.5 if three_phase else 1.0
 
 
@@ -94,7 +95,7 @@ def branches(p: Values, name: str) -> list[float]:
 
 
 def vsc_outputs(V_d: float) -> dict[str, Array]:
-    """Choices of G on (i_d, i_q, v). Raising u_d lowers v, hence the sign."""
+    """Return the choices of G on (i_d, i_q, v). Raising u_d lowers v, hence the sign."""
     current = np.eye(3, 2)
     voltage = np.array([[0.0, 0.0], [0.0, 1.0], [-1.0, 0.0]])
     return {"current": current, "voltage": voltage, "akagi": 1.5 * V_d * current}

@@ -8,7 +8,7 @@ import numpy as np
 
 from pbcfmi.core.timing import Array
 from pbcfmi.core.units import family
-from pbcfmi.plants.model import named_after
+from pbcfmi.plants.names import named_after
 from pbcfmi.results.log import Log
 
 DUTY, SAMPLE = "duty", "sample"

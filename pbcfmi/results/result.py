@@ -150,7 +150,19 @@ def save(result: Result, out: Path, plot: bool, report: bool, formats: Collectio
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """The result that `run` wrote to a folder."""
+    """Read a result back.
+
+    Args:
+        path: A folder that `run` has written.
+
+    Returns:
+        The result as `run` returned it.
+
+    Example:
+        >>> result = pbcfmi.run("buck-load-step", out="buck", plot=False)
+        >>> load("buck").signals.equals(result.signals)
+        True
+    """
     summary = folder.read_summary(Path(path))
     logs = {
         stem: folder.read_log(Path(path), f"{stem}.csv", summary, columns)

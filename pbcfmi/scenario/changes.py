@@ -14,7 +14,7 @@ from pbcfmi.core.timing import Clock, Curve, Values
 from pbcfmi.core.timing.timeline import Timeline
 from pbcfmi.core.units import to_si
 from pbcfmi.cosim.variables import Variable
-from pbcfmi.plants.model import Plant
+from pbcfmi.plants.plant import Plant
 from pbcfmi.scenario.measured.profile import read_profile
 from pbcfmi.scenario.quantities import Quantities, units_of
 from pbcfmi.scenario.schema import Event, Profile

@@ -1,4 +1,4 @@
-"""The [controller] table: a built-in law for each station, or a user's own class."""
+"""The [controller] table: a law for each station, or a user's own slave."""
 
 import inspect
 from collections.abc import Sequence
@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from pbcfmi.control import LAWS
-from pbcfmi.control.law import Law
+from pbcfmi.control.law import ControlLaw
+from pbcfmi.control.own_law import Law
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.cosim.slave import PythonSlave
-from pbcfmi.plants.model import Station
+from pbcfmi.plants.plant import Station
 from pbcfmi.scenario.schema import ControllerChoice
 from pbcfmi.scenario.tables import Table
 from pbcfmi.scenario.user_code import blaming, load_class
@@ -42,8 +43,16 @@ class OwnController:
             return PythonSlave(self.kind(**self.arguments))
 
 
-def read_laws(kind: str, table: Table, stations: Sequence[Station]) -> tuple[list[Law], Table]:
-    """One law for each station, and the table with every value spelled out.
+def is_a_law(name: str, folder: Path) -> bool:
+    """Whether "module:Class" names a subclass of `Law`, and not a Python slave."""
+    with about("controller.type"):
+        return issubclass(load_class(name, folder), Law)
+
+
+def read_laws(
+    kind: str, table: Table, stations: Sequence[Station], folder: Path
+) -> tuple[list[ControlLaw], Table]:
+    """Return one law for each station, and the table with every value spelled out.
 
     A station's own table overrides the shared keys, or replaces them if it has another type.
     """
@@ -51,7 +60,7 @@ def read_laws(kind: str, table: Table, stations: Sequence[Station]) -> tuple[lis
     shared = {key: value for key, value in table.items() if key not in names}
     others = (*ControllerChoice.model_fields, *names)
     if not names:
-        law = _law(kind, shared, "controller.", others)
+        law = _law(kind, shared, "controller.", others, folder)
         return [law], law.table()
     laws, resolved = [], {}
     for name in names:
@@ -61,7 +70,7 @@ def read_laws(kind: str, table: Table, stations: Sequence[Station]) -> tuple[lis
         own_kind, own = own.get("type", kind), {key: own[key] for key in own if key != "type"}
         given = (shared if own_kind == kind else {}) | own
         try:
-            laws.append(_law(own_kind, given, "", others))
+            laws.append(_law(own_kind, given, "", others, folder))
         except InputError as error:
             key = str(error).partition(":")[0]
             in_own = key in own or own_kind != kind
@@ -70,10 +79,26 @@ def read_laws(kind: str, table: Table, stations: Sequence[Station]) -> tuple[lis
     return laws, resolved
 
 
-def _law(kind: Any, table: Table, prefix: str, others: tuple[str, ...]) -> Law:
+def _law(kind: Any, table: Table, prefix: str, others: tuple[str, ...], folder: Path) -> ControlLaw:
+    if isinstance(kind, str) and ":" in kind:
+        with about(f"{prefix}type"):
+            own = _own_law(kind, folder)
+        with blaming(f"{prefix}type: creating {own.__name__}"):
+            return own.read(table, prefix, others)
     if not isinstance(kind, str) or kind not in LAWS:
         raise InputError(
             f"{prefix}type: unknown controller '{kind}'. "
             f"{suggest(str(kind), [*LAWS, 'module:Class'])}"
         )
     return LAWS[kind].read(table, prefix, others)
+
+
+def _own_law(name: str, folder: Path) -> type[Law]:
+    kind = load_class(name, folder)
+    if not issubclass(kind, Law):
+        raise InputError(f"{kind.__name__} is no subclass of pbcfmi.Law, which a terminal needs.")
+    # These are keys of the table, members of the exported config, or attributes of every law.
+    taken = {*ControllerChoice.model_fields, "step", "low", "high", "estimator", *dir(Law)}
+    for field in sorted(taken & kind.model_fields.keys() - Law.model_fields.keys()):
+        raise InputError(f"{kind.__name__} has a field {field}, and that name is taken. Rename it.")
+    return kind

@@ -1,12 +1,10 @@
 """The loop in each interval between events, assessed without a run."""
 
-from typing import Any
-
 import numpy as np
 
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.certificate import VERDICTS
-from pbcfmi.control.pbc import Pbc
+from pbcfmi.analysis.findings import Summary, summary
 from pbcfmi.core.units import show
 from pbcfmi.scenario.scenario import Scenario
 
@@ -30,7 +28,7 @@ def assess(scenario: Scenario) -> Assessed:
             instants += [times[values.argmin()], times[values.argmax()]]
         candidates = []
         for loop in map(setup.at, instants):
-            if (key := (*loop.actual.values(), *loop.believed.values())) not in known:
+            if (key := (*loop.actual.values(), *loop.nominal.values())) not in known:
                 known[key] = Assessment(loop, scenario.clock.step)
             candidates.append(known[key])
         worst = (
@@ -42,8 +40,8 @@ def assess(scenario: Scenario) -> Assessed:
     return found
 
 
-def summaries(assessed: Assessed) -> list[dict[str, Any]]:
-    return [{"time": start, **assessment.summary()} for start, assessment in assessed]
+def summaries(assessed: Assessed) -> list[Summary]:
+    return [summary(start, assessment) for start, assessment in assessed]
 
 
 def max_step(scenario: Scenario, assessed: Assessed) -> float | None:
@@ -67,7 +65,7 @@ def sampling_warning(scenario: Scenario, assessed: Assessed) -> str | None:
         f"lower step below {show(limit, 's', 3)}" if limit else "lower the step",
         "lower the gains",
     ]
-    if any(isinstance(law, Pbc) and law.sampling == "explicit" for law in scenario.laws):
+    if any(law.sampled_form == "explicit" for law in scenario.laws):
         remedies.insert(0, 'set controller.sampling = "centred"')
     return (
         f"the sampled loop is unstable from t = {start:g} s (spectral radius "

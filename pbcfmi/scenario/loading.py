@@ -12,7 +12,7 @@ from pbcfmi.core.errors import InputError, RunError, about
 from pbcfmi.core.nested import flatten
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.plants.derived import Derived
-from pbcfmi.plants.model import state_of_start
+from pbcfmi.plants.names import state_of_start
 from pbcfmi.scenario import reader
 from pbcfmi.scenario.bounds import narrowed
 from pbcfmi.scenario.derived import derived_form

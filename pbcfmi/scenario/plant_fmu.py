@@ -12,7 +12,7 @@ from pbcfmi.core.units import same_unit
 from pbcfmi.cosim.archive import CO_SIMULATION, MODEL_EXCHANGE, Archive
 from pbcfmi.cosim.fmu import FmuSlave
 from pbcfmi.plants.derived import Derived
-from pbcfmi.plants.model import start_name
+from pbcfmi.plants.names import start_name
 from pbcfmi.scenario.plant_table import Origin, names_of
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.starts import first_states, overridden_states, starts_to_free

@@ -13,7 +13,8 @@ from pbcfmi.core.errors import InputError, UnknownKeyError, about, is_misspelt, 
 from pbcfmi.core.nested import flatten
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.plants.grid import DcGrid
-from pbcfmi.plants.model import Plant, start_name
+from pbcfmi.plants.names import start_name
+from pbcfmi.plants.plant import Plant
 from pbcfmi.scenario.schema import ControllerChoice, PlantChoice
 from pbcfmi.scenario.user_code import blaming, load_class
 

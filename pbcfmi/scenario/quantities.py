@@ -9,7 +9,8 @@ from pbcfmi.core.nested import flatten
 from pbcfmi.core.settings import check_sign
 from pbcfmi.core.units import to_si
 from pbcfmi.cosim.variables import Variable
-from pbcfmi.plants.model import Plant, start_name
+from pbcfmi.plants.names import start_name
+from pbcfmi.plants.plant import Plant
 
 _POSITIVE, _NOT_NEGATIVE = ("H", "F"), ("Ohm", "S", "Hz")
 

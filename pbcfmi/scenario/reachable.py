@@ -6,15 +6,15 @@ from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Values
 from pbcfmi.core.timing.timeline import Timeline
 from pbcfmi.core.units import show
-from pbcfmi.plants.model import Plant, defaults
+from pbcfmi.plants.plant import Plant, defaults, model_of, operating_state
 
 
-def check_reachable(plant: Plant, believed: Timeline) -> None:
+def check_reachable(plant: Plant, nominal: Timeline) -> None:
     before = defaults(plant.setpoints)
-    for t in believed.probes():
-        values = believed.at(t)
+    for t in nominal.probes():
+        values = nominal.at(t)
         if cause := _obstacle(plant, values):
-            when = f" at t = {t:g} s" if t > believed.curve.times[0] else ""
+            when = f" at t = {t:g} s" if t > nominal.curve.times[0] else ""
             raise InputError(_explain(plant, values, before, cause, when))
         before = {name: values[name] for name in plant.setpoints}
 
@@ -22,9 +22,7 @@ def check_reachable(plant: Plant, believed: Timeline) -> None:
 def _obstacle(plant: Plant, values: Values) -> str | None:
     try:
         with np.errstate(all="ignore"):
-            u = plant.matrices(values).control(
-                np.asarray(plant.reference(values, values), dtype=float)
-            )
+            u = model_of(plant, values).control(operating_state(plant, values))
     except InputError as error:
         return str(error)
     except (np.linalg.LinAlgError, OverflowError):

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 from pbcfmi.analysis.gain_rule import designed
 from pbcfmi.compiler.source import is_class_name
-from pbcfmi.control.law import Law
-from pbcfmi.control.pbc import Pbc
+from pbcfmi.control.law import ControlLaw
 from pbcfmi.core.errors import InputError, about, suggest
 from pbcfmi.core.nested import flatten
 from pbcfmi.core.settings import check_sign
 from pbcfmi.core.timing import Clock
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.plants.derived import Derived
-from pbcfmi.plants.model import Plant, defaults, stations, validate
+from pbcfmi.plants.plant import Plant, defaults, stations
+from pbcfmi.plants.validation import validate
 from pbcfmi.scenario import schema
 from pbcfmi.scenario.changes import ESTIMATE, PLANT, SETPOINT, Changes
-from pbcfmi.scenario.controller_table import OwnController, read_laws
+from pbcfmi.scenario.controller_table import OwnController, is_a_law, read_laws
 from pbcfmi.scenario.options import OPTIONS, read_limits, with_limits
 from pbcfmi.scenario.plant_table import Opaque, Origin, read_model, read_origin
 from pbcfmi.scenario.quantities import Quantities, start_units, units_of
@@ -30,7 +30,7 @@ from pbcfmi.scenario.user_code import blaming
 
 class Controller(NamedTuple):
     choice: schema.ControllerChoice
-    laws: list[Law]
+    laws: list[ControlLaw]
     own: OwnController | None
     settings: Table
 
@@ -132,11 +132,12 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
         clock=clock,
         tolerance=top.tolerance,
         solver_tolerance=top.solver_tolerance,
+        compiled=top.compile_controller is not False,
         plant=plant,
         origin=origin,
         stated=stated,
         actual=changes.timeline({PLANT: actual}),
-        believed=changes.timeline(
+        nominal=changes.timeline(
             {ESTIMATE: actual | estimate if model else {}, SETPOINT: setpoint}
         ),
         starts=changes.starts(),
@@ -151,7 +152,7 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
     if model:
         with blaming(f"the model {type(plant).__name__}"):
             validate(plant, scenario.actual.at(clock.start))
-            check_reachable(plant, scenario.believed)
+            check_reachable(plant, scenario.nominal)
     _check_controller(scenario)
     _check_setpoint_names(plant)
     return _with_designed_gains(scenario)
@@ -167,13 +168,13 @@ def _check_setpoint_names(plant: Plant) -> None:
 
 
 def _with_designed_gains(scenario: Scenario) -> Scenario:
-    wanted = [law.to_design if isinstance(law, Pbc) else [] for law in scenario.laws]
+    wanted = [law.gains_to_design for law in scenario.laws]
     if not (scenario.setup and any(wanted)):
         return scenario
     clock, controller = scenario.clock, dict(scenario.resolved["controller"])
     gains: dict[str, float] = {}
     with about("controller"):
-        laws = designed(scenario.setup, scenario.believed.at(clock.start), clock.step)
+        laws = designed(scenario.setup, scenario.nominal.at(clock.start), clock.step)
     for law, station, names in zip(laws, stations(scenario.plant), wanted, strict=True):
         own = {name: getattr(law, name) for name in names}
         controller |= {station.name: controller[station.name] | own} if station.name else own
@@ -200,17 +201,17 @@ def _read_controller(
 ) -> Controller:
     own, settings = schema.split(table or {}, schema.ControllerChoice)
     choice = schema.ControllerChoice.read(own, "controller.")
-    if ":" in choice.type:
+    if ":" in choice.type and not is_a_law(choice.type, folder):
         return Controller(choice, [], OwnController.read(choice.type, settings, folder), settings)
     if (model or is_derived) and table is None:
         raise InputError("controller: is missing. Add a [controller] table; an empty one will do.")
     if model or is_derived:
-        laws, settings = read_laws(choice.type, settings, stations(model or Plant()))
+        laws, settings = read_laws(choice.type, settings, stations(model or Plant()), folder)
         return Controller(choice, laws, None, settings)
     if table is not None:
         raise InputError(
             f"plant.model: is missing, and the controller '{choice.type}' needs it. "
-            'Name the model, or use a controller of your own as type = "module:Class".'
+            "Name the model or plant.controls, or use a Python slave as the controller."
         )
     return Controller(choice, [], None, settings)
 
@@ -236,11 +237,13 @@ def _check_controller(scenario: Scenario) -> None:
             "controller.modulation: PWM needs controls that are duty cycles. Remove it."
         )
     if setup := scenario.setup:
-        for law, belief in zip(
-            scenario.laws, setup.beliefs(scenario.believed.at(scenario.clock.start)), strict=True
-        ):
-            with about("controller", f".{belief.station.prefix}"):
-                law.check(belief)
+        first = setup.nominal_models(scenario.nominal.at(scenario.clock.start))
+        for law, own in zip(scenario.laws, first, strict=True):
+            with (
+                about("controller", f".{own.station.prefix}"),
+                blaming(f"type: {type(law).__name__}"),
+            ):
+                law.check(own)
     if scenario.own_controller:
         slave, plant = scenario.own_controller.slave(), scenario.plant
         offered = [*plant.states, *plant.outputs, *(f"{name}_ref" for name in plant.setpoints)]

@@ -19,6 +19,7 @@ class Top(Settings):
     log_interval: Duration | None = None
     tolerance: Positive = 1e-3
     solver_tolerance: Annotated[Positive, Field(ge=1e-13, le=1e-2)] | None = None
+    compile_controller: bool | None = None
     plant: Table
     controller: Table | None = None
     setpoint: Table = {}

@@ -5,7 +5,7 @@ left that choice to the scenario.
 """
 
 from pbcfmi.cosim.archive import Archive, Start
-from pbcfmi.plants.model import start_name, state_of_start
+from pbcfmi.plants.names import start_name, state_of_start
 from pbcfmi.scenario.plant_table import Origin
 from pbcfmi.scenario.scenario import Scenario
 

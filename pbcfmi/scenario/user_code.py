@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
+import numpy as np
+
 from pbcfmi.core.errors import InputError, suggest
 
 _loaded: dict[str, tuple[Path, Path, bytes | None]] = {}
@@ -67,9 +69,14 @@ def blaming(what: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        ours = Path(place.filename).is_relative_to(Path(__file__).parents[1])
-        where = "" if ours else f" ({place.filename}:{place.lineno})"
+        # The last frame may be the tracer's or NumPy's, while the user's line is at fault.
+        libraries = Path(__file__).parents[1], Path(np.__file__).parent, Path(contextlib.__file__)
+        places = [
+            f" ({place.filename}:{place.lineno})"
+            for place in traceback.extract_tb(error.__traceback__)
+            if not any(map(Path(place.filename).is_relative_to, libraries))
+        ]
+        where = places[-1] if places else ""
         raise InputError(
             f"{what} failed with {type(error).__name__}: {error}{where}. Correct it."
         ) from error

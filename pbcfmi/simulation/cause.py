@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from pbcfmi.control.pbc import Pbc
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.units import show
 from pbcfmi.scenario.intervals import Assessed, sampling_warning
@@ -21,7 +20,7 @@ Excess = Callable[[Scenario], float]
 def find_cause(
     scenario: Scenario, assessed: Assessed, first: float, excess: Excess
 ) -> dict[str, Any]:
-    """`first` is the excess of the run in hand."""
+    """Find why the comparison has failed. `first` is the run's error over the one allowed."""
     if warning := sampling_warning(scenario, assessed):
         kind = "instability" if any(a.is_unstable for _, a in assessed) else "chatter"
         return _cause(kind, f": {warning}")
@@ -41,10 +40,7 @@ def find_cause(
     besides = f" Without the {list(effects)[-1]}," if effects else ""
 
     remedies, step = [], _passing_step(ideal, first, excess)
-    laws = [
-        law.model_copy(update={"sampling": "centred"}) if isinstance(law, Pbc) else law
-        for law in ideal.laws
-    ]
+    laws = [law.centred() for law in ideal.laws]
     if laws != list(ideal.laws) and excess(replace(ideal, laws=laws)) <= 1:
         remedies.append('with controller.sampling = "centred"')
     if step:
@@ -59,7 +55,7 @@ def find_cause(
 
 
 def _passing_step(scenario: Scenario, worst: float, excess: Excess) -> float | None:
-    """By halvings, so that events stay on their samples and the rows stay the same."""
+    """Halve the step until the comparison passes. Halving keeps the events on their samples."""
     clock = scenario.clock
     interval = None if scenario.pwm else clock.step * clock.log_every
     for _ in range(6):

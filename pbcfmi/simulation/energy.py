@@ -1,59 +1,66 @@
 """Energy along a logged run."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from pbcfmi.analysis.certificate import Certificate
-from pbcfmi.core.timing import Array, Values
-from pbcfmi.core.timing.timeline import Timeline
-from pbcfmi.plants.form import mass
-from pbcfmi.plants.model import Plant
+from pbcfmi.core.timing import Array, Matrix, Vector
+from pbcfmi.core.tracing import Function
+from pbcfmi.core.tracing.trees import Template
+from pbcfmi.simulation.moving_plant import Dynamics, MovingPlant
 
 
 class PowerBalance:
-    """Stored energy H, and the residual dH/dt − (E(u)ᵀz − zᵀRz − ΣP), block by block.
+    """The stored energy H = ½ zᵀMz and the residual dH/dt − zᵀf(z, u), for blocks of rows.
 
     The residual is a mean over the time since the row before, by the trapezoidal rule. It is
     small only if the FMU obeys the Python model's balance and the log resolves the transient.
     """
 
-    def __init__(self, plant: Plant, actual: Timeline) -> None:
-        models = [plant.matrices(actual.at(t)) for t in actual.probes()]
-        self._M, self._lossy = mass(models[0]), np.nonzero(np.any([m.R for m in models], axis=0))
-        self._switched = np.nonzero(np.any([m.E_u for m in models], axis=0))
+    def __init__(self, plant: MovingPlant) -> None:
+        self._plant, self._M = plant, plant.template.tree.model.mass
+        self._power = _supplied_power(plant.template, len(plant.plant.controls))
+        self._last_row: tuple[Vector, Matrix, Matrix] | None = None
 
-        def coefficients(p: Values) -> Array:
-            model = plant.matrices(p)
-            losses, switched = -model.R[self._lossy], model.E_u[self._switched]
-            return np.concatenate([model.E, losses, switched, [-model.P.sum()]])
+    def __call__(self, times: Vector, z: Matrix, u: Matrix) -> tuple[Vector, Vector]:
+        t_0, z_0, u_0 = self._last_row or (times[:1], z[:1], u[:1])
+        self._last_row = times[-1:].copy(), z[-1:].copy(), u[-1:].copy()
+        times = np.append(t_0, times)
+        states, held = np.hstack([z_0.T, z.T]), np.hstack([u_0.T, u[:-1].T])
 
-        self._first, self._varying, self._curve = actual.map_varying(coefficients)
-        self._before: tuple[Array, Array, Array] | None = None
+        template, values = self._plant.template, list(self._plant.template.values)
+        in_the_middle = self._plant.curve.at((times[1:] + times[:-1]) / 2)
+        for place, column in zip(template.changing, in_the_middle.T, strict=True):
+            values[place] = column
+        (first,), (last,) = (
+            self._power.for_columns([*values, *own, *held])
+            for own in (states[:, :-1], states[:, 1:])
+        )
+        supplied = (first + last) / 2
 
-    def __call__(self, times: Array, z: Array, u: Array) -> tuple[Array, Array]:
-        t_0, z_0, u_0 = self._before or (times[:1], z[:1], u[:1])
-        self._before = times[-1:].copy(), z[-1:].copy(), u[-1:].copy()
-        times, z = np.append(t_0, times), np.vstack([z_0, z])
-        terms = np.hstack([z, z[:, self._lossy[0]] * z[:, self._lossy[1]]])
-        terms = (terms[1:] + terms[:-1]) / 2
-        held = np.vstack([u_0, u[:-1]])[:, self._switched[0]] * terms[:, self._switched[1]]
-        terms = np.hstack([terms, held, np.ones((len(terms), 1))])
-        changed = self._curve.at((times[1:] + times[:-1]) / 2) - self._first[self._varying]
-        supplied = terms @ self._first + (terms[:, self._varying] * changed).sum(axis=1)
-        energy, span = 0.5 * np.einsum("ij,ij->i", z @ self._M, z), np.diff(times)
+        energy, span = 0.5 * (self._M @ states * states).sum(axis=0), np.diff(times)
         stored = np.divide(np.diff(energy), span, out=supplied.copy(), where=span > 0)
         return energy[1:], stored - supplied
+
+
+@lru_cache(maxsize=32)
+def _supplied_power(template: Template[Dynamics], controls: int) -> Function:
+    def power(values: Vector, z: Vector, u: Vector) -> list[Vector]:
+        return [z @ template.with_values(values).model.f(z, u)]
+
+    return Function(power, len(template.values), len(template.tree.M_inverse), controls)
 
 
 def lyapunov(
     starts: Sequence[float],
     certificates: Sequence[Certificate | None],
-    times: Array,
+    times: Vector,
     z: Array,
     s: Array,
-) -> Array:
-    """About each interval's own equilibrium; NaN in an interval that has none."""
+) -> Vector:
+    """Return V about each interval's own equilibrium, and NaN in an interval that has none."""
     values, firsts = np.full(len(times), np.nan), np.searchsorted(times, [*starts, np.inf])
     for k in np.flatnonzero(np.diff(firsts)).tolist():
         if certificate := certificates[k]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.control.sampled.diagram import LIMITING, UNREACHABLE
+from pbcfmi.control.diagram import LIMITING, UNREACHABLE
 from pbcfmi.core.timing import Array
 from pbcfmi.results.layout import controllers_column, duty_name
 from pbcfmi.scenario.scenario import Scenario
@@ -22,7 +22,7 @@ class Episodes:
         self._scenario, self._names = scenario, names
         self._found: dict[tuple[str, str], list[dict[str, Any]]] = {}
         self._diagrams = scenario.setup.diagrams if scenario.setup else []
-        self._diagrams = [d for d in self._diagrams if d.law.tracks or d.law.limit]
+        self._diagrams = [d for d in self._diagrams if d.law.moves_reference or d.law.limit]
 
     def add(self, rows: Array) -> None:
         if not self._diagrams:

@@ -6,15 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pbcfmi.analysis.certificate import GLOBAL, LOCAL, NONE
+from pbcfmi.analysis.findings import Summary
 from pbcfmi.core.errors import InputError, RunError
 from pbcfmi.core.timing import Array
 from pbcfmi.cosim.archive import MODEL_EXCHANGE, Archive
 from pbcfmi.cosim.tolerances import Tolerances
 from pbcfmi.plants.derived import Derived
-from pbcfmi.plants.model import Plant
+from pbcfmi.plants.plant import Plant
 from pbcfmi.results.tables import percent
 from pbcfmi.scenario.plant_fmu import PlantFmu
 from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.simulation.moving_plant import MovingPlant
 from pbcfmi.simulation.probe import Probe, Record
 from pbcfmi.simulation.replay import Replay
 from pbcfmi.simulation.suspect import find_suspect
@@ -37,7 +39,7 @@ class _Distance(NamedTuple):
 
 
 def plant_check(scenario: Scenario, fmu: PlantFmu, run: Replay | None = None) -> dict[str, Any]:
-    """By a probe, and by the `run` if there was one."""
+    """Judge whether the FMU is the Python model, by a probe and by the `run` if there was one."""
     plant, archive, found, notes = scenario.plant, Archive(fmu.path), [], []
     ours = (archive.description.generationTool or "").startswith("pbcfmi")
     is_exact = ours or archive.choose_interface(scenario.origin.interface) == MODEL_EXCHANGE
@@ -54,7 +56,9 @@ def plant_check(scenario: Scenario, fmu: PlantFmu, run: Replay | None = None) ->
     else:
         if scenario.pwm and not scenario.blocks and archive.description.numberOfEventIndicators:
             allowed = max(allowed, _WITH_SWITCHES)
-        replay = Replay(plant, record.actual, record.u[0], len(record.times), scenario.blocks)
+        replay = Replay(
+            MovingPlant(plant, record.actual), record.u[0], len(record.times), scenario.blocks
+        )
         replay(record.times, record.z, record.u)
         spans = _spans(plant, replay.extremes, 1e-3)
         found.append(_distance("in a probe", plant, replay.extremes[0] / spans, allowed))
@@ -98,14 +102,15 @@ def plant_check(scenario: Scenario, fmu: PlantFmu, run: Replay | None = None) ->
     }
 
 
-def withheld(intervals: Sequence[dict[str, Any]], reason: str) -> list[dict[str, Any]]:
-    """With no certificate, since that would be for another plant."""
-    nothing = {"verdict": NONE, "reason": reason}
-    return [row | nothing if row["verdict"] in (GLOBAL, LOCAL) else row for row in intervals]
+def withhold_certificates(intervals: Sequence[Summary], reason: str) -> None:
+    """Take the certificates out of the verdicts, since they would be for another plant."""
+    for row in intervals:
+        if row["verdict"] in (GLOBAL, LOCAL):
+            row["verdict"], row["reason"] = NONE, reason
 
 
 def _probed(probe: Probe, plant: Plant, is_exact: bool) -> tuple[Record, float, float]:
-    """With the share that is allowed, and the one measured of the FMU's own solver."""
+    """Probe the FMU. Also return the error that is allowed, and that of the FMU's own solver."""
     if is_exact:
         record = probe.run(_RESOLUTION)
         is_stiff = record.step * probe.fastest > 1.01 * _RESOLUTION
@@ -122,7 +127,7 @@ def _probed(probe: Probe, plant: Plant, is_exact: bool) -> tuple[Record, float, 
 
 
 def _spans(plant: Plant, extremes: Array, least: float) -> Array:
-    """Each state's range, but at least that share of the largest state in its unit."""
+    """Return each state's range, but at least that share of the largest state in its unit."""
     _, low, high = extremes
     sizes, units = np.maximum(-low, high), np.array(list(plant.states.values()))
     like = np.array([sizes[units == unit].max() for unit in units])

@@ -9,9 +9,10 @@ from pbcfmi.core.timing.timeline import Timeline
 from pbcfmi.core.units import amperes
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.system import Port, System
+from pbcfmi.plants.model import open_loop_poles
+from pbcfmi.plants.plant import model_of
 from pbcfmi.scenario.plant_fmu import PlantFmu, plant_slave
 from pbcfmi.scenario.scenario import Scenario
-from pbcfmi.simulation.replay import rates_of
 
 _MOST_STEPS, _STAGES = 20_000, 5
 
@@ -48,15 +49,15 @@ class Probe:
     def __init__(self, scenario: Scenario, fmu: PlantFmu) -> None:
         self._scenario, self._fmu = replace(scenario, starts_at_rest=True), fmu
         self._first = scenario.actual.at(scenario.clock.start)
-        model = scenario.plant.matrices(self._first)
-        poles = rates_of(model, scenario.start, scenario.start_control)
+        model = model_of(scenario.plant, self._first)
+        poles = open_loop_poles(model, scenario.start, scenario.start_control)
         rates, self._growth = np.abs(poles), max(float(poles.real.max()), 1e-300)
         self.fastest = float(rates.max()) or 1 / scenario.clock.step
         self._slowest = float(rates[rates > 1e-12 * self.fastest].min(initial=self.fastest))
         self.slave = plant_slave(scenario, fmu)
 
     def run(self, resolution: float, finer: int = 1) -> Record:
-        """Every control and input steps about. `resolution` is the step over the fastest mode.
+        """Step every control and input about. `resolution` is the step over the fastest mode.
 
         `finer` gives the same run at a step that many times shorter.
         """

@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.analysis import extended, reference
-from pbcfmi.control.sampled.diagram import estimate_name
+from pbcfmi.control.diagram import estimate_name
 from pbcfmi.core.timing import Array
 from pbcfmi.plants import Boost, Plant
-from pbcfmi.plants.model import named_after
+from pbcfmi.plants.names import named_after
 from pbcfmi.results.layout import SAMPLE, Layout, controllers_column
 from pbcfmi.results.log import Log
 from pbcfmi.results.merit import Merit
 from pbcfmi.scenario.intervals import Assessed
 from pbcfmi.scenario.quantities import units_of
 from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.simulation.averaged.solution import solve
 from pbcfmi.simulation.energy import PowerBalance, lyapunov
 from pbcfmi.simulation.episodes import Episodes
+from pbcfmi.simulation.moving_plant import MovingPlant
 
 
 class Recorder:
@@ -29,14 +30,15 @@ class Recorder:
     ) -> None:
         """`more` has the units of the FMU's signals that the Python model does not know."""
         self._scenario, self._names, plant = scenario, ["time", *names], scenario.plant
-        self._balance = PowerBalance(plant, scenario.actual) if scenario.has_model else None
+        self.moving_plant = MovingPlant(plant, scenario.actual) if scenario.has_model else None
+        self._balance = self.moving_plant and PowerBalance(self.moving_plant)
         self._controls = [self._names.index(name) for name in plant.controls if name in names]
         self._integrators = [
             controllers_column(named_after(u, "s"), scenario.plant_signals) for u in plant.controls
         ]
         self._starts = [start for start, _ in assessed]
         # Under a profile or a moving reference there is no one equilibrium to measure from.
-        moves = scenario.profiles or any(law.tracks for law in scenario.laws)
+        moves = scenario.profiles or any(law.moves_reference for law in scenario.laws)
         self._certificates = [] if moves else [a.certificate for _, a in assessed]
 
         own = [name for name in (*plant.states, *plant.outputs, *plant.controls) if name in names]
@@ -61,7 +63,7 @@ class Recorder:
         self.episodes.add(rows)
         if not scenario.pwm:  # whose figures need whole periods, and whose log has every step
             columns = dict(zip(self._names, rows.T, strict=True))
-            wanted = scenario.believed.sample(rows[:, 0], self.layout.setpoints)
+            wanted = scenario.nominal.sample(rows[:, 0], self.layout.setpoints)
             with np.errstate(all="ignore"):
                 self._merit.add(columns | {f"{n}_ref": wanted[n] for n in self.layout.setpoints})
         self._append(rows[-self._count % every :: every])
@@ -103,7 +105,7 @@ class Recorder:
 
 
 def _ordered(names: Iterable[str], plant: Plant) -> list[str]:
-    """The boost's P_0 comes last, since programs may count on the places of the other columns."""
+    """Put the boost's P_0 last, since programs may count on the places of the other columns."""
     return sorted(dict.fromkeys(names), key=lambda name: name == "P_0" and isinstance(plant, Boost))
 
 
@@ -127,17 +129,17 @@ def _layout(scenario: Scenario, columns: Sequence[str], more: Mapping[str, str])
     )
 
 
-def reference_log(scenario: Scenario, start: Array, signals: Log) -> Log:
-    """At the samples of `signals`."""
+def reference_log(
+    scenario: Scenario, start: Array, signals: Log, moving_plant: MovingPlant | None
+) -> Log:
+    """Return the averaged solution at the samples of `signals`."""
     assert scenario.setup
     plant, clock, times = scenario.plant, scenario.clock, signals["time"]
     if scenario.pwm:
         times = times[clock.is_sample(times) | (times == times[-1])]
     if clock.start < times[-1] < clock.stop:
         clock = replace(clock, stop=times[-1])
-    z, u = (extended if scenario.setup.is_extended else reference).solve(
-        scenario.setup, clock, start, times
-    )
+    z, u = solve(scenario.setup, clock, start, times, moving_plant)
     # FMI lets outputs be read only after a step, so at an event they show the inputs before it.
     before = scenario.actual.sample(np.nextafter(times, -np.inf))
     columns = {
@@ -152,11 +154,11 @@ def reference_log(scenario: Scenario, start: Array, signals: Log) -> Log:
 
 
 def _scheduled(scenario: Scenario, times: Array) -> dict[str, Array]:
-    actual, believed, plant = (
+    actual, nominal, plant = (
         scenario.actual.sample(times),
-        scenario.believed.sample(times),
+        scenario.nominal.sample(times),
         scenario.plant,
     )
     return {name: actual[name] for name in plant.inputs} | {
-        f"{name}_ref": believed[name] for name in plant.setpoints
+        f"{name}_ref": nominal[name] for name in plant.setpoints
     }

@@ -1,31 +1,35 @@
 """The Python model of a plant, stepped on the very inputs that its FMU got."""
 
-import math
-from functools import reduce
-from typing import Any
+import ctypes
+from functools import lru_cache
 
 import numpy as np
-from numba import types
-from scipy.linalg import expm
 
-from pbcfmi.core.jit import INDICES, MATRIX, VECTOR, compiled
-from pbcfmi.core.timing import Array
-from pbcfmi.core.timing.timeline import Timeline
-from pbcfmi.plants.form import (
-    generators,
-    mass,
-    slope,
-    whitening,
-)
-from pbcfmi.plants.model import Plant, PortHamiltonian
+from pbcfmi.core import native
+from pbcfmi.core.timing import Matrix, Vector
+from pbcfmi.core.tracing.trees import Template
+from pbcfmi.plants.model import open_loop_poles, state_scales
+from pbcfmi.plants.plant import model_of
+from pbcfmi.simulation.moving_plant import Dynamics, MovingPlant
+from pbcfmi.simulation.radau import Radau
+from pbcfmi.simulation.rates import rates_in_c
 
-_STIFF = 20.0  # time constants in a step, past which the matrix exponential is the quicker
+_TOLERANCE = 1e-10
+_STIFF = 20.0  # time constants in a step, past which the implicit method is the quicker
+_ARRAYS = ("lengths", "values", "rows", "places", "z", "u", "scale", "p", "x", "errors", "extremes")
 
 
-def rates_of(model: PortHamiltonian, z: Array, u: Array) -> Array:
-    """The eigenvalues of the plant near z, under a constant u."""
-    W = whitening(model)
-    return np.linalg.eigvals(W @ slope(model, z, u) @ W.T)
+class _Memory(ctypes.Structure):
+    """This is `Replay` in replay.c."""
+
+    _fields_ = (
+        *(
+            (name, ctypes.c_int64)
+            for name in ("steps", "moving", "window", "since_restart", "has_diode")
+        ),
+        *((name, ctypes.c_void_p) for name in (*_ARRAYS, "stiff_solver", "stiff_across")),
+        *((name, ctypes.c_double) for name in ("tolerance", "h")),
+    )
 
 
 class Replay:
@@ -34,130 +38,82 @@ class Replay:
     Every `window` steps it restarts from the FMU's state, so that a solver's error cannot pile up.
     """
 
-    def __init__(
-        self, plant: Plant, actual: Timeline, u: Array, window: int, diode: bool = False
-    ) -> None:
-        models = [plant.matrices(actual.at(t)) for t in actual.probes()]
-        self._entries = np.nonzero(reduce(np.logical_or, map(_generators, models)))
-        self._models, self._u, self._diode = models[:: 1 + len(models) // 30], u, diode
-        self._values, self._varying, self._curve = actual.map_varying(
-            lambda p: _generators(plant.matrices(p))[self._entries]
-        )
+    def __init__(self, plant: MovingPlant, u: Vector, window: int, diode: bool = False) -> None:
+        self._plant, self._u, n = plant, u, len(plant.plant.states)
+        self._code = compiled(plant.template, len(u))
+        self._p, self._x, self._scale = np.append(plant.template.values, u), np.zeros(n), np.ones(n)
+        self._memory = _Memory(window=window, has_diode=diode, tolerance=_TOLERANCE, h=np.inf)
+        self._last_row: tuple[Vector, Matrix, Matrix] | None = None
         self._fastest = 0.0
-        n = len(plant.states)
-        self._x, self._counts = np.zeros(n), np.array([0, window], dtype=np.int64)
-        self._before: tuple[Array, Array, Array] | None = None
-        self.extremes = np.array([np.zeros(n), np.full(n, np.inf), np.full(n, -np.inf)])
+        self._stiff_solver: Radau | None = None
+        self.extremes = np.zeros((3, n))
         """For each state: the largest error so far, and the FMU's lowest and highest value."""
 
-    def __call__(self, times: Array, z: Array, u: Array) -> Array:
-        """The FMU's states less the model's, at the end of each step."""
-        if self._before:
-            times, z, u = (
-                np.concatenate(pair) for pair in zip(self._before, (times, z, u), strict=True)
-            )
+    def __call__(self, times: Vector, z: Matrix, u: Matrix) -> Matrix:
+        """Return the FMU's states less the model's, at the end of each step."""
+        if self._last_row:
+            times, z, u = map(np.concatenate, zip(self._last_row, (times, z, u), strict=True))
         else:
-            self._x[:] = z[0]
-            self._fastest = 2 * max(np.abs(rates_of(m, z[0], self._u)).max() for m in self._models)
-        self._before = times[-1:].copy(), z[-1:].copy(), u[-1:].copy()
+            self._start(z[0])
+        self._last_row = times[-1:].copy(), z[-1:].copy(), u[-1:].copy()
+        template, curve, memory = self._plant.template, self._plant.curve, self._memory
+        sizes = np.abs(z[:: 1 + len(z) // 16]).max(axis=0)
+        self._scale[:] = 0.01 * state_scales(template.tree.model, sizes)
+
         # The master splits a step where an input changes, and gives a ramp's middle value.
-        knots = self._curve.times[slice(*np.searchsorted(self._curve.times, times[[0, -1]]))]
+        knots = curve.times[slice(*np.searchsorted(curve.times, times[[0, -1]]))]
         stops, rows = times, np.arange(len(times))
         if len(knots):
             stops = np.union1d(times, knots)
             rows = np.searchsorted(times, stops, side="right") - 1
-        lengths, errors = np.diff(stops), np.zeros((len(times), z.shape[1]))
-        if self._diode:  # the model knows no blocking, so such steps only restart it
-            blocked = z[:, 0] <= 0
-            errors[1:, 0][blocked[1:] | (blocked[:-1] & (u[:-1, 0] < 1))] = np.nan
-        varying = self._curve.at(stops[:-1] + lengths / 2)
-        is_stiff = lengths.max(initial=0) * self._fastest > _STIFF
-        march: Any = _by_exponential if is_stiff else by_series()
-        given = map(np.ascontiguousarray, (rows, z, u, varying, np.transpose(self._entries)))
-        places = self._varying.astype(np.int64)
-        march(lengths, *given, places, self._values, self._fastest, self._x, self._counts, errors)
-        for k in range(z.shape[1]):  # by column, which NumPy does far faster than by axis
-            worst, low, high = self.extremes[:, k]
-            own = np.nan_to_num(np.abs(errors[:, k]).max(), nan=np.inf)
-            self.extremes[:, k] = max(worst, own), min(low, z[:, k].min()), max(high, z[:, k].max())
-        return errors[1:]
+        lengths, errors = np.diff(stops), np.zeros((len(times) - 1, z.shape[1]))
+        if not self._stiff_solver and lengths.max(initial=0) * self._fastest > _STIFF:
+            self._use_the_stiff_solver()
+
+        given = [lengths, curve.at(stops[:-1] + lengths / 2), rows.astype(np.int64)]
+        given += [template.changing.astype(np.int64), z, u]
+        arrays = [
+            *map(np.ascontiguousarray, given),
+            self._scale,
+            self._p,
+            self._x,
+            errors,
+            self.extremes,
+        ]
+        for name, array in zip(_ARRAYS, arrays, strict=True):
+            setattr(memory, name, array.ctypes.data)
+        memory.steps, memory.moving = len(lengths), len(template.changing)
+        self._code.replay(ctypes.byref(memory))
+        return errors
+
+    def _start(self, z: Vector) -> None:
+        self._x[:] = self.extremes[1:] = z
+        plant, actual = self._plant.plant, self._plant.actual
+        probes = actual.probes()
+        models = (model_of(plant, actual.at(t)) for t in probes[:: 1 + len(probes) // 30])
+        self._fastest = 2 * max(np.abs(open_loop_poles(m, z, self._u)).max() for m in models)
+
+    def _use_the_stiff_solver(self) -> None:
+        rates = ctypes.c_void_p.in_dll(self._code, "RATES").value
+        assert rates
+        solver = Radau(rates, 0, self._p, self._scale, 100 * _TOLERANCE)
+        self._stiff_solver = solver
+        self._memory.stiff_solver, self._memory.stiff_across = solver.address, solver.across
 
 
-def _generators(model: PortHamiltonian) -> Array:
-    """Such that dz/dt = (A_0 + Σ u_i A_i) (z, 1, 1/z)."""
-    A = generators(model)
-    power = np.zeros_like(model.J)
-    power[0] = -np.diag(model.P / mass(model).diagonal())
-    return np.concatenate([A, power], axis=2)
+@lru_cache(maxsize=32)
+def compiled(template: Template[Dynamics], controls: int) -> ctypes.CDLL:
+    numbers, states = len(template.values), len(template.tree.M_inverse)
 
+    def equations(p: Vector, z: Vector) -> tuple[Vector, Vector]:
+        return template.with_values(p[:numbers]).rate(z, p[numbers:]), np.empty(0)
 
-@compiled(
-    *(VECTOR, INDICES, MATRIX, MATRIX, MATRIX, types.int64[:, ::1], INDICES, VECTOR),
-    *(types.float64, VECTOR, INDICES, MATRIX),
-)
-def by_series(
-    lengths: Any, rows: Any, z: Any, u: Any, varying: Any, entries: Any, places: Any, values: Any,
-    fastest: float, x: Any, counts: Any, errors: Any,
-) -> None:  # fmt: skip
-    """Each step by the exponential's series, to rounding."""
-    n = len(x)
-    terms, following, weights = np.zeros((60, 2 * n + 1)), np.empty(n), np.empty(len(values))
-    loaded, terms[0, n] = np.zeros(n), 1.0
-    for k in range(len(values)):
-        if entries[k, 2] > n:
-            loaded[entries[k, 1]] = 1.0
-    for step in range(len(lengths)):
-        row, parts = rows[step], 1 + int(lengths[step] * fastest)
-        for k in range(len(places)):
-            values[places[k]] = varying[step, k]
-        for k in range(len(values)):
-            control = u[row, entries[k, 0] - 1] if entries[k, 0] else 1.0
-            weights[k] = values[k] * control * (lengths[step] / parts)
-        for _ in range(parts):
-            for i in range(n):
-                terms[0, i] = x[i]
-                terms[0, n + 1 + i] = 1.0 / x[i] if loaded[i] and x[i] else 0.0
-            for order in range(1, len(terms)):
-                for i in range(n):
-                    following[i] = 0.0
-                for k in range(len(weights)):
-                    following[entries[k, 1]] += weights[k] * terms[order - 1, entries[k, 2]]
-                done, share = True, 1.0 / order
-                for i in range(n):
-                    terms[order, i] = following[i] * share
-                    x[i] += terms[order, i]
-                    done &= math.fabs(terms[order, i]) <= 1e-13 * math.fabs(x[i])
-                    if loaded[i]:  # the series of 1/z follows from z · 1/z = 1
-                        total = 0.0
-                        for k in range(order):
-                            total += terms[order - k, i] * terms[k, n + 1 + i]
-                        terms[order, n + 1 + i] = -total * terms[0, n + 1 + i]
-                if done:
-                    break
-        if rows[step + 1] > row:
-            counts[0] += 1
-            skipped = math.isnan(errors[rows[step + 1], 0])
-            for i in range(n):
-                errors[rows[step + 1], i] = 0.0 if skipped else z[rows[step + 1], i] - x[i]
-                if skipped or counts[0] == counts[1]:
-                    x[i] = z[rows[step + 1], i]
-            counts[0] *= counts[0] < counts[1]
-
-
-def _by_exponential(
-    lengths: Array, rows: Array, z: Array, u: Array, varying: Array, entries: Array, places: Array,
-    values: Array, fastest: float, x: Array, counts: Array, errors: Array,
-) -> None:  # fmt: skip
-    """As `by_series`, for a stiff plant. Constant power is linearised at each step."""
-    n, (control, i, j) = len(x), entries.T
-    for step, length in enumerate(lengths):
-        values[places], A = varying[step], np.zeros((n + 1, 2 * n + 1))
-        np.add.at(A, (i, j), length * values * np.append(1, u[rows[step]])[control])
-        for k in np.flatnonzero(A[:, n + 1 :].diagonal()).tolist():
-            A[k, [k, n]] += A[k, n + 1 + k] / x[k] * np.array([-1 / x[k], 2])
-        x[:] = expm(A[:, : n + 1])[:-1] @ np.append(x, 1)
-        if (reached := rows[step + 1]) > rows[step]:
-            skipped, counts[0] = np.isnan(errors[reached, 0]), (counts[0] + 1) % counts[1]
-            errors[reached] = 0 if skipped else z[reached] - x
-            if skipped or not counts[0]:
-                x[:] = z[reached]
+    return native.library(
+        native.template(__package__, "replay.c").substitute(
+            rates=rates_in_c(equations, numbers + controls, states, "static inline"),
+            states=states,
+            controls=controls,
+            numbers=numbers,
+            unrolled=6 if states <= 8 else 1,
+        )
+    )

@@ -15,7 +15,6 @@ from pbcfmi.scenario.intervals import Assessed, sampling_warning
 from pbcfmi.scenario.loading import note_the_papers_power, read_scenario
 from pbcfmi.scenario.plant_fmu import build_plant
 from pbcfmi.scenario.tables import Given
-from pbcfmi.simulation.first_run import compiling_meanwhile
 from pbcfmi.simulation.runner import Runner
 
 _log = logging.getLogger("pbcfmi")
@@ -32,17 +31,35 @@ def run(
     report: bool = False,
     formats: Collection[str] = (),
 ) -> Result:
-    """Co-simulate a scenario: a file, a bundled name, or a dict of its tables.
+    """Co-simulate a scenario, and compare it with the averaged solution.
 
-    `set` changes dotted keys. Files are written only if `out` names a folder; `plot`, `report`
-    and `formats` ("parquet", "mat") choose which. A run that stops early raises an error whose
-    `partial` is the result so far, which is saved too.
+    Args:
+        scenario: A file, a bundled name, or a dict of the scenario's tables.
+        out: The folder for the result. Without it, no file is written.
+        set: Changes to the scenario, by dotted keys such as "controller.K_P".
+        exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
+        compare: Whether to check the FMU against the Python model, and the sampled loop against
+            the continuous one.
+        plot: Whether to write signals.png.
+        report: Whether to write report.html, which needs the extra `report`.
+        formats: More formats for the logs: "parquet" and "mat".
+
+    Returns:
+        The logs in SI, the figures of merit and the verdict.
+
+    Raises:
+        RunError: If the run stops early. Its `partial` is the result so far, which is saved too.
+
+    Example:
+        >>> result = run("buck-load-step", set={"controller.estimator": "4 kHz"})
+        >>> round(float(result.signals["v_C"].iloc[-1]), 2)
+        13.5
     """
     formats = [formats] if isinstance(formats, str) else formats
     check_options(report, formats)
     read = read_scenario(scenario, set, exporter)
     note_the_papers_power(read)
-    with compiling_meanwhile(read, compare), about(read.document.label):
+    with about(read.document.label):
         fmu = build_plant(read.origin, exporter)
     runner = Runner(read, fmu)
     if warning := sampling_warning(runner.scenario, runner.assessed):
@@ -67,10 +84,10 @@ def run(
 
 
 def _add_responses(result: Result, assessed: Assessed) -> None:
-    """They are the Python model's, so not for an FMU that is another plant."""
+    """Add the Python model's frequency responses, unless the FMU is another plant."""
     if not assessed or (result.summary["plant_check"] or {}).get("passed") is False:
         return
     for row, (_, assessment) in zip(result.summary["intervals"], assessed, strict=True):
         row["margins"] = assessment.margins
-    if (first := assessed[0][1]).rest and first.margins:
-        result._responses = overview(SmallSignal(first.loop, first.rest, first.step))
+    if (first := assessed[0][1]).steady and first.margins:
+        result._responses = overview(SmallSignal(first.loop, first.steady, first.step))

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from pbcfmi import __version__
-from pbcfmi.analysis import extended
 from pbcfmi.core.errors import Interrupted, RunError, about
 from pbcfmi.core.storage import sha256
 from pbcfmi.core.timing import Array
@@ -27,7 +26,7 @@ from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.starts import keeps_its_own_start
 from pbcfmi.simulation.cause import find_cause
 from pbcfmi.simulation.conduction import warn_if_discontinuous
-from pbcfmi.simulation.plant_check import WINDOW, plant_check, withheld
+from pbcfmi.simulation.plant_check import WINDOW, plant_check, withhold_certificates
 from pbcfmi.simulation.recording import Recorder, reference_log
 from pbcfmi.simulation.replay import Replay
 from pbcfmi.simulation.wiring import PLANT, wire
@@ -55,10 +54,8 @@ class Runner:
 
     def simulate(self, compare: bool) -> Result:
         scenario, replay = self.scenario, None
-        if compare and scenario.has_model:
-            replay = Replay(
-                scenario.plant, scenario.actual, scenario.start_control, WINDOW, scenario.blocks
-            )
+        if compare and (plant := self._recorder.moving_plant):
+            replay = Replay(plant, scenario.start_control, WINDOW, scenario.blocks)
         try:
             found = self._run(replay)
             if scenario.diode and not scenario.pwm:
@@ -75,7 +72,7 @@ class Runner:
             raise stopped from None
 
     def excess(self, scenario: Scenario | None = None) -> float:
-        """Run this scenario or a variant of it. Gives its worst error over the one allowed."""
+        """Run this scenario or a variant, and return its worst error over the one allowed."""
         runner = Runner(scenario, self._fmu) if scenario else self
         try:
             runner._run(None)
@@ -107,7 +104,9 @@ class Runner:
     def _comparison(self) -> tuple[Log, list[dict[str, Any]]]:
         scenario, log = self.scenario, self._recorder.log
         with np.errstate(all="ignore"):
-            reference = reference_log(scenario, self._first_state(), log)
+            reference = reference_log(
+                scenario, self._first_state(), log, self._recorder.moving_plant
+            )
             return reference, comparison.compare(
                 self._recorder.layout, log, reference, scenario.tolerance
             )
@@ -121,22 +120,16 @@ class Runner:
         differs = found.get("plant_check", {}).get("passed") is False
         if differs:
             reason = "the Python model was judged, and the FMU is another plant"
-            found["intervals"] = withheld(summaries(self.assessed), reason)
+            found["intervals"] = summaries(self.assessed)
+            withhold_certificates(found["intervals"], reason)
         if not scenario.setup:
             message = (
-                "Not compared: the averaged solution needs a Python model and a built-in "
-                "controller. Nothing has judged the loop."
+                "Not compared: the averaged solution needs a Python model and a "
+                "control law. Nothing has judged the loop."
             )
             return self._result(None, passed=False if differs else None, message=message, **found)
         if scenario.blocks and (self._recorder.log["i_L"][1:] <= 0).any():
             message = "Not compared: conduction was discontinuous, which the averaged model is not."
-            return self._result(None, passed=False if differs else None, message=message, **found)
-        setup, most = scenario.setup, extended.MOST_KNOTS
-        if setup.is_extended and len(extended.knots(setup, scenario.clock)) > most:
-            message = (
-                "Not compared: with an estimator, a limit or a ramp, the reference takes at most "
-                f"{most} events and rows of profiles."
-            )
             return self._result(None, passed=False if differs else None, message=message, **found)
         missed = np.where(self._own_starts, 0, self._first_state() - scenario.start)
         if np.abs(missed).max() > 1e-6 * np.abs(scenario.start).max():

@@ -7,7 +7,8 @@ import numpy as np
 
 from pbcfmi.core.timing import Array
 from pbcfmi.core.units import show
-from pbcfmi.plants.model import Plant
+from pbcfmi.plants.plant import Plant
+from pbcfmi.simulation.moving_plant import MovingPlant
 from pbcfmi.simulation.probe import Record
 from pbcfmi.simulation.replay import Replay
 
@@ -16,11 +17,15 @@ _LEFT_OVER = 0.03  # of the error, at most, for one parameter to have explained 
 
 
 def find_suspect(plant: Plant, record: Record, spans: Array) -> tuple[str, str] | None:
-    """Its name, and a sentence. Single steps are fitted, whose error is smooth in a parameter."""
+    """Return the parameter that best explains a failed plant check, and a sentence about it.
+
+    Single steps are fitted, since their error is smooth in a parameter.
+    """
     fixed, rows = record.actual.fixed, slice(_ROWS)
 
     def residual(changes: dict[str, float]) -> Array:
-        replay = Replay(plant, replace(record.actual, fixed={**fixed, **changes}), record.u[0], 1)
+        changed = MovingPlant(plant, replace(record.actual, fixed={**fixed, **changes}))
+        replay = Replay(changed, record.u[0], 1)
         return (replay(record.times[rows], record.z[rows], record.u[rows]) / spans).ravel()
 
     unchanged, fits = residual({}), list[tuple[float, str, float]]()
@@ -42,11 +47,11 @@ def find_suspect(plant: Plant, record: Record, spans: Array) -> tuple[str, str] 
 def _fit(
     residual: Callable[[dict[str, float]], Array], error: Array, name: str, value: float, turns: int
 ) -> tuple[float, str, float]:
-    """By the Gauss-Newton method. Gives what is left of the error, the name, and its value."""
+    """Fit one parameter by the Gauss-Newton method. Returns the error left, its name and value."""
     left = float(np.linalg.norm(error))
     for _ in range(turns):
-        nudge = 1e-5 * abs(value) or 1e-9
-        slope = (residual({name: value + nudge}) - error) / nudge
+        increment = 1e-5 * abs(value) or 1e-9
+        slope = (residual({name: value + increment}) - error) / increment
         if not slope @ slope > 0:
             break
         change = -(slope @ error) / (slope @ slope)

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pbcfmi.control import hardware
-from pbcfmi.control.belief import beliefs
-from pbcfmi.control.sampled.diagram import Diagram
-from pbcfmi.control.sampled.ripple import carrier_shifts
-from pbcfmi.control.sampled.slave import flat, law_slave
+from pbcfmi.control.blocks.ripple import carrier_shifts
+from pbcfmi.control.diagram import Diagram
+from pbcfmi.control.nominal import nominal_models
+from pbcfmi.control.slave import controller_slave
 from pbcfmi.core.errors import about
 from pbcfmi.core.timing import Array, Curve, Values
+from pbcfmi.core.tracing.trees import flat
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.cosim.slave import Slave
 from pbcfmi.cosim.system import Port, System
@@ -33,15 +34,15 @@ class Stage:
 
 
 def diagrams(scenario: Scenario, delay: int) -> list[Diagram]:
-    """Of the built-in controllers."""
+    """Return those of the scenario's laws, with this many samples of delay."""
     assert scenario.setup
-    count = len(scenario.plant.controls)
-    shifts = carrier_shifts(count) if scenario.pwm and count > 1 else None
-    return [replace(diagram, delay=delay, shifts=shifts) for diagram in scenario.setup.diagrams]
+    is_shifted = scenario.pwm and len(scenario.plant.controls) > 1
+    own = scenario.setup.diagrams
+    return [replace(diagram, delay=delay, has_shifted_carriers=is_shifted) for diagram in own]
 
 
 def stages(scenario: Scenario, built_in_delay: int = 0) -> Iterator[list[Stage]]:
-    """For each controller, the slaves from the measurements to the controls.
+    """Yield, for each controller, the slaves from the measurements to the controls.
 
     `built_in_delay` is how many samples of delay the master itself will add.
     """
@@ -49,16 +50,17 @@ def stages(scenario: Scenario, built_in_delay: int = 0) -> Iterator[list[Stage]]
     if scenario.setup:
         own_diagrams = diagrams(scenario, delay)
         for k, (changing, curve) in enumerate(_designs(scenario, own_diagrams)):
-            belief, slave = own_diagrams[k].first, law_slave(own_diagrams[k], changing)
-            name = belief.station.name or "controller"
-            stage = Stage(name, slave, list(slave.inputs)[len(belief.z) :], curve)
+            first = own_diagrams[k].first
+            slave = controller_slave(own_diagrams[k], changing, scenario.compiled)
+            driven = list(slave.inputs)[len(first.states) :]
+            stage = Stage(first.station.name or "controller", slave, driven, curve)
             yield _with_hardware(
-                scenario, stage, k, belief.controls, belief.u, delay - built_in_delay
+                scenario, stage, k, first.controls, first.u_star, delay - built_in_delay
             )
     elif scenario.own_controller:
         own, plant = scenario.own_controller.slave(), scenario.plant
         names = [name for name in plant.setpoints if f"{name}_ref" in own.inputs]
-        curve = scenario.believed.map(lambda p: np.array([p[name] for name in names]))
+        curve = scenario.nominal.map(lambda p: np.array([p[name] for name in names]))
         stage = Stage("controller", own, [f"{name}_ref" for name in names], curve)
         yield _with_hardware(
             scenario, stage, 0, list(plant.controls), scenario.start_control, delay - built_in_delay
@@ -68,7 +70,7 @@ def stages(scenario: Scenario, built_in_delay: int = 0) -> Iterator[list[Stage]]
 def wire(
     scenario: Scenario, fmu: PlantFmu, chains: Iterable[list[Stage]] | None = None
 ) -> tuple[System, dict[str, Port]]:
-    """The system, and the ports to log by their names in the log.
+    """Return the system, and the ports to log by their names in the log.
 
     `chains` take the place of the scenario's own `stages`.
     """
@@ -105,20 +107,20 @@ def wire(
 
 
 def _designs(scenario: Scenario, own: Sequence[Diagram]) -> list[tuple[Array, Curve]]:
-    """For each station, which entries of its design change, and their curve.
+    """Return, for each station, which numbers of its controller change, and their curve.
 
     One power flow serves all stations.
     """
     stations = [diagram.first.station for diagram in own]
 
     def designs(values: Values) -> Array:
-        now = beliefs(scenario.plant, stations, values)
-        return np.concatenate([flat(d.design(b)) for d, b in zip(own, now, strict=True)])
+        now = nominal_models(scenario.plant, stations, values)
+        return np.concatenate([flat(d.controller(b)) for d, b in zip(own, now, strict=True)])
 
-    _, changing, whole = scenario.believed.map_varying(designs)
+    _, changing, whole = scenario.nominal.map_varying(designs)
     found, start = [], 0
     for diagram in own:
-        end = start + len(flat(diagram.design(diagram.first)))
+        end = start + len(flat(diagram.controller(diagram.first)))
         columns = (start <= changing) & (changing < end)
         curve = Curve(whole.times, whole.values[:, columns], whole.slopes[:, columns])
         found.append((changing[columns] - start, curve))

@@ -24,11 +24,24 @@ def build(
     platforms: Iterable[str] = (),
     libraries: Iterable[str | os.PathLike[str]] = (),
 ) -> list[Path]:
-    """Export FMUs into the folder `out`, and return their paths.
+    """Export Modelica models as FMUs.
 
-    A model is a bundled plant's name, a .mo file, a class as `PATH:Class` or by its name in a
-    library, or a scenario, whose plant is exported with the scenario's values as its defaults.
-    With no model, the paper's two plants are built. `libraries` are folders of Modelica libraries.
+    Args:
+        models: Each is a bundled plant's name, a .mo file, a class as `PATH:Class` or by its name
+            in a library, or a scenario. A scenario's plant gets the scenario's values as its
+            defaults. With no model, the paper's two plants are built.
+        out: The folder for the FMUs.
+        exporter: "auto", "builtin" or "openmodelica".
+        fmi: The version of FMI, 2 or 3.
+        platforms: Those to build for, such as "win64". The default is this machine's.
+        libraries: Folders of Modelica libraries.
+
+    Returns:
+        The paths of the FMUs.
+
+    Example:
+        >>> [path.name for path in build("buck", out="fmus")]
+        ['buck.fmu']
     """
     targets = [platforms] if isinstance(platforms, str) else list(platforms)
     folders = [libraries] if isinstance(libraries, str | os.PathLike) else list(libraries)

@@ -2,21 +2,55 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict, cast
 
 from pbcfmi.analysis.certificate import NONE, UNSTABLE
+from pbcfmi.analysis.findings import Interval, interval
 from pbcfmi.core.errors import InputError, RunError
 from pbcfmi.plants.derived import Derived
-from pbcfmi.scenario.intervals import assess, max_step, summaries
+from pbcfmi.scenario.intervals import assess, max_step
 from pbcfmi.scenario.loading import BeyondTheModelError, note_the_papers_power, read_scenario
 from pbcfmi.scenario.plant_fmu import build_plant
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.tables import Given
-from pbcfmi.simulation.plant_check import plant_check, withheld
+from pbcfmi.simulation.plant_check import plant_check, withhold_certificates
 
 
-def check(scenario: Given, *, set: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Analyse a scenario without running it. Returns what `pbcfmi check --json` prints."""
+class Probed(TypedDict):
+    """The plant check of the user's own Modelica file or FMU."""
+
+    passed: bool | None
+    max_share: float | None
+    suspect: str | None
+    allowed: NotRequired[dict[str, float]]
+    text: str
+    file: str
+
+
+class Findings(TypedDict):
+    max_step: float | None
+    """The edge of the sampled loop's stability that is nearest to the scenario's step, in s."""
+    intervals: list[Interval]
+    form: NotRequired[str]
+    """The matrices of a derived model."""
+    plant_check: Probed | None
+    designed_gains: dict[str, float] | None
+
+
+def check(scenario: Given, *, set: Mapping[str, Any] | None = None) -> Findings:
+    """Find where a scenario's loop settles, whether it is stable and with what margins.
+
+    Args:
+        scenario: A file, a bundled name, or a dict of the scenario's tables.
+        set: Changes to the scenario, by dotted keys such as "controller.K_P".
+
+    Returns:
+        What `pbcfmi check --json` prints. Values are in SI, and phases in degrees.
+
+    Example:
+        >>> check("boost-load-step")["intervals"][0]["verdict"]
+        'certified locally'
+    """
     return findings(*read_to_check(scenario, set))
 
 
@@ -28,34 +62,38 @@ def read_to_check(given: Given, changes: Mapping[str, Any] | None) -> tuple[Scen
         return error.scenario, error.reason
 
 
-def findings(scenario: Scenario, passed_bounds: str) -> dict[str, Any]:
+def findings(scenario: Scenario, passed_bounds: str) -> Findings:
     if not scenario.setup:
         raise InputError(
-            f"{scenario.document.label}: check needs plant.model and a built-in controller.type. "
+            f"{scenario.document.label}: check needs plant.model and a control law. "
             "Use `pbcfmi run` for others."
         )
     note_the_papers_power(scenario)
     assessed = assess(scenario)
-    rows = [row | a.details() for row, (_, a) in zip(summaries(assessed), assessed, strict=True)]
-    if passed_bounds:
-        reason = f"{passed_bounds}, and the set-points need more than that"
-        beyond = {"reason": reason, "within_limits": False, "margins": None}
-        rows = [
-            row if row["verdict"] == UNSTABLE else row | beyond | {"verdict": NONE} for row in rows
-        ]
-    found: dict[str, Any] = {"max_step": max_step(scenario, assessed), "intervals": rows}
-    if isinstance(scenario.plant, Derived):
-        found["form"] = scenario.plant.text
+    rows = [interval(start, found) for start, found in assessed]
+    for row in rows if passed_bounds else ():
+        if row["verdict"] != UNSTABLE:
+            row["verdict"], row["within_limits"], row["margins"] = NONE, False, None
+            row["reason"] = f"{passed_bounds}, and the set-points need more than that"
     probed = None if passed_bounds else probed_file(scenario)
     if probed and not probed["passed"]:
         how = "could not be probed" if probed["passed"] is None else "is another plant"
-        reason = f"the Python model was judged, and {probed['file']} {how}"
-        found["intervals"] = withheld([row | {"margins": None} for row in rows], reason)
-    return found | {"plant_check": probed, "designed_gains": dict(scenario.designed) or None}
+        withhold_certificates(rows, f"the Python model was judged, and {probed['file']} {how}")
+        for row in rows:
+            row["margins"] = None
+    found: Findings = {
+        "max_step": max_step(scenario, assessed),
+        "intervals": rows,
+        "plant_check": probed,
+        "designed_gains": dict(scenario.designed) or None,
+    }
+    if isinstance(scenario.plant, Derived):
+        found["form"] = scenario.plant.text
+    return found
 
 
-def probed_file(scenario: Scenario, exporter: str = "auto") -> dict[str, Any] | None:
-    """The plant check of the user's own Modelica file or FMU, if there is one."""
+def probed_file(scenario: Scenario, exporter: str = "auto") -> Probed | None:
+    """Probe the user's own Modelica file or FMU, if there is one."""
     origin = scenario.origin.fmu
     if not (isinstance(origin, Path) or origin.is_own):
         return None
@@ -63,4 +101,5 @@ def probed_file(scenario: Scenario, exporter: str = "auto") -> dict[str, Any] | 
         probed = plant_check(scenario, build_plant(scenario.origin, exporter))
     except (InputError, RunError) as error:
         probed = {"passed": None, "max_share": None, "suspect": None, "text": str(error)}
-    return probed | {"file": origin.name if isinstance(origin, Path) else f"{origin.name}.mo"}
+    file = origin.name if isinstance(origin, Path) else f"{origin.name}.mo"
+    return cast(Probed, probed | {"file": file})

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import pbcfmi
 from pbcfmi.plants.boost import Boost
-from pbcfmi.plants.model import defaults
+from pbcfmi.plants.plant import defaults
 from pbcfmi.results.panels import COLOURS
 from pbcfmi.results.plot import label, style
 from studies.common import QUICK, Claim, before, draw, each, falling, judge, run, time_within

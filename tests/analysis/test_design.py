@@ -6,7 +6,7 @@ from pytest import approx
 
 import control
 import pbcfmi
-from pbcfmi.plants.form import per_mass, slope
+from pbcfmi.plants.model import per_mass
 from pbcfmi.scenario.loading import read_scenario
 from random_converters import converter
 from support import SMALL_GAINS, small_boost
@@ -14,8 +14,10 @@ from support import SMALL_GAINS, small_boost
 
 def slowest_period(tables):
     """Of the plant's resonances, with its control held."""
-    belief = read_scenario(tables | {"stop_time": 1}).setup.diagrams[0].first
-    poles = np.linalg.eigvals(per_mass(belief.model, slope(belief.model, belief.z, belief.u)))
+    nominal = read_scenario(tables | {"stop_time": 1}).setup.diagrams[0].first
+    poles = np.linalg.eigvals(
+        per_mass(nominal.model, nominal.model.jacobians(nominal.z_star, nominal.u_star)[0])
+    )
     ringing = np.abs(poles[poles.imag > 0])
     return 2 * np.pi / (ringing if len(ringing) else np.abs(poles)).min()
 

@@ -7,12 +7,12 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import root
 
 import pbcfmi
-from pbcfmi.analysis import reference
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.closed_loop import Setup
 from pbcfmi.control.pbc import Pbc
 from pbcfmi.core.timing import Clock, Curve
 from pbcfmi.core.timing.timeline import Timeline
+from pbcfmi.simulation.averaged.solution import solve
 
 SEEDS = range(30)
 
@@ -74,8 +74,8 @@ def simulate(assessed, gains, start, times):
     loop, n = assessed.loop, len(start)
     model, u_star, G = (
         loop.model,
-        loop.law.u,
-        loop.setup.plant.matrices(loop.believed).g(loop.reference),
+        loop.u_star,
+        loop.setup.plant.matrices(loop.nominal).g(loop.z_star),
     )
 
     def w(a):
@@ -85,7 +85,7 @@ def simulate(assessed, gains, start, times):
 
     def rates(_, x):
         z, s = x[:n], x[n:]
-        y = G.T @ (z - loop.reference)
+        y = G.T @ (z - loop.z_star)
 
         def dz(v):
             forces = model.F(w(v)) @ z + model.E + w(v) @ model.E_u - model.P / z
@@ -119,7 +119,7 @@ def test_the_incremental_power_balance(seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_with_exact_estimates_the_lyapunov_function_never_rises(seed):
     assessed, gains = closed(seed, load=0.0)
-    z_star, law = assessed.loop.reference, assessed.loop.setup.laws[0]
+    z_star, law = assessed.loop.z_star, assessed.loop.setup.laws[0]
     # Far from the equilibrium only where the certificate holds there with no proviso.
     is_local = law.saturate or assessed.loop.model.P.any()
     size = 0.02 if is_local or "can be solved" in assessed.verdict.reason else 2.0
@@ -150,11 +150,11 @@ def test_a_certified_loop_has_its_poles_on_the_left_beyond_its_rates():
 def test_the_predicted_equilibrium_is_where_a_simulation_settles(seed):
     assessed, gains = closed(seed, load=0.05)
     loop, times = assessed.loop, np.linspace(0, -20 / assessed.poles[0].real, 100)
-    z, _ = simulate(assessed, gains, loop.reference, times)
+    z, _ = simulate(assessed, gains, loop.z_star, times)
     size = np.abs(z).max()
     assert z[-1] == approx(assessed.at.z, abs=1e-6 * size)
-    assert np.abs(z[-1] - loop.reference).max() > 1e-3 * size
-    ours, _ = reference.solve(loop.setup, Clock(0, times[-1], times[1]), loop.reference, times)
+    assert np.abs(z[-1] - loop.z_star).max() > 1e-3 * size
+    ours, _ = solve(loop.setup, Clock(0, times[-1], times[1]), loop.z_star, times)
     assert ours == approx(z, abs=1e-6 * size)
 
 

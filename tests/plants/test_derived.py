@@ -11,8 +11,7 @@ from pytest import approx
 import pbcfmi
 from pbcfmi.compiler.source import LIBRARY
 from pbcfmi.plants import BUNDLED, twin
-from pbcfmi.plants.form import mass
-from pbcfmi.plants.model import defaults
+from pbcfmi.plants.plant import defaults
 from pbcfmi.scenario.loading import read_scenario
 from support import ROOT, write
 
@@ -93,7 +92,7 @@ def test_the_bundled_sources_give_their_handwritten_models(name):
     assert read.start[order] == approx(written.reference(p, defaults(written.setpoints)), abs=1e-5)
     p = {key: x * (1 + 0.01 * k) + 0.001 * k * (x == 0) for k, (key, x) in enumerate(p.items())}
     ours, theirs = read.plant.matrices(p), written.matrices(p)
-    assert mass(ours)[order][:, order] == approx(mass(theirs), rel=1e-14)
+    assert ours.mass[order][:, order] == approx(theirs.mass, rel=1e-14)
     for symbol in ("J", "R"):
         assert getattr(ours, symbol)[..., order, :][..., order] == approx(
             getattr(theirs, symbol), rel=1e-14

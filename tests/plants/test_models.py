@@ -3,8 +3,10 @@ import pytest
 from pytest import approx
 
 import pbcfmi
+from pbcfmi.core.matrices import least_eigenvalue
 from pbcfmi.plants import Boost, VscHvdc
-from pbcfmi.plants.model import Plant, defaults, least_eigenvalue, validate
+from pbcfmi.plants.plant import Plant, defaults
+from pbcfmi.plants.validation import validate
 
 
 def nominal(plant):

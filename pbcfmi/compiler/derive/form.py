@@ -21,7 +21,8 @@ from pbcfmi.compiler.derive.terms import SWITCHES, Terms, formulas, not_of_the_c
 from pbcfmi.compiler.openmodelica.equations import read_equations
 from pbcfmi.compiler.source import Source
 from pbcfmi.core.errors import InputError, suggest
-from pbcfmi.plants.model import is_semidefinite, least_eigenvalue, start_name, state_of_start
+from pbcfmi.core.matrices import is_semidefinite, least_eigenvalue
+from pbcfmi.plants.names import start_name, state_of_start
 
 
 class _Form(NamedTuple):

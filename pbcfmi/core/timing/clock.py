@@ -12,6 +12,8 @@ from pbcfmi.core import limits
 from pbcfmi.core.errors import InputError
 
 Array = NDArray[Any]
+Vector = NDArray[Any]
+Matrix = NDArray[Any]
 Values = Mapping[str, float]
 
 SAME_INSTANT = 1e-6  # of a step: closer than this is rounding, not intent

@@ -4,17 +4,16 @@ import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pbcfmi.control.sampled import record
+from pbcfmi.core import c_text
 from pbcfmi.core.errors import RunError, about
 from pbcfmi.core.storage import output_folder, write_bytes
 from pbcfmi.core.timing import Array
 from pbcfmi.core.units import show
-from pbcfmi.export.c import text
-from pbcfmi.export.c.controller import Controller, template
+from pbcfmi.export.c.controller import CController, template
 from pbcfmi.export.c.controllers import controllers
 from pbcfmi.export.c.files import files, for_each
 from pbcfmi.export.c.proof import Proof, prove, sensitivity
@@ -29,34 +28,55 @@ EXACT = 1e-9
 _log = logging.getLogger("pbcfmi")
 
 
+class ExportedC(NamedTuple):
+    files: list[Path]
+    proof: str
+    """How far the run with this C in the loop was from the Python slave's, in words."""
+
+
 def export_c(
     scenario: Given,
     out: str | os.PathLike[str],
     *,
     set: Mapping[str, Any] | None = None,
     exporter: str = "auto",
-    single: bool = False,
-) -> tuple[list[Path], str]:
-    """Into a folder, or named after a .c or .h file. Gives the files, and the proof in words."""
+    float32: bool = False,
+) -> ExportedC:
+    """Write a scenario's controller as C, once that has run in the loop as the slave does.
+
+    Args:
+        scenario: A file, a bundled name, or a dict of the scenario's tables.
+        out: A folder, or a .c or .h file after which the files and identifiers are named.
+        set: Changes to the scenario, by dotted keys such as "controller.K_P".
+        exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
+        float32: Whether it computes in single precision.
+
+    Returns:
+        The `files` that were written, and the `proof` in words.
+
+    Example:
+        >>> [path.name for path in export_c("buck-load-step", "firmware").files[:2]]
+        ['controller.h', 'controller.c']
+    """
     read, path = read_scenario(scenario, set, exporter), Path(out)
     note_the_papers_power(read)
     is_file = path.suffix.lower() in (".c", ".h") and not path.is_dir()
     folder, name = (path.parent, path.stem) if is_file else (path, "controller")
     with about(read.document.label):
-        own = controllers(read, name, text.SINGLE if single else text.DOUBLE)
+        own = controllers(read, name, c_text.SINGLE if float32 else c_text.DOUBLE)
         fmu = build_plant(read.origin, exporter)
     if warning := sampling_warning(read, assess(read)):
         _log.warning(warning)
     output_folder(folder)
     proof = prove(read, fmu, own)
-    verdict, texts = _judge(read, fmu, proof, single), dict[str, str]()
+    verdict, texts = _judge(read, fmu, proof, float32), dict[str, str]()
     for controller, bursts in zip(own, proof.bursts, strict=True):
         texts |= files(controller) | _replay(controller, bursts)
         texts[f"{controller.name}.md"] = _usage(controller, verdict)
     check_sources(folder / name for name in texts)
     for name, content in texts.items():
         write_bytes(folder / name, content.encode())
-    return [folder / name for name in texts], verdict
+    return ExportedC([folder / name for name in texts], verdict)
 
 
 def _judge(scenario: Scenario, fmu: PlantFmu, proof: Proof, single: bool) -> str:
@@ -76,7 +96,7 @@ def _judge(scenario: Scenario, fmu: PlantFmu, proof: Proof, single: bool) -> str
             f"in single precision it is {distance:.2g} of range from the Python slave, past the "
             f"tolerance of {scenario.tolerance:g}. Lower the gains, or leave out --float32."
         )
-    elif scenario.believed.curve.slopes.any() and distance <= scenario.tolerance:
+    elif scenario.nominal.curve.slopes.any() and distance <= scenario.tolerance:
         return f"{verdict} On a set-point's ramp the slave interpolates its reference; C solves it."
     elif distance <= 1000 * sensitivity(scenario, fmu):
         doubt = "this loop makes as much of a change in the last digit, so the run proves no more."
@@ -90,10 +110,10 @@ def _judge(scenario: Scenario, fmu: PlantFmu, proof: Proof, single: bool) -> str
     return f"{verdict} Take care: {doubt}"
 
 
-def _replay(controller: Controller, bursts: Array) -> dict[str, str]:
+def _replay(controller: CController, bursts: Array) -> dict[str, str]:
     first, initialiser = controller.diagram.first, controller.precision.initialiser
-    state = controller.used(record.STATE)
-    ends = np.cumsum([len(first.u), len(first.z), len(controller.setpoints), 1])
+    state = controller.state
+    ends = np.cumsum([len(first.controls), len(first.states), len(controller.setpoints), 1])
     lines = []
     for burst in bursts:
         u, z, r, _, before = np.hsplit(burst, ends)
@@ -102,9 +122,9 @@ def _replay(controller: Controller, bursts: Array) -> dict[str, str]:
             initialiser(x.reshape(like.shape))
             for x, like in zip(parts, state.values(), strict=True)
         )
-        lines += [*text.wrapped(f"    {{{{{', '.join(kept)}}},"), "     {"]
+        lines += [*c_text.wrapped(f"    {{{{{', '.join(kept)}}},"), "     {"]
         for sample in zip(z, r, u, strict=True):
-            lines += text.wrapped(f"      {{{', '.join(map(initialiser, sample))}}},")
+            lines += c_text.wrapped(f"      {{{', '.join(map(initialiser, sample))}}},")
         lines.append("     }},")
     compare = "            wrong += differs(output.{member}, v->expected[{k}]);"
     words = controller.words | {
@@ -120,26 +140,26 @@ def _replay(controller: Controller, bursts: Array) -> dict[str, str]:
     }
 
 
-def _usage(controller: Controller, proof: str) -> str:
+def _usage(controller: CController, proof: str) -> str:
     diagram, first, notes = controller.diagram, controller.diagram.first, []
-    if not diagram.targets.closed.all():
+    if not all(diagram.setpoints.closed):
         notes.append(
             "- **Dispatch.** A terminal cannot solve the grid's power flow, so it is told its\n"
             "  whole reference. Take that from one power flow, as in `pbcfmi check --json`.\n"
         )
-    if diagram.shifts is not None:
+    if diagram.has_shifted_carriers:
         notes.append(
             "- **Carriers.** It takes the ripple out of its measurements. That holds for centred\n"
             "  pulses spread evenly over the period, sampled midway between two of the first.\n"
         )
     timing = "A new set-point takes longer than a step, since its reference is solved at once."
-    if diagram.law.tracks:
+    if diagram.law.moves_reference:
         timing = "The first step is the longest, since it solves for the reference in full."
 
     def listed(names: Any) -> str:
         return ", ".join(f"`{member}`" for member in controller.members(names).values())
 
-    title = "".join(f"\\{c}" if c in "<>[]*_`&#!|" else c for c in text.plain(controller.title))
+    title = "".join(f"\\{c}" if c in "<>[]*_`&#!|" else c for c in c_text.plain(controller.title))
     return template("usage.md").substitute(
         controller.words | {"title": title},
         step=show(controller.step, "s"),

@@ -1,140 +1,142 @@
 """A controller's header and source file."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping
 
-import numpy as np
-
-from pbcfmi.control.sampled import record
+from pbcfmi.control.diagram import LIMITING, UNREACHABLE
+from pbcfmi.core import c_text
 from pbcfmi.core.timing import Array
-from pbcfmi.export.c import text
-from pbcfmi.export.c.controller import ARGUMENTS, Controller, length, template
-from pbcfmi.export.c.expressions import ATOM
-from pbcfmi.export.c.printer import Printed
+from pbcfmi.core.tracing.printing import helpers
+from pbcfmi.export.c.controller import CController, template
+
+_FLAGS = {
+    LIMITING: "1 while the current limit overrules the law",
+    UNREACHABLE: "1 while the reference is only the nearest to the set-points",
+}
+_STATES = {
+    "r": "the set-points",
+    "z_star": "the state at the operating point",
+    "u_star": "the control at the operating point",
+    "has_started": "0 before the first sample",
+    "h_previous": "the time since the last sample; 0 if that was lost",
+    "z_previous": "the last measurement",
+    "e": "the estimated error of the model's sources",
+    "r_ramped": "how far the ramps have come",
+    "x": "the states of the law",
+    "s": "the integrator",
+    "d": "the filtered rate of the passive output",
+    "v": "the last control before saturation",
+    "z_rate": "the state's mean rate over the last step",
+    "quick": "the model's residual, through the limiter's quick filter",
+    "slow": "the same through its slow filter",
+    "past": "earlier controls, with the newest first",
+}
 
 
-def files(c: Controller) -> dict[str, str]:
-    words = c.words | _header(c) | _tables(c) | _functions(c) | _interface(c)
+def files(c: CController) -> dict[str, str]:
+    words = c.words | _header(c) | _tables(c) | _functions(c)
     return {f"{c.name}.{end}": template(f"controller.{end}").substitute(words) for end in "hc"}
 
 
-def array_interface(c: Controller) -> str:
-    """The C by which generic code calls it."""
+def array_interface(c: CController) -> str:
+    """Return the C by which generic code calls it."""
     first, real = c.diagram.first, c.precision.type
     return template("arrays.c").substitute(
         c.words,
         count=len(c.setpoints),
         setpoints=", ".join(f"({real})r[{k}]" for k in range(len(c.setpoints))),
-        states=", ".join(f"({real})z[{k}]" for k in range(len(first.z))),
+        states=", ".join(f"({real})z[{k}]" for k in range(len(first.states))),
         controls=for_each(c, first.controls, "    u[{k}] = output.{member};"),
     )
 
 
-def for_each(c: Controller, signals: Iterable[str], line: str) -> str:
-    """A line for each signal, with its place k and its struct's member."""
+def for_each(c: CController, signals: Iterable[str], line: str) -> str:
+    """Return a line for each signal, with its place k and its struct's member."""
     members = enumerate(c.members(list(signals)).values())
     return "\n".join(line.format(k=k, member=member) for k, member in members)
 
 
-def _header(c: Controller) -> dict[str, str]:
-    first, real, prefix = c.diagram.first, c.precision.type, c.name.upper()
+def _declared(kind: str, name: str, value: Array) -> str:
+    return f"{kind} {name}{''.join(f'[{length}]' for length in value.shape)};"
+
+
+def _header(c: CController) -> dict[str, str]:
+    first, real, members = c.diagram.first, c.precision.type, c.members(list(c.settings))
 
     def signals(notes: dict[str, str]) -> list[tuple[str, str]]:
         return [(f"{real} {member};", notes[name]) for name, member in c.members(notes).items()]
 
     limits = {u: "from {:g} to {:g}".format(*first.plant.controls[u]) for u in first.controls}
+    state = {name: _declared(real, name, value) for name, value in c.state.items()}
+    state["past"] = f"{real} past[{c.name.upper()}_HISTORY][{len(limits)}];"
     structs = {
         "measurement": signals({name: first.plant.states[name] for name in first.states}),
         "setpoint": signals(c.setpoints),
-        "output": signals(limits) + [(f"int {flag};", record.WORK[flag][1]) for flag in c.flags],
-        "config": _declared(c, record.SETTINGS, real, prefix),
-        "state": _declared(c, record.STATE, real, prefix),
-        "work": _declared(c, record.WORK, real, prefix),
+        "output": signals(limits) + [(f"int {flag};", _FLAGS[flag]) for flag in c.flags],
+        "config": [
+            (_declared(real, members[name], value), c.described(name))
+            for name, (value, _) in c.settings.items()
+        ],
+        "state": [(declaration, _STATES.get(name, "")) for name, declaration in state.items()],
     }
-    sizes = {size: str(c.values[size]) for size in "nmp"}
-    sizes |= {"q": str(record.INTEGRATORS), "longest_delay": str(c.longest_delay)}
-    return sizes | {name: text.members(rows) for name, rows in structs.items()}
+    sizes = {"n": len(first.states), "m": len(limits), "p": len(c.state["r"])}
+    words = {name: str(size) for name, size in (sizes | {"longest_delay": c.longest_delay}).items()}
+    return words | {name: c_text.members(rows) for name, rows in structs.items()}
 
 
-def _declared(
-    c: Controller, group: dict[str, Any], kind: str, prefix: str
-) -> list[tuple[str, str]]:
-    rows = []
-    for name in c.used(group):
-        axes = "".join(f"[{length(axis, prefix)}]" for axis in group[name][0])
-        meaning = c.described(name) if group is record.SETTINGS else group[name][1]
-        rows.append((f"{kind} {name}{axes};", meaning))
-    return rows
+def _tables(c: CController) -> dict[str, str]:
+    """Return the model's constants, the default settings and the first state."""
 
+    def designated(values: Mapping[str, Array]) -> list[str]:
+        return [f".{name} = {c.precision.initialiser(value)}," for name, value in values.items()]
 
-def _tables(c: Controller) -> dict[str, str]:
-    """The constants, the model, the default settings and the first state."""
+    def plain(lines: Iterable[str]) -> str:
+        return c_text.members((line, "") for line in lines)
 
-    def designated(values: Mapping[str, Array], comments: bool = False) -> str:
-        return text.members(
-            (f".{name} = {c.precision.initialiser(value)},", c.described(name) if comments else "")
-            for name, value in values.items()
+    model = ""
+    if c.constants:
+        declared = plain(_declared("real", name, value) for name, value in c.constants.items())
+        model = template("model.c").substitute(
+            declared=declared, values=plain(designated(c.constants))
         )
-
-    constants = {name: value for part in c.parts for name, value in part.constants.items()}
+    members = c.members(list(c.settings))
+    defaults = designated({members[name]: value for name, (value, _) in c.settings.items()})
+    start = {
+        name: x for name, x in c.state.items() if name == "u_star" or (x.any() and name != "past")
+    }
     return {
-        "constants": "\n".join(f"#define {n} {value.at(ATOM)}" for n, value in constants.items()),
-        "model": text.members(_declared(c, record.MODEL, "real", "N")),
-        "model_values": designated(c.used(record.MODEL)),
+        "model": model,
         "step": c.precision.initialiser(c.step),
         "delay": str(c.diagram.delay),
-        "defaults": designated(c.used(record.SETTINGS), comments=True),
-        "start": designated({name: x for name, x in _state(c)[0].items() if x.any()}),
-        "work_start": "".join(_first_work(c)),
+        "defaults": c_text.members(zip(defaults, map(c.described, c.settings), strict=True)),
+        "start": plain(designated(start)),
     }
 
 
-def _first_work(c: Controller) -> Iterator[str]:
-    for name, value in c.used(record.WORK).items():
-        for index in np.argwhere(value):
-            place, number = "".join(f"[{k}]" for k in index), value[tuple(index)]
-            yield f"    c->work.{name}{place} = {c.precision.number(number)};\n"
-
-
-def _functions(c: Controller) -> dict[str, str]:
-    """The parts, and what keeps the state sound."""
-    texts = {name: f.text for p in c.parts for name, f in (p.helpers | {p.name: p}).items()}
-    state, histories = _state(c)
-    terms = (f"sum(s->{name}, {x.size})" if x.ndim else f"s->{name}" for name, x in state.items())
-    zero = c.precision.number(0)
-    forget = f"    for (int k = 0; k < N_STATES; k++) c->state.z_rate_before[k] = {zero};\n"
-    return {
-        "functions": "\n\n".join(texts.values()),
-        "sample": _calls(c.parts[: len(c.diagram.parts())]),
-        "state_sum": "\n        + ".join(terms),
-        "history": template("history.c").template * bool(histories),
-        "push": "".join(f"    push(c->state.{name}, c->state.u);\n" for name in histories),
-        "forget": forget * ("z_rate_before" in state),
-    }
-
-
-def _interface(c: Controller) -> dict[str, str]:
-    """The bodies of the public functions."""
+def _functions(c: CController) -> dict[str, str]:
     first, count, zero = c.diagram.first, len(c.setpoints), c.precision.number(0)
-    flags = "".join(f"\n    output->{flag} = ok && c->work.{flag} != {zero};" for flag in c.flags)
-    solve = template("tracking.c" if c.diagram.law.tracks else "solving.c")
-    parts = _calls(c.parts[len(c.diagram.parts()) :])
+    write = [for_each(c, first.controls, "    output->{member} = c->state.past[0][{k}];")]
+    for k, flag in enumerate(c.flags, len(first.controls)):
+        write.append(f"    output->{flag} = ok && result[{k}] != {zero};")
+    terms = [
+        f"sum(s->{name}, {value.size})" if value.ndim else f"s->{name}"
+        for name, value in c.state.items()
+        if name != "past"
+    ]
+    finding, taking = "", "tracking.c"
+    if c.setpoint_code:
+        finding, taking = (
+            template("finding.c").substitute(c.words, code=c.setpoint_code),
+            "solving.c",
+        )
     return {
-        "read": for_each(c, first.states, "    c->work.z[{k}] = measured->{member};"),
-        "write": for_each(c, first.controls, "    output->{member} = c->state.u[{k}];") + flags,
+        "helpers": helpers(c.sample_code + c.setpoint_code),
+        "sample": c.sample_code,
+        "results": str(len(first.controls) + len(c.flags) + 1),
+        "find_operating_point": finding,
+        "state_sum": "\n        + ".join(terms),
+        "read": ", ".join(f"measured->{member}" for member in c.members(first.states).values()),
+        "write": "\n".join(write),
         "wanted": ", ".join(f"setpoint->{member}" for member in c.members(c.setpoints).values()),
         "count": str(count),
-        "solve": solve.substitute(c.words, parts=parts, count=count).rstrip(),
+        "take": template(taking).substitute(c.words, count=count).rstrip(),
     }
-
-
-def _state(c: Controller) -> tuple[dict[str, Array], list[str]]:
-    """Its first values, and apart from those the names of its histories of u."""
-    state = c.used(record.STATE)
-    histories = [name for name in state if "d" in record.STATE[name][0]]
-    return {name: x for name, x in state.items() if name not in histories}, histories
-
-
-def _calls(parts: Sequence[Printed]) -> str:
-    calls = [(part.call(ARGUMENTS).text, part.returns) for part in parts]
-    return "\n".join(f"    if ({f} != 0) return 0;" if fails else f"    {f};" for f, fails in calls)

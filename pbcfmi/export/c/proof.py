@@ -9,8 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pbcfmi.compiler.builtin.binaries import compile_c
-from pbcfmi.control.sampled import record
+from pbcfmi.core.native import compile_c
 from pbcfmi.core.platforms import PLATFORMS, host
 from pbcfmi.core.storage import write_tree
 from pbcfmi.core.timing import Array, Clock
@@ -19,7 +18,7 @@ from pbcfmi.cosim import loop
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.slave import Slave, address
 from pbcfmi.cosim.system import Port
-from pbcfmi.export.c.controller import Controller, template
+from pbcfmi.export.c.controller import CController, template
 from pbcfmi.export.c.files import array_interface, files
 from pbcfmi.export.setpoints import setpoint_curves
 from pbcfmi.results.layout import duty_name
@@ -40,7 +39,7 @@ class Proof:
     """For each controller: by burst and sample, the outputs of `_Compiled`."""
 
 
-def prove(scenario: Scenario, fmu: PlantFmu, controllers: Sequence[Controller]) -> Proof:
+def prove(scenario: Scenario, fmu: PlantFmu, controllers: Sequence[CController]) -> Proof:
     wanted = _Run(scenario, fmu, stages(scenario)).signals
     chains, ports = list(stages(scenario)), list[list[Port]]()
     with tempfile.TemporaryDirectory(prefix="pbcfmi-", ignore_cleanup_errors=True) as scratch:
@@ -56,11 +55,11 @@ def prove(scenario: Scenario, fmu: PlantFmu, controllers: Sequence[Controller]) 
 
 
 def sensitivity(scenario: Scenario, fmu: PlantFmu) -> float:
-    """How far the Python loop moves when its controller's beliefs change in the last digits."""
-    believed, factor = scenario.believed, 1 + 1e-15
-    fixed = {name: value * factor for name, value in believed.fixed.items()}
-    curve = replace(believed.curve, values=believed.curve.values * factor)
-    nudged = replace(scenario, believed=replace(believed, fixed=fixed, curve=curve))
+    """How far the Python loop moves when its controller's estimates change in the last digits."""
+    nominal, factor = scenario.nominal, 1 + 1e-15
+    fixed = {name: value * factor for name, value in nominal.fixed.items()}
+    curve = replace(nominal.curve, values=nominal.curve.values * factor)
+    nudged = replace(scenario, nominal=replace(nominal, fixed=fixed, curve=curve))
     signals = (_Run(own, fmu, stages(own)).signals for own in (nudged, scenario))
     return max(_distances(scenario, *signals).values())
 
@@ -123,11 +122,11 @@ def _burst_starts(scenario: Scenario) -> Array:
 class _Compiled(Slave):
     """Its outputs are the controls, its inputs again, its status, and its state before."""
 
-    def __init__(self, controller: Controller, folder: Path) -> None:
+    def __init__(self, controller: CController, folder: Path) -> None:
         first, platform = controller.diagram.first, PLATFORMS[host()]
         self.setpoints = [f"{name}_ref" for name in controller.setpoints]
         self.inputs = dict.fromkeys([*first.states, *self.setpoints], "")
-        size = sum(value.size for value in controller.used(record.STATE).values())
+        size = sum(value.size for value in controller.state.values())
         extras = [*self.inputs, "status", *range(size)]
         names = [*first.controls, *(f"{controller.name} {extra}" for extra in extras)]
         self.outputs = dict.fromkeys(names, "")

@@ -6,19 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.control.sampled import record
-from pbcfmi.core import limits
+from pbcfmi.core import c_text, limits
 from pbcfmi.core.errors import InputError
-from pbcfmi.export.c import text
-from pbcfmi.export.c.controller import Controller
+from pbcfmi.core.timing import Matrix
+from pbcfmi.export.c.controller import CController
 from pbcfmi.export.c.files import array_interface, files
 from pbcfmi.export.native.discrete import Discrete, Variable, template
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.schema import SensorTable
 
 _ABOVE_ZERO = {"min": 1e-30}
-_KEYS = {"tau": "derivative_filter"}
-"""The scenario's keys, where they differ."""
 _MANUAL = (
     "At the start of a step in which a sample is due, it reads its inputs. Its outputs after the "
     "step are that sample's controls. The communication step must be sample_time, or divide it.",
@@ -41,7 +38,7 @@ _MANUAL = (
 
 def controller_model(
     scenario: Scenario,
-    controller: Controller,
+    controller: CController,
     number: int,
     in_system: bool = False,
     rename: Callable[[str], str] = str,
@@ -85,14 +82,14 @@ def _with_distinct_names(variables: list[Variable]) -> list[Variable]:
     return distinct
 
 
-def _signals(scenario: Scenario, law: Controller) -> Iterator[Variable]:
+def _signals(scenario: Scenario, law: CController) -> Iterator[Variable]:
     """In the order of the template's value references."""
     first, plant = law.diagram.first, scenario.plant
     for name, start in zip(first.states, scenario.start[first.station.states], strict=True):
         yield Variable(name, "input", start, plant.states[name], "measured")
-    for (name, unit), start in zip(law.setpoints.items(), law.values["r_target"], strict=False):
+    for (name, unit), start in zip(law.setpoints.items(), law.state["r"], strict=False):
         yield Variable(f"{name}_ref", "input", start, unit, "set-point")
-    for name, start in zip(first.controls, first.u, strict=True):
+    for name, start in zip(first.controls, first.u_star, strict=True):
         yield Variable(name, "output", start, "", "from {:g} to {:g}".format(*plant.controls[name]))
     faults = "0 if all is well; 2 if the law did not converge; 3 if the set-points cannot be held"
     yield Variable("status", "local", description=faults, type="Integer")
@@ -109,41 +106,50 @@ def _timing(scenario: Scenario, importer_delay: int) -> Iterator[Variable]:
         yield Variable(name, "parameter", start, "", meaning, "Integer", bounds)
 
 
-def _gains(law: Controller) -> Iterator[tuple[Variable, list[str]]]:
-    """Each tunable parameter, with the members of the C's config that it sets."""
-    first, settings = law.diagram.first, law.used(record.SETTINGS)
+def _gains(law: CController) -> Iterator[tuple[Variable, list[str]]]:
+    """Yield each tunable parameter, with the members of the C's config that it sets."""
+    first, members = law.diagram.first, law.members(list(law.settings))
     per_signal = {
         "limit": dict.fromkeys(first.states, "A"),
         "ramp": {name: f"{unit}/s" for name, unit in law.setpoints.items()},
     }
-    for name, value in settings.items():
-        unit = "" if "[y]" in law.unit(name) else law.unit(name)
-        bounds = _ABOVE_ZERO if name in ("steepness", "bandwidth", *per_signal) else {"min": 0.0}
-        meaning = record.SETTINGS[name][1].partition(";")[0]
-        like = Variable(_KEYS.get(name, name), "tunable", 0.0, unit, meaning, bounds=bounds)
+    for name, (value, gain) in law.settings.items():
+        member, unit = members[name], "" if "[y]" in gain.unit else gain.unit
+        bounds = {} if gain.least is None else {"min": gain.least}
+        like = Variable(gain.key or name, "tunable", 0.0, unit, gain.meaning, bounds=bounds)
         if name in per_signal:
             for k, (signal, unit) in enumerate(per_signal[name].items()):
                 own = f"{name}.{signal.removeprefix(first.station.prefix)}"
                 if value[k]:  # the code has no part for one that is off
-                    yield replace(like, name=own, start=value[k], unit=unit), [f"{name}[{k}]"]
-        elif value.ndim == 0:
-            yield replace(like, start=float(value)), [name]
-        elif value.ndim == 2 and (value == value[0, 0] * np.eye(len(value))).all():
-            yield replace(like, start=value[0, 0]), [f"{name}[{k}][{k}]" for k in range(len(value))]
-        elif value.ndim == 2:  # symmetric
-            for i, j in zip(*np.triu_indices(len(value)), strict=True):
-                entry = replace(like, name=f"{name}_{i + 1}_{j + 1}", start=value[i, j])
-                places = sorted({f"{name}[{i}][{j}]", f"{name}[{j}][{i}]"})
-                yield entry if i == j else replace(entry, bounds={}), places
+                    yield replace(like, name=own, start=value[k], unit=unit), [f"{member}[{k}]"]
+        elif gain.is_symmetric:
+            yield from _symmetric_entries(like, value)
+        elif name not in ("low", "high"):
+            for index, start in np.ndenumerate(value):
+                own = "_".join([like.name, *(str(k + 1) for k in index)])
+                place = member + "".join(f"[{k}]" for k in index)
+                yield replace(like, name=own, start=float(start)), [place]
 
 
-def _sensor(sensor: SensorTable, law: Controller, number: int) -> str:
+def _symmetric_entries(like: Variable, K: Matrix) -> Iterator[tuple[Variable, list[str]]]:
+    """A multiple of the identity is one parameter. Any other matrix has one for each pair."""
+    name = like.name
+    if np.array_equal(K, K[0, 0] * np.eye(len(K))):
+        yield replace(like, start=K[0, 0]), [f"{name}[{k}][{k}]" for k in range(len(K))]
+        return
+    for i, j in zip(*np.triu_indices(len(K)), strict=True):
+        entry = replace(like, name=f"{name}_{i + 1}_{j + 1}", start=K[i, j])
+        places = sorted({f"{name}[{i}][{j}]", f"{name}[{j}][{i}]"})
+        yield entry if i == j else replace(entry, bounds={}), places
+
+
+def _sensor(sensor: SensorTable, law: CController, number: int) -> str:
     states = law.diagram.first.states
     seeded: Any = np.random.PCG64([sensor.seed, number]).state["state"]
     halves = {key: f"{{{x >> 64:#x}u, {x % 2**64:#x}u}}" for key, x in seeded.items()}
     return template("sensor.c").substitute(
-        noise=text.DOUBLE.initialiser([sensor.noise.get(name, 0.0) for name in states]),
-        resolution=text.DOUBLE.initialiser([sensor.resolution.get(name, 0.0) for name in states]),
+        noise=c_text.DOUBLE.initialiser([sensor.noise.get(name, 0.0) for name in states]),
+        resolution=c_text.DOUBLE.initialiser([sensor.resolution.get(name, 0.0) for name in states]),
         state=halves["state"],
         increment=halves["inc"],
     )

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pbcfmi.core.c_text import DOUBLE
 from pbcfmi.core.timing import Clock, Curve
-from pbcfmi.export.c.text import DOUBLE
 from pbcfmi.export.native.discrete import Discrete, Variable, template
 
 

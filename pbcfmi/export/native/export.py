@@ -6,11 +6,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from pbcfmi.core.c_text import DOUBLE
 from pbcfmi.core.errors import about
 from pbcfmi.core.platforms import resolve
 from pbcfmi.core.storage import output_folder, write_bytes
 from pbcfmi.export.c.controllers import controllers
-from pbcfmi.export.c.text import DOUBLE
 from pbcfmi.export.destination import check_archive
 from pbcfmi.export.native.controller import controller_model
 from pbcfmi.scenario.intervals import assess, sampling_warning
@@ -29,7 +29,23 @@ def export_fmu(
     fmi: int = 2,
     platforms: Iterable[str] = (),
 ) -> list[Path]:
-    """Write the controller. On a grid, each terminal's name is added to the file's."""
+    """Write a scenario's controller as a Co-Simulation FMU that needs no Python.
+
+    Args:
+        scenario: A file, a bundled name, or a dict of the scenario's tables.
+        out: The FMU's file. On a grid, each terminal's name is added to it.
+        set: Changes to the scenario, by dotted keys such as "controller.K_P".
+        exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
+        fmi: The version of FMI, 2 or 3.
+        platforms: Those to build for, such as "win64". The default is this machine's.
+
+    Returns:
+        The paths of the FMUs.
+
+    Example:
+        >>> [path.name for path in export_fmu("buck-load-step", "law.fmu")]
+        ['law.fmu']
+    """
     read, path = read_scenario(scenario, set, exporter), Path(out)
     note_the_papers_power(read)
     check_archive(path, ".fmu")

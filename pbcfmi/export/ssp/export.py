@@ -11,15 +11,15 @@ import numpy as np
 
 from pbcfmi import __version__
 from pbcfmi.compiler.bundled import export_source
+from pbcfmi.core.c_text import DOUBLE
 from pbcfmi.core.errors import InputError, about, require
 from pbcfmi.core.platforms import resolve
 from pbcfmi.core.storage import output_folder, replacing, write_zip
 from pbcfmi.core.timing import Curve
 from pbcfmi.cosim.archive import CO_SIMULATION, MODEL_EXCHANGE, Archive
 from pbcfmi.cosim.variables import Variable
-from pbcfmi.export.c.controller import Controller
+from pbcfmi.export.c.controller import CController
 from pbcfmi.export.c.controllers import controllers
-from pbcfmi.export.c.text import DOUBLE
 from pbcfmi.export.destination import check_archive
 from pbcfmi.export.native import discrete
 from pbcfmi.export.native.controller import controller_model
@@ -47,7 +47,22 @@ def export_ssp(
     exporter: str = "auto",
     platforms: Iterable[str] = (),
 ) -> Path:
-    """Write the plant, its controllers and its events as FMUs, connected, in one .ssp file."""
+    """Write a scenario's plant, controller and events as one connected SSP file.
+
+    Args:
+        scenario: A file, a bundled name, or a dict of the scenario's tables.
+        out: The file.
+        set: Changes to the scenario, by dotted keys such as "controller.K_P".
+        exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
+        platforms: Those to build for, such as "win64". The default is this machine's.
+
+    Returns:
+        The file's path.
+
+    Example:
+        >>> export_ssp("buck-load-step", "loop.ssp").name
+        'loop.ssp'
+    """
     read, path = read_scenario(scenario, set, exporter), Path(out)
     targets = resolve([platforms] if isinstance(platforms, str) else platforms)
     note_the_papers_power(read)
@@ -105,7 +120,7 @@ def export_ssp(
     return path
 
 
-def _native_controllers(scenario: Scenario) -> list[Controller]:
+def _native_controllers(scenario: Scenario) -> list[CController]:
     """None if they must stay in Python."""
     try:
         if not scenario.own_controller:
@@ -117,7 +132,7 @@ def _native_controllers(scenario: Scenario) -> list[Controller]:
 
 
 def _changing_setpoints(
-    scenario: Scenario, native: Sequence[Controller]
+    scenario: Scenario, native: Sequence[CController]
 ) -> Iterator[tuple[int, discrete.Variable, Curve]]:
     """Each with the number of its station."""
     curves = setpoint_curves(scenario, [c.diagram for c in native]) if native else []

@@ -31,7 +31,7 @@ _TYPES: dict[str, tuple[Any, Any]] = {
 }
 
 
-class Controller(Fmi2Slave):
+class CController(Fmi2Slave):
     """The master applies its output a step late, and the implicit law allows for that."""
 
     station = 0

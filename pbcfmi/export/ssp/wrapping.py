@@ -22,7 +22,7 @@ import pbcfmi.cosim.python_fmu
 pbcfmi.cosim.python_fmu.keep_alive(globals())
 
 
-class {name}(pbcfmi.export.ssp.python_slave.Controller):
+class {name}(pbcfmi.export.ssp.python_slave.CController):
     station, types = {station}, {types!r}
 """
 

@@ -11,8 +11,7 @@ from pbcfmi.core.timing import Array, Clock, Curve, Values
 from pbcfmi.core.timing.timeline import Timeline
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.slave import PythonSlave
-from pbcfmi.plants.form import mass
-from pbcfmi.plants.model import start_name
+from pbcfmi.plants.names import start_name
 from pbcfmi.scenario.plant_fmu import PlantFmu
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.schema import SensorTable
@@ -45,7 +44,7 @@ def measure(scenario: Scenario, fmu: PlantFmu, model: SmallSignal, line: Respons
 def _amplitudes(model: SmallSignal, source: str, frequency: Array) -> Array:
     """Each tone moves the energy's norm and each control by at most `_SHARE`."""
     plant, omega = model.loop.setup.plant, 2 * np.pi * frequency
-    M = mass(model.loop.model).diagonal()
+    M = model.loop.model.mass.diagonal()
     states = np.abs([model.response(source, name, omega) for name in plant.states])
     sizes = [np.sqrt(M @ states**2 / (M @ model.at.z**2))]
     sizes += [np.abs(model.response(source, name, omega)) for name in plant.controls]
@@ -76,7 +75,7 @@ def _run(
         scenario,
         clock=clock,
         actual=timeline(loop.actual, line.source if line.source in plant.inputs else None),
-        believed=timeline(loop.believed, setpoint),
+        nominal=timeline(loop.nominal, setpoint),
         laws=[law.model_copy(update={"ramp": _steep(law.ramp)}) for law in scenario.laws],
         sensor=SensorTable(),
         pwm=False,

@@ -19,10 +19,21 @@ from pbcfmi.workflows.check import probed_file
 def linearise(
     scenario: Given, *, set: Mapping[str, Any] | None = None, time: float | str | None = None
 ) -> Any:
-    """The closed loop at its equilibrium at `time`, as a discrete python-control `StateSpace`.
+    """Return the sampled closed loop at its equilibrium, for python-control.
 
-    Its inputs are the plant's, each set-point as `NAME_ref`, and `NAME_added` for each control.
-    Its outputs are the states, outputs and controls. All are deviations, in SI.
+    Args:
+        scenario: A file, a bundled name, or a dict of the scenario's tables.
+        set: Changes to the scenario, by dotted keys such as "controller.K_P".
+        time: The instant in s whose inputs and set-points count. The default is the start.
+
+    Returns:
+        A discrete `StateSpace`, in deviations and in SI. Its inputs are the plant's, each set-point
+        as `NAME_ref`, and `NAME_added` for each control. Its outputs are the plant's states,
+        outputs and controls.
+
+    Example:
+        >>> linearise("buck-load-step").output_labels
+        ['i_L', 'v_C', 'u']
     """
     control = require("control", "control", "linearise")
     model = small_signal(read_scenario(scenario, set), time)[0]
@@ -50,7 +61,7 @@ def small_signal(
         if not clock.start <= t <= clock.stop:
             raise InputError(f"{t:g} s is outside the run. Give {clock.start:g} to {clock.stop:g}.")
     found = Assessment(scenario.setup.at(float(clock.snap(t))), clock.step)
-    if not found.rest or found.beyond_the_model or found.spectral_radius == np.inf:
+    if not found.steady or found.beyond_the_model or found.spectral_radius == np.inf:
         raise RunError(
             f"{label}: there is no linear model at t = {t:g} s: {found.verdict.reason}. "
             "Choose another time or set-point."
@@ -59,4 +70,4 @@ def small_signal(
         raise RunError(
             f"{label}: its linear model would not be {probed['file']}'s. {plant_answer(probed)}"
         )
-    return SmallSignal(found.loop, found.rest, clock.step), found
+    return SmallSignal(found.loop, found.steady, clock.step), found

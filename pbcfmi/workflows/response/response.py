@@ -1,5 +1,6 @@
 """`pbcfmi response`: frequency responses as a table and a picture."""
 
+import io
 import logging
 import os
 from collections.abc import Mapping
@@ -7,8 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pbcfmi.analysis import responses
+from pbcfmi.analysis.margins import Margins
 from pbcfmi.analysis.responses import Response
 from pbcfmi.analysis.small_signal import SmallSignal
 from pbcfmi.core.errors import InputError, RunError, suggest
@@ -17,66 +20,96 @@ from pbcfmi.results import bode
 from pbcfmi.scenario.loading import note_the_papers_power, read_scenario
 from pbcfmi.scenario.plant_fmu import build_plant
 from pbcfmi.scenario.tables import Given
-from pbcfmi.workflows.response.injection import measure
+from pbcfmi.workflows.response import injection
 from pbcfmi.workflows.response.linear import small_signal
 
 DECIBELS, DEGREES = 0.2, 2.0
 """Within these, measured points agree with the line."""
-_MEASURED = "response-measured.csv"
+_TABLE, _MEASURED, _PICTURE = "response.csv", "response-measured.csv", "response.png"
 _log = logging.getLogger("pbcfmi")
 
 
 @dataclass(frozen=True)
-class Written:
-    files: list[str]
-    margins: Mapping[str, Any] | None
+class Responses:
+    table: pd.DataFrame
+    """What response.csv holds: frequencies in Hz, magnitudes in SI and phases in degrees."""
+    measured: pd.DataFrame | None
+    """The same for the points that were measured, if any were."""
+    margins: Margins | None
     distance: tuple[float, float] | None
-    """Of the measured points from the lines, at most: in dB and in degrees."""
+    """How far the measured points are from the lines at most, in dB and in degrees."""
+    files: list[str]
+    """The names of the files that were written."""
 
 
-def write_responses(
+def response(
     scenario: Given,
-    out: str | os.PathLike[str],
     *,
+    out: str | os.PathLike[str] | None = None,
     set: Mapping[str, Any] | None = None,
-    ports: tuple[str | None, str | None] = (None, None),
+    source: str | None = None,
+    signal: str | None = None,
     time: float | str | None = None,
-    measuring: bool = False,
+    measure: bool = False,
     exporter: str = "auto",
-) -> Written:
+) -> Responses:
+    """Find the frequency responses of a scenario's sampled loop.
+
+    By default they are the loop gain, the output impedance, the line rejection and the response to
+    the set-point.
+
+    Args:
+        scenario: A file, a bundled name, or a dict of the scenario's tables.
+        out: The folder for the table and the picture. Without it, no file is written.
+        set: Changes to the scenario, by dotted keys such as "controller.K_P".
+        source: The input of a single response: one of the plant's, `NAME_ref` or `NAME_added`.
+        signal: The output of that response: a state, an output or a control.
+        time: The instant in s whose inputs and set-points count. The default is the start.
+        measure: Whether to measure points too, by injecting sines into the co-simulation.
+        exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
+
+    Returns:
+        The DataFrames `table` and `measured`, and the loop's `margins`.
+
+    Example:
+        >>> list(response("buck-load-step", source="i_0", signal="v_C").table)
+        ['frequency', 'magnitude', 'phase']
+    """
     read = read_scenario(scenario, set, exporter)
     note_the_papers_power(read)
     model, assessment = small_signal(read, time, exporter)
-    lines = (
-        [responses.between(model, *_ports(model, *ports))]
-        if any(ports)
-        else responses.overview(model)
-    )
+    if source or signal:
+        lines = [responses.between(model, *_ports(model, source, signal))]
+    else:
+        lines = responses.overview(model)
     title = read.resolved["description"] or read.document.name
     if assessment.is_unstable_when_sampled:
-        if measuring:
+        if measure:
             raise RunError(
                 "the sampled loop is unstable, so nothing can be measured. See `pbcfmi check`."
             )
         _log.warning("the sampled loop is unstable, so only its loop gain describes what it does.")
         title += " (unstable)"
-    folder, points, distance = output_folder(out), [], None
-    files = {"response.csv": bode.as_csv(lines, [line.phase for line in lines])}
-    if measuring:
+    folder, points, distance = None if out is None else output_folder(out), [], None
+    files = {_TABLE: bode.as_csv(lines, [line.phase for line in lines])}
+    if measure:
         fmu = build_plant(read.origin, exporter)
-        points = [measure(read, fmu, model, line) for line in lines]
+        points = [injection.measure(read, fmu, model, line) for line in lines]
         files[_MEASURED] = bode.as_csv(points, list(map(bode.phase_beside, points, lines)))
         distance = _distance(model, points)
         if distance[0] > DECIBELS or distance[1] > DEGREES:
             _log.warning(
                 "the measured points are off the lines. See what `pbcfmi run` says of the FMU."
             )
-    with replacing(folder / "response.png") as temporary:
-        bode.draw(lines, points, title).savefig(temporary)
-    (folder / _MEASURED).unlink(missing_ok=True)
-    for name, content in files.items():
-        write_bytes(folder / name, content)
-    return Written([*files, "response.png"], assessment.margins, distance)
+    if folder:
+        with replacing(folder / _PICTURE) as temporary:
+            bode.draw(lines, points, title).savefig(temporary)
+        (folder / _MEASURED).unlink(missing_ok=True)
+        for name, content in files.items():
+            write_bytes(folder / name, content)
+    frames = {name: pd.read_csv(io.BytesIO(content)) for name, content in files.items()}
+    written = [*files, _PICTURE] if folder else []
+    return Responses(frames[_TABLE], frames.get(_MEASURED), assessment.margins, distance, written)
 
 
 def _ports(model: SmallSignal, source: str | None, signal: str | None) -> tuple[str, str]:

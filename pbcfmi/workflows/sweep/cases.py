@@ -62,7 +62,7 @@ class Cases:
     ) -> list[Case]:
         nominal, columns = flatten(scenario.resolved), {}
         nominal = {
-            ESTIMATE + n: x for n, x in scenario.believed.at(scenario.clock.start).items()
+            ESTIMATE + n: x for n, x in scenario.nominal.at(scenario.clock.start).items()
         } | nominal
         for number, (key, spread) in enumerate(spreads.items()):
             with about(f"--vary {key}"):

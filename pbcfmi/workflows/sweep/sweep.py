@@ -41,10 +41,25 @@ def sweep(
     scheduler: str | None = None,
     exporter: str = "auto",
 ) -> pd.DataFrame:
-    """A row for each case: its values, status, worst figures of merit and certificate.
+    """Run a scenario for many values.
 
-    `vary` gives each dotted key a list, or a text as on the command line. With `out`, the table
-    and a picture are written there, and cases already finished there are not run again.
+    Args:
+        scenario: A file, a bundled name, or a dict of the scenario's tables.
+        vary: For each dotted key, a list of values, or a text as on the command line.
+        out: The folder for the table and a picture. Cases that it holds are not run again.
+        set: Changes to the scenario, by dotted keys such as "controller.K_P".
+        samples: The number of cases, if a key has a distribution.
+        seed: The seed from which those are drawn.
+        workers: The number of local processes. The default is one for each core.
+        scheduler: The address of a Dask scheduler, to use in place of those.
+        exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
+
+    Returns:
+        A row for each case, with its values, status, certificate and worst figures in SI.
+
+    Example:
+        >>> sweep("buck-load-step", {"plant.C": [80e-6, 120e-6]}, workers=1)["status"].tolist()
+        ['ok', 'ok']
     """
     if workers is not None and (workers < 1 or scheduler):
         raise InputError("--workers counts local processes. Give 1 or more, and no --scheduler.")

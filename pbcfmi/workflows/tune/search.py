@@ -13,7 +13,7 @@ from pbcfmi.analysis.gain_rule import designed
 from pbcfmi.control.pbc import GAINS
 from pbcfmi.core.timing import Array
 from pbcfmi.core.units import show
-from pbcfmi.plants.form import per_mass, slope
+from pbcfmi.plants.model import per_mass
 from pbcfmi.results import tables
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.workflows.tune.trial import Judge, Point, Trial
@@ -25,7 +25,7 @@ _WIDER = np.array([-2.0, 4.0])  # decades, where the usual ones hold no certifie
 @dataclass(frozen=True)
 class Search:
     judge: Judge
-    nominal: Scenario
+    base: Scenario
     grid: Sequence[Point]
     limit: float
     """Of the current."""
@@ -34,7 +34,7 @@ class Search:
 
     def best(self) -> Trial:
         """It may still have a demand `unmet`."""
-        points, bounds = self.judge.grid(2), _bounds(self.nominal)
+        points, bounds = self.judge.grid(2), _bounds(self.base)
         for attempt in range(4):
             best = self._evolve(points, bounds)
             if not attempt and (best.uncertified or best.unstable or max(best.excess) > 1):
@@ -77,9 +77,7 @@ class Search:
         def cost(x: Array) -> float:
             K_P, leak_rate, K_D, K_L, *bandwidth = 10**x
             rounded = (float(f"{K:.3g}") for K in (K_P, leak_rate / K_L, K_D, K_L, *bandwidth))
-            trial = self.judge.analyse(
-                dict(zip(searched(self.nominal), rounded, strict=True)), points
-            )
+            trial = self.judge.analyse(dict(zip(searched(self.base), rounded, strict=True)), points)
             if trial.uncertified or trial.unstable:
                 value = 400.0 + len(trial.uncertified) + len(trial.unstable) / len(points)
             elif max(trial.excess) > 1:
@@ -99,39 +97,37 @@ class Search:
         total = (_GENERATIONS + 1) * _POPULATION * len(bounds)
         with tqdm(total=total, unit="trial", leave=False, disable=None) as bar:
             options = {"maxiter": _GENERATIONS, "popsize": _POPULATION, "tol": 0, "polish": False}
-            start = np.clip(_start(self.nominal), *(bounds + np.array([1e-9, -1e-9])).T)
+            start = np.clip(_start(self.base), *(bounds + np.array([1e-9, -1e-9])).T)
             differential_evolution(cost, bounds, seed=self.seed, x0=start, **options)
         return min(trials, key=lambda pair: pair[0])[1]
 
 
 def searched(scenario: Scenario) -> tuple[str, ...]:
     """The gains, and the estimator's bandwidth if there is an estimator."""
-    return (*GAINS, "estimator") if scenario.laws[0].estimator_rate else GAINS
+    return (*GAINS, "estimator") if scenario.laws[0].estimator_bandwidth else GAINS
 
 
-def _start(nominal: Scenario) -> Array:
+def _start(base: Scenario) -> Array:
     """The gains that the plant's own scales give, in the terms of `_bounds`."""
-    assert nominal.setup
-    bare = [type(law)(**law.model_dump(exclude=set(GAINS))) for law in nominal.laws]
-    law = designed(replace(nominal.setup, laws=bare), nominal.believed.at(0), nominal.clock.step)[0]
-    K_P, K_I, _, K_L, *bandwidth = (getattr(law, name) for name in searched(nominal))
+    assert base.setup
+    bare = [type(law)(**law.model_dump(exclude=set(GAINS))) for law in base.laws]
+    law = designed(replace(base.setup, laws=bare), base.nominal.at(0), base.clock.step)[0]
+    K_P, K_I, _, K_L, *bandwidth = (getattr(law, name) for name in searched(base))
     return np.log10([K_P, K_I * K_L, 1e-300, K_L, *bandwidth])
 
 
-def _bounds(nominal: Scenario) -> Array:
+def _bounds(base: Scenario) -> Array:
     """Of log10 of K_P, K_I·K_L, K_D, K_L and a bandwidth: decades around the plant's own scales."""
-    assert nominal.setup
-    loop = nominal.setup.at(0)
-    model, z, u = loop.model, loop.reference, loop.law.u
-    omega = (
-        np.abs(np.linalg.eigvals(per_mass(model, slope(model, z, u))).imag).max()
-        or 1 / nominal.clock.stop
-    )
-    steepness = loop.law.shape(u)[1].mean()
-    B = np.linalg.norm(model.g(z).T @ per_mass(model, model.g(z)), 2)
+    assert base.setup
+    loop = base.setup.at(0)
+    assert loop.passive
+    model, (F, g) = loop.model, loop.model.jacobians(loop.z_star, loop.u_star)
+    omega = np.abs(np.linalg.eigvals(per_mass(model, F)).imag).max() or 1 / base.clock.stop
+    steepness = loop.passive.slope(loop.u_star).mean()
+    B = np.linalg.norm(g.T @ per_mass(model, g), 2)
     centres = np.log10([omega / (B * steepness), omega / steepness, 1 / (B * steepness), B / omega])
     gains = centres[:, None] + [[-2.5, 1.5], [-1.5, 2], [-3, 1], [-2, 3]]
     # Beyond a fiftieth of the sample rate an estimator passes on more noise than it gains speed.
-    fastest = 0.02 / nominal.clock.step
+    fastest = 0.02 / base.clock.step
     bandwidths = np.log10([min(omega / (2 * np.pi), fastest) / 10, fastest])
-    return np.vstack([gains, bandwidths])[: len(searched(nominal))]
+    return np.vstack([gains, bandwidths])[: len(searched(base))]

@@ -13,7 +13,7 @@ from pbcfmi.analysis.certificate import GLOBAL, LOCAL
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.core.errors import RunError
 from pbcfmi.core.units import family
-from pbcfmi.plants.model import named_point
+from pbcfmi.plants.plant import named_point
 from pbcfmi.results.result import Result
 from pbcfmi.scenario.changes import PLANT
 from pbcfmi.scenario.loading import read_scenario
@@ -52,12 +52,12 @@ class Trial:
 class Judge:
     def __init__(
         self,
-        nominal: Scenario,
+        base: Scenario,
         ranges: Mapping[str, tuple[float, float]],
         allowed: Mapping[str, float],
     ) -> None:
-        """`nominal` starts at 0. `allowed` is the deviation for each set-point."""
-        self._nominal, self._ranges, self._allowed = nominal, ranges, allowed
+        """`base` starts at 0. `allowed` is the deviation for each set-point."""
+        self._base, self._ranges, self._allowed = base, ranges, allowed
 
     def grid(self, count: int, among: Collection[str] | None = None) -> list[Point]:
         names = [name for name in self._ranges if among is None or name in among]
@@ -65,15 +65,15 @@ class Judge:
         return [dict(zip(names, point, strict=True)) for point in itertools.product(*axes)]
 
     def analyse(self, gains: Mapping[str, Any], points: Sequence[Point]) -> Trial:
-        nominal, step = self._nominal, self._nominal.clock.step
-        actual, believed = nominal.actual.at(0), nominal.believed.at(0)
-        assert nominal.setup
-        setup = replace(nominal.setup, laws=[law.model_copy(update=gains) for law in nominal.laws])
-        sizes = setpoint_sizes(nominal)
+        base, step = self._base, self._base.clock.step
+        actual, nominal = base.actual.at(0), base.nominal.at(0)
+        assert base.setup
+        setup = replace(base.setup, laws=[law.model_copy(update=gains) for law in base.laws])
+        sizes = setpoint_sizes(base)
         uncertified, unstable, excess, deviation, radius = [], [], [], 0.0, 0.0
         proved = True
         for point in points:
-            found = Assessment(ClosedLoop(setup, actual | point, believed), step)
+            found = Assessment(ClosedLoop(setup, actual | point, nominal), step)
             if not _meets_the_conditions(found):
                 uncertified.append(point)
             proved = proved and found.verdict.word in (GLOBAL, LOCAL)
@@ -81,11 +81,9 @@ class Judge:
                 unstable.append(point)
             radius = max(radius, found.spectral_radius or 1.0)
             rest = (
-                named_point(nominal.plant, actual | point, found.at.z, found.at.u)
-                if found.at
-                else {}
+                named_point(base.plant, actual | point, found.at.z, found.at.u) if found.at else {}
             )
-            misses = {name: abs(rest.get(name, math.inf) - believed[name]) for name in sizes}
+            misses = {name: abs(rest.get(name, math.inf) - nominal[name]) for name in sizes}
             excess.append(
                 max(misses[name] / self._allowed[name] for name in sizes) if found.at else math.inf
             )
@@ -96,9 +94,9 @@ class Judge:
     def simulate(self, trial: Trial) -> Trial:
         """Add the worst figures of every step between corners, at each corner of the parameters."""
         plant, step, longest = (
-            self._nominal.plant,
-            self._nominal.clock.step,
-            self._nominal.clock.stop,
+            self._base.plant,
+            self._base.clock.step,
+            self._base.clock.stop,
         )
         corners = self.grid(2, plant.inputs)
         tour = [corners[k] for k in every_step_between(len(corners))]
@@ -108,7 +106,7 @@ class Judge:
             "log_interval": max(step, dwell / 100) if self._volts_are_set else step,
             "event": [{"time": k * dwell, "plant": corner} for k, corner in enumerate(tour)],
         }
-        document, merit, excursion = with_gains(self._nominal.document, trial.gains), [], 0.0
+        document, merit, excursion = with_gains(self._base.document, trial.gains), [], 0.0
         for tolerances in self.grid(2, plant.parameters):
             values = {PLANT + name: value for name, value in tolerances.items()}
             scenario = replace(read_scenario(document, changes | values), starts_at_rest=True)
@@ -124,16 +122,16 @@ class Judge:
 
     @property
     def _volts_are_set(self) -> bool:
-        return "V" in units_of(self._nominal.plant.setpoints).values()
+        return "V" in units_of(self._base.plant.setpoints).values()
 
     def _excursion(self, result: Result) -> float:
-        plant = self._nominal.plant
+        plant = self._base.plant
         if self._volts_are_set:
             rows = (r for r in result.summary["merit"] if plant.setpoints[r["signal"]][1] == "V")
             return max(abs(row["worst_deviation"]) for row in rows)
         volts = [
             (n, z)
-            for (n, unit), z in zip(plant.states.items(), self._nominal.start, strict=True)
+            for (n, unit), z in zip(plant.states.items(), self._base.start, strict=True)
             if unit == "V"
         ]
         return max((float((result.signals[n] - z).abs().max()) for n, z in volts), default=math.inf)
@@ -172,7 +170,7 @@ def with_gains(document: Document, gains: Mapping[str, Any]) -> Document:
 
 def setpoint_sizes(scenario: Scenario) -> dict[str, float]:
     """What a deviation is a share of: its set-point, and for a power the largest that flows."""
-    plant, values = scenario.plant, scenario.believed.at(0)
+    plant, values = scenario.plant, scenario.nominal.at(0)
     flows = plant.output_values(values, np.asarray(plant.reference(values, values)))
     powers = [n for n, unit in plant.outputs.items() if family(unit) == "W"]
     largest = max((abs(float(flows[name])) for name in powers), default=0.0)

@@ -6,17 +6,16 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 import tomli_w
 
-from pbcfmi.control.pbc import Pbc
 from pbcfmi.core.errors import InputError, RunError, about, suggest
 from pbcfmi.core.settings import check_sign
 from pbcfmi.core.storage import output_folder, write_bytes
 from pbcfmi.core.units import family, to_si
-from pbcfmi.plants.model import stations
+from pbcfmi.plants.plant import stations
 from pbcfmi.results import tables
 from pbcfmi.results.verdict import plant_answer
 from pbcfmi.scenario.changes import PLANT
@@ -35,6 +34,37 @@ _GRID_POINTS = {1: 21, 2: 7, 3: 5, 4: 3, 5: 3}  # on each range, by the number o
 _log = logging.getLogger("pbcfmi")
 
 
+Gain = float | list[list[float]]
+
+
+class Design(TypedDict):
+    """A set of gains, and its worst figures over the ranges. None marks one that has no end."""
+
+    K_P: Gain
+    K_I: Gain
+    K_D: Gain
+    K_L: Gain
+    estimator: NotRequired[float]
+    """Its bandwidth, in Hz."""
+    settling_time: float | None
+    deviation: float | None
+    """The steady-state error, as a fraction of its set-point."""
+    peak_current: float | None
+    excursion: float | None
+    """The farthest that a voltage goes from its operating point, in V."""
+    certified: bool
+    stable_when_sampled: bool
+
+
+class Tuned(TypedDict):
+    before: Design
+    after: Design
+    checked: str
+    """What was checked, in words."""
+    scenario: dict[str, Any]
+    """The tables of the tuned scenario."""
+
+
 def tune(
     scenario: Given,
     ranges: Mapping[str, Any],
@@ -46,19 +76,37 @@ def tune(
     out: str | os.PathLike[str] | None = None,
     set: Mapping[str, Any] | None = None,
     exporter: str = "auto",
-) -> dict[str, Any]:
-    """Search for K_P, K_I, K_D and K_L, and an estimator's bandwidth, at the first set-point.
+) -> Tuned:
+    """Search for the gains of `pbc` that settle fastest and stay certified, at the first set-point.
 
-    `ranges` gives plant inputs and parameters their (low, high). `max_deviation` is in SI, or a
-    text such as "2%".
+    It searches K_P, K_I, K_D and K_L, and the bandwidth of an estimator if there is one.
 
-    Returns "before" and "after" (gains and figures), "checked" (in words) and "scenario"
-    (its tables, also written to the file `out`). Raises RunError if a demand cannot be met.
+    Args:
+        scenario: A file, a bundled name, or a dict of the scenario's tables.
+        ranges: The (lowest, highest) of one to five plant inputs and parameters, by dotted keys.
+        max_deviation: The largest steady-state error, in the set-point's unit or as in "2%".
+        max_current: The largest current in a transient, in A.
+        step: The sample time in s, if it is not the scenario's.
+        seed: The seed of the search.
+        out: A file for the tuned scenario.
+        set: Changes to the scenario, by dotted keys such as "controller.K_P".
+        exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
+
+    Returns:
+        The gains and figures before and after, what was checked, and the tuned scenario's tables.
+
+    Raises:
+        RunError: If a demand cannot be met. It names the demand.
+
+    Example:
+        >>> tuned = tune("boost-load-step", {"plant.i_0": (14, 40)})
+        >>> tuned["after"]["settling_time"] < tuned["before"]["settling_time"]
+        True
     """
     given = read_scenario(
         scenario, {**(set or {}), **({} if step is None else {"step": step})}, exporter
     )
-    if not given.laws or not all(isinstance(law, Pbc) for law in given.laws):
+    if not (given.setup and given.setup.at(given.clock.start).passive):
         raise InputError(
             f"{given.document.label}: tune finds gains for the controller type pbc. Choose that."
         )
@@ -68,10 +116,10 @@ def tune(
     given = _centred(given, exporter)
     spans = _read_ranges(given, ranges)
     with about(given.document.label):
-        nominal = _nominal(given, fmu := build_plant(given.origin, exporter))
+        base = _base(given, fmu := build_plant(given.origin, exporter))
     with about("--max-current"):
         limit = math.inf if max_current is None else check_sign(to_si(max_current, "A"), True)
-    judge = Judge(nominal, spans, _read_deviation(nominal, max_deviation))
+    judge = Judge(base, spans, _read_deviation(base, max_deviation))
     if out is not None:
         output_folder(Path(out).parent)
     if (probed := plant_check(given, fmu))["passed"] is False:
@@ -82,7 +130,7 @@ def tune(
         return Runner(replace(given, laws=laws), fmu).excess()
 
     grid = judge.grid(_GRID_POINTS.get(len(spans), 2))
-    search = Search(judge, nominal, grid, limit, strays, seed)
+    search = Search(judge, base, grid, limit, strays, seed)
     best, before = search.best(), search.tried({})
     is_ideal = not any(
         [given.delay, *given.sensor.noise.values(), *given.sensor.resolution.values()]
@@ -96,7 +144,7 @@ def tune(
         _log.info("The scenario's own gains meet the demands, and none were found that are faster.")
         best = before
     elif unmet:
-        loose = Judge(nominal, spans, _read_deviation(nominal, None))
+        loose = Judge(base, spans, _read_deviation(base, None))
         raise RunError(_binding(search, best, None if max_deviation is None else loose))
 
     own = {name: getattr(given.laws[0], name) for name in searched(given)}
@@ -114,8 +162,8 @@ def tune(
     if out is not None:
         write_bytes(Path(out), tomli_w.dumps(table).encode())
     return {
-        "before": own | _figures(before, "estimator" in own),
-        "after": own | dict(best.gains) | _figures(best, "estimator" in own),
+        "before": cast(Design, own | _figures(before, "estimator" in own)),
+        "after": cast(Design, own | dict(best.gains) | _figures(best, "estimator" in own)),
         "checked": checked,
         "scenario": table,
     }
@@ -128,7 +176,7 @@ def _centred(given: Scenario, exporter: str) -> Scenario:
     changes = {
         f"controller.{name}sampling": "centred"
         for name, law in own
-        if isinstance(law, Pbc) and law.sampling == "implicit"
+        if law.sampled_form == "implicit"
     }
     return read_scenario(replace(given.document, table=given.resolved), changes, exporter)
 
@@ -158,10 +206,10 @@ def _figures(trial: Trial, estimates: bool) -> dict[str, Any]:
     }
 
 
-def _nominal(given: Scenario, fmu: PlantFmu) -> Scenario:
+def _base(given: Scenario, fmu: PlantFmu) -> Scenario:
     """Its first values alone, on its built FMU."""
     start, plant = given.clock.start, given.plant
-    actual, believed = given.actual.at(start), given.believed.at(start)
+    actual, nominal = given.actual.at(start), given.nominal.at(start)
     changes = {"start_time": 0.0, "stop_time": given.clock.stop - start, "event": [], "profile": []}
     document = replace(given.document, table=given.resolved).changed(changes)
     table = document.table
@@ -170,8 +218,8 @@ def _nominal(given: Scenario, fmu: PlantFmu) -> Scenario:
         n: x for n, x in actual.items() if n in given.stated or n in given.actual.names
     }
     table["plant"] = with_fmu(table["plant"], str(fmu.path), fmu.built_in)
-    table["setpoint"] = {name: believed[name] for name in plant.setpoints}
-    table["controller"]["estimate"] = {name: believed[name] for name in actual}
+    table["setpoint"] = {name: nominal[name] for name in plant.setpoints}
+    table["controller"]["estimate"] = {name: nominal[name] for name in actual}
     return read_scenario(document)
 
 
@@ -204,13 +252,13 @@ def _read_ranges(scenario: Scenario, ranges: Mapping[str, Any]) -> dict[str, tup
     return spans
 
 
-def _read_deviation(nominal: Scenario, given: float | str | None) -> dict[str, float]:
-    sizes = setpoint_sizes(nominal)
+def _read_deviation(base: Scenario, given: float | str | None) -> dict[str, float]:
+    sizes = setpoint_sizes(base)
     if given is None:
         return dict.fromkeys(sizes, math.inf)
     with about("--max-deviation"):
         if str(given).strip().endswith("%"):
             return {name: size * check_sign(to_si(given, ""), True) for name, size in sizes.items()}
-        if len(units := {family(unit) for _, unit in nominal.plant.setpoints.values()}) > 1:
+        if len(units := {family(unit) for _, unit in base.plant.setpoints.values()}) > 1:
             raise InputError("the set-points have different units. Give a share, such as 2%.")
         return dict.fromkeys(sizes, check_sign(to_si(given, units.pop()), True))

@@ -1,6 +1,6 @@
 /* $title
  *
- * Written by pbcfmi $version from the parts that its co-simulation runs.
+ * Written by pbcfmi $version from the blocks that its co-simulation runs.
  */
 #include "$name.h"
 
@@ -12,22 +12,7 @@
 
 typedef $type real;
 
-#define N_STATES ${NAME}_STATES
-#define N_CONTROLS ${NAME}_CONTROLS
-#define N_CONDITIONS ${NAME}_CONDITIONS
-#define N_INTEGRATORS ${NAME}_INTEGRATORS
-#define N_UNKNOWNS ${NAME}_UNKNOWNS
-#define N_HISTORY ${NAME}_HISTORY
-
-$constants
-
-/* The plant as the controller believes it to be: M dz/dt = F_0 z + E_0 + g(z) u - P/z. */
-static const struct {
 $model
-} MODEL = {
-$model_values
-};
-
 static const ${name}_config DEFAULTS = {
     .step = $step,
     .delay = $delay,
@@ -38,17 +23,13 @@ static const ${name}_state START = {
 $start
 };
 
-static inline real lesser(real a, real b) { return b < a ? b : a; }
-static inline real greater(real a, real b) { return b > a ? b : a; }
+$helpers
 
-$functions
-
-/* One sample, as in the block diagram. Returns 0 if it fails. */
-static int sample(${name}_instance *c) {
+/* One sample. The result is the controls, then the flags, and last whether it has failed. */
+static void sample(const ${name}_instance *c, const real *z, ${name}_state *next, real *result) {
 $sample
-    return 1;
 }
-
+$find_operating_point
 static real sum(const real *values, int count) {
     real total = values[0];
     for (int k = 1; k < count; k++) total += values[k];
@@ -59,15 +40,17 @@ static real sum(const real *values, int count) {
 static int is_sound(const ${name}_state *s) {
     return isfinite($state_sum);
 }
-$history
-/* For a sample that is lost: the control stays, and the next has none to take a difference from. */
-static void skip(${name}_instance *c) {
-$push$forget    c->state.h_before = 0.0$f;
+
+static void remember(${name}_state *s, const real *u) {
+    for (int j = 0; j < ${NAME}_CONTROLS; j++) {
+        for (int age = ${NAME}_HISTORY - 1; age > 0; age--) s->past[age][j] = s->past[age - 1][j];
+        s->past[0][j] = u[j];
+    }
 }
 
 static int fits(const ${name}_config *config) {
     int ok = config->step > 0.0$f && config->delay >= 0 && config->delay <= ${NAME}_LONGEST_DELAY;
-    for (int j = 0; j < N_CONTROLS; j++) {
+    for (int j = 0; j < ${NAME}_CONTROLS; j++) {
         ok = ok && config->low[j] < START.u_star[j] && START.u_star[j] < config->high[j];
     }
     return ok;
@@ -79,8 +62,7 @@ ${name}_status ${name}_init(${name}_instance *c, const ${name}_config *config) {
     const int ok = !config || fits(config);
     c->config = config && ok ? *config : DEFAULTS;
     c->state = START;
-    c->work = (${name}_work){0};
-$work_start    for (int age = 0; age < N_HISTORY; age++) skip(c);
+    for (int age = 0; age < ${NAME}_HISTORY; age++) remember(&c->state, START.u_star);
     return ok ? ${NAME}_OK : ${NAME}_BAD_CONFIG;
 }
 
@@ -88,19 +70,24 @@ ${name}_status ${name}_set_point(
     ${name}_instance *c, const ${name}_setpoint *setpoint) {
     const real wanted[$count] = {$wanted};
     if (!isfinite(sum(wanted, $count))) return ${NAME}_BAD_SETPOINT;
-$solve
+$take
 }
 
 ${name}_status ${name}_step(
     ${name}_instance *c, const ${name}_measurement *measured, ${name}_output *output) {
-    const ${name}_state before = c->state;
-$read
-    const int usable = isfinite(sum(c->work.z, N_STATES));
-    const int ok = usable && sample(c) && is_sound(&c->state);
-    if (!ok) {
-        c->state = before;
-        skip(c);
+    const real z[${NAME}_STATES] = {$read};
+    const int usable = isfinite(sum(z, ${NAME}_STATES));
+    ${name}_state next = c->state;
+    real result[$results] = {0};
+    if (usable) sample(c, z, &next, result);
+    const int ok = usable && result[$results - 1] == 0.0$f && is_sound(&next)
+            && isfinite(sum(result, ${NAME}_CONTROLS));
+    if (ok) {
+        c->state = next;
+    } else { /* The control stays, and the next sample has none to take a difference from. */
+        c->state.h_previous = 0.0$f;
     }
+    remember(&c->state, ok ? result : c->state.past[0]);
 $write
     if (!usable) return ${NAME}_BAD_MEASUREMENT;
     return ok ? ${NAME}_OK : ${NAME}_NOT_CONVERGED;

@@ -14,8 +14,6 @@ extern "C" {
 #define ${NAME}_STATES $n
 #define ${NAME}_CONTROLS $m
 #define ${NAME}_CONDITIONS $p
-#define ${NAME}_INTEGRATORS $q
-#define ${NAME}_UNKNOWNS (2 * ${NAME}_CONTROLS)
 #define ${NAME}_HISTORY (${NAME}_LONGEST_DELAY + 2)
 
 typedef enum {
@@ -50,15 +48,9 @@ typedef struct {
 $state
 } ${name}_state;
 
-/* What it works out within a sample. */
-typedef struct {
-$work
-} ${name}_work;
-
 typedef struct {
     ${name}_config config;
     ${name}_state state;
-    ${name}_work work;
 } ${name}_instance;
 
 /* The scenario's settings. */

@@ -1,14 +1,14 @@
     const ${name}_state before = c->state;
     int is_new = 0;
     for (int i = 0; i < $count; i++) {
-        is_new = is_new || wanted[i] != before.r_target[i];
-        c->state.r_target[i] = wanted[i];
+        is_new = is_new || wanted[i] != before.r[i];
+        c->state.r[i] = wanted[i];
     }
     if (!is_new) return ${NAME}_OK;
 
-    /* Find the reference as at a start: by as many iterations as it takes. */
-    c->state.started = 0.0$f;
-$parts
-    if (c->work.unreachable == 0.0$f && is_sound(&c->state)) return ${NAME}_OK;
-    c->state = before;
-    return ${NAME}_BAD_SETPOINT;
+    ${name}_state next = c->state;
+    real unreachable;
+    find_operating_point(c, &next, &unreachable);
+    const int ok = unreachable == 0.0$f && is_sound(&next);
+    c->state = ok ? next : before;
+    return ok ? ${NAME}_OK : ${NAME}_BAD_SETPOINT;

@@ -1,2 +1,2 @@
-    for (int i = 0; i < $count; i++) c->state.r_target[i] = wanted[i];
+    for (int i = 0; i < $count; i++) c->state.r[i] = wanted[i];
     return ${NAME}_OK;

@@ -1,0 +1,111 @@
+"""Newton's method for the operating point: f(z*, u*) + e = 0 and S z* + r_0 = r.
+
+A controller takes one step of it in each sample, and the analysis iterates it to the end.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pbcfmi.control.setpoints import Conditions
+from pbcfmi.control.signals import Design
+from pbcfmi.core.timing import Matrix, Vector
+from pbcfmi.core.tracing import iterate
+from pbcfmi.plants.model import curvature, energy_norm
+
+MARGIN = 0.002
+"""u* keeps this fraction of its range from each limit, so that w still has a slope there."""
+LONGEST_STEP = 0.2
+"""The fraction of its range by which one step may move u*."""
+FOLD_MARGIN = 0.01
+"""u* keeps this far from where the converter's output is greatest."""
+
+
+class Step(NamedTuple):
+    dz: Vector
+    du: Vector
+    is_held_back: Any
+    """Whether a limit of u, or the peak of the output, has cut it short."""
+
+
+def newton_step(at: Design, conditions: Conditions, r: Vector, e: Vector) -> Step:
+    """Return the step from the design's (z*, u*) towards the set-points r, or as near as it can."""
+    margin = MARGIN * (at.high - at.low)
+    least, most = at.low + margin - at.u_star, at.high - margin - at.u_star
+    if not all(conditions.closed):
+        return _dispatched(at, conditions, r, least, most)
+
+    # After a step du, the equilibrium is at about z* + drift + dz_du du.
+    F, g = at.model.jacobians(at.z_star, at.u_star)
+    F_inverse = np.linalg.inv(F)
+    drift = -F_inverse @ (at.model.f(at.z_star, at.u_star) + e)
+    dz_du = -F_inverse @ g
+    # There it misses the set-points by miss − S_u du.
+    S = conditions.weight[:, None] * conditions.S
+    miss = conditions.weight * (r - conditions.r_0 - conditions.S @ (at.z_star + drift))
+    S_u = S @ dz_du
+
+    free, is_at_the_peak = np.linalg.solve(S_u, miss), np.False_
+    if (rising := conditions.rising) is not None:
+        bend = -S[0] @ F_inverse @ curvature(at.model, at.z_star, at.u_star, dz_du @ rising, rising)
+        free, is_at_the_peak = _short_of_the_peak(free, rising, S_u[0] @ rising, bend)
+    du, is_pinned = _clip_and_refit(free, S_u, miss, least, most)
+    du = du / np.maximum(1.0, np.max(np.abs(du) / (LONGEST_STEP * (at.high - at.low))))
+    return Step(drift + dz_du @ du, du, is_at_the_peak | np.any(is_pinned))
+
+
+def nearest(at: Design, conditions: Conditions, r: Vector, e: Vector) -> tuple[Design, bool] | None:
+    """Return the operating point nearest to the set-points, and whether it meets them."""
+    size, scale = np.inf, energy_norm(at.model, at.z_star) or 1.0
+    for _ in range(100):
+        try:
+            with np.errstate(all="ignore"):
+                dz, du, is_held_back = newton_step(at, conditions, r, e)
+        except np.linalg.LinAlgError:
+            return None
+        at, was_small = replace(at, z_star=at.z_star + dz, u_star=at.u_star + du), size < 1e-9
+        size = max(np.abs(du).max(), energy_norm(at.model, dz) / scale)
+        if was_small and size < 1e-9:
+            return at, not is_held_back
+    return None
+
+
+def _dispatched(at: Design, conditions: Conditions, r: Vector, least: Vector, most: Vector) -> Step:
+    """Return the step for a terminal of a grid, which is given its whole z* and finds only u*."""
+    z_star = np.linalg.inv(conditions.S) @ (r - conditions.r_0)
+    own = np.array(conditions.closed)
+    f, g = at.model.f(z_star, at.u_star)[own], at.model.jacobians(z_star, at.u_star)[1][own]
+    free = np.linalg.solve(g.T @ g, -g.T @ f)
+    du = np.clip(free, least, most)
+    return Step(z_star - at.z_star, du, np.any(du != free))
+
+
+def _short_of_the_peak(du: Vector, rising: Vector, slope: Any, bend: Any) -> tuple[Vector, Any]:
+    """Cut a step that would pass the greatest output, beyond which more duty gives less.
+
+    `slope` and `bend` are the output's first and second derivatives along `rising`.
+    """
+    towards_the_peak = np.where(bend < 0, 1.0, -1.0)
+    room = slope / np.abs(bend) - FOLD_MARGIN
+    along = du @ rising
+    is_cut = (bend != 0) & ~((slope > 0) & (towards_the_peak * along <= room))
+    return np.where(is_cut, du + (towards_the_peak * room - along) * rising, du), is_cut
+
+
+def _clip_and_refit(
+    free: Vector, S_u: Matrix, miss: Vector, least: Vector, most: Vector
+) -> tuple[Vector, Vector]:
+    """Pin the controls that pass a limit, and let the others make up for it by least squares."""
+
+    def refit(du: Vector, is_pinned: Vector) -> tuple[tuple[Vector, Vector], Any]:
+        A = np.where(is_pinned[:, None], np.eye(len(du)), S_u.T @ S_u)
+        wanted = np.linalg.solve(A, np.where(is_pinned, du, S_u.T @ miss))
+        wanted = np.where(np.any(is_pinned) & ~is_pinned, wanted, du)
+        clipped = np.clip(wanted, least, most)
+        is_new = clipped != wanted
+        return (clipped, is_pinned | is_new), ~np.any(is_new)
+
+    du = np.clip(free, least, most)
+    (du, is_pinned), _ = iterate(refit, (du, du != free), len(du) - 1)
+    return du, is_pinned

@@ -1,0 +1,73 @@
+"""One sample on its way through a controller's blocks."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pbcfmi.control.signals import Signals
+from pbcfmi.core.timing import Matrix, Vector
+
+
+@dataclass(frozen=True)
+class History:
+    """The controls of earlier samples. `history[0]` is the newest."""
+
+    controls: Matrix
+
+    def __getitem__(self, age: Any) -> Vector:
+        return self.controls[age]
+
+    def with_newest(self, u: Vector) -> "History":
+        return History(np.vstack([u, self.controls[:-1]]))
+
+
+@dataclass(frozen=True)
+class Sample(Signals):
+    """Each block reads some of these signals, and hands on a copy with its own results."""
+
+    h: float
+    """The sample time, in s."""
+    h_previous: float
+    """The time since the sample before. It is 0 if there was none, or if that was lost."""
+    z_previous: Vector
+    past: History
+    is_first: Any
+    delay: Any
+    """Whole samples from a measurement until its control acts."""
+    predicted_delay: Any
+    """How many of those the law allows for."""
+    lead: Any
+    """How many steps after its sample the law takes the operating point."""
+    precision: float
+    """Newton's method stops at a step this small, which leaves the square of it as the error."""
+
+    r: Vector
+    """The set-points, as far as their ramps have come."""
+    is_ramping: Any
+    e: Vector
+    """The estimated error of the nominal model's sources, for when u acts."""
+    u_star_shift: Vector
+    """How far u* has moved in this sample."""
+    u: Vector
+    u_unlimited: Vector | None = None
+    """The control that the law asked for, if there is a current limit."""
+    has_failed: Any = False
+    logs: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def has_previous(self) -> Any:
+        return self.h_previous > 0
+
+    def measuring(self, z: Vector) -> "Sample":
+        """Return it with this measurement, and with the backward difference as dz/dt."""
+        per_second = np.where(self.has_previous, np.divide(1.0, self.h_previous), 0.0)
+        return replace(self, z=z, z_rate=per_second * (z - self.z_previous))
+
+    def residual(self) -> Vector:
+        """Return M dz/dt − f(z, u) over the last step: what the nominal model fails to explain."""
+        z_middle = (self.z + self.z_previous) * 0.5
+        return self.model.mass @ self.z_rate - self.model.f(z_middle, self.past[self.delay])
+
+    def logging(self, **signals: Any) -> "Sample":
+        return replace(self, logs=self.logs | signals)

@@ -1,1 +1,0 @@
-"""The laws as a processor runs them, in parts that share one record."""

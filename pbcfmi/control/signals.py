@@ -1,0 +1,65 @@
+"""What a control law is given."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from pbcfmi.core.timing import Matrix, Vector
+from pbcfmi.core.tracing.trees import Setting, Sparse
+from pbcfmi.plants.model import Model
+
+
+@dataclass(frozen=True)
+class Design:
+    """What is worked out before a sample, from the nominal model and the set-points."""
+
+    model: Sparse[Model]
+    """The nominal model: the plant as the controller takes it to be."""
+    M_inverse: Sparse[Matrix]
+    z_star: Vector
+    """The state at the operating point."""
+    u_star: Vector
+    """The control at the operating point."""
+    low: Setting[Vector]
+    high: Setting[Vector]
+
+    def values(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(Design)}
+
+    def at(self, z: Vector, z_rate: Vector, **changes: Any) -> "Signals":
+        return Signals(**self.values() | changes, z=z, z_rate=z_rate)
+
+    def at_rest(self) -> "Signals":
+        return self.at(self.z_star, 0 * self.z_star)
+
+
+@dataclass(frozen=True)
+class Signals(Design):
+    """What a control law is given at one instant, in SI.
+
+    Attributes:
+        z: The measured state, in the order of the plant's `states`.
+        z_star: The state at the operating point.
+        u_star: The control at the operating point.
+        low: The lowest value of each control.
+        high: The highest value of each control.
+        model: The nominal model. It has `f(z, u)`, `mass`, which is M, and `jacobians(z, u)`,
+            which returns ∂f/∂z and ∂f/∂u.
+    """
+
+    z: Vector
+    z_rate: Vector
+    """dz/dt, for the built-in laws. A sampled controller has its mean over the last step."""
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    """One station of a loop that has settled."""
+
+    z: Vector
+    u: Vector
+    v: Vector
+    """The control before saturation."""
+    x: Vector
+    """The state of the continuous law."""
+    e: Vector
+    """The estimated error of the nominal model's sources."""

@@ -1,0 +1,96 @@
+"""Names, comments, numbers and initialisers in C."""
+
+import re
+import textwrap
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+WIDTH = 100
+_RESERVED = """auto break case char const continue default do double else enum extern float for
+goto if inline int long register restrict return short signed sizeof static struct switch typedef
+union unsigned void volatile while bool true false class new delete this template operator private
+public linux unix errno NULL NAN INFINITY HUGE_VAL EOF limiting unreachable real"""
+_SPELLED = str.maketrans(
+    {"−": "-", "θ": "theta", "×": " by ", "⁻": "^-", "µ": "u", "Ω": "Ohm", "≤": "<="}
+)
+
+
+@dataclass(frozen=True)
+class Precision:
+    type: str
+    suffix: str
+
+    def number(self, value: float) -> str:
+        if not np.isfinite(value):
+            return {np.inf: "INFINITY", -np.inf: "-INFINITY"}.get(value, "NAN")
+        digits = str(np.float32(value)) if self.suffix else repr(float(value))
+        return digits + self.suffix
+
+    def initialiser(self, value: ArrayLike) -> str:
+        if not np.ndim(value):
+            return self.number(float(value))  # type: ignore[arg-type]
+        return "{" + ", ".join(map(self.initialiser, np.asarray(value))) + "}"
+
+
+DOUBLE, SINGLE = Precision("double", ""), Precision("float", "f")
+
+
+def identifiers(names: Iterable[str]) -> dict[str, str]:
+    """Legal and distinct: i_L[1] becomes i_L_1."""
+    found: dict[str, str] = {}
+    for name in names:
+        legal = re.sub(r"\W+", "_", name, flags=re.A).strip("_")
+        legal = legal if legal[:1].isalpha() else f"x{legal}"
+        while (
+            legal in found.values()
+            or legal in _RESERVED.split()
+            or re.match(r"(M|FP|N)_[A-Z]+$", legal)
+        ):
+            legal += "_"
+        found[name] = legal
+    return found
+
+
+def plain(text: str) -> str:
+    """On one line and in ASCII, so that it can neither end a comment nor run on from it."""
+    text = unicodedata.normalize("NFKD", text.translate(_SPELLED))
+    text = re.sub(r"\s+", " ", re.sub(r"[^\s!-~]|\\", "", text)).strip()
+    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", text)
+
+
+def comment(text: str) -> str:
+    return f"/* {plain(text)} */"
+
+
+def wrapped(line: str) -> list[str]:
+    """Code is broken before an operator or after a comma, and a comment between words."""
+    margin = " " * (len(line) - len(line.lstrip()))
+    if line.lstrip().startswith("/*"):
+        return textwrap.wrap(
+            line, WIDTH - 3, subsequent_indent=f"{margin} * ", break_long_words=False
+        )
+    indent, lines = margin + " " * 8, []
+    while len(line) > WIDTH and "/*" not in line:
+        breaks = [m.start() for m in re.finditer(r" (?=[-+?:] |&& |\|\| )|(?<=,) ", line)]
+        if not (fitting := [at for at in breaks if len(indent) + 10 < at <= WIDTH]):
+            break
+        lines.append(line[: fitting[-1]])
+        line = indent + line[fitting[-1] + 1 :]
+    return [*lines, line]
+
+
+def members(rows: Iterable[tuple[str, str]]) -> str:
+    """Declarations or initialisers, each with its comment."""
+    rows = list(rows)
+    column = max((len(code) for code, _ in rows if len(code) < 44), default=0)
+    lines = []
+    for code, text in rows:
+        if text and max(column, len(code)) + len(comment(text)) + 5 <= WIDTH:
+            lines.append(f"    {code:{column}} {comment(text)}")
+        else:
+            lines += wrapped(f"    {comment(text)}") * bool(text) + wrapped(f"    {code}")
+    return "\n".join(lines)

@@ -1,0 +1,14 @@
+"""Running NumPy code on symbols, which record what is done to them.
+
+Plants and controllers are written once, as NumPy code. On floats, that code computes. On symbols,
+it leaves a graph of scalar operations, in which zeros are folded away and common terms are shared.
+Jacobians and C are both made from that graph.
+
+Traced code cannot branch on a value. It uses `np.where`, and the loops `iterate` and `fold`.
+"""
+
+from pbcfmi.core.tracing.function import Function
+from pbcfmi.core.tracing.loops import fold, iterate
+from pbcfmi.core.tracing.symbols import symbols
+
+__all__ = ["Function", "fold", "iterate", "symbols"]
