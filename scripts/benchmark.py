@@ -16,6 +16,7 @@ from benchmarks.loops import Contenders, Outcome
 
 SECTIONS = {
     "command": commands.whole_command,
+    "comparison": commands.comparison,
     "first": commands.first_run,
     "growth": commands.growth,
     "sweep": commands.sweep,
@@ -49,7 +50,8 @@ def loops(folder: Path, steps: int, repeats: int) -> list[commands.Row]:
     return [
         ("speed of explicit sampling over the FMPy loop", fmpy / explicit, "≥ 20"),
         ("speed of explicit sampling over ecos", boost["ecos"] / explicit, "≥ 3"),
-        ("time of explicit sampling over the C loop", explicit / boost["C loop"], "≤ 2"),
+        ("time of explicit sampling over the C loop", explicit / boost["C loop"], "≤ 1.4"),
+        ("the same, centred", boost["pbcfmi, centred"] / boost["C loop"], "≤ 2.3"),
         (
             "speed of implicit sampling over the FMPy loop, boost",
             fmpy / boost["pbcfmi, implicit"],

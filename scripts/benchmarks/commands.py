@@ -58,6 +58,20 @@ def whole_command(folder: Path) -> Iterator[Row]:
         yield f"time of `run {name}` over the imports", ratio(run, imports, 5), "≤ 3"
 
 
+def comparison(folder: Path) -> Iterator[Row]:
+    options = {"controller.estimator": 20, "controller.limit.i_L": 90, "controller.ramp.v_C": 500}
+    cases: dict[str, tuple[str, dict[str, Any]]] = {
+        "boost": ("boost-load-step", {}),
+        "with the estimator, a limit and a ramp": ("boost-load-step", options),
+        "with PWM": ("boost-pwm", {}),
+        "HVDC grid": ("hvdc-three-terminal", {}),
+    }
+    for what, (name, changes) in cases.items():
+        run = partial(pbcfmi.run, name, set=changes, exporter="builtin")
+        times = ratio(run, partial(run, compare=False), 5)
+        yield f"time of a compared run over a bare one, {what}", times, "≤ 3"
+
+
 def first_run(folder: Path) -> Iterator[Row]:
     def times(cache: Path) -> list[float]:
         empty = {"PBCFMI_CACHE": str(cache), "NUMBA_CACHE_DIR": str(cache / "numba")}
@@ -66,7 +80,7 @@ def first_run(folder: Path) -> Iterator[Row]:
         return [timeit(run, number=1) for _ in range(2)]
 
     first, second = map(min, zip(*(times(folder / f"cache{k}") for k in range(3)), strict=True))
-    yield "time of the first run after installing over the second", first / second, "≤ 6"
+    yield "time of the first run after installing over the second", first / second, "≤ 4"
 
 
 def growth(folder: Path) -> Iterator[Row]:

@@ -17,13 +17,15 @@ from fmpy.sundials import CVodeSolver
 from scipy.integrate import solve_ivp
 
 import pbcfmi
-from pbcfmi.compiler.builtin.binaries import compile_c
 from pbcfmi.core import platforms
+from pbcfmi.core.native import compile_c
 from pbcfmi.core.storage import write_zip
+from pbcfmi.core.timing import Clock
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.slave import address
 from pbcfmi.scenario.loading import read_scenario
 from pbcfmi.scenario.plant_fmu import build_plant
+from pbcfmi.simulation.moving_plant import MovingPlant
 from pbcfmi.simulation.plant_check import WINDOW
 from pbcfmi.simulation.replay import Replay
 from pbcfmi.simulation.wiring import wire
@@ -97,11 +99,15 @@ class Contenders:
         """The master with the built-in controller, logging all their outputs at every step."""
         scenario = read_scenario(name, self._changes(changes, fmu))
         (system, ports), blocks = wire(scenario, build_plant(scenario.origin, "builtin")), []
-        began = time.perf_counter()
-        simulate(
-            system, scenario.clock, list(ports.values()), lambda rows: blocks.append(rows.copy())
-        )
-        return self._since(began), blocks[-1][-1, 1 : 1 + states].tolist()
+
+        def seconds(clock: Clock) -> float:
+            began = time.perf_counter()
+            simulate(system, clock, list(ports.values()), lambda rows: blocks.append(rows.copy()))
+            return self._since(began)
+
+        # The other contenders open their FMUs before their time starts.
+        opening = min(seconds(Clock(0.0, H, H)) for _ in range(3))
+        return seconds(scenario.clock) - opening, blocks[-1][-1, 1 : 1 + states].tolist()
 
     def whole_run(self, name: str, changes: dict[str, Any], fmu: Path) -> Outcome:
         """With reading the scenario, certificates, the energy columns and figures of merit."""
@@ -118,7 +124,9 @@ class Contenders:
         simulate(
             system, scenario.clock, list(ports.values()), lambda rows: blocks.append(rows.copy())
         )
-        replay = Replay(scenario.plant, scenario.actual, scenario.start_control, WINDOW)
+        replay = Replay(
+            MovingPlant(scenario.plant, scenario.actual), scenario.start_control, WINDOW
+        )
         began = time.perf_counter()
         for rows in blocks:
             replay(rows[:, 0], rows[:, 1:3], rows[:, 3:4])
