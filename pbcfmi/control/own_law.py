@@ -18,6 +18,7 @@ from pbcfmi.control.signals import Design, Signals
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Vector
 from pbcfmi.core.tracing import symbols
+from pbcfmi.core.tracing.graph import Node
 from pbcfmi.core.tracing.symbols import gathered
 from pbcfmi.core.tracing.trees import Code, Setting, mapped
 
@@ -95,23 +96,36 @@ class Law(ControlLaw):
         tree = {"law": self.continuous(nominal), "signals": nominal.design.at_rest()}
         traced: Any = mapped(tree, lambda leaf: symbols("given", np.shape(leaf.value)))
         x, m = symbols("x", self.order), len(nominal.u_star)
-        results = {
-            "output": (traced["law"].output(x, traced["signals"]), m, "control"),
+        law, signals, clipped = traced["law"], traced["signals"], symbols("clipped", m)
+        equations = {
+            "output": (lambda: law.output(x, signals), m, "control"),
             "derivative": (
-                traced["law"].derivative(x, traced["signals"], symbols("clipped", m)),
+                lambda: law.derivative(x, signals, clipped),
                 self.order,
                 "of its states, whose number is `order`",
             ),
         }
-        for method, (values, count, what) in results.items():
+        for method, (equation, count, what) in equations.items():
+            name, values = f"{type(self).__name__}.{method}()", equation()
             if values.shape != (count,):
                 raise InputError(
-                    f"type: {type(self).__name__}.{method}() gives {values.size} values, and not "
-                    f"{count}. Give one for each {what}."
+                    f"type: {name} gives {values.size} values, and not {count}. "
+                    f"Give one for each {what}."
+                )
+            # Compiling would freeze a counter or a random number at its first value.
+            if _identities(values) != _identities(equation()):
+                raise InputError(
+                    f"type: {name} gives other values for the same arguments. "
+                    "Keep what the law remembers in x, or write it as a Python slave."
                 )
 
     def _gains(self) -> dict[str, Any]:
         return {name: np.array(value)[()] for name, value in self if _holds_floats(value)}
+
+
+def _identities(values: Vector) -> list[str]:
+    """Equal expressions share one node, as long as the first of them is kept."""
+    return [f"#{x.serial}" if isinstance(x, Node) else repr(x) for x in np.asarray(values).flat]
 
 
 def _holds_floats(value: Any) -> bool:

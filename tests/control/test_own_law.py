@@ -80,6 +80,12 @@ def test_an_edited_law_is_compiled_again_and_a_sweep_takes_it_along():
         ("order = 1\ndef output(self, x, s): return x", r"derivative\(\) gives 0 values"),
         ("def output(self, x, s): return 0.3 if s.z[0] > 0 else 0", r"np\.where.*own\.py:5"),
         ("K: float = 1\ndef output(self, x, s): return math.exp(self.K)", r"math's.*own\.py:6"),
+        ("def output(self, x, s): return s.u_star + np.random.rand()", "other values for the same"),
+        (
+            "_past: list = []\ndef output(self, x, s):\n"
+            "    self._past.append(s.z[1])\n    return 1e-3 * sum(self._past)",
+            "remembers in x",
+        ),
         ("delay: float = 1", "has a field delay, and that name is taken"),
     ],
 )

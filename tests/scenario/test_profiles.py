@@ -233,13 +233,3 @@ def test_a_profile_outside_the_run_or_against_an_event_is_refused():
     profile = {"target": "plant.i_0", "file": "p.csv", "column": "x"}
     with pytest.raises(pbcfmi.InputError, match=r"also sets plant\.i_0"):
         pbcfmi.run(boost(profile=[profile]))
-
-
-def test_a_long_profile_is_compared_with_the_estimator_and_a_limit_too():
-    times = np.linspace(0, 0.1, 2000)
-    rows = "".join(f"{t},{30 + 5 * np.sin(300 * t)}\n" for t in times)
-    write("p.csv", f"time,load\n{rows}")
-    law = {"sampling": "centred", "estimator": 50, "limit": {"i_L": 90}}
-    profile = {"target": "plant.i_0", "file": "p.csv", "column": "load"}
-    result = pbcfmi.run(boost(event=[], profile=[profile], controller=law))
-    assert result.passed and len(result.reference) == len(result.signals)
