@@ -18,7 +18,7 @@ from pbcfmi.control.signals import Design, Signals
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Vector
 from pbcfmi.core.tracing import symbols
-from pbcfmi.core.tracing.graph import Node
+from pbcfmi.core.tracing.graph import identity
 from pbcfmi.core.tracing.symbols import gathered
 from pbcfmi.core.tracing.trees import Code, Setting, mapped
 
@@ -113,7 +113,7 @@ class Law(ControlLaw):
                     f"Give one for each {what}."
                 )
             # Compiling would freeze a counter or a random number at its first value.
-            if _identities(values) != _identities(equation()):
+            if list(map(identity, values)) != list(map(identity, equation())):
                 raise InputError(
                     f"type: {name} gives other values for the same arguments. "
                     "Keep what the law remembers in x, or write it as a Python slave."
@@ -121,11 +121,6 @@ class Law(ControlLaw):
 
     def _gains(self) -> dict[str, Any]:
         return {name: np.array(value)[()] for name, value in self if _holds_floats(value)}
-
-
-def _identities(values: Vector) -> list[str]:
-    """Equal expressions share one node, as long as the first of them is kept."""
-    return [f"#{x.serial}" if isinstance(x, Node) else repr(x) for x in np.asarray(values).flat]
 
 
 def _holds_floats(value: Any) -> bool:

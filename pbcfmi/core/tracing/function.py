@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.core.timing import Array
-from pbcfmi.core.tracing.graph import Node, ancestry, apply, is_number, next_serial
+from pbcfmi.core.tracing.graph import Node, ancestry, apply, identity, is_number, next_serial
 from pbcfmi.core.tracing.operations import OPERATIONS
 from pbcfmi.core.tracing.symbols import gathered, symbols
 
@@ -106,15 +106,12 @@ class Function:
     @cached_property
     def _tape(self) -> tuple[list[Any], list[tuple[Callable[..., Any], list[int]]], list[int]]:
         """The constants, the operations and the outputs. Operands are places in one list."""
-
-        def key(x: Any) -> Any:
-            return x.serial if isinstance(x, Node) else float(x).hex()
-
         used = [*self.outputs, *(a for x in self.nodes for a in x.operands)]
-        constants = list({key(x): np.float64(x) for x in used if not isinstance(x, Node)}.values())
-        place = {key(x): k for k, x in enumerate([*self.inputs, *constants, *self.nodes])}
-        steps = [(_evaluation(x), [place[key(a)] for a in x.operands]) for x in self.nodes]
-        return constants, steps, [place[key(x)] for x in self.outputs]
+        numbers = {identity(x): np.float64(x) for x in used if not isinstance(x, Node)}
+        constants = list(numbers.values())
+        place = {identity(x): k for k, x in enumerate([*self.inputs, *constants, *self.nodes])}
+        steps = [(_evaluation(x), [place[identity(a)] for a in x.operands]) for x in self.nodes]
+        return constants, steps, [place[identity(x)] for x in self.outputs]
 
     def for_columns(self, columns: Sequence[Any]) -> list[Any]:
         """Return the outputs for many cases at once. Each input is a column, or one number."""

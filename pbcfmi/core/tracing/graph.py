@@ -45,10 +45,15 @@ def next_serial() -> int:
     return next(_serials)
 
 
+def identity(x: Any) -> str:
+    """Return a text that is the same for equal numbers, and for equal expressions in use."""
+    return f"#{x.serial}" if isinstance(x, Node) else repr(float(x))
+
+
 def node(operation: str, *operands: Any, detail: Any = None) -> Node:
     """Return the node for an operation, which is shared with any equal one."""
     operands = tuple(x if isinstance(x, Node) else float(x) for x in operands)
-    identities = [f"#{x.serial}" if isinstance(x, Node) else repr(x) for x in operands]
+    identities = list(map(identity, operands))
     if operation in ("add", "multiply"):
         identities.sort()
     key = (operation, detail, *identities)
