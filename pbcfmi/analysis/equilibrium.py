@@ -16,7 +16,7 @@ class Equilibrium:
     z: Vector
     u: Vector
     gamma: Vector | None = None
-    """For each station, its z over its z*. Only a loop without leakage has that."""
+    """The factor γ of each station, which settles at z = γ z*. It is None with leakage."""
     v: Vector | None = None
     """The control before saturation. It is None if w cannot give u, so the loop cannot stay."""
     x: Vector | None = None

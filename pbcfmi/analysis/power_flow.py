@@ -13,8 +13,9 @@ from pbcfmi.plants.port_hamiltonian import PortHamiltonian, form_of
 
 @dataclass(frozen=True)
 class PowerFlow:
-    """With each station's states at γ z*, the stations' power balances are P_loss γ = P_net.
+    """The stations' power balances at equilibrium, P_loss γ = P_net.
 
+    Without leakage, each station settles at a multiple γ of its operating point z*.
     The states that no control touches, such as a cable's currents, are eliminated.
     """
 

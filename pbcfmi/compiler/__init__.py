@@ -1,1 +1,1 @@
-"""From Modelica to an FMU: OpenModelica or the built-in exporter, behind one cache."""
+"""Compiles a Modelica model into an FMU, by OpenModelica or by the built-in exporter."""

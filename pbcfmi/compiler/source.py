@@ -83,7 +83,10 @@ class Source:
         return self._extended("(\n    " + ",\n    ".join(modifiers) + ");")
 
     def with_outputs(self, outputs: Mapping[str, tuple[str, str]]) -> "Source":
-        """With more outputs. Each name has the variable that it equals, and that one's type."""
+        """Return this model with more outputs.
+
+        `outputs` maps each new name to the variable that it shows, and to that variable's type.
+        """
         lines = []
         for name, (variable, kind) in outputs.items():
             if not (_is_name(name) and _is_name(re.sub(r"\[[\d,]+\]", "", variable))):
@@ -92,7 +95,7 @@ class Source:
         return self._extended(";" + "".join(lines))
 
     def _extended(self, rest: str) -> "Source":
-        """With a class that extends the model. `rest` follows the model's name in it."""
+        """Return a source whose model extends this one. `rest` is the text after `extends NAME`."""
         name = f"Configured{len(self.entries)}"
         own = self.definition().tokens[2].text
         description = own if own.startswith('"') else ""

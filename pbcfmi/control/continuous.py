@@ -65,7 +65,7 @@ class PassiveLaw(ContinuousLaw):
     """The time constant of the filter on dy/dt, in s."""
     is_filtered: bool
     G: Matrix | None
-    """With None, it is ∂f/∂u at the operating point, which makes y the passive output."""
+    """The output matrix in y = Gᵀ(z − z*). None takes ∂f/∂u at z*, which makes y passive."""
 
     def derivative_gain(self, design: Design) -> Matrix | None:
         return None if self.is_filtered else self.K_D @ self.output_matrix(design).T

@@ -37,6 +37,7 @@ class Diagram:
             blocks.append(RippleRemoval())
         if law.estimator_bandwidth:
             form = form_of(nominal.model)
+            # Without matrices the sources are unknown, so the log shows only their error e.
             known = form.E if form else np.zeros(len(nominal.z_star))
             blocks.append(SourceEstimator(law.estimator_bandwidth, known))
         if law.moves_reference:

@@ -60,7 +60,10 @@ class Sensor(KernelSlave):
 
 @kernel
 def _shift(t: float, h: float, io: Any, memory: Any) -> int:
-    """Move a queue on by one sample. `memory` holds the signals' count, its length and itself."""
+    """Move a queue on by one sample.
+
+    `memory` holds the number of signals, the queue's length, and the queue.
+    """
     m, length = numba.carray(memory, 2, np.float64)
     queue = numba.carray(memory, 2 + int(length), np.float64)[2:]
     m = int(m)

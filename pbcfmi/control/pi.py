@@ -96,7 +96,7 @@ class Pi2d(Law):
 
 
 class PowerPi(Law):
-    """For a VSC: a PI on P and on Q, with dq decoupling and DC-voltage feed-forward.
+    """PI control of a VSC's active and reactive power, with dq decoupling and DC feed-forward.
 
     P and Q are i_d and i_q times a constant, which the gain absorbs.
     """

@@ -11,7 +11,7 @@ _IN_SINGLE_PRECISION = 1e-6
 
 
 class Tolerances(NamedTuple):
-    """For Model Exchange, each as a fraction of a state's size plus its nominal value."""
+    """The errors that Model Exchange allows, relative to a state's size plus its nominal value."""
 
     explicit: float = 1e-9
     stiff: float = 1e-11

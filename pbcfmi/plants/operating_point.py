@@ -14,7 +14,7 @@ _STARTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # as fractions of each control's range
 _ITERATIONS = 40
 
 Outputs = Callable[[Vector], Vector]
-"""From a state to the signals that have set-points."""
+"""A function of the state z that returns the regulated signals."""
 
 
 def search(model: Model, limits: Matrix, outputs: Outputs, wanted: Vector) -> Vector:

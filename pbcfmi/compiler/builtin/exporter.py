@@ -1,4 +1,4 @@
-"""From Modelica source to an FMU file."""
+"""The built-in exporter, which writes an FMU without OpenModelica."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,4 @@
-"""From Modelica source to an FMU file, by OpenModelica."""
+"""The exporter that has OpenModelica write the FMU."""
 
 import contextlib
 import io

@@ -40,7 +40,7 @@ class CurrentLimiter(Block[LimiterState]):
     limited: tuple[int, ...]
     """The states that have a limit."""
     directions: Sparse[Matrix]
-    """For each of those, the direction of u that moves it and, if possible, no other of them."""
+    """Row k is the change of u that moves current k, and if possible no other limited current."""
 
     @property
     def order_of_correction(self) -> tuple[int, ...]:

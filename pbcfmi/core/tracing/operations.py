@@ -16,7 +16,7 @@ class Operation(NamedTuple):
     """A format of the operands. `{f}` is the suffix of the functions for single precision."""
     binding: int
     partials: Callable[..., tuple[Any, ...]] | None = None
-    """From the result and the operands to the derivative by each. A truth value has none."""
+    """partials(result, *operands) gives the derivative by each operand. A comparison has none."""
 
 
 def _call(name: str, in_c: str, derivative: Callable[[Any, Any], Any]) -> dict[str, Operation]:
