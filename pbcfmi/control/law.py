@@ -32,6 +32,8 @@ class Gain(NamedTuple):
 class ControlLaw(Settings):
     """The base of the built-in laws, and of `Law`."""
 
+    sensors: list[str] | None = None
+    """The states, outputs and inputs that it measures. None stands for every state."""
     limit: dict[str, Any] = {}
     """The greatest size of some currents."""
     ramp: dict[str, Any] = {}

@@ -13,9 +13,8 @@ from pbcfmi.control.signals import Design
 from pbcfmi.core.timing import Matrix, Vector
 from pbcfmi.core.tracing import iterate
 from pbcfmi.plants.model import curvature, energy_norm
+from pbcfmi.plants.operating_point import MARGIN
 
-MARGIN = 0.002
-"""u* keeps this fraction of its range from each limit, so that w still has a slope there."""
 LONGEST_STEP = 0.2
 """The fraction of its range by which one step may move u*."""
 FOLD_MARGIN = 0.01

@@ -1,31 +1,44 @@
-"""A plant whose matrices were found in its Modelica source."""
+"""A plant whose equations were found in its Modelica source."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from functools import cached_property, lru_cache
+from types import CodeType
 from typing import Any
 
 import numpy as np
 
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
-from pbcfmi.core.timing import Array, Values
+from pbcfmi.core.timing import Array, Values, Vector
+from pbcfmi.core.tracing import root
+from pbcfmi.core.tracing.trees import Code
 from pbcfmi.core.units import to_si
+from pbcfmi.plants.model import Model
 from pbcfmi.plants.plant import Plant
 from pbcfmi.plants.port_hamiltonian import PortHamiltonian
 
-_REFERENCES: dict[tuple[Any, ...], Array] = {}
-_MOST_REFERENCES = 1000
-
 
 class Derived(Plant):
-    """`form` is what `export.derive` gives. Its formulas are Python, in lists p, z and u."""
+    """`form` is what `compiler.derive` gives.
+
+    Its formulas are Python, in the lists p, z and u, and x for the unknowns of nonlinear equations.
+    Outputs that depend on the controls, or that have a kink, count only if they are `measured` or
+    have a set-point.
+    """
 
     def __init__(
         self,
         form: Mapping[str, Any],
         controls: Mapping[str, tuple[float, float]],
         setpoints: Mapping[str, Any],
+        measured: Collection[str] = (),
     ) -> None:
-        self.states, self.outputs = form["states"], form["outputs"]
+        self._form, self.states = form, form["states"]
+        self.outputs = {
+            name: output["unit"]
+            for name, output in form["outputs"].items()
+            if output["is_plain"] or name in setpoints or name in measured
+        }
         self.parameters, self.inputs = (
             {name: tuple(entry) for name, entry in form[key].items()}
             for key in ("parameters", "inputs")
@@ -36,12 +49,6 @@ class Derived(Plant):
         self.starts: Mapping[str, str] = form["starts"]
         """From a state's `_start` to the variable by which the FMU takes it."""
         self.text: str = form["text"]
-        self._identity = repr(form)
-        self._margin_texts = form.get("margin_texts", [])
-        self._formulas = {
-            key: compile(form.get(key, "[]"), key, "eval")
-            for key in ("matrices", "output_values", "margins")
-        }
         units, self.setpoints = {**self.states, **self.outputs}, {}
         if not setpoints:
             raise InputError(f"a derived model needs a [setpoint]. {suggest('', units)}")
@@ -52,30 +59,50 @@ class Derived(Plant):
                 self.setpoints[name] = to_si(value, units[name]), units[name]
 
     def matrices(self, p: Values) -> PortHamiltonian:
-        if self._margin_texts:
-            self._check_clamps(p)
-        return PortHamiltonian(*self._evaluated("matrices", p))
+        return PortHamiltonian(*self._evaluated(self._form["matrices"], p))
 
-    def reference(self, p: Values, setpoint: Values) -> Array:
-        """Return z*. It is remembered, since a sweep asks for one point again and again."""
-        values = [p[name] for name in (*self.parameters, *self.inputs)]
-        wanted = {name: setpoint[name] for name in self.setpoints}
-        key = (self._identity, *self.controls.values(), *values, *wanted.items())
-        if key not in _REFERENCES:
-            if len(_REFERENCES) > _MOST_REFERENCES:
-                _REFERENCES.clear()
-            _REFERENCES[key] = super().reference(p, setpoint)
-        return _REFERENCES[key].copy()
+    def mass(self, p: Values) -> Array:
+        return self._evaluated(self._form["mass"], p)
+
+    def right_hand_side(self, p: Values, z: Vector, u: Vector) -> Vector:
+        x = self._unknowns(p, z, u)
+        return self._evaluated(self._form["right_hand_side"], p, z=z, u=u, x=x)
 
     def output_values(self, p: Mapping[str, float | Array], z: Array) -> dict[str, Array]:
-        return dict(zip(self.outputs, self._evaluated("output_values", p, z=z), strict=True))
+        u = [p.get(name, np.nan) for name in self.controls]
+        x = self._unknowns(p, z, u) if self.outputs else []
+        formulas = {name: self._form["outputs"][name]["formula"] for name in self.outputs}
+        return {name: self._evaluated(own, p, z=z, u=u, x=x) for name, own in formulas.items()}
+
+    def _first_state(self, name: str, p: Values) -> float | None:
+        formula = self._form["first_states"].get(name)
+        return formula and float(self._evaluated(formula, p))
+
+    def _model(self, p: Values) -> Model:
+        if self._form["margin_texts"]:
+            self._check_clamps(p)
+        return self.matrices(p) if "matrices" in self._form else self._smooth_model(p)
+
+    @cached_property
+    def _code(self) -> Code:
+        return Code(self, repr(self._form))
+
+    def _unknowns(self, p: Mapping[str, Any], z: Any, u: Any) -> list[Any]:
+        """Solve the nonlinear equations, such as that of a solar cell behind its resistance."""
+        x: list[Any] = []
+        for loop in self._form["loops"]:
+
+            def equations(own: Vector, text: str = loop["equations"]) -> Any:
+                return self._evaluated(text, p, z=z, u=u, x=[*x, *own])
+
+            x += list(root(equations, np.array(loop["guess"])))
+        return x
 
     def _check_clamps(self, p: Values) -> None:
         """Refuse limits that reach a clamp of the model's, since the form leaves those out."""
         corners = np.array(list(itertools.product(*self.controls.values()))).T
-        for text, margin in zip(
-            self._margin_texts, self._evaluated("margins", p, u=corners), strict=True
-        ):
+        margins = self._evaluated(self._form["margins"], p, u=corners)
+        for text, margin in zip(self._form["margin_texts"], margins, strict=True):
             if np.min(margin) < -1e-12 * np.abs(margin).max():
                 u = zip(self.controls, corners[:, np.argmin(margin)], strict=True)
                 raise InputError(
@@ -84,9 +111,14 @@ class Derived(Plant):
                     "Give limits that stay inside the clamp."
                 )
 
-    def _evaluated(self, key: str, p: Mapping[str, Any], **vectors: Array) -> Any:
+    def _evaluated(self, formula: str, p: Mapping[str, Any], **vectors: Any) -> Any:
         values = [p[name] for name in (*self.parameters, *self.inputs)]
         try:
-            return eval(self._formulas[key], {"numpy": np, "p": values, **vectors})
+            return eval(_compiled(formula), {"numpy": np, "p": values, **vectors})
         except ZeroDivisionError:
             raise InputError("the model divides by a value that is 0. Change that value.") from None
+
+
+@lru_cache(maxsize=1000)
+def _compiled(formula: str) -> CodeType:
+    return compile(formula, "the derived model", "eval")

@@ -1,20 +1,32 @@
-"""The search for the equilibrium at which a plant meets its set-points."""
+"""The search for the operating point: f(z, u) = 0 and h(z, u) = r, with u within its limits.
 
-from collections.abc import Callable
+It solves for z and u together. A search in u alone loses its way in a lightly damped plant, whose
+equilibrium moves far for a small change of u.
+"""
+
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import Bounds, minimize, root
 
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Matrix, Vector
-from pbcfmi.plants.model import Model
+from pbcfmi.plants.model import Model, state_scales, whitening
 from pbcfmi.plants.port_hamiltonian import loss_matrix
 
-_STARTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # as fractions of each control's range
-_ITERATIONS = 40
+MARGIN = 0.002
+"""A u* that is free to do so keeps this fraction of its range from each limit.
 
-Outputs = Callable[[Vector], Vector]
-"""A function of the state z that returns the regulated signals."""
+The controller's saturation then still has a slope there.
+"""
+
+_STARTS = (0.1, 0.3, 0.5, 0.7, 0.9)  # as fractions of each control's range
+_MORE_STARTS = 8
+
+Outputs = Callable[[Matrix, Matrix], Matrix]
+"""The regulated signals h(z, u), with a column for each column of z and of u."""
 
 
 def search(model: Model, limits: Matrix, outputs: Outputs, wanted: Vector) -> Vector:
@@ -22,39 +34,137 @@ def search(model: Model, limits: Matrix, outputs: Outputs, wanted: Vector) -> Ve
 
     `limits` has a row (lowest, highest) for each control.
     """
-    low, high = limits.T
-    found = []
-    for fraction in _STARTS:
-        u = low + fraction * (high - low)
-        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            for _ in range(_ITERATIONS):
-                step = _newton_step(model, u, outputs, wanted)
-                u = np.clip(u + step, low, high)
-                if np.abs(step).max() < 1e-11:
-                    z = model.equilibrium(u)
-                    if np.allclose(outputs(z) - wanted, 0, atol=1e-8 * max(1, *np.abs(wanted))):
-                        found.append((z @ loss_matrix(model, z, u) @ z, z))
-                    break
-    if not found:
-        raise InputError("no control within its limits holds it")
-    return min(found, key=lambda pair: pair[0])[1]
+    problem = _Problem(model, limits, outputs, wanted)
+    for first_state, fractions in _rounds(problem):
+        found = []
+        for fraction in fractions:
+            with suppress(np.linalg.LinAlgError, ValueError), np.errstate(all="ignore"):
+                u = problem.low + fraction * (problem.high - problem.low)
+                found += _Scaled(problem, first_state(u), u).solutions()
+        if found:
+            return min(found, key=lambda point: point[0] @ loss_matrix(model, *point) @ point[0])[0]
+    raise InputError("no control within its limits holds it")
 
 
-def _newton_step(model: Model, u: Vector, outputs: Outputs, wanted: Vector) -> Vector:
-    """Return the step of u towards the set-points. Spare controls go to the least loss."""
-    z = model.equilibrium(u)
-    F, g = model.jacobians(z, u)
-    dz_du = -np.linalg.solve(F, g)
-    # A user's outputs may be any Python code, so they are differentiated numerically.
-    sizes = 1e-4 * (np.abs(z) + 1e-3 * (np.abs(z).max() or 1.0))
-    differences = np.array([outputs(z + dz) - outputs(z - dz) for dz in np.diag(sizes)])
-    S = differences.T / (2 * sizes) @ dz_du
-    if not np.isfinite(S).all():  # LAPACK would print to the terminal
-        raise np.linalg.LinAlgError
-    step = np.linalg.lstsq(S, wanted - outputs(z))[0]
-    spare = np.linalg.svd(S)[2][len(S) :]
-    if len(spare):
-        R, moves = loss_matrix(model, z, u), dz_du @ spare.T
-        loss_gradient = moves.T @ R @ (z + dz_du @ step)
-        step -= np.linalg.lstsq(moves.T @ R @ moves, loss_gradient)[0] @ spare
-    return step
+def _rounds(problem: "_Problem") -> Iterator[tuple[Callable[[Vector], Vector], Matrix]]:
+    """Yield ways to guess z from u, each with the guesses of u. The likeliest come first."""
+    m = len(problem.low)
+    diagonal = np.outer(_STARTS, np.ones(m))
+    yield problem.state_at_the_setpoints, diagonal
+    yield problem.model.equilibrium, diagonal
+    if m > 1:
+        yield problem.state_at_the_setpoints, np.random.default_rng(0).random((_MORE_STARTS, m))
+
+
+class _Problem:
+    def __init__(self, model: Model, limits: Matrix, outputs: Outputs, wanted: Vector) -> None:
+        self.model, (self.low, self.high) = model, limits.T
+        self._outputs, self._wanted = outputs, wanted
+        self.spare_controls = len(limits) - len(wanted)
+
+    def residual(self, z: Vector, u: Vector) -> Vector:
+        miss = self._outputs(z[:, None], u[:, None])[:, 0] - self._wanted
+        return np.append(self.model.f(z, u), miss)
+
+    def jacobian(self, z: Vector, u: Vector) -> Matrix:
+        # A user's outputs may be any Python code, so they are differentiated numerically.
+        steps = 1e-5 * np.append(state_scales(self.model, z), self.high - self.low)
+        points = np.append(z, u)[:, None] + np.hstack([np.diag(steps), -np.diag(steps)])
+        above, below = np.hsplit(self._outputs(*np.vsplit(points, [len(z)])), 2)
+        jacobian = np.vstack([np.hstack(self.model.jacobians(z, u)), (above - below) / (2 * steps)])
+        if not np.isfinite(jacobian).all():  # LAPACK would print to the terminal
+            raise np.linalg.LinAlgError
+        return jacobian
+
+    def state_at_the_setpoints(self, u: Vector) -> Vector:
+        """Return a state that meets the set-points, and is as near to an equilibrium as it can."""
+        W, n = whitening(self.model), len(self.model.M)
+        z = np.ones(n)
+        for _ in range(2):
+            F, S = np.vsplit(self.jacobian(z, u)[:, :n] @ W.T, [n])
+            f, miss = np.split(self.residual(z, u), [n])
+            if not np.isfinite([*f, *miss]).all():
+                raise np.linalg.LinAlgError
+            step, free = np.linalg.lstsq(S, -miss)[0], null_space(S)
+            step += free @ np.linalg.lstsq(W @ F @ free, -W @ (f + F @ step))[0]
+            z = z + W.T @ step
+        return z
+
+
+class _Scaled:
+    """The problem in x = (z, u)/sizes, with rows that are of size 1 at a first guess."""
+
+    def __init__(self, problem: _Problem, z: Vector, u: Vector) -> None:
+        self._problem, self._n = problem, len(z)
+        self._sizes = np.append(state_scales(problem.model, z), problem.high - problem.low)
+        self._first = np.append(z, u) / self._sizes
+        norms = np.linalg.norm(problem.jacobian(z, u) * self._sizes, axis=1)
+        self._weights = 1 / np.where(norms > 0, norms, 1.0)
+
+    def solutions(self) -> list[tuple[Vector, Vector]]:
+        """Return the (z, u) to which the guess leads, if that is within the limits."""
+        problem = self._problem
+        if problem.spare_controls:
+            x = self._with_the_least_loss()
+        else:
+            x = root(self._residual, self._first, jac=self._jacobian, tol=1e-13).x
+        z, u = self._point(x)
+        # The rows are weighed anew, since the solution may be of another size than the guess.
+        residual = _Scaled(problem, z, u)._residual_at_the_guess()
+        is_within = (problem.low <= u) & (u <= problem.high)
+        return [(z, u)] if np.abs(residual).max() < 1e-10 and is_within.all() else []
+
+    def _with_the_least_loss(self) -> Vector:
+        n, problem = self._n, self._problem
+        low, high = (np.full(len(self._first), side * np.inf) for side in (-1, 1))
+        low[n:] = problem.low / self._sizes[n:] + MARGIN
+        high[n:] = problem.high / self._sizes[n:] - MARGIN
+        R = self._loss_matrix(self._first)
+        x = minimize(
+            lambda x: (x @ R @ x, 2 * R @ x),
+            self._first,
+            method="SLSQP",
+            jac=True,
+            bounds=Bounds(low, high),
+            constraints={"type": "eq", "fun": self._residual, "jac": self._jacobian},
+            options={"ftol": 1e-14, "maxiter": 200},
+        ).x
+        x = np.where(x < low + 1e-7, low, np.where(x > high - 1e-7, high, x))
+        return self._polished(x, is_free=(low < x) & (x < high))
+
+    def _polished(self, x: Vector, is_free: Vector) -> Vector:
+        """A minimum has only half of the digits. Solving for a gradient of 0 gives the rest."""
+        directions = null_space(self._jacobian(x)[:, is_free])
+
+        def whole(free: Vector) -> Vector:
+            point = x.copy()
+            point[is_free] = free
+            return point
+
+        def conditions(free: Vector) -> Vector:
+            point = whole(free)
+            along = null_space(self._jacobian(point)[:, is_free])
+            gradient = along @ along.T @ (self._loss_matrix(point) @ point)[is_free]
+            return np.append(self._residual(point), directions.T @ gradient)
+
+        return whole(root(conditions, x[is_free], method="lm", tol=1e-14).x)
+
+    def _loss_matrix(self, x: Vector) -> Matrix:
+        sizes, R = self._sizes[: self._n], np.zeros((len(x), len(x)))
+        R[: self._n, : self._n] = np.outer(sizes, sizes) * loss_matrix(
+            self._problem.model, *self._point(x)
+        )
+        return R / np.abs(R).max()
+
+    def _point(self, x: Vector) -> tuple[Vector, Vector]:
+        z, u = np.split(x * self._sizes, [self._n])
+        return z, u
+
+    def _residual(self, x: Vector) -> Vector:
+        return self._weights * self._problem.residual(*self._point(x))
+
+    def _residual_at_the_guess(self) -> Vector:
+        return self._residual(self._first)
+
+    def _jacobian(self, x: Vector) -> Matrix:
+        return self._weights[:, None] * self._problem.jacobian(*self._point(x)) * self._sizes

@@ -1,6 +1,6 @@
 """What a plant is: named quantities, and an equation for any values of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,10 +10,15 @@ from numpy.typing import ArrayLike
 
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Array, Matrix, Values, Vector
+from pbcfmi.core.tracing.symbols import gathered
 from pbcfmi.core.tracing.trees import Code
 from pbcfmi.plants import operating_point
 from pbcfmi.plants.model import Model, SmoothModel
 from pbcfmi.plants.port_hamiltonian import PortHamiltonian
+
+# A sweep or a tuning asks for one operating point again and again.
+_OPERATING_POINTS: dict[tuple[Any, ...], Vector] = {}
+_MOST_OPERATING_POINTS = 1000
 
 
 @dataclass(frozen=True)
@@ -33,8 +38,8 @@ class Plant:
     """A converter's averaged model, M dz/dt = f(z, u).
 
     Subclass it and fill in the tables, with the names of the Modelica model and values in SI.
-    Then write either `mass` and `right_hand_side`, or `matrices`. Only the latter can get a
-    stability certificate. In each method, `p` maps the parameters and inputs to their values.
+    Then write either `mass` and `right_hand_side`, or `matrices`. In each method, `p` maps the
+    parameters and inputs to their values.
 
     Example:
         >>> class Buck(Plant):
@@ -90,7 +95,11 @@ class Plant:
         raise NotImplementedError
 
     def output_values(self, p: Mapping[str, float | Array], z: Array) -> dict[str, Array]:
-        """Return the value of each of `outputs`. Each `z[i]` may be a whole column."""
+        """Return the value of each of `outputs`. Each `z[i]` may be a whole column.
+
+        Here `p` has the controls too. An output that a controller measures is compiled, as
+        `right_hand_side` is.
+        """
         return {}
 
     def output_matrices(self, p: Values) -> dict[str, Matrix]:
@@ -102,22 +111,42 @@ class Plant:
 
         Of several, this finds the one with the least loss. Override it with a closed form.
         """
+        values = {name: p[name] for name in (*self.parameters, *self.inputs)}
+        wanted = {name: setpoint[name] for name in self.setpoints}
+        key = (self._code, *self.controls.values(), *values.items(), *wanted.items())
+        if key not in _OPERATING_POINTS:
+            if len(_OPERATING_POINTS) > _MOST_OPERATING_POINTS:
+                _OPERATING_POINTS.clear()
+            _OPERATING_POINTS[key] = operating_point.search(
+                model_of(self, p),
+                np.array(list(self.controls.values())),
+                lambda z, u: signal_values(self, wanted, p, z, u),
+                np.array(list(wanted.values())),
+            )
+        return _OPERATING_POINTS[key].copy()
 
-        def regulated(z: Vector) -> Vector:
-            named = self._named(p, z)
-            return np.array([named[name] for name in self.setpoints])
+    def _model(self, p: Values) -> Model:
+        kind = type(self)
+        if kind.matrices is not Plant.matrices or kind.right_hand_side is Plant.right_hand_side:
+            return self.matrices(p)
+        return self._smooth_model(p)
 
-        limits = np.array(list(self.controls.values()))
-        wanted = np.array([setpoint[name] for name in self.setpoints])
-        return operating_point.search(model_of(self, p), limits, regulated, wanted)
+    def _smooth_model(self, p: Values) -> SmoothModel:
+        values: Any = {name: np.float64(p[name]) for name in (*self.parameters, *self.inputs)}
+        return SmoothModel(np.asarray(self.mass(p), dtype=float), values, self._code)
+
+    @cached_property
+    def _code(self) -> Code:
+        """Plants for which this is equal share their compiled code."""
+        return Code(self, id(self))
+
+    def _first_state(self, name: str, p: Values) -> float | None:
+        """Return the value from which the plant's own source starts a state, if that is known."""
+        return None
 
     def _modulation(self, u: Vector) -> float | None:
         """Return the largest |u| of a VSC's terminals, and None for any other plant."""
         return None
-
-    def _named(self, p: Values, z: Vector) -> dict[str, float]:
-        named = {**dict(zip(self.states, z, strict=True)), **self.output_values(p, z)}
-        return {name: float(value) for name, value in named.items()}
 
     @cached_property
     def _stations(self) -> Sequence[Station]:
@@ -126,11 +155,23 @@ class Plant:
 
 def model_of(plant: Plant, p: Values) -> Model:
     """Return the plant's equation at these values of its parameters and inputs."""
-    kind = type(plant)
-    if kind.matrices is not Plant.matrices or kind.right_hand_side is Plant.right_hand_side:
-        return plant.matrices(p)
-    values = {name: np.float64(p[name]) for name in (*plant.parameters, *plant.inputs)}
-    return SmoothModel(np.asarray(plant.mass(p), dtype=float), {**values}, Code(plant, id(plant)))
+    return plant._model(p)
+
+
+def outputs_of(plant: Plant, p: Mapping[str, Any], z: Array, u: Array) -> dict[str, Array]:
+    """Return the outputs h(z, u). Each `z[i]` and `u[j]` may be a whole column."""
+    return plant.output_values({**p, **dict(zip(plant.controls, u, strict=True))}, z)
+
+
+def signal_values(
+    plant: Plant, names: Collection[str], p: Mapping[str, Any], z: Array, u: Array
+) -> Array:
+    """Return a row for each named state, output or input."""
+    named = {**p, **dict(zip(plant.states, z, strict=True))}
+    if not plant.outputs.keys().isdisjoint(names):
+        named |= outputs_of(plant, p, z, u)
+    shape = np.shape(z)[1:]
+    return gathered([np.broadcast_to(named[name], shape) if shape else named[name] for name in names])
 
 
 def operating_state(plant: Plant, values: Values) -> Vector:
@@ -149,7 +190,9 @@ def whole(plant: Plant) -> Station:
 
 def named_point(plant: Plant, p: Values, z: Vector, u: Vector) -> dict[str, float]:
     """Return the states, the outputs and the controls by their names."""
-    return plant._named(p, z) | dict(zip(plant.controls, u.tolist(), strict=True))
+    names = [*plant.states, *plant.outputs]
+    values = [*signal_values(plant, names, p, z, u), *u]
+    return dict(zip([*names, *plant.controls], map(float, values), strict=True))
 
 
 def defaults(table: Mapping[str, tuple[float, str]]) -> dict[str, float]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pbcfmi.core.timing import Array, Matrix, Vector
-from pbcfmi.plants.model import Model, equilibrium_near
+from pbcfmi.plants.model import Model, equilibrium_near, open_loop_poles
 
 
 @dataclass(init=False, eq=False, slots=True)
@@ -96,11 +96,14 @@ def part_of(form: PortHamiltonian, states: Sequence[int], controls: Sequence[int
 
 
 def loss_matrix(model: Model, z: Vector, u: Vector) -> Matrix:
-    """Return R, such that zᵀRz is the loss. Without a form, that is the incremental loss."""
-    if form := form_of(model):
-        return form.R
+    """Return R, such that zᵀRz is the loss. Without a form, that is the incremental loss.
+
+    A state with no loss is given a trace of one, so that the least loss is at one point only.
+    """
     F = model.jacobians(z, u)[0]
-    return -(F + F.T) / 2
+    R = form.R if (form := form_of(model)) else -(F + F.T) / 2
+    trace = 1e-6 * np.abs(open_loop_poles(model, z, u)).max() * model.mass.diagonal()
+    return R + np.diag(np.where(R.diagonal() == 0, trace, 0.0))
 
 
 def sources(model: Model, z: Vector, u: Vector) -> Vector:

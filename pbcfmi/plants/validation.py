@@ -4,7 +4,7 @@ import numpy as np
 
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.matrices import is_semidefinite, is_symmetric, least_eigenvalue
-from pbcfmi.core.timing import Array, Values
+from pbcfmi.core.timing import Array, Matrix, Values
 from pbcfmi.core.tracing import symbols
 from pbcfmi.core.tracing.trees import mapped
 from pbcfmi.plants.model import Model
@@ -37,6 +37,9 @@ def _validate_equations(plant: Plant, model: Model) -> None:
             f"{name}'s right_hand_side() gives the shape {shape}. Give one value for each of "
             f"its {n} states."
         )
+    middle = np.mean(list(plant.controls.values()), axis=1)
+    states = np.random.default_rng(0).uniform(1, 2, (3, n))
+    _refuse_redundant_controls(plant, np.hstack([model.jacobians(z, middle)[1].T for z in states]))
 
 
 def _validate_form(plant: Plant, form: PortHamiltonian) -> None:
@@ -55,7 +58,7 @@ def _validate_form(plant: Plant, form: PortHamiltonian) -> None:
         if is_present:
             name = type(plant).__name__
             raise InputError(f"{name}'s {fault}. Correct its values, or matrices().")
-    _refuse_redundant_controls(plant, form)
+    _refuse_redundant_controls(plant, np.hstack([form.J[1:].reshape(m, -1), form.E_u]))
 
 
 def _check_shape(
@@ -73,13 +76,12 @@ def _stores_energy(model: Model) -> bool:
     return is_symmetric(model.mass) and least_eigenvalue(model.mass) > 0
 
 
-def _refuse_redundant_controls(plant: Plant, form: PortHamiltonian) -> None:
+def _refuse_redundant_controls(plant: Plant, effects: Matrix) -> None:
     """Refuse controls of which some combination acts on nothing, since no law can settle that.
 
-    The common mode of a three-wire inverter is an example.
+    The common mode of a three-wire inverter is an example. `effects` has a row for each control.
     """
-    effects = np.hstack([form.J[1:].reshape(len(form.E_u), -1), form.E_u])
-    effects = effects[:, effects.any(axis=0)]
+    effects = effects[:, effects.any(axis=0) & np.isfinite(effects).all(axis=0)]
     effects = effects / np.abs(effects).max(axis=0, initial=0)
     for count, name in enumerate(plant.controls, 1):
         if count > 1 and (not effects.size or np.linalg.matrix_rank(effects[:count]) < count):

@@ -91,7 +91,8 @@ def _derived(outline: reader.Outline, exporter: str) -> tuple[reader.Outline, De
         origin = replace(origin, shaping=frozenset(others))
         fmu = build_plant(origin, exporter)
         form = derived_form(fmu, outline.limits)
-    plant = Derived(form, outline.limits, flatten(outline.top.setpoint))
+    measured = [name for law in outline.controller.laws for name in law.sensors or ()]
+    plant = Derived(form, outline.limits, flatten(outline.top.setpoint), measured)
     # Where the FMU notes how its states start, only a parameter `NAME_start` needs mapping.
     starts = {n: x for n, x in plant.starts.items() if state_of_start(x) or not archive.starts}
     origin = replace(origin, signals={**starts, **origin.signals})

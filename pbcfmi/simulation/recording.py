@@ -10,6 +10,7 @@ from pbcfmi.control.diagram import estimate_name
 from pbcfmi.core.timing import Array
 from pbcfmi.plants import Boost, Plant
 from pbcfmi.plants.names import named_after
+from pbcfmi.plants.plant import outputs_of
 from pbcfmi.results.layout import SAMPLE, Layout, controllers_column
 from pbcfmi.results.log import Log
 from pbcfmi.results.merit import Merit
@@ -145,7 +146,7 @@ def reference_log(
     columns = {
         "time": times,
         **dict(zip(plant.states, z.T, strict=True)),
-        **plant.output_values(before, z.T),
+        **outputs_of(plant, before, z.T, u.T),
     }
     columns |= dict(zip(plant.controls, u.T, strict=True)) | _scheduled(scenario, times)
     log = Log(_ordered(columns, plant))

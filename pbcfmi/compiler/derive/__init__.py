@@ -1,1 +1,1 @@
-"""Finding the port-Hamiltonian form in Modelica equations."""
+"""Finding M dz/dt = f(z, u) and the outputs in Modelica equations."""

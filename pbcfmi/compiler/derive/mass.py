@@ -1,7 +1,8 @@
-"""The M that makes a model's rates port-Hamiltonian."""
+"""The M that makes ½ zᵀMz a model's stored energy, so that its couplings move no net power."""
 
 import itertools
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import sympy
@@ -10,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from pbcfmi.compiler.builtin.causalise import Ode
 from pbcfmi.compiler.builtin.model import FlatModel
 from pbcfmi.compiler.builtin.symbols import derivative
+from pbcfmi.compiler.derive.formulas import Formulas
 from pbcfmi.compiler.derive.terms import Terms
 
 Sample = Mapping[sympy.Symbol, sympy.Expr]
@@ -19,21 +21,47 @@ _MOST_SOLVED = 8
 
 
 def candidates(
-    flat: FlatModel, ode: Ode, known: Sample, terms: Terms, sample: Sample
+    flat: FlatModel, found: Formulas, terms: Terms, sample: Sample
 ) -> Iterator[sympy.Matrix]:
-    """The likeliest first."""
-    yield _weighted(_as_written(flat, ode, known), terms, sample)
-    if (stored := _of_all_stores(flat, ode, known)) is not None:
+    """Yield the likeliest first."""
+    yield _weighted(_as_written(flat, found), terms, sample)
+    if (stored := _of_all_stores(flat, found.ode, found.known)) is not None:
         yield _weighted(stored, terms, sample)
-    if len(ode.states) <= _MOST_SOLVED:
+    if len(found.ode.states) <= _MOST_SOLVED:
         yield from (_weighted(M, terms, sample, explicit=False) for M in _solved(terms, sample))
 
 
-def _as_written(flat: FlatModel, ode: Ode, known: Sample) -> sympy.Matrix:
-    """The coefficients of the derivatives, from one equation for each state."""
+def own_factors(flat: FlatModel, found: Formulas) -> sympy.Matrix:
+    """Return the factor of each state's own derivative. It serves where no candidate does."""
+    return sympy.diag(*_as_written(flat, found).diagonal())
+
+
+def with_the_rest(found: Formulas, terms: Terms, middle: Mapping[sympy.Symbol, float]) -> Terms:
+    """Add the couplings that only nonlinear terms make, as they are at one point."""
+    z, A_0 = found.ode.states, terms.A[0].copy()
+    point = dict.fromkeys([*z, *found.loop_unknowns], sympy.S.One)
+    point |= {u: sympy.Rational(f"{x + 0.1:.1f}") for u, x in middle.items()}
+    slopes = terms.rest.jacobian(z).xreplace(point)
+    for i, j in itertools.permutations(range(len(z)), 2):
+        if all(A[i, j] == 0 for A in terms.A) and not slopes[i, j].has(sympy.zoo, sympy.nan):
+            A_0[i, j] = slopes[i, j]
+    return replace(terms, A=[A_0, *terms.A[1:]])
+
+
+def _as_written(flat: FlatModel, found: Formulas) -> sympy.Matrix:
+    """Return the coefficients of the derivatives, from one equation for each state.
+
+    One that changes with the state, as in an inductor that saturates, is taken at 0.
+    """
+    ode = found.ode
     rates, n = [derivative(state) for state in ode.states], len(ode.states)
-    rows = [[e.diff(r).xreplace(known) for r in rates] for e in flat.equations if e.has(*rates)]
-    rows = [row for row in rows if all(c.free_symbols <= ode.values.keys() for c in row)]
+    at_zero = dict.fromkeys(ode.states, sympy.S.Zero)
+    rows = [
+        [e.diff(rate).xreplace(found.known).xreplace(at_zero) for rate in rates]
+        for e in flat.equations
+        if e.has(*rates)
+    ]
+    rows = [row for row in rows if all(c.xreplace(ode.values).is_comparable for c in row)]
     # Of coupled windings, each equation belongs to its largest coefficient.
     sizes = np.array([[abs(float(c.xreplace(ode.values))) for c in row] for row in rows]).reshape(
         -1, n

@@ -34,15 +34,39 @@ class _PythonPrinter(_Switches, NumPyPrinter):
         return f"float{super()._print_Positive(e)}"
 
 
+class _TracedPrinter(NumPyPrinter):
+    """Prints the switches as NumPy's functions, which also work on columns and on symbols."""
+
+    def _call(self, text: str, e: sympy.Expr) -> str:
+        return text.format(*map(self._print, e.args))
+
+    def _print_Select(self, e: sympy.Expr) -> str:
+        return self._call("numpy.where({} != 0, {}, {})", e)
+
+    def _print_Positive(self, e: sympy.Expr) -> str:
+        return self._call("numpy.where({} > 0, 1.0, 0.0)", e)
+
+    def _print_Floor(self, e: sympy.Expr) -> str:
+        return self._call("numpy.floor({})", e)
+
+    def _print_Least(self, e: sympy.Expr) -> str:
+        return self._call("numpy.minimum({}, {})", e)
+
+    def _print_Greatest(self, e: sympy.Expr) -> str:
+        return self._call("numpy.maximum({}, {})", e)
+
+
 class _TextPrinter(_Switches, StrPrinter):
-    pass
+    def _print_Greatest(self, e: sympy.Expr) -> str:
+        a, b = e.args
+        return f"abs({self._print(a)})" if a == -b else super()._print_Greatest(e)
 
 
-def as_python(value: Any, slots: Mapping[sympy.Symbol, sympy.Symbol]) -> str:
+def as_python(value: Any, slots: Mapping[sympy.Symbol, sympy.Expr], is_traced: bool = True) -> str:
     """Print an expression or nested lists of them, with `slots` in place of the user's names."""
     if isinstance(value, list):
-        return f"[{', '.join(as_python(entry, slots) for entry in value)}]"
-    return _PythonPrinter().doprint(value.xreplace(slots))
+        return f"[{', '.join(as_python(entry, slots, is_traced) for entry in value)}]"
+    return (_TracedPrinter if is_traced else _PythonPrinter)().doprint(value.xreplace(slots))
 
 
 def as_text(value: sympy.Expr) -> str:

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.control.blocks.block import Block
-from pbcfmi.control.operating_point import MARGIN, newton_step
+from pbcfmi.control.operating_point import newton_step
 from pbcfmi.control.sample import Sample
 from pbcfmi.control.setpoints import Conditions
 from pbcfmi.control.signals import Design
 from pbcfmi.core.timing import Matrix, Vector
 from pbcfmi.core.tracing import iterate
 from pbcfmi.core.tracing.trees import Setting, Sparse
+from pbcfmi.plants.operating_point import MARGIN
 
 FIRST_ITERATIONS = 40
 

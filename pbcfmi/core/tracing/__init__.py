@@ -4,11 +4,11 @@ Plants and controllers are written once, as NumPy code. On floats, that code com
 it leaves a graph of scalar operations, in which zeros are folded away and common terms are shared.
 Jacobians and C are both made from that graph.
 
-Traced code cannot branch on a value. It uses `np.where`, and the loops `iterate` and `fold`.
+Traced code cannot branch on a value. It uses `np.where`, and the loops of `loops.py`.
 """
 
 from pbcfmi.core.tracing.function import Function
-from pbcfmi.core.tracing.loops import fold, iterate
+from pbcfmi.core.tracing.loops import fold, iterate, root
 from pbcfmi.core.tracing.symbols import symbols
 
-__all__ = ["Function", "fold", "iterate", "symbols"]
+__all__ = ["Function", "fold", "iterate", "root", "symbols"]

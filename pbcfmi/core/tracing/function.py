@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.core.timing import Array
-from pbcfmi.core.tracing.graph import Node, ancestry, apply, identity, is_number, next_serial
+from pbcfmi.core.tracing.graph import Node, ancestry, apply, gives_truth, identity, is_number, next_serial
 from pbcfmi.core.tracing.operations import OPERATIONS
 from pbcfmi.core.tracing.symbols import gathered, symbols
 
@@ -25,6 +25,9 @@ class Function:
 
     It can be run on numbers or on symbols. Symbols that it took from its surroundings are kept.
     """
+
+    as_a_search: Callable[..., Sequence[Any]] | None = None
+    """The body of a loop that is not differentiated has this: from its operands to its results."""
 
     def __init__(self, function: Callable[..., Sequence[Any]], *shapes: Any) -> None:
         before = next_serial()
@@ -113,9 +116,16 @@ class Function:
         steps = [(_evaluation(x), [place[identity(a)] for a in x.operands]) for x in self.nodes]
         return constants, steps, [place[identity(x)] for x in self.outputs]
 
+    def values(self, arguments: Sequence[Any]) -> list[Any]:
+        """Return the outputs for the inputs, followed by what replaces each captured symbol."""
+        run, count = _Run(), len(self.inputs)
+        run.assign(self.captured, ((x, _NONE) for x in arguments[count:]))
+        return [value for value, _ in run.call(self, ((x, _NONE) for x in arguments[:count]))]
+
     def for_columns(self, columns: Sequence[Any]) -> list[Any]:
-        """Return the outputs for many cases at once. Each input is a column, or one number."""
-        known = {x.serial: column for x, column in zip(self.inputs, columns, strict=True)}
+        """Return the outputs for many cases at once. Each argument is a column, or one number."""
+        given = zip([*self.inputs, *self.captured], columns, strict=True)
+        known = {x.serial: column for x, column in given}
 
         def look_up(x: Any) -> Any:
             return known[x.serial] if isinstance(x, Node) else x
@@ -126,11 +136,25 @@ class Function:
                 system, n = np.stack(np.broadcast_arrays(*operands), axis=-1), x.detail
                 A, B = (X.reshape(*X.shape[:-1], n, -1) for X in np.split(system, [n * n], -1))
                 known[x.serial] = np.linalg.solve(A, B).reshape(*A.shape[:-2], -1)
+            elif x.operation == "loop":
+                known[x.serial] = _loop_for_columns(x.detail, *operands)
             elif x.operation == "pick":
                 known[x.serial] = operands[0][..., x.detail]
             else:
-                known[x.serial] = getattr(np, x.operation)(*operands)
+                column = getattr(np, x.operation)(*operands)
+                known[x.serial] = 1.0 * column if gives_truth(x) else column
         return list(map(look_up, self.outputs))
+
+
+def _loop_for_columns(body: Function, most: float, *operands: Any) -> Array:
+    """Repeat a search until it is done in every row."""
+    count = len(body.inputs) - 1
+    results = [*operands[:count], False]
+    for k in range(int(most)):
+        results = body.for_columns([k, *results[:-1], *operands[count:]])
+        if np.all(results[-1]):
+            break
+    return np.stack(np.broadcast_arrays(*results), axis=-1)
 
 
 def _evaluation(x: Node) -> Callable[..., Any]:
@@ -138,11 +162,16 @@ def _evaluation(x: Node) -> Callable[..., Any]:
     n = x.detail
     if x.operation == "pick":
         return operator.itemgetter(n)
+    if x.operation == "loop":
+        return x.detail.as_a_search
     if x.operation == "solve":
         return lambda *entries: np.linalg.solve(
             np.reshape(entries[: n * n], (n, n)), np.reshape(entries[n * n :], (n, -1))
         ).ravel()
-    return OPERATIONS[x.operation].evaluate
+    evaluate = OPERATIONS[x.operation].evaluate
+    if gives_truth(x):  # as a number, since a derivative may negate it
+        return lambda *operands: np.float64(evaluate(*operands))
+    return evaluate
 
 
 _Pair = tuple[Any, Gradient]
@@ -154,12 +183,13 @@ class _Run:
     def __init__(self) -> None:
         self._known: dict[int, Any] = {}
 
+    def assign(self, symbols: Sequence[Node], pairs: Iterable[_Pair]) -> None:
+        for x, (value, gradient) in zip(symbols, pairs, strict=True):
+            value = value if isinstance(value, Node) else np.float64(value)
+            self._known[x.serial] = value, gradient
+
     def call(self, function: Function, arguments: Iterable[_Pair]) -> list[_Pair]:
-        for x, (value, gradient) in zip(function.inputs, arguments, strict=True):
-            self._known[x.serial] = (
-                value if isinstance(value, Node) else np.float64(value),
-                gradient,
-            )
+        self.assign(function.inputs, arguments)
         for x in function.nodes:
             operands = list(map(self._pair, x.operands))
             if x.operation == "pick":
@@ -178,6 +208,8 @@ class _Run:
         return np.float64(x), _NONE
 
     def _loop(self, body: Function, operands: list[_Pair]) -> list[_Pair]:
+        if body.as_a_search:
+            return [(x, _NONE) for x in body.as_a_search(*(value for value, _ in operands))]
         carried, is_done = operands[1 : len(body.inputs)], (0.0, _NONE)
         for k in range(int(operands[0][0])):
             *carried, is_done = self.call(body, [(k, _NONE), *carried])

@@ -32,7 +32,7 @@ _HERE = Path(__file__).parent
 _LONGEST_INLINE = 72
 # A variable may not hide these names of the code around it.
 _IN_USE = """c t h p u x z dx io m next given prepared state result has_failed measured
-lesser greater eliminate
+lesser greater eliminate sinh cosh floor
 exp expm1 log log1p pow sqrt fabs sin cos tan tanh asin acos atan atan2 atanh I N MODEL START"""
 
 

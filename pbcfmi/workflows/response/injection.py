@@ -12,6 +12,7 @@ from pbcfmi.core.timing.timeline import Timeline
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.slave import PythonSlave
 from pbcfmi.plants.names import start_name
+from pbcfmi.plants.plant import outputs_of
 from pbcfmi.scenario.plant_fmu import PlantFmu
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.schema import SensorTable
@@ -95,10 +96,11 @@ def _run(
     )
 
     log = dict(zip(names, np.concatenate(blocks).T[1:], strict=True))
+    z, u = (np.array([log[name] for name in own]) for own in (plant.states, plant.controls))
+    outputs = outputs_of(plant, frozen.actual.sample(times), z, u)
     if control:
         log[control] = log[control] - wave
-    z = np.array([log[name] for name in plant.states])
-    return (log | plant.output_values(frozen.actual.sample(times), z))[line.signal]
+    return (log | outputs)[line.signal]
 
 
 def _steep(ramps: dict) -> dict:

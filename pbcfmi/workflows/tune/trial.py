@@ -170,8 +170,10 @@ def with_gains(document: Document, gains: Mapping[str, Any]) -> Document:
 
 def setpoint_sizes(scenario: Scenario) -> dict[str, float]:
     """What a deviation is a share of: its set-point, and for a power the largest that flows."""
-    plant, values = scenario.plant, scenario.nominal.at(0)
-    flows = plant.output_values(values, np.asarray(plant.reference(values, values)))
+    assert scenario.setup
+    loop = scenario.setup.at(0)
+    plant, values = loop.setup.plant, loop.nominal
+    flows = named_point(plant, values, loop.z_star, loop.u_star)
     powers = [n for n, unit in plant.outputs.items() if family(unit) == "W"]
     largest = max((abs(float(flows[name])) for name in powers), default=0.0)
     return {n: (largest if n in powers else abs(values[n])) or 1.0 for n in plant.setpoints}

@@ -1,0 +1,117 @@
+"""A model's M dz/dt = f(z, u): in port-Hamiltonian form if it has that, or else as formulas."""
+
+import random
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+
+from pbcfmi.compiler.builtin.model import FlatModel
+from pbcfmi.compiler.derive import mass
+from pbcfmi.compiler.derive.formulas import Formulas
+from pbcfmi.compiler.derive.printing import as_python, as_text, matrix_as_text
+from pbcfmi.compiler.derive.terms import Terms
+from pbcfmi.core.matrices import is_semidefinite, least_eigenvalue
+
+Slots = Mapping[sympy.Symbol, sympy.Expr]
+
+
+class Matrices(NamedTuple):
+    M: sympy.Matrix
+    J: list[sympy.Matrix]
+    R: sympy.Matrix
+    E: list[sympy.Matrix]
+    P: sympy.Matrix
+
+    @property
+    def parts(self) -> list[sympy.Matrix]:
+        return [self.M, *self.J, self.R, *self.E, self.P]
+
+    def as_python(self, slots: Slots) -> dict[str, str]:
+        J, E = [J.tolist() for J in self.J], [list(E) for E in self.E]
+        nested: list[Any] = [self.M.tolist(), J, self.R.tolist(), E, list(self.P)]
+        return {"matrices": as_python(nested, slots, is_traced=False)}
+
+    def as_text(self, controls: Sequence[sympy.Symbol]) -> list[str]:
+        named = {"M": self.M, "J_0": self.J[0], "R": self.R, "E_0": self.E[0], "P": self.P}
+        for u, J, E in zip(controls, self.J[1:], self.E[1:], strict=True):
+            named |= {f"J of {u}": J, f"E of {u}": E}
+        return [f"{name} = {matrix_as_text(X)}" for name, X in named.items() if not X.is_zero_matrix]
+
+
+class Smooth(NamedTuple):
+    M: sympy.Matrix
+    f: sympy.Matrix
+
+    @property
+    def parts(self) -> list[sympy.Matrix]:
+        return [self.M, self.f]
+
+    def as_python(self, slots: Slots) -> dict[str, str]:
+        M = list(self.M.diagonal()) if self.M.is_diagonal() else self.M.tolist()
+        return {"mass": as_python(M, slots), "right_hand_side": as_python(list(self.f), slots)}
+
+    def as_text(self, controls: Sequence[sympy.Symbol]) -> list[str]:
+        rows = (f"f[{k}] = {as_text(row)}" for k, row in enumerate(self.f, 1))
+        return [f"M = {matrix_as_text(self.M)}", *rows]
+
+
+def equation_of(
+    flat: FlatModel, found: Formulas, terms: Terms, middle: Mapping[sympy.Symbol, float]
+) -> Matrices | Smooth:
+    """`middle` has each control in the middle of its range."""
+    ode, draw = found.ode, random.Random(0)
+    sample = {
+        s: sympy.Float((x or 1e-9) * draw.uniform(1, 1.0001)) for s, x in ode.defaults.items()
+    }
+    has_only_the_forms_terms = terms.rest.is_zero_matrix
+    couplings = terms if has_only_the_forms_terms else mass.with_the_rest(found, terms, middle)
+    usable = []
+    for M in mass.candidates(flat, found, couplings, sample):
+        if not _stores_energy(M, found, sample):
+            continue
+        if not has_only_the_forms_terms:
+            return _smooth(M, found, terms)
+        if matrices := _matrices(M, terms, sample):
+            return matrices
+        usable.append(M)
+    return _smooth(usable[0] if usable else mass.own_factors(flat, found), found, terms)
+
+
+def _stores_energy(M: sympy.Matrix, found: Formulas, sample: mass.Sample) -> bool:
+    """Return whether M is constant, symmetric and positive definite."""
+    return (
+        M.free_symbols <= found.ode.values.keys()
+        and bool((M - M.T).applyfunc(sympy.factor).is_zero_matrix)
+        and least_eigenvalue(np.array(M.xreplace(sample), dtype=float)) > 0
+    )
+
+
+def _matrices(M: sympy.Matrix, terms: Terms, sample: mass.Sample) -> Matrices | None:
+    """Return None if a control changes the losses, or if a term supplies power."""
+
+    def times_M(X: sympy.Matrix) -> sympy.Matrix:
+        return (M * X).applyfunc(sympy.factor)
+
+    N_0, *switched = map(times_M, terms.A)
+    if any((J + J.T).applyfunc(sympy.factor) != sympy.zeros(M.rows) for J in switched):
+        return None
+    J_0, R = ((N_0 - N_0.T) / 2).applyfunc(sympy.factor), (-(N_0 + N_0.T) / 2).applyfunc(sympy.factor)
+    if not is_semidefinite(np.array(R.xreplace(sample), dtype=float)):
+        return None
+    return Matrices(M, [J_0, *switched], R, list(map(times_M, terms.b)), times_M(terms.q))
+
+
+def _smooth(M: sympy.Matrix, found: Formulas, terms: Terms) -> Smooth:
+    """Each row is as the model has it, unless collecting like terms makes it shorter."""
+    rows = []
+    for i in range(M.rows):
+        parts = [(M[i, j], rate) for j, rate in enumerate(found.rates)]
+        as_written = sum(m * term for m, rate in parts for term in sympy.Add.make_args(rate))
+        collected = sympy.S.Zero
+        for product in dict.fromkeys(p for row in terms.products for p in row):
+            factor = sum(M[i, j] * row.get(product, 0) for j, row in enumerate(terms.products))
+            collected += sympy.factor(factor) * product
+        rows.append(min(collected, as_written, key=sympy.count_ops))
+    return Smooth(M, sympy.Matrix(rows))
