@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pbcfmi.analysis import estimated, overload
+from pbcfmi.analysis import overload
 from pbcfmi.analysis.certificate import (
     GLOBAL,
     LOCAL,
@@ -13,14 +13,18 @@ from pbcfmi.analysis.certificate import (
     Certificate,
     Verdict,
     obstacle,
+    only_sources_differ,
 )
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.conduction import load_and_boundary
 from pbcfmi.analysis.equilibrium import Equilibrium, find_equilibrium, linearise
 from pbcfmi.analysis.margins import Margins, margins
 from pbcfmi.analysis.sampled import STABLE_BELOW, Opened, SampledLoop, largest_stable_step
-from pbcfmi.core.timing import Array
+from pbcfmi.analysis.settling import settle
+from pbcfmi.core.errors import InputError
+from pbcfmi.core.timing import Array, Matrix
 from pbcfmi.core.units import show
+from pbcfmi.plants.model import integrates
 
 _LINEAR_MODULATION, _SIX_STEP = 3**-0.5, 2 / np.pi
 
@@ -28,17 +32,24 @@ _LINEAR_MODULATION, _SIX_STEP = 3**-0.5, 2 / np.pi
 class Assessment:
     def __init__(self, loop: ClosedLoop, step: float) -> None:
         self.loop, self.step, self.plant = loop, step, loop.setup.plant
-        self.estimates = bool(loop.setup.laws[0].estimator_bandwidth)
+        self.adapts = loop.setup.diagrams[0].adapts
+        """Whether the controller's operating point follows what it measures."""
         self.reached = True
-        """Whether the set-points are within reach. Only an estimator can find that they are not."""
+        """Whether the set-points are within reach. Only one that adapts can find that they are not."""
         self.at: Equilibrium | None = None
-        if not self.estimates:
+        self._matrix: Matrix | None = None
+        if is_plain := loop.setup.diagrams[0].is_plain:
             self.at = find_equilibrium(loop)
-        elif settled := estimated.settle(loop):
-            self.loop, self.at, self.reached = settled
+        # The search for a plain loop fails where the plant has no equilibrium of its own.
+        is_lost = not self.at and len(loop.nominal_models) == 1
+        needs_settling = is_lost and (
+            not is_plain or integrates(loop.model, loop.z_star, loop.u_star)
+        )
+        if needs_settling and (settled := settle(loop, step)):
+            self.loop, self.at, self.reached, self._matrix = settled
         self.overloaded = overload.limits_passed(loop, self.at.z) if self.at else {}
         if self.overloaded:
-            self.at = overload.on_the_limits(loop, self.overloaded)
+            self.overloaded, self.at = overload.on_the_limits(loop, step, self.overloaded)
         self.steady = self.at if self.at and self.at.v is not None else None
         """The equilibrium, if the controller can hold it."""
         self._obstacle = obstacle(loop)
@@ -51,7 +62,7 @@ class Assessment:
         """The poles of the continuous loop, with the slowest first."""
         if not self.steady:
             return None
-        matrix = (estimated.linearise if self.estimates else linearise)(self.loop, self.steady)
+        matrix = linearise(self.loop, self.steady) if self._matrix is None else self._matrix
         if not np.isfinite(matrix).all():
             return None
         poles = np.linalg.eigvals(matrix)
@@ -133,14 +144,14 @@ class Assessment:
 
     def _with_additions(self, plain: Verdict) -> Verdict:
         """Return what an estimator or a current limit leaves of the law's own certificate."""
-        if plain.word == NONE:
+        if plain.word == NONE or not self.certificate:
             return plain
         name = plain.reason.partition(";")[0].partition(",")[0]
-        if self.estimates and not estimated.only_sources_differ(self.loop):
+        if self.adapts and not only_sources_differ(self.loop, self.certificate.at):
             return Verdict(
                 NONE, "the estimator's proof needs a plant that differs only in its sources"
             )
-        if self.estimates:
+        if self.adapts:
             return Verdict(LOCAL, f"{name}, in cascade with the estimator, near the equilibrium")
         if plain.word == GLOBAL and np.isfinite(self.loop.setup.current_limits).any():
             return Verdict(LOCAL, f"{name}; the current limit confines it to near the equilibrium")
@@ -170,4 +181,11 @@ class Assessment:
     def max_step(self, longest: float) -> float | None:
         if not (sampled := self._sampled) or self.is_unstable:
             return None
-        return largest_stable_step(lambda h: sampled.opened(h).spectral_radius, self.step, longest)
+
+        def radius(h: float) -> float:
+            try:
+                return sampled.opened(h).spectral_radius
+            except InputError:  # no observer can be designed for that step
+                return np.inf
+
+        return largest_stable_step(radius, self.step, longest)

@@ -8,10 +8,11 @@ from scipy.linalg import eigh
 
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium, linearise
+from pbcfmi.analysis.saturated_proof import SaturatedProof
 from pbcfmi.core.matrices import is_definite, is_semidefinite, symmetric_part
 from pbcfmi.core.timing import Array
+from pbcfmi.plants.dissipation import Dissipation, dissipation
 from pbcfmi.plants.plant import stations
-from pbcfmi.plants.port_hamiltonian import form_of
 
 GLOBAL, LOCAL, NONE, UNSTABLE = VERDICTS = (
     "certified globally",
@@ -30,9 +31,31 @@ def obstacle(loop: ClosedLoop) -> str | None:
             return "the proofs do not cover a filtered derivative"
         if not is_definite(law.K_I):
             return "K_I is not positive definite"
-    if not form_of(loop.model):
-        return "the proofs need the plant's port-Hamiltonian matrices"
-    return None
+    diagram = loop.setup.diagrams[0]
+    additions = {
+        "an observer": not diagram.sensors.gives_each_state,
+        "a voltage that is measured behind an ESR": diagram.sensors.behind_an_esr,
+        "a measured input": diagram.sensors.inputs,
+        "the voltage loop": diagram.voltage_loop,
+    }
+    return next((f"the proofs do not cover {what}" for what, has in additions.items() if has), None)
+
+
+def only_sources_differ(loop: ClosedLoop, at: Equilibrium) -> bool:
+    """Return whether the plant differs from the nominal one in its sources alone.
+
+    Then the estimate's error decays whatever u does, and the loop is a cascade.
+    """
+    nominal, actual = loop.nominal_models[0].model, loop.model
+    if at.inside and not np.allclose(
+        at.inside.offset, 0, atol=1e-9 * np.abs(at.inside.readings).max()
+    ):
+        return False
+    points = [(at.z, at.u), (1.01 * at.z + 1e-3, at.u + 1e-3)]
+    return np.array_equal(nominal.mass, actual.mass) and all(
+        np.allclose(*(np.hstack(own.jacobians(*point)) for own in (nominal, actual)), 1e-12, 0)
+        for point in points
+    )
 
 
 @dataclass(frozen=True)
@@ -48,21 +71,21 @@ class Certificate:
     """
 
     def __init__(self, loop: ClosedLoop, at: Equilibrium) -> None:
-        passive, form, (z, v, s) = loop.passive, form_of(loop.model), at.point
-        assert passive and form
-        self.loop, self.at, self._passive, self._form = loop, at, passive, form
+        passive, (_, v, s), (F, g) = loop.passive, at.point, loop.model.jacobians(at.z, at.u)
+        assert passive
+        self.loop, self.at, self._passive = loop, at, passive
         G, self.K_I, self.K_L = passive.G, passive.K_I, passive.K_L
         self.M_1, self.M_2 = passive.slope(v), passive.slope(s)
-        self.g = form.g(z) * self.M_1
+        self.g = g * self.M_1
         # Proposition 3 is Proposition 2 with the gains divided by γ.
         counts = [len(station.controls) for station in stations(loop.setup.plant)]
         self.gamma = np.ones(len(at.u)) if at.gamma is None else np.repeat(at.gamma, counts)
 
-        # Near z̄, a constant-power load is the negative conductance −P/z̄².
-        negative_conductance = np.diag(form.P / np.where(form.P != 0, z * z, 1.0))
-        self.damping = form.R - negative_conductance + symmetric_part(self.g @ passive.K_P @ G.T)
+        # Near z̄, R is −sym ∂f/∂z. A constant-power load is the negative conductance −P/z̄² in it.
+        self._proportional = symmetric_part(self.g @ passive.K_P @ G.T)
+        self.damping = self._proportional - symmetric_part(F)
         derivative = self.g @ passive.K_D @ G.T
-        self.inertia = form.mass + symmetric_part(derivative)
+        self.inertia = loop.model.mass + symmetric_part(derivative)
         self.integral = np.linalg.inv(self.K_I) * self.gamma * self.M_2
         self.is_exact = _nearly_symmetric(derivative) and _nearly_symmetric(self.integral)
 
@@ -92,7 +115,15 @@ class Certificate:
         return found
 
     @cached_property
+    def under_saturation(self) -> SaturatedProof | None:
+        """The global proof for a control that saturates, if it applies to this plant and law."""
+        plant = self._dissipation_of_the_plant
+        return None if isinstance(plant, str) else SaturatedProof.of(self.loop, self.at, plant)
+
+    @cached_property
     def verdict(self) -> Verdict:
+        if self.under_saturation and self.under_saturation.holds:
+            return Verdict(GLOBAL, "the proof under saturation")
         if failed := [name for name, holds in self.conditions.items() if not holds]:
             return Verdict(NONE, f"{failed[0]} fails")
         if not (self.M_1.all() and self.M_2.all()):
@@ -104,12 +135,8 @@ class Certificate:
         # Where the proof drops a term, its function is tested on the linearised loop.
         if not self.is_exact and not is_semidefinite(self._dissipation(self._function(0))):
             return Verdict(NONE, f"{name}'s inequalities hold, but its function does not fall")
-        if self._form.P.any():
-            return Verdict(
-                LOCAL, f"{name}; a constant-power load confines it to near the equilibrium"
-            )
-        if self._passive.saturates:
-            return Verdict(LOCAL, f"{name}; saturation confines it to near the equilibrium")
+        if obstacle := self._keeps_it_local():
+            return Verdict(LOCAL, f"{name}; {obstacle} confines it to near the equilibrium")
         if not self.is_exact:
             return Verdict(LOCAL, f"{name}; its derivative term holds only near the equilibrium")
         # With K_D the law is an equation in u, which is singular at some distant states.
@@ -136,12 +163,37 @@ class Certificate:
 
     def lyapunov(self, z: Array, s: Array) -> Array:
         """Return V for rows of z and s."""
+        if self.under_saturation and self.under_saturation.holds:
+            return self.under_saturation.lyapunov(z, s)
         z_bar, _, s_bar = self.at.point
         dz, ds = z - z_bar, s - s_bar
         stored = 0.5 * ((dz @ self.inertia) * dz).sum(axis=1)
         if np.count_nonzero(self.K_I) > len(self.K_I):  # then ∫w has no closed form
             return stored + 0.5 * ((ds @ self.integral) * ds).sum(axis=1)
         return stored + self._passive.area(s_bar, s) @ (self.gamma / self.K_I.diagonal())
+
+    @cached_property
+    def _dissipation_of_the_plant(self) -> Dissipation | str:
+        limits = np.array(list(self.loop.setup.plant.controls.values()))
+        return dissipation(self.loop.model, self.at.z, self.at.u, limits)
+
+    def _keeps_it_local(self) -> str | None:
+        plant = self._dissipation_of_the_plant
+        if isinstance(plant, str):
+            return plant
+        if self._passive.saturates:
+            return "saturation"
+        if not plant.is_affine:
+            return "the way in which the control enters"
+        if len(plant.R) > 1:  # with no limits on u, R(u) does not stay positive
+            return "a loss that changes with the control"
+        # The conditions must also hold with the least slope of each source and load.
+        damping = plant.R[0] + self._proportional
+        holds = is_definite(damping) and (
+            self.is_matched
+            or is_definite(self.K_L - self.mismatch.T @ np.linalg.solve(damping, self.mismatch) / 4)
+        )
+        return None if holds else "a source or load whose slope changes"
 
     def _function(self, epsilon: float) -> Array:
         """Return the matrix of V. Without leakage, only the cross term makes it fall strictly."""

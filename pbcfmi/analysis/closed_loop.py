@@ -1,7 +1,7 @@
 """A plant under its control laws: over a run, and frozen at one instant."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,11 +29,24 @@ class Setup:
     delay: int
     diode: bool = False
     """Whether the first state, a current, cannot reverse."""
+    step: float = 0.0
+    """The sample time, for which an observer is designed."""
+    states_only: bool = False
+    """Whether a controller that names no sensors does without measured outputs."""
+    earlier: Sequence[Diagram] = ()
+    """Diagrams for the same plant and sensors, whose work can be used again."""
 
     @cached_property
     def diagrams(self) -> list[Diagram]:
+        if self.earlier:
+            return [replace(d, law=law) for d, law in zip(self.earlier, self.laws, strict=True)]
         first = self.nominal_models(self.nominal.at(self.nominal.curve.times[0]))
-        return [Diagram(law, own, self.delay) for law, own in zip(self.laws, first, strict=True)]
+        each = zip(self.laws, first, strict=True)
+        return [Diagram.of(law, own, self.delay, self.step, self.states_only) for law, own in each]
+
+    def with_gains(self, laws: Sequence[ControlLaw]) -> "Setup":
+        """Return it with laws that differ only in their gains and bandwidths."""
+        return replace(self, laws=laws, earlier=self.diagrams)
 
     @cached_property
     def current_limits(self) -> Vector:
@@ -58,7 +71,7 @@ class ClosedLoop:
     actual: Values
     nominal: Values
     settled: Nominal | None = None
-    """The nominal model once an estimator has settled."""
+    """The nominal model once the reference generator has settled."""
 
     @cached_property
     def model(self) -> Model:

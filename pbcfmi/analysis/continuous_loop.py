@@ -27,8 +27,6 @@ class Equation(NamedTuple):
     """The value of one of the laws' equations, and its Jacobians."""
 
     value: Vector
-    by_z_star: Matrix
-    by_u_star: Matrix
     by_z: Matrix
     by_z_rate: Matrix
     by_v: Matrix
@@ -58,35 +56,28 @@ class ContinuousControllers:
     def linearised(self, z: Vector, v: Vector, x: Vector) -> tuple[Equation, Equation, Equation]:
         """Return the equations of v, of u and of dx/dt, at a point where dz/dt = 0."""
         equations = _traced(self._template, len(z))
-        at = (0 * z, 0 * v, z, 0 * z, v, x)
+        at = (z, 0 * z, v, x)
         values, jacobians = equations.linearised(self._template.values, *at, fixed=1)
         output, control, rate = (Equation(y, *J) for y, J in zip(values, jacobians, strict=True))
         return output, control, rate
 
-    def closed_loop(
-        self, A: Matrix, B: Matrix, point: tuple[Vector, Vector, Vector], by_e: Matrix | None = None
-    ) -> tuple[Matrix, Matrix, Matrix]:
-        """Return the Jacobians of dz/dt, of dx/dt and of u by (z, x, e), at the point (z, v, x).
+    def closed_loop(self, A: Matrix, B: Matrix, point: tuple[Vector, Vector, Vector]) -> Matrix:
+        """Return the system matrix for the state (z, x), at the point (z, v, x).
 
-        The plant is δ(dz/dt) = A δz + B δu. `by_e` is ∂(z*, u*)/∂e, where there is an estimator.
+        The plant is δ(dz/dt) = A δz + B δu.
         """
         output, control, rate = self.linearised(*point)
-        n, m, q = len(A), len(output.value), len(rate.value)
-        by_e = np.empty((n + m, 0)) if by_e is None else by_e
-        dz, dx, de = np.split(np.eye(n + q + by_e.shape[1]), [n, n + q])
-        dz_star, du_star = np.split(by_e @ de, [n])
+        dz, dx = np.split(np.eye(len(A) + len(rate.value)), [len(A)])
 
         def direct(own: Equation) -> Matrix:
-            by_reference = own.by_z_star @ dz_star + own.by_u_star @ du_star
-            return own.by_z @ dz + own.by_x @ dx + by_reference
+            return own.by_z @ dz + own.by_x @ dx
 
         # With derivative action, v depends on dz/dt, and so on itself.
         loop_gain = output.by_z_rate @ B @ control.by_v
         without_v = direct(output) + output.by_z_rate @ (A @ dz + B @ direct(control))
-        dv = np.linalg.solve(np.eye(m) - loop_gain, without_v)
-        du = direct(control) + control.by_v @ dv
-        dz_rate = A @ dz + B @ du
-        return dz_rate, direct(rate) + rate.by_z_rate @ dz_rate + rate.by_v @ dv, du
+        dv = np.linalg.solve(np.eye(len(loop_gain)) - loop_gain, without_v)
+        dz_rate = A @ dz + B @ (direct(control) + control.by_v @ dv)
+        return np.vstack([dz_rate, direct(rate) + rate.by_z_rate @ dz_rate + rate.by_v @ dv])
 
     @cached_property
     def _template(self) -> Template[dict[str, _Station]]:
@@ -98,25 +89,14 @@ def _traced(template: Template[dict[str, _Station]], n: int) -> Function:
     orders = [len(own.law.start(own.design)) for own in template.tree.values()]
     m = sum(len(own.design.u_star) for own in template.tree.values())
 
-    def equations(
-        values: Vector,
-        dz_star: Vector,
-        du_star: Vector,
-        z: Vector,
-        z_rate: Vector,
-        v: Vector,
-        x: Vector,
-    ) -> list[Vector]:
+    def equations(values: Vector, z: Vector, z_rate: Vector, v: Vector, x: Vector) -> list[Vector]:
         stations, found = template.with_values(values).values(), []
         controls, states = np.split(np.arange(m), len(orders)), np.split(x, np.cumsum(orders)[:-1])
         for own, j, x_own in zip(stations, controls, states, strict=True):
             law, design, i = own.law, own.design, list(own.states)
-            moved = {"z_star": design.z_star + dz_star[i], "u_star": design.u_star + du_star[j]}
-            signals = design.at(z[i], z_rate[i], **moved)
-            # An integrator that starts at u* is carried along when u* moves.
-            x_own = x_own + (law.start(signals) - law.start(design))
+            signals = design.at(z[i], z_rate[i])
             u = law.saturation(signals)(v[j])
             found.append((law.output(x_own, signals), u, law.derivative(x_own, signals, u - v[j])))
         return [np.concatenate(parts) for parts in zip(*found, strict=True)]
 
-    return Function(equations, len(template.values), n, m, n, n, m, sum(orders))
+    return Function(equations, len(template.values), n, n, m, sum(orders))

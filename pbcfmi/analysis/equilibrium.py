@@ -6,6 +6,7 @@ import numpy as np
 
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.power_flow import power_flow
+from pbcfmi.control.signals import SteadyState
 from pbcfmi.core.timing import Matrix, Vector
 from pbcfmi.plants.model import Model, equilibrium_near, per_mass
 from pbcfmi.plants.plant import model_of
@@ -21,6 +22,8 @@ class Equilibrium:
     """The control before saturation. It is None if w cannot give u, so the loop cannot stay."""
     x: Vector | None = None
     """The states of the continuous laws."""
+    inside: SteadyState | None = None
+    """What a controller has settled on, if it has more than its law."""
 
     @property
     def point(self) -> tuple[Vector, Vector, Vector]:
@@ -43,8 +46,7 @@ def open_loop(model: Model, at: Equilibrium) -> tuple[Matrix, Matrix]:
 
 def linearise(loop: ClosedLoop, at: Equilibrium) -> Matrix:
     """Return the system matrix of the continuous loop, whose state is (z, x)."""
-    dz_rate, dx_rate, _ = loop.controllers.closed_loop(*open_loop(loop.model, at), at.point)
-    return np.vstack([dz_rate, dx_rate])
+    return loop.controllers.closed_loop(*open_loop(loop.model, at), at.point)
 
 
 def _without_leakage(loop: ClosedLoop) -> Equilibrium | None:

@@ -36,6 +36,7 @@ class Summary(TypedDict):
 class Interval(Summary):
     """All that `check` finds of one interval."""
 
+    K_L_min_global: float | None
     P_net: float | None
     P_loss: float | None
     P_net_zero_at: dict[str, float]
@@ -74,12 +75,14 @@ def summary(time: float, found: Assessment) -> Summary:
 
 def interval(time: float, found: Assessment) -> Interval:
     certificate, rates = found.certificate, None
-    is_covered = not (found.beyond_the_model or found.estimates)
+    is_covered = not (found.beyond_the_model or found.adapts)
     if certificate and certificate.verdict.word in (GLOBAL, LOCAL) and is_covered:
         rates = certificate.rates()
+    proof = certificate.under_saturation if certificate and is_covered else None
     P_net, P_loss, zero_at = _power_balance(found)
     return {
         **summary(time, found),
+        "K_L_min_global": proof.least_leakage if proof else None,
         "P_net": P_net,
         "P_loss": P_loss,
         "P_net_zero_at": zero_at,
@@ -95,7 +98,7 @@ def interval(time: float, found: Assessment) -> Interval:
 def _power_balance(found: Assessment) -> tuple[float | None, float | None, dict[str, float]]:
     """Return P_net and P_loss at z*, and the value of each input at which P_net reaches 0."""
     loop, plant = found.loop, found.plant
-    if found.estimates or not papers_form(loop.model):
+    if found.adapts or not papers_form(loop.model):
         return None, None, {}
     is_single = len(stations(plant)) == 1
 
@@ -119,7 +122,7 @@ def _power_balance(found: Assessment) -> tuple[float | None, float | None, dict[
 def _droop(found: Assessment) -> dict[str, float] | None:
     """Return −du/dy between equilibria. That is w′K_P + 1/K_L if w has one slope at v and s."""
     loop, droops = found.loop, dict[str, float]()
-    if not found.steady or found.estimates:
+    if not found.steady or found.adapts:
         return None
     _, v, x = found.steady.point
     states = np.split(x, np.cumsum(list(map(len, loop.controllers.starts)))[:-1])

@@ -3,7 +3,6 @@
 K_P w′ g(z*)ᵀ M⁻¹ g(z*) is the rate at which the law takes energy out of the plant's resonance.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +14,17 @@ from pbcfmi.analysis.sampled import Opened, SampledLoop
 from pbcfmi.control.continuous import PassiveLaw
 from pbcfmi.control.law import ControlLaw
 from pbcfmi.control.nominal import Nominal
+from pbcfmi.control.signals import SteadyState
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Values
 from pbcfmi.plants.model import per_mass
+from pbcfmi.plants.plant import signal_values
+from pbcfmi.plants.port_hamiltonian import form_of
 
 PHASE_MARGIN = 50.0
 _RATES = 2.0 ** np.arange(-4.0, 3.1, 0.5)  # as multiples of the plant's resonance
 _LEAKAGE = 0.1  # what the integrator adds to K_P in a steady state, as a fraction
+_WITHOUT_RESONANCE = 0.02  # radians a sample; a load's time constant is no reason to be slower
 
 
 class Scales(NamedTuple):
@@ -43,11 +46,11 @@ def designed(setup: Setup, values: Values, step: float) -> list[ControlLaw]:
 
     def laws(rate: float) -> list[ControlLaw]:
         each = zip(setup.laws, nominal_models, strict=True)
-        return [_with_gains(law, nominal, rate, step) for law, nominal in each]
+        return [with_gains(law, nominal, rate, step) for law, nominal in each]
 
     if 8 * len(setup.plant.states) > 3 * MOST_STATES:
         return laws(1.0)
-    trials = {rate: _opened(replace(setup, laws=laws(rate)), values, step) for rate in _RATES}
+    trials = {rate: _opened(setup.with_gains(laws(rate)), values, step) for rate in _RATES}
     radii = {rate: loop.spectral_radius for rate, loop in trials.items()}
     phases: dict[float, float] = {}
     for rate in sorted((rate for rate in radii if radii[rate] < 1), key=radii.__getitem__):
@@ -58,35 +61,40 @@ def designed(setup: Setup, values: Values, step: float) -> list[ControlLaw]:
     return laws(max(phases, key=phases.__getitem__, default=min(radii, key=radii.__getitem__)))
 
 
-def scales(law: PassiveLaw, nominal: Nominal) -> Scales:
+def scales(law: PassiveLaw, nominal: Nominal, step: float) -> Scales:
     model, design = nominal.model, nominal.design
     F, g = model.jacobians(nominal.z_star, nominal.u_star)
-    omega = np.abs(np.linalg.eigvals(per_mass(model, F))).max()
+    poles = np.linalg.eigvals(per_mass(model, F))
+    omega = np.abs(poles).max()
+    if omega * step < 1e-9 or not (poles.imag.any() or form_of(model)):
+        omega = max(omega, _WITHOUT_RESONANCE / step)
     B = np.linalg.norm(law.output_matrix(design).T @ per_mass(model, g), 2)
     slope = law.saturation(design).slope_at(nominal.u_star).mean()
     return Scales(float(omega), float(B), float(slope))
 
 
-def _with_gains(law: ControlLaw, nominal: Nominal, rate: float, step: float) -> ControlLaw:
+def with_gains(law: ControlLaw, nominal: Nominal, rate: float, step: float) -> ControlLaw:
     """Return the law with its missing gains filled in.
 
     The leaky integrator is made quicker than the plant, as far as the step allows.
     """
     if not (law.gains_to_design and (given := law.passive_form(nominal))):
         return law
-    omega, B, slope = scales(given, nominal)
+    omega, B, slope = scales(given, nominal, step)
     if not omega * B > 0:
         raise InputError("no gains can be designed, since u does not move y at once. Give them.")
     K_P = np.linalg.norm(given.K_P, 2) or rate * min(omega, 1 / step) / (B * slope)
     K_L = np.linalg.norm(given.K_L, 2) or 1 / (_LEAKAGE * slope * K_P)
     K_I = min(2 * omega, 0.5 / step) / (K_L * slope)
     gains = {"K_P": K_P, "K_I": K_I, "K_L": K_L}
-    return law.model_copy(
-        update={name: float(f"{gains[name]:.3g}") for name in law.gains_to_design}
-    )
+    missing = [name for name in gains if name in law.gains_to_design]
+    return law.model_copy(update={name: float(f"{gains[name]:.3g}") for name in missing})
 
 
 def _opened(setup: Setup, values: Values, step: float) -> Opened:
     loop = ClosedLoop(setup, values, values)
-    at = Equilibrium(loop.z_star, loop.u_star, None, loop.u_star, loop.controllers.start)
-    return SampledLoop(loop, at).opened(step)
+    z, u, x, inside = loop.z_star, loop.u_star, loop.controllers.start, None
+    if not (sensors := setup.diagrams[0].sensors).are_the_states:
+        readings = signal_values(setup.plant, sensors.names, values, z, u)
+        inside = SteadyState(readings, z, u, u, x, 0 * z, np.zeros(len(sensors.of_setpoints)))
+    return SampledLoop(loop, Equilibrium(z, u, None, u, x, inside)).opened(step)

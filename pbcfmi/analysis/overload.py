@@ -1,37 +1,43 @@
 """Where a loop settles if its equilibrium is beyond a current limit."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium
-from pbcfmi.control.operating_point import nearest
-from pbcfmi.control.setpoints import Conditions
+from pbcfmi.analysis.settling import settle
 from pbcfmi.core.timing import Vector
 
+Held = dict[int, float]
+"""The limit of each state that is on it or beyond it, with the state's sign."""
 
-def limits_passed(loop: ClosedLoop, z: Vector) -> dict[int, float]:
-    """Return the limit of each state that is beyond it, with the state's sign."""
+
+def limits_passed(loop: ClosedLoop, z: Vector) -> Held:
     limits = loop.setup.current_limits
-    passed = np.flatnonzero(np.abs(z) > limits).tolist()
+    passed = np.flatnonzero(np.abs(z) > (1 + 1e-9) * limits).tolist()
     return {k: float(np.sign(z[k]) * limits[k]) for k in passed}
 
 
-def on_the_limits(loop: ClosedLoop, passed: dict[int, float]) -> Equilibrium | None:
-    """Return None unless the limited currents decide every control."""
-    nominal, limits = loop.nominal_models[0], np.array(list(passed.values()))
-    if len(loop.nominal_models) > 1 or len(passed) != len(nominal.u_star):
-        return None
-    n = len(nominal.z_star)
-    # The limits take the place of the set-points.
-    conditions = Conditions(
-        S=np.eye(n)[list(passed)],
-        r_0=0 * limits,
-        weight=1 / np.abs(limits),
-        rising=None,
-        closed=(True,) * n,
-        S_by_e=None,
-    )
-    found = nearest(replace(nominal.design, model=loop.model), conditions, limits, np.zeros(n))
-    return Equilibrium(found[0].z_star, found[0].u_star) if found else None
+def on_the_limits(loop: ClosedLoop, step: float, passed: Held) -> tuple[Held, Equilibrium | None]:
+    """Return the limits that hold their currents in a steady state, and that equilibrium.
+
+    Holding one current may bring another back within its limit, so the fewest that do are taken.
+    There is no equilibrium to name where it depends on the way there. That is so if the limiter
+    stops more integrators than it holds currents.
+    """
+    if len(loop.nominal_models) > 1:
+        return passed, None
+    limiter, pending = loop.setup.diagrams[0].limiter, [{k: limit} for k, limit in passed.items()]
+    assert limiter
+    for held in pending:
+        is_moved = (np.abs(limiter.directions[list(held)]) > 1e-9).any(axis=0)
+        overruled = tuple(np.flatnonzero(is_moved).tolist())
+        if len(overruled) == len(held):
+            if not (found := settle(loop, step, held, overruled)):
+                continue
+            if not (more := limits_passed(loop, found.at.z)):
+                return held, Equilibrium(found.at.z, found.at.u)
+        else:
+            more = passed
+        larger = (held | {k: limit} for k, limit in more.items() if k not in held)
+        pending += [own for own in larger if own not in pending]
+    return passed, None

@@ -44,6 +44,15 @@ class PassiveControllers:
         x[is_integrator] = s
         return x
 
+    @property
+    def inflection(self) -> Vector:
+        """The v at which w is steepest."""
+        return np.concatenate([np.broadcast_to(w.inflection, len(j)) for w, j in self._each()])
+
+    def saturated(self, v: Matrix) -> Matrix:
+        """Return w for each row."""
+        return np.hstack([w(v[:, j]) for w, j in self._each()])
+
     def slope(self, v: Vector) -> Vector:
         """Return dw/dv."""
         return np.concatenate([w.slope_at(w(v[j])) for w, j in self._each()])

@@ -1,6 +1,6 @@
 """The sampled loop near its equilibrium, between named signals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,14 +9,13 @@ import numpy as np
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium
 from pbcfmi.analysis.margins import transfer
-from pbcfmi.analysis.sampled import Opened, SampledLoop
+from pbcfmi.analysis.sampled import Opened, SampledLoop, indirect_readings
 from pbcfmi.control.diagram import Diagram
 from pbcfmi.control.nominal import Nominal
 from pbcfmi.core.timing import Array, Matrix, Values, Vector
 from pbcfmi.core.tracing.trees import flat
 from pbcfmi.core.units import family
-from pbcfmi.plants.model import state_scales
-from pbcfmi.plants.plant import model_of, named_point
+from pbcfmi.plants.plant import model_of, named_point, signal_jacobians, signal_values
 
 
 def added(control: str) -> str:
@@ -53,13 +52,16 @@ class SmallSignal:
     @cached_property
     def matrices(self) -> tuple[Matrix, Matrix, Matrix, Matrix]:
         loop, plant, n = self.opened, self.loop.setup.plant, len(self.at.z)
-        B = np.hstack([loop.B_f @ self.forces, loop.B_r + loop.B @ loop.D_r, loop.B])
-        by_state, by_input = self._output_jacobians()
-        C = np.vstack([np.vstack([np.eye(n), by_state]) @ np.eye(n, len(loop.A)), loop.C])
-        D, first = np.zeros((len(C), B.shape[1])), len(plant.inputs)
-        D[n : n + len(by_input), :first] = by_input
-        D[-len(loop.C) :, first : first + len(plant.setpoints)] = loop.D_r
-        return loop.closed, B, C, D
+        readings = indirect_readings(self.loop)
+        by_inputs = loop.B_f @ self.forces + loop.B_y @ self._signals_by_inputs(readings)
+        B = np.hstack([by_inputs, loop.B_r + loop.B @ loop.D_r, loop.B])
+
+        by_z, by_u = signal_jacobians(plant, plant.outputs, self.loop.actual, self.at.z, self.at.u)
+        z = np.eye(n, len(loop.A))
+        C = np.vstack([z, by_z @ z + by_u @ loop.C, loop.C])
+        D_outputs = np.hstack([self._signals_by_inputs(plant.outputs), by_u @ loop.D_r, by_u])
+        D_controls = np.pad(loop.D_r, [(0, 0), (len(plant.inputs), len(loop.C))])
+        return loop.closed, B, C, np.vstack([np.zeros((n, B.shape[1])), D_outputs, D_controls])
 
     @cached_property
     def forces(self) -> Matrix:
@@ -112,18 +114,9 @@ class SmallSignal:
 
         return list(map(difference, setup.diagrams, above, below))
 
-    def _output_jacobians(self) -> tuple[Matrix, Matrix]:
-        """Return those by the states and by the plant's inputs."""
-        plant, z, actual = self.loop.setup.plant, self.at.z, self.loop.actual
-
-        def outputs(p: Values, z: Vector) -> Vector:
-            named = plant.output_values(p, z)
-            return np.array([named[name] for name in plant.outputs], dtype=float)
-
-        steps = 1e-5 * state_scales(self.loop.model, z)
-        changes = [outputs(actual, z + dz) - outputs(actual, z - dz) for dz in np.diag(steps)]
-        by_input = self._by_inputs(lambda p: outputs(p, z), len(plant.outputs))
-        return np.transpose(changes) / (2 * steps), by_input
+    def _signals_by_inputs(self, names: Collection[str]) -> Matrix:
+        plant, at = self.loop.setup.plant, self.at
+        return self._by_inputs(lambda p: signal_values(plant, names, p, at.z, at.u), len(names))
 
     def perturbation(self, value: float, unit: str) -> float:
         """Return a step that is small beside the value, or beside the signals of its unit."""

@@ -31,14 +31,14 @@ def main(options: argparse.Namespace) -> None:
     parts.append("\n".join([_step_line(scenario, found["max_step"]), *_notes(scenario, found)]))
     if options.details:
         proofs = tables.certificate_rows(rows, units_of(scenario.plant.setpoints))
-        parts += [tables.as_text(proofs), tables.as_text(_rate_rows(scenario.plant, rows))]
+        parts += [tables.as_text(proofs), tables.as_text(_rate_rows(scenario.designed_for, rows))]
         parts.append("Poles, zeros and rates are in 1/s. The radius is the sampled loop's.")
     print("\n\n".join(parts))
 
 
 def _rest_rows(scenario: Scenario, rows: Sequence[Mapping[str, Any]]) -> tables.Rows:
     """The set-points, and as many other signals as a line has room for."""
-    plant = scenario.plant
+    plant = scenario.designed_for
     units = {**plant.states, **plant.outputs, **dict.fromkeys(plant.controls, "")}
     others = [name for name in (*plant.states, *plant.controls) if name not in plant.setpoints]
     shown = [*plant.setpoints][:6] + (others if len(units) <= 7 else [])
@@ -71,7 +71,7 @@ def _stability(row: Mapping[str, Any]) -> str:
     # The terms of the proofs are for --details.
     notes = [n for n in reason.replace("γ > 0 fails, and ", "").split("; ") if not _PROOF.search(n)]
     if verdict == NONE and "its linearisation is stable" in reason:
-        return "; ".join([f"yes as linearised, {verdict}", *notes])
+        return "; ".join([f"yes, stable as linearised but {verdict}", *notes])
     return ": ".join(
         [verdict if verdict == NONE else f"yes, {verdict}", *["; ".join(notes)] * bool(notes)]
     )
@@ -89,7 +89,7 @@ def _step_line(scenario: Scenario, step: float | None) -> str:
 def _notes(scenario: Scenario, found: Mapping[str, Any]) -> Iterator[str]:
     yield "Certificates are proofs for the continuous loop, and --details gives their terms."
     yield "Margins and the step are for the sampled loop, linearised where it rests."
-    if any(law.estimator_bandwidth for law in scenario.laws):
+    if any(law.has_estimator for law in scenario.laws):
         yield "With the estimator, the proof covers errors in constant sources only."
     if found["designed_gains"]:
         yield gains_line(found["designed_gains"])

@@ -14,7 +14,7 @@ from pbcfmi.core.timing import Vector
 from pbcfmi.core.tracing import Function
 from pbcfmi.core.tracing.trees import Template, filled, flat
 
-LOGS = ("y", "s", "E", "unreachable", "limiting")
+LOGS = ("y", "s", "E", "z_hat", "unreachable", "limiting")
 """The signals that blocks may log, in the order of a result's columns."""
 
 
@@ -35,6 +35,8 @@ class Controller:
     design: Design
     r: Vector
     """The set-points, if it finds its own operating point."""
+    sensors: int
+    """The number of its readings. Unless a block finds the state from them, they are the state."""
     delay: Any
     """Whole samples from a measurement until its control acts."""
     predicts_delay: bool
@@ -54,12 +56,12 @@ class Controller:
     def step(
         self,
         state: ControllerState,
-        z: Vector,
+        readings: Vector,
         h: float,
         entering: Callable[[Block[Any]], None] = lambda block: None,
     ) -> tuple[ControllerState, Sample]:
         """Take one measurement through the blocks. `entering` is called with each block first."""
-        sample, states = self.sample(state, z, h), {}
+        sample, states = self.sample(state, readings, h), {}
         for name, block in self.blocks.items():
             entering(block)
             states[name], sample = block.step(state.blocks[name], sample)
@@ -68,14 +70,16 @@ class Controller:
                 states[name] = block.anti_windup(state.blocks[name], states[name], sample)
         return ControllerState(1.0, h, sample.z, state.past.with_newest(sample.u), states), sample
 
-    def sample(self, state: ControllerState, z: Vector, h: float) -> Sample:
+    def sample(self, state: ControllerState, readings: Vector, h: float) -> Sample:
         """Return what the first block gets."""
         predicted_delay = self.delay if self.predicts_delay else 0
-        n, m = len(z), len(self.design.u_star)
+        n, m = len(self.design.z_star), len(self.design.u_star)
+        z = readings if len(readings) == n else self.design.z_star
         return Sample(
             **self.design.values(),
             z=z,
             z_rate=np.zeros(n),
+            readings=readings,
             h=h,
             h_previous=state.h_previous,
             z_previous=state.z_previous,
@@ -86,8 +90,11 @@ class Controller:
             lead=predicted_delay + 0.5 if self.is_centred else 0.0,
             precision=self.precision,
             r=self.r,
+            r_offset=np.zeros(len(self.r)),
             is_ramping=np.False_,
+            input_change=np.empty(0),
             e=np.zeros(n),
+            virtual_load=np.zeros(n),
             u_star_shift=np.zeros(m),
             u=self.design.u_star,
         ).measuring(z)
@@ -100,11 +107,11 @@ def outputs(sample: Sample) -> Vector:
 
 @lru_cache(maxsize=32)
 def traced_step(template: Template[Controller]) -> Function:
-    """Return (its values, h, its state, z) ↦ (its outputs, its next state, whether it failed)."""
+    """Return (its values, h, its state, its readings) ↦ (its outputs, its next state, whether it failed)."""
     start = template.tree.start()
 
-    def step(values: Vector, h: float, state: Vector, z: Vector) -> tuple[Any, ...]:
-        following, sample = template.with_values(values).step(filled(start, state), z, h)
+    def step(values: Vector, h: float, state: Vector, readings: Vector) -> tuple[Any, ...]:
+        following, sample = template.with_values(values).step(filled(start, state), readings, h)
         return outputs(sample), flat(following), sample.has_failed
 
-    return Function(step, len(template.values), (), len(flat(start)), len(start.z_previous))
+    return Function(step, len(template.values), (), len(flat(start)), template.tree.sensors)

@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.control.blocks.block import Block
-from pbcfmi.control.blocks.estimator import SourceEstimator
 from pbcfmi.control.blocks.limiter import CurrentLimiter
 from pbcfmi.control.blocks.reference import Ramp, ReferenceGenerator
-from pbcfmi.control.blocks.ripple import RippleRemoval
+from pbcfmi.control.blocks.voltage_loop import VoltageLoop
 from pbcfmi.control.controller import LOGS, Controller
 from pbcfmi.control.law import ControlLaw, current_limits, ramp_slopes
 from pbcfmi.control.nominal import Nominal
+from pbcfmi.control.sensing import Sensing
+from pbcfmi.control.sensors import Sensors
 from pbcfmi.control.setpoints import Conditions, Setpoints
+from pbcfmi.core.errors import InputError, about
 from pbcfmi.core.timing import Vector
+from pbcfmi.core.units import without_prefix
 from pbcfmi.plants.names import named_after
-from pbcfmi.plants.port_hamiltonian import form_of
 
 LIMITING, UNREACHABLE = "limiting", "unreachable"
 
@@ -27,30 +29,37 @@ class Diagram:
     law: ControlLaw
     first: Nominal
     """The nominal model at the start of the run."""
+    sensing: Sensing
     delay: int
-    has_shifted_carriers: bool = False
+    step: float
+    """The sample time, for which an observer is designed."""
+    is_switched: bool = False
+
+    @classmethod
+    def of(
+        cls, law: ControlLaw, first: Nominal, delay: int, step: float, states_only: bool = False
+    ) -> "Diagram":
+        """With `states_only`, it measures no output unless the law names its sensors."""
+        if law.sensors is None:
+            sensors = Sensors.of_every_state(first, law.has_estimator and not states_only)
+        else:
+            sensors = Sensors.named(first, law.sensors)
+        return cls(law, first, Sensing(sensors, first), delay, step)
 
     def controller(self, nominal: Nominal, small_signal: bool = False) -> Controller:
         """Return the controller for a nominal model. Small signals reach no limit and no ramp."""
-        law, blocks, r = self.law, list[Block[Any]](), np.empty(0)
-        if self.has_shifted_carriers:
-            blocks.append(RippleRemoval())
-        if law.estimator_bandwidth:
-            form = form_of(nominal.model)
-            # Without matrices the sources are unknown, so the log shows only their error e.
-            known = form.E if form else np.zeros(len(nominal.z_star))
-            blocks.append(SourceEstimator(law.estimator_bandwidth, known))
-        if law.moves_reference:
+        law, r = self.law, np.empty(0)
+        blocks = self.sensing.blocks(nominal, self.bandwidths, self.step, self.is_switched)
+        if self.moves_reference:
             conditions, r = self.conditions(nominal), self.setpoints.values(nominal)
+            blocks.append(self.sensing.output_offset(conditions, self.bandwidths))
             if law.ramp and not small_signal:
                 blocks.append(Ramp(self.slopes, conditions.S, conditions.r_0))
-            blocks.append(ReferenceGenerator(conditions))
-        blocks.append(law.sampled(nominal))
-        if self.limiter and not small_signal:
-            blocks.append(self.limiter)
-        by_name = {block.name: block for block in blocks}
-        is_centred = law.sampled_form == "centred"
-        return Controller(by_name, nominal.design, r, self.delay, law.predicts_delay, is_centred)
+            blocks += [self.voltage_loop, ReferenceGenerator(conditions)]
+        blocks += [law.sampled(nominal), None if small_signal else self.limiter]
+        by_name: dict[str, Block[Any]] = {block.name: block for block in blocks if block}
+        timing = self.delay, law.predicts_delay, law.sampled_form == "centred"
+        return Controller(by_name, nominal.design, r, len(self.sensors.names), *timing)
 
     def output_names(self) -> list[str]:
         """Name the controls and the logged signals."""
@@ -59,28 +68,86 @@ class Diagram:
             "y": [named_after(control, "y") for control in first.controls],
             "s": [named_after(control, "s") for control in first.controls],
             "E": list(map(estimate_name, first.states)),
+            "z_hat": [observed_name(first.states[k]) for k in self.sensing.unmeasured],
             UNREACHABLE: [first.station.prefix + UNREACHABLE],
             LIMITING: [first.station.prefix + LIMITING],
         }
         logged = {key for block in self.controller(first).blocks.values() for key in block.logs}
         return [*first.controls, *(name for key in LOGS if key in logged for name in names[key])]
 
-    @cached_property
+    def check(self) -> None:
+        """Refuse a plant, an operating point or sensors with which the law cannot work."""
+        law, first = self.law, self.first
+        law.check(first)
+        limits = current_limits(law, first)
+        self.sensing.check(law, self.step, self.is_switched)
+        if self.moves_reference:
+            reasons = {"estimator": law.has_estimator, "ramp": law.ramp, "sensors": law.sensors}
+            with about(next((key for key, has in reasons.items() if has), "voltage_loop")):
+                setpoints = self.setpoints
+            ramp_slopes(law, first, setpoints)
+        if law.sensors is not None:
+            self.sensing.check_what_is_regulated(limits)
+        if law.voltage_loop_bandwidth and not self.regulated_capacitors:
+            raise InputError(
+                "voltage_loop: no set-point is the voltage of a capacitor. Remove the key."
+            )
+
+    @property
+    def sensors(self) -> Sensors:
+        return self.sensing.sensors
+
+    @property
     def setpoints(self) -> Setpoints:
-        return Setpoints.of(self.first)
+        return self.sensing.setpoints
+
+    @property
+    def adapts(self) -> bool:
+        """Whether its operating point follows what it measures."""
+        return bool(self.law.has_estimator or self.voltage_loop or self.sensors.inputs)
+
+    @property
+    def moves_reference(self) -> bool:
+        """Whether its operating point is found anew in each sample."""
+        return self.adapts or bool(self.law.ramp)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether small signals pass through nothing but the law."""
+        return self.sensors.are_the_states and not self.adapts
+
+    @property
+    def has_shifted_carriers(self) -> bool:
+        return self.is_switched and len(self.first.u_star) > 1
+
+    @cached_property
+    def bandwidths(self) -> float | Vector | None:
+        """The estimator's Γ/2π in Hz: one for all sources, or one for each."""
+        given = self.law.estimator_bandwidths
+        return self.sensing.for_each_source(given) if isinstance(given, dict) else given or None
 
     @cached_property
     def slopes(self) -> Vector:
         return ramp_slopes(self.law, self.first, self.setpoints)
 
     def conditions(self, nominal: Nominal) -> Conditions:
-        return self.setpoints.conditions(nominal, self.conditions_follow_the_estimate)
+        follows = self.law.has_estimator and self.sensing.sources_move_the_setpoints
+        return self.setpoints.conditions(nominal, follows)
 
     @cached_property
-    def conditions_follow_the_estimate(self) -> bool:
-        if not self.law.estimator_bandwidth:
-            return False
-        return bool(self.setpoints.sensitivity_to_sources(self.first).any())
+    def regulated_capacitors(self) -> dict[int, int]:
+        """The state of each set-point that is a capacitor's voltage, by that set-point's place."""
+        plant, forms = self.first.plant, self.sensors.forms
+        states = {k: forms[name].state for k, name in enumerate(plant.setpoints) if name in forms}
+        units = [without_prefix(unit)[1] for unit in plant.states.values()]
+        return {k: j for k, j in states.items() if j is not None and units[j] in ("V", "")}
+
+    @cached_property
+    def voltage_loop(self) -> VoltageLoop | None:
+        if not (bandwidth := self.law.voltage_loop_bandwidth):
+            return None
+        regulated = self.regulated_capacitors
+        return VoltageLoop(bandwidth, tuple(regulated.values()), tuple(regulated))
 
     @cached_property
     def limiter(self) -> CurrentLimiter | None:
@@ -99,3 +166,9 @@ class Diagram:
 def estimate_name(state: str) -> str:
     """Name the estimated source in a state's equation."""
     return f"E_{state}"
+
+
+def observed_name(state: str) -> str:
+    """Name the observer's estimate of a state: `i_L[1]` has `i_L_hat[1]`."""
+    stem, bracket, index = state.partition("[")
+    return f"{stem}_hat{bracket}{index}"

@@ -73,28 +73,31 @@ class ControlLaw(Settings):
         return []
 
     @property
-    def estimator_bandwidth(self) -> float:
-        """Γ/2π of the source estimator, in Hz. It is 0 if there is none."""
+    def estimator_bandwidths(self) -> float | dict[str, float]:
+        """Γ/2π in Hz, for all equations or by their states. It is 0 until any are designed."""
         return 0.0
 
     @property
-    def moves_reference(self) -> bool:
-        """Whether its operating point is found anew in each sample."""
-        return bool(self.ramp or self.estimator_bandwidth)
+    def has_estimator(self) -> bool:
+        return False
+
+    def with_an_estimator(self) -> Self:
+        """Return the law with a designed estimator, if it can have one and was not told of any."""
+        return self
+
+    @property
+    def voltage_loop_bandwidth(self) -> float:
+        """In Hz. It is 0 if there is no voltage loop, or until that is designed."""
+        return 0.0
 
     def table(self) -> dict[str, Any]:
         """Return its keys with every value spelled out, except for the additions that are off."""
-        unused = {name for name in ("limit", "ramp", "estimator") if not getattr(self, name, None)}
-        return self.model_dump(exclude=unused)
+        additions = ("sensors", "limit", "ramp", "estimator", "voltage_loop")
+        return self.model_dump(exclude={key for key in additions if not getattr(self, key, None)})
 
     def check(self, nominal: Nominal) -> None:
         """Refuse a plant or an operating point that this law cannot serve."""
         check_size(len(nominal.z_star), len(nominal.u_star))
-        current_limits(self, nominal)
-        if self.moves_reference:
-            with about("estimator" if self.estimator_bandwidth else "ramp"):
-                setpoints = Setpoints.of(nominal)
-            ramp_slopes(self, nominal, setpoints)
 
 
 def check_size(states: int, controls: int) -> None:

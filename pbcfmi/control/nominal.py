@@ -26,8 +26,6 @@ class Nominal:
     u_star: Vector
     low: Vector
     high: Vector
-    e: Vector
-    """What an estimator has added to f. It is 0 unless an analysis has let the estimator settle."""
 
     @cached_property
     def design(self) -> Design:
@@ -62,6 +60,6 @@ def nominal_models(plant: Plant, stations: Sequence[Station], values: Values) ->
         i, j = station.states, station.controls
         # Only a DC grid has several stations, and it is given by its matrices.
         own = model if len(i) == len(z_star) else part_of(model, i, j)  # type: ignore[arg-type]
-        vectors = z_star[i], u_star[j], low[j], high[j], np.zeros(len(i))
+        vectors = z_star[i], u_star[j], low[j], high[j]
         found.append(Nominal(plant, station, values, own, *vectors))
     return found

@@ -37,8 +37,12 @@ def newton_step(at: Design, conditions: Conditions, r: Vector, e: Vector) -> Ste
 
     # After a step du, the equilibrium is at about z* + drift + dz_du du.
     F, g = at.model.jacobians(at.z_star, at.u_star)
+    f = at.model.f(at.z_star, at.u_star) + e
+    if (anchor := conditions.anchor) is not None:
+        F = F - anchor @ conditions.S
+        f = f + anchor @ (r - conditions.r_0 - conditions.S @ at.z_star)
     F_inverse = np.linalg.inv(F)
-    drift = -F_inverse @ (at.model.f(at.z_star, at.u_star) + e)
+    drift = -F_inverse @ f
     dz_du = -F_inverse @ g
     # There it misses the set-points by miss − S_u du.
     S = conditions.weight[:, None] * conditions.S
@@ -49,9 +53,12 @@ def newton_step(at: Design, conditions: Conditions, r: Vector, e: Vector) -> Ste
     if (rising := conditions.rising) is not None:
         bend = -S[0] @ F_inverse @ curvature(at.model, at.z_star, at.u_star, dz_du @ rising, rising)
         free, is_at_the_peak = _short_of_the_peak(free, rising, S_u[0] @ rising, bend)
-    du, is_pinned = _clip_and_refit(free, S_u, miss, least, most)
+    if conditions.setpoints < len(free):
+        du, falls_short = _setpoints_first(free, S_u[: conditions.setpoints], least, most)
+    else:
+        du, falls_short = _clip_and_refit(free, S_u, miss, least, most)
     du = du / np.maximum(1.0, np.max(np.abs(du) / (LONGEST_STEP * (at.high - at.low))))
-    return Step(drift + dz_du @ du, du, is_at_the_peak | np.any(is_pinned))
+    return Step(drift + dz_du @ du, du, is_at_the_peak | falls_short)
 
 
 def nearest(at: Design, conditions: Conditions, r: Vector, e: Vector) -> tuple[Design, bool] | None:
@@ -94,7 +101,7 @@ def _short_of_the_peak(du: Vector, rising: Vector, slope: Any, bend: Any) -> tup
 
 def _clip_and_refit(
     free: Vector, S_u: Matrix, miss: Vector, least: Vector, most: Vector
-) -> tuple[Vector, Vector]:
+) -> tuple[Vector, Any]:
     """Pin the controls that pass a limit, and let the others make up for it by least squares."""
 
     def refit(du: Vector, is_pinned: Vector) -> tuple[tuple[Vector, Vector], Any]:
@@ -107,4 +114,27 @@ def _clip_and_refit(
 
     du = np.clip(free, least, most)
     (du, is_pinned), _ = iterate(refit, (du, du != free), len(du) - 1)
-    return du, is_pinned
+    return du, np.any(is_pinned)
+
+
+def _setpoints_first(free: Vector, S_u: Matrix, least: Vector, most: Vector) -> tuple[Vector, Any]:
+    """Meet the set-points by the least step, and then go towards the least loss up to a limit.
+
+    `free` is the step that would do both. A four-switch buck-boost changes its mode in this way.
+    """
+    # This keeps the equation regular once too few controls are left to meet the set-points.
+    regular = 1e-9 * np.sum(S_u * S_u) * np.eye(len(S_u))
+
+    def refit(du: Vector, is_pinned: Vector) -> tuple[tuple[Vector, Vector], Any]:
+        held, S_left = np.where(is_pinned, du, 0.0), np.where(is_pinned, 0.0, S_u)
+        wanted = held + S_left.T @ np.linalg.solve(S_left @ S_left.T + regular, S_u @ (free - held))
+        clipped = np.clip(wanted, least, most)
+        is_new = clipped != wanted
+        return (clipped, np.logical_or(is_pinned, is_new)), ~np.any(is_new)
+
+    first = np.zeros(len(free)), np.zeros(len(free), dtype=bool)
+    (du, is_pinned), _ = iterate(refit, first, len(free))
+    further = free - du
+    room = np.where(further != 0, (np.where(further > 0, most, least) - du) / further, 1.0)
+    controls_left = np.sum(np.where(is_pinned, 0.0, 1.0))
+    return du + np.minimum(1.0, np.min(room)) * further, controls_left < len(S_u)

@@ -11,13 +11,15 @@ from pbcfmi.control.blocks.passive import Centred, Explicit, Implicit
 from pbcfmi.control.continuous import PassiveLaw
 from pbcfmi.control.law import ControlLaw, Gain
 from pbcfmi.control.nominal import Nominal
-from pbcfmi.core.errors import InputError, suggest
+from pbcfmi.core.errors import InputError, about, suggest
 from pbcfmi.core.matrices import is_semidefinite
-from pbcfmi.core.settings import Positive, quantity
+from pbcfmi.core.nested import flatten
+from pbcfmi.core.settings import Positive, check_sign, quantity
 from pbcfmi.core.timing import Matrix
 from pbcfmi.core.units import to_si
 
 _BLOCKS = {"explicit": Explicit, "implicit": Implicit, "centred": Centred}
+AUTO = "auto"
 GAINS = ("K_P", "K_I", "K_D", "K_L")
 
 
@@ -41,6 +43,23 @@ def _gain(value: Any) -> float | list[list[float]]:
     return gain
 
 
+def _bandwidth(value: Any) -> float | str:
+    return AUTO if value == AUTO else check_sign(to_si(value, "Hz"), positive=False)
+
+
+def _bandwidths(value: Any) -> float | dict[str, float] | str:
+    if not isinstance(value, dict):
+        return _bandwidth(value)
+    if not value:
+        raise InputError('is empty. Give a bandwidth for each equation, or write "auto".')
+    found = {}
+    for name, given in flatten(value).items():
+        with about(name):
+            found[name] = check_sign(to_si(given, "Hz"), positive=True)
+    return found
+
+
+Auto = Literal["auto"]
 GainMatrix = Annotated[float | list[list[float]], BeforeValidator(_gain)]
 Output = Annotated[
     str | list[list[float]], BeforeValidator(lambda G: G if isinstance(G, str) else _matrix(G))
@@ -60,7 +79,8 @@ class Pbc(ControlLaw):
     derivative_filter: Annotated[float, quantity("s")] = 0.0
     sampling: Literal["implicit", "explicit", "centred"] = "implicit"
     compensate_delay: bool = True
-    estimator: Annotated[float, quantity("Hz")] = 0.0
+    estimator: Annotated[float | dict[str, float] | Auto, BeforeValidator(_bandwidths)] = 0.0
+    voltage_loop: Annotated[float | Auto, BeforeValidator(_bandwidth)] = 0.0
 
     def continuous(self, nominal: Nominal) -> PassiveLaw:
         identity = np.eye(len(nominal.u_star))
@@ -107,11 +127,24 @@ class Pbc(ControlLaw):
     def gains_to_design(self) -> list[str]:
         """The gains that are left out. Where K_P and K_I are given, a K_L that is not is 0."""
         missing = [name for name in ("K_P", "K_I", "K_L") if name not in self.model_fields_set]
-        return [] if missing == ["K_L"] else missing
+        automatic = [name for name in ("estimator", "voltage_loop") if getattr(self, name) == AUTO]
+        return ([] if missing == ["K_L"] else missing) + automatic
 
     @property
-    def estimator_bandwidth(self) -> float:
-        return self.estimator
+    def estimator_bandwidths(self) -> float | dict[str, float]:
+        return 0.0 if isinstance(self.estimator, str) else self.estimator
+
+    @property
+    def has_estimator(self) -> bool:
+        return bool(self.estimator)
+
+    def with_an_estimator(self) -> Self:
+        is_told = "estimator" in self.model_fields_set
+        return self if is_told else self.model_copy(update={"estimator": AUTO})
+
+    @property
+    def voltage_loop_bandwidth(self) -> float:
+        return 0.0 if isinstance(self.voltage_loop, str) else self.voltage_loop
 
     def check(self, nominal: Nominal) -> None:
         n, m, law = len(nominal.z_star), len(nominal.u_star), self.continuous(nominal)

@@ -19,6 +19,7 @@ from pbcfmi.core.timing import Vector
 from pbcfmi.plants.boost import Boost
 from pbcfmi.plants.buck import Buck, BuckBoost
 from pbcfmi.plants.grid import DcGrid
+from pbcfmi.plants.lossy import ideal_of
 from pbcfmi.plants.vsc_hvdc import VscHvdc
 
 _GAINS = {
@@ -55,7 +56,7 @@ class Pi2d(Law):
     droop: Annotated[float, quantity("Ohm")] = 0.0
 
     def check(self, nominal: Nominal) -> None:
-        if not isinstance(nominal.plant, Boost | Buck | BuckBoost):
+        if not isinstance(ideal_of(nominal.plant), Boost | Buck | BuckBoost):
             raise InputError(
                 "type: pi2d is a controller for the boost, the buck and the buck-boost. "
                 "Choose pbc or power_pi."

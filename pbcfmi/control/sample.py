@@ -26,6 +26,8 @@ class History:
 class Sample(Signals):
     """Each block reads some of these signals, and hands on a copy with its own results."""
 
+    readings: Vector
+    """What the sensors give."""
     h: float
     """The sample time, in s."""
     h_previous: float
@@ -44,9 +46,15 @@ class Sample(Signals):
 
     r: Vector
     """The set-points, as far as their ramps have come."""
+    r_offset: Vector
+    """How far each regulated output is measured to be from the model's."""
     is_ramping: Any
+    input_change: Vector
+    """How far the measured inputs are from their nominal values."""
     e: Vector
     """The estimated error of the nominal model's sources, for when u acts."""
+    virtual_load: Vector
+    """What the voltage loop has the operating point supply, beyond the true load."""
     u_star_shift: Vector
     """How far u* has moved in this sample."""
     u: Vector

@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pbcfmi.control.nominal import Nominal
+from pbcfmi.control.sensors import Sensors
+from pbcfmi.control.signal_forms import SignalForm, linear_rows, perturbed
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Array, Matrix, Vector
 from pbcfmi.core.tracing.trees import Sparse
 from pbcfmi.plants.model import energy_norm, whitening
+from pbcfmi.plants.operating_point import MARGIN
 from pbcfmi.plants.plant import model_of
 from pbcfmi.plants.port_hamiltonian import loss_matrix, sources
 
@@ -19,19 +22,30 @@ class Conditions:
 
     S: Sparse[Matrix]
     r_0: Sparse[Vector]
+    setpoints: int
+    """How many of the rows are set-points."""
     weight: Vector
     """It scales each row, so that a miss counts by the energy that it stands for."""
     rising: Sparse[Vector | None]
     """The direction of u that raises the output, where there is only one set-point."""
     closed: tuple[bool, ...]
     """Whether each of the station's equations has only states that the station measures."""
+    anchor: Sparse[Matrix | None]
+    """A plant that integrates has no equilibrium of its own. It gets the source anchor · miss."""
     S_by_e: Sparse[Array | None]
     """∂S/∂e, if the estimated sources e change what a set-point means for the states."""
+    by_input: Sparse[Array | None]
+    """The derivative of [S, r_0] by each measured input, if one changes them."""
 
-    def given_estimate(self, e: Vector) -> "Conditions":
-        if self.S_by_e is None:
-            return self
-        return replace(self, S=self.S + (self.S_by_e.T @ e).T)
+    def given(self, e: Vector, input_change: Vector) -> "Conditions":
+        """Return them for estimated sources, and for inputs that are off their nominal values."""
+        S, r_0 = self.S, self.r_0
+        if self.S_by_e is not None:
+            S = S + (self.S_by_e.T @ e).T
+        if self.by_input is not None and len(input_change):
+            change = (self.by_input.T @ input_change).T
+            S, r_0 = S + change[:, :-1], r_0 + change[:, -1]
+        return replace(self, S=S, r_0=r_0)
 
 
 @dataclass(frozen=True)
@@ -40,91 +54,137 @@ class Setpoints:
 
     names: list[str]
     """A terminal of a grid gets more than its own, since it cannot solve the power flow."""
+    closed: tuple[bool, ...]
+    fixed: dict[str, SignalForm]
+    """Those whose rows do not follow the nominal values."""
+    measured_inputs: list[str]
     spare: Matrix
     """More rows of S, which give the spare controls to the least loss."""
     spare_values: Vector
-    closed: tuple[bool, ...]
     weight: Vector
-    rising: Vector | None
+    rising: Vector | None = None
+    anchor: Matrix | None = None
 
     @classmethod
-    def of(cls, nominal: Nominal) -> "Setpoints":
-        model, z, u = nominal.model, nominal.z_star, nominal.u_star
-        prefix, closed = nominal.station.prefix, tuple(nominal.closed_equations().tolist())
+    def of(cls, nominal: Nominal, sensors: Sensors) -> "Setpoints":
+        n, prefix = len(nominal.z_star), nominal.station.prefix
+        closed = tuple(nominal.closed_equations().tolist())
         names = [name for name in nominal.plant.setpoints if name.startswith(prefix)]
-        if not all(closed):
-            for name in (*nominal.plant.outputs, *nominal.states):
-                if np.linalg.matrix_rank(_rows(nominal, [*names, name])[0]) > len(names):
-                    names.append(name)
-            return cls(names, np.empty((0, len(z))), np.empty(0), closed, np.ones(len(z)), None)
-
-        W, (F, g) = whitening(model), model.jacobians(z, u)
-        if np.linalg.cond(W @ F @ W.T) > 1e10:
-            raise InputError("a plant with no loss has no one equilibrium for each u. Add a loss.")
-        S, dz_du = _rows(nominal, names)[0], -np.linalg.solve(F, g)
-        # The loss is least where it does not change with the controls that move no set-point.
-        spare_controls = np.linalg.svd(S @ dz_du)[2][len(names) :]
-        spare = spare_controls @ dz_du.T @ loss_matrix(model, z, u)
-        S = np.vstack([S, spare])
-        weight = 1 / (np.linalg.norm(S @ W.T, axis=1) * (energy_norm(model, z) or 1.0))
-        rising = np.linalg.solve(S @ dz_du, np.eye(len(u))[0])
-        direction = rising / np.linalg.norm(rising) if len(names) == 1 else None
-        return cls(names, spare, spare @ z, closed, weight, direction)
+        forms = {name: sensors.forms[name] for name in names if name in sensors.forms}
+        for name in (
+            n for n, form in forms.items() if not form.is_linear and n not in sensors.names
+        ):
+            raise InputError(
+                f"the set-point {name} is not linear in the states, so it must be measured. "
+                "Add controller.estimator, or set a state."
+            )
+        fixed = {
+            name: form
+            for name, form in forms.items()
+            if name in sensors.of_the_state or not (form.is_linear and form.depends_on)
+        }
+        plain = cls(names, closed, fixed, sensors.inputs, np.empty((0, n)), np.empty(0), np.ones(n))
+        return plain._with_the_plant(nominal) if all(closed) else plain._dispatched(nominal)
 
     def conditions(self, nominal: Nominal, follow_estimate: bool = False) -> Conditions:
-        S, r_0 = _rows(nominal, self.names)
-        S, r_0 = np.vstack([S, self.spare]), np.append(r_0, np.zeros(len(self.spare)))
-        S_by_e = self.sensitivity_to_sources(nominal) if follow_estimate else None
-        return Conditions(S, r_0, self.weight, self.rising, self.closed, S_by_e)
+        S, r_0 = self._rows(nominal)
+        by_input = self.sensitivity_to_inputs(nominal, self.measured_inputs)
+        return Conditions(
+            S=np.vstack([S, self.spare]),
+            r_0=np.append(r_0, np.zeros(len(self.spare))),
+            setpoints=len(self.names),
+            weight=self.weight,
+            rising=self.rising,
+            closed=self.closed,
+            anchor=self.anchor,
+            S_by_e=self.sensitivity_to_sources(nominal) if follow_estimate else None,
+            by_input=by_input if self.measured_inputs else None,
+        )
 
     def values(self, nominal: Nominal) -> Vector:
         """Return r. What is no set-point of the plant comes from the operating point."""
         given = {name: nominal.values[name] for name in nominal.plant.setpoints}
         if not given.keys() >= set(self.names):
-            S, r_0 = _rows(nominal, self.names)
+            S, r_0 = self._rows(nominal)
             given = dict(zip(self.names, S @ nominal.z_star + r_0, strict=True)) | given
         return np.append([given[name] for name in self.names], self.spare_values)
+
+    def sensitivity_to_inputs(self, nominal: Nominal, inputs: list[str]) -> Array:
+        """Return the derivative of [S, r_0] by each of these inputs."""
+        found = np.zeros((len(inputs), len(self.weight), len(nominal.z_star) + 1))
+        if self.fixed.keys() == set(self.names):
+            return found
+        for derivative, name in zip(found, inputs, strict=True):
+            moved = replace(nominal, values=perturbed(nominal.values, name))
+            change = np.column_stack(self._rows(moved)) - np.column_stack(self._rows(nominal))
+            derivative[: len(change)] = change / (moved.values[name] - nominal.values[name])
+        return found
 
     def sensitivity_to_sources(self, nominal: Nominal) -> Array:
         """Return ∂S/∂e.
 
-        A set-point such as P = 3/2 V_d i_d has an input in it. An estimated source e then stands
-        for a change of that input.
+        A set-point such as P = 3/2 V_d i_d has an input in it. Unless that input is measured, an
+        estimated source e stands for a change of it.
         """
         plant, n, point = nominal.plant, len(nominal.z_star), (nominal.z_star, nominal.u_star)
-        S_by_e = np.zeros((n, len(self.weight), n))
-        if set(self.names) <= set(plant.states):
-            return S_by_e
-        S, E = _rows(nominal, self.names)[0], sources(nominal.model, *point)
-        S_by_input, E_by_input = [], []
-        for name in plant.inputs:
-            step = 1e-3 * (abs(nominal.values[name]) or 1.0)
-            moved = {**nominal.values, name: nominal.values[name] + step}
-            change = _rows(replace(nominal, values=moved), self.names)[0] - S
-            if change.any():
-                S_by_input.append(change / step)
-                E_by_input.append((sources(model_of(plant, moved), *point) - E) / step)
-        if S_by_input:
-            S_by_e[:, : len(S)] = np.tensordot(np.linalg.pinv(E_by_input), S_by_input, 1)
-        return S_by_e
+        inputs = [name for name in plant.inputs if name not in self.measured_inputs]
+        S_by_input = self.sensitivity_to_inputs(nominal, inputs)[..., :n]
+        moves_S = S_by_input.any(axis=(1, 2))
+        if not moves_S.any():
+            return np.zeros((n, len(self.weight), n))
+        E_by_input = []
+        for name in np.array(inputs)[moves_S]:
+            moved = perturbed(nominal.values, name)
+            change = sources(model_of(plant, moved), *point) - sources(nominal.model, *point)
+            E_by_input.append(change / (moved[name] - nominal.values[name]))
+        return np.tensordot(np.linalg.pinv(E_by_input), S_by_input[moves_S], 1)
+
+    def _rows(self, nominal: Nominal) -> tuple[Matrix, Vector]:
+        moving = [name for name in self.names if name not in self.fixed]
+        S, r_0, _ = linear_rows(nominal, moving)
+        rows = dict(zip(moving, zip(S, r_0, strict=True), strict=True))
+        rows |= {name: (form.S, form.r_0) for name, form in self.fixed.items()}
+        S, r_0 = (np.array([rows[name][k] for name in self.names]) for k in (0, 1))
+        return S, r_0
+
+    def _dispatched(self, nominal: Nominal) -> "Setpoints":
+        """Add signals until they fix the station's whole state."""
+        names = list(self.names)
+        for name in (*nominal.plant.outputs, *nominal.states):
+            if np.linalg.matrix_rank(linear_rows(nominal, [*names, name])[0]) > len(names):
+                names.append(name)
+        return replace(self, names=names)
+
+    def _with_the_plant(self, nominal: Nominal) -> "Setpoints":
+        model, z, u, count = nominal.model, nominal.z_star, nominal.u_star, len(self.names)
+        W, (F, g), S = whitening(model), model.jacobians(z, u), self._rows(nominal)[0]
+        anchor = None
+        if _is_singular(W @ F @ W.T):
+            rate = np.abs(W @ F @ W.T).max() or np.abs(W @ g).max() / (energy_norm(model, z) or 1.0)
+            anchor = rate * np.linalg.solve(W, np.linalg.pinv(S @ W.T))
+            if _is_singular(W @ (F := F - anchor @ S) @ W.T):
+                raise InputError(
+                    "a plant with no loss has no one equilibrium for each u. Add a loss."
+                )
+        dz_du = -np.linalg.solve(F, g)
+
+        # The loss is least where it does not change with the controls that move no set-point.
+        spare_controls = np.linalg.svd(S @ dz_du)[2][count:]
+        spare = spare_controls @ dz_du.T @ loss_matrix(model, z, u)
+        room = np.minimum(u - nominal.low, nominal.high - u) / (nominal.high - nominal.low)
+        is_at_a_limit = len(spare) > 0 and room.min() < 1.001 * MARGIN
+        S = np.vstack([S, spare])
+        rising = np.linalg.solve(S @ dz_du, np.eye(len(u))[0])
+        return replace(
+            self,
+            spare=spare,
+            spare_values=np.zeros(len(spare)) if is_at_a_limit else spare @ z,
+            weight=1 / (np.linalg.norm(S @ W.T, axis=1) * (energy_norm(model, z) or 1.0)),
+            rising=rising / np.linalg.norm(rising) if count == 1 and not is_at_a_limit else None,
+            anchor=None if anchor is None else np.pad(anchor, [(0, 0), (0, len(spare))]),
+        )
 
 
-def _rows(nominal: Nominal, names: list[str]) -> tuple[Matrix, Vector]:
-    """Return S and r_0 for named states and outputs, by probing them along each state."""
-    plant, z = nominal.plant, nominal.z_star
-    if set(names) <= set(own := nominal.states):
-        return np.eye(len(z))[[own.index(name) for name in names]], np.zeros(len(names))
-    sizes = 2.0 ** np.ceil(np.log2(np.abs(z) + 1))
-    # Two more probes test that the signals are linear, and the last one gives their offsets.
-    probes = np.zeros((len(plant.states), len(z) + 3))
-    probes[nominal.station.states] = np.column_stack([np.diag(sizes), z, 1.3 * sizes, 0 * z])
-    with np.errstate(all="ignore"):
-        named = dict(zip(plant.states, probes, strict=True))
-        named |= plant.output_values(nominal.values, probes)
-        values = np.array([np.broadcast_to(named[name], len(z) + 3) for name in names])
-        S, r_0 = (values[:, : len(z)] - values[:, -1:]) / sizes, values[:, -1]
-        error = np.abs(S @ probes[nominal.station.states] + r_0[:, None] - values).max(axis=1)
-    for name, is_linear in zip(names, error <= 1e-9 * np.abs(values).max(axis=1), strict=True):
-        if not is_linear:
-            raise InputError(f"the set-point {name} is not linear in the states. Set a state.")
-    return S, r_0
+def _is_singular(A: Matrix) -> bool:
+    singular_values = np.linalg.svd(A, compute_uv=False)
+    return bool(singular_values[-1] <= 1e-10 * singular_values[0])

@@ -37,7 +37,7 @@ class Signals(Design):
     """What a control law is given at one instant, in SI.
 
     Attributes:
-        z: The measured state, in the order of the plant's `states`.
+        z: The state as it is measured, in the order of the plant's `states`.
         z_star: The state at the operating point.
         u_star: The control at the operating point.
         low: The lowest value of each control.
@@ -55,7 +55,9 @@ class Signals(Design):
 class SteadyState:
     """One station of a loop that has settled."""
 
+    readings: Vector
     z: Vector
+    """The state, as the controller has it."""
     u: Vector
     v: Vector
     """The control before saturation."""
@@ -63,3 +65,5 @@ class SteadyState:
     """The state of the continuous law."""
     e: Vector
     """The estimated error of the nominal model's sources."""
+    offset: Vector
+    """The estimated error of its regulated outputs."""

@@ -1,4 +1,4 @@
-/* A controller as a slave of the master. Its signals `io` are the measured states, then those of
+/* A controller as a slave of the master. Its signals `io` are its readings, then those of
  * its numbers that follow a schedule, and then its outputs.
  */
 $helpers

@@ -23,12 +23,12 @@ _FAILURE = (
 
 
 def controller_slave(diagram: Diagram, scheduled: Array, compiled: bool = True) -> Slave:
-    """Return a slave whose inputs are the measured states, and then the `scheduled` numbers.
+    """Return a slave whose inputs are the readings, and then the `scheduled` numbers.
 
     Those are places in `flat(controller)`, and change with set-points and estimates.
     """
     template = Template(diagram.controller(diagram.first), scheduled)
-    inputs = [*diagram.first.states, *(f"design[{k}]" for k in scheduled)]
+    inputs = [*diagram.sensors.names, *(f"design[{k}]" for k in scheduled)]
     return (_Compiled if compiled else _Uncompiled)(template, inputs, diagram.output_names())
 
 
@@ -81,12 +81,12 @@ class _InPython:
         self._state = self._controller.start()
 
     def step(self, t: float, h: float, *inputs: float) -> Vector:
-        z, scheduled = np.split(np.array(inputs), [len(self._state.z_previous)])
+        readings, scheduled = np.split(np.array(inputs), [self._controller.sensors])
         if (self._values[self._template.changing] != scheduled).any():
             self._values[self._template.changing] = scheduled
             self._controller = self._template.with_values(self._values)
         with np.errstate(all="ignore"):  # np.where computes the branch that it does not take, too
-            self._state, sample = self._controller.step(self._state, z, h)
+            self._state, sample = self._controller.step(self._state, readings, h)
         if sample.has_failed:
             raise ArithmeticError(_FAILURE)
         return outputs(sample)
@@ -96,7 +96,7 @@ class _InPython:
 def _library(template: Template[Controller]) -> ctypes.CDLL:
     step, start = traced_step(template), template.tree.start()
     sizes = {"given": len(template.values), "states": len(flat(start))}
-    measured = len(start.z_previous)
+    measured = template.tree.sensors
     texts = [f"given[{k}]" for k in range(sizes["given"])] + ["h"]
     constants = {x.serial for x in step.inputs[: len(texts)]}
     texts += [f"state[{k}]" for k in range(sizes["states"])] + [f"io[{k}]" for k in range(measured)]

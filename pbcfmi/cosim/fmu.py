@@ -43,6 +43,8 @@ class FmuSlave(Slave):
         self._tolerance = tolerance
         self.first_states: Mapping[str, float] = {}
         """Values that replace those of the FMU's initialisation. Only Model Exchange takes them."""
+        self.is_sampled_first = False
+        """Whether its outputs are meant to be read before new inputs act, as an ADC reads them."""
         self.values = by_element(values)
         self._archive = archive = archive.structured(self.values)
         self.interface = archive.choose_interface(interface)
@@ -70,7 +72,7 @@ class FmuSlave(Slave):
             self.internal_step = float(offered.fixedInternalStepSize or 0)
 
     def needs(self, output: str) -> Collection[str] | None:
-        return self._direct.get(output)
+        return () if self.is_sampled_first else self._direct.get(output)
 
     def kind_of(self, name: str) -> str | None:
         if (variable := self._archive.variables.get(name)) is None:

@@ -12,7 +12,7 @@ from pbcfmi.scenario.scenario import Scenario
 
 def setpoint_curves(scenario: Scenario, diagrams: Sequence[Diagram]) -> list[Curve]:
     """Return a column for each set-point of a diagram. On a grid, the power flow gives some."""
-    plant, names = scenario.plant, [diagram.setpoints.names for diagram in diagrams]
+    plant, names = scenario.designed_for, [diagram.setpoints.names for diagram in diagrams]
 
     def given(values: Values) -> Array:
         if all(name in plant.setpoints for own in names for name in own):

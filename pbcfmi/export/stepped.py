@@ -14,7 +14,10 @@ from pbcfmi.core.errors import InputError, RunError, about
 from pbcfmi.core.timing import Clock, Curve
 from pbcfmi.core.tracing.trees import Template, flat
 from pbcfmi.cosim.slave import STEP
+from pbcfmi.export.inputs import with_the_inputs_it_names
 from pbcfmi.scenario.loading import read_scenario
+from pbcfmi.scenario.plant_fmu import measured_inputs
+from pbcfmi.scenario.quantities import units_of
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.schema import SensorTable
 from pbcfmi.scenario.tables import Given
@@ -32,7 +35,7 @@ def controller(scenario: Given, *, set: Mapping[str, Any] | None = None) -> "Sce
         set: Changes to the scenario, by dotted keys such as "controller.K_P".
 
     Returns:
-        A slave from the measured states and each `NAME_ref`, in SI, to the controls. A `NAME_ref`
+        A slave from the readings and each `NAME_ref`, in SI, to the controls. A `NAME_ref`
         that is left open follows the scenario. The slave starts afresh when time goes back.
 
     Example:
@@ -40,7 +43,7 @@ def controller(scenario: Given, *, set: Mapping[str, Any] | None = None) -> "Sce
         >>> slave.inputs, slave.outputs
         (['i_L', 'v_C', 'v_C_ref'], ['u'])
     """
-    read = read_scenario(scenario, set)
+    read = with_the_inputs_it_names(read_scenario(scenario, set))
     if not (read.setup or read.own_controller):
         raise InputError(f"{read.document.label} has no controller. Set controller.type.")
     return ScenarioController(replace(read, sensor=SensorTable()))
@@ -48,7 +51,7 @@ def controller(scenario: Given, *, set: Mapping[str, Any] | None = None) -> "Sce
 
 def ports(scenario: Scenario, chain: Sequence[Stage]) -> tuple[list[str], list[str]]:
     """What a controller measures, and what it sets."""
-    signals = (*scenario.plant.states, *scenario.plant.outputs)
+    signals = (*scenario.plant.states, *scenario.plant.outputs, *measured_inputs(scenario))
     inputs = [name for name in signals if any(name in stage.slave.inputs for stage in chain)]
     return inputs, [name for name in scenario.plant.controls if name in chain[-1].slave.outputs]
 
@@ -90,7 +93,7 @@ class ScenarioController:
         self.optional = [n for n in refs if self._diagrams or n in self._chains[0][0].driven]
         measured = [name for chain in self._chains for name in ports(scenario, chain)[0]]
         self.inputs, self.outputs = [*measured, *self.optional], list(plant.controls)
-        units = {**plant.states, **plant.outputs}
+        units = {**plant.states, **plant.outputs, **units_of(plant.inputs)}
         self.units = units | {name: units.get(name.removesuffix("_ref"), "") for name in refs}
         self._time, self._running = np.inf, list[list[Running]]()
         self._designs = lru_cache(2)(self._design)
@@ -124,11 +127,11 @@ class ScenarioController:
         if changed:
             with about("the set-points"):
                 values = {**self._scenario.nominal.fixed, **dict(changed)}
-                now = nominal_models(self._scenario.plant, [own.station for own in now], values)
+                now = nominal_models(now[0].plant, [own.station for own in now], values)
         found = []
         each = zip(self._chains, self._diagrams, now, self._places, strict=True)
         for (law, *_), diagram, own, places in each:
-            names = list(law.slave.inputs)[len(own.states) :]
+            names = list(law.slave.inputs)[len(diagram.sensors.names) :]
             pairs = zip(names, flat(diagram.controller(own))[places].tolist(), strict=True)
             found.append({name: x for name, x in pairs if changed or name not in law.driven})
         return found

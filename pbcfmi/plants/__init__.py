@@ -1,4 +1,4 @@
-"""Averaged models in port-Hamiltonian form, and their references. NumPy only."""
+"""Averaged models, M dz/dt = f(z, u), and their operating points."""
 
 from pbcfmi.plants.boost import Boost
 from pbcfmi.plants.buck import Buck, BuckBoost
@@ -15,6 +15,7 @@ BUNDLED: dict[str, type[Plant]] = {
     "interleaved_boost": InterleavedBoost,
     "inverter": Inverter,
 }
+DC_DC = ("boost", "buck", "buck_boost", "interleaved_boost")
 OF_THE_PAPER = ("boost", "vsc_hvdc")
 
 

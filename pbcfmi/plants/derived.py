@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Collection, Mapping
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from types import CodeType
 from typing import Any
 
@@ -85,17 +85,17 @@ class Derived(Plant):
 
     @cached_property
     def _code(self) -> Code:
-        return Code(self, repr(self._form))
+        return Code(self, (repr(self._form), *self.outputs))
 
     def _unknowns(self, p: Mapping[str, Any], z: Any, u: Any) -> list[Any]:
         """Solve the nonlinear equations, such as that of a solar cell behind its resistance."""
         x: list[Any] = []
+
+        def equations(formula: str, own: Vector) -> Any:
+            return self._evaluated(formula, p, z=z, u=u, x=[*x, *own])
+
         for loop in self._form["loops"]:
-
-            def equations(own: Vector, text: str = loop["equations"]) -> Any:
-                return self._evaluated(text, p, z=z, u=u, x=[*x, *own])
-
-            x += list(root(equations, np.array(loop["guess"])))
+            x += list(root(partial(equations, loop["equations"]), np.array(loop["guess"])))
         return x
 
     def _check_clamps(self, p: Values) -> None:

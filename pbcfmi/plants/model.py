@@ -1,5 +1,6 @@
 """A plant's equation at one set of values, and what is derived from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -139,6 +140,20 @@ def curvature(model: Model, z: Vector, u: Vector, dz: Vector, du: Vector) -> Vec
     return by_z @ dz + by_u @ du
 
 
+def central_differences(
+    function: Callable[[Matrix, Matrix], Matrix], model: Model, z: Vector, u: Vector
+) -> tuple[Matrix, Matrix]:
+    """Return the Jacobians by z and by u of a function that takes columns of both.
+
+    A user's outputs may be any Python code, so they are differentiated in this way.
+    """
+    steps = 1e-5 * np.append(state_scales(model, z), np.ones(len(u)))
+    points = np.append(z, u)[:, None] + np.hstack([np.diag(steps), -np.diag(steps)])
+    above, below = np.hsplit(function(*np.vsplit(points, [len(z)])), 2)
+    by_z, by_u = np.hsplit((above - below) / (2 * steps), [len(z)])
+    return by_z, by_u
+
+
 def f_for_rows(model: Model, z: Matrix, u: Matrix) -> Matrix:
     """Return f for each row of z and of u."""
     return np.stack(np.broadcast_arrays(*model._traced.for_columns([*z.T, *u.T])), axis=-1)
@@ -170,3 +185,9 @@ def open_loop_poles(model: Model, z: Vector, u: Vector) -> Vector:
     """Return the eigenvalues of the plant near z, under a constant u, in 1/s."""
     W = whitening(model)
     return np.linalg.eigvals(W @ model.jacobians(z, u)[0] @ W.T)
+
+
+def integrates(model: Model, z: Vector, u: Vector) -> bool:
+    """Return whether the plant has a pole at 0, and so no one equilibrium for a constant u."""
+    rates = np.abs(open_loop_poles(model, z, u))
+    return bool(rates.min() <= 1e-10 * rates.max())

@@ -13,7 +13,7 @@ from scipy.optimize import Bounds, minimize, root
 
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Matrix, Vector
-from pbcfmi.plants.model import Model, state_scales, whitening
+from pbcfmi.plants.model import Model, central_differences, state_scales, whitening
 from pbcfmi.plants.port_hamiltonian import loss_matrix
 
 MARGIN = 0.002
@@ -67,11 +67,8 @@ class _Problem:
         return np.append(self.model.f(z, u), miss)
 
     def jacobian(self, z: Vector, u: Vector) -> Matrix:
-        # A user's outputs may be any Python code, so they are differentiated numerically.
-        steps = 1e-5 * np.append(state_scales(self.model, z), self.high - self.low)
-        points = np.append(z, u)[:, None] + np.hstack([np.diag(steps), -np.diag(steps)])
-        above, below = np.hsplit(self._outputs(*np.vsplit(points, [len(z)])), 2)
-        jacobian = np.vstack([np.hstack(self.model.jacobians(z, u)), (above - below) / (2 * steps)])
+        of_outputs = central_differences(self._outputs, self.model, z, u)
+        jacobian = np.block([list(self.model.jacobians(z, u)), list(of_outputs)])
         if not np.isfinite(jacobian).all():  # LAPACK would print to the terminal
             raise np.linalg.LinAlgError
         return jacobian

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from pbcfmi.core.timing import Array, Matrix, Values, Vector
 from pbcfmi.core.tracing.symbols import gathered
 from pbcfmi.core.tracing.trees import Code
 from pbcfmi.plants import operating_point
-from pbcfmi.plants.model import Model, SmoothModel
+from pbcfmi.plants.model import Model, SmoothModel, central_differences
 from pbcfmi.plants.port_hamiltonian import PortHamiltonian
 
 # A sweep or a tuning asks for one operating point again and again.
@@ -120,7 +120,7 @@ class Plant:
             _OPERATING_POINTS[key] = operating_point.search(
                 model_of(self, p),
                 np.array(list(self.controls.values())),
-                lambda z, u: signal_values(self, wanted, p, z, u),
+                partial(signal_values, self, wanted, p),
                 np.array(list(wanted.values())),
             )
         return _OPERATING_POINTS[key].copy()
@@ -171,7 +171,18 @@ def signal_values(
     if not plant.outputs.keys().isdisjoint(names):
         named |= outputs_of(plant, p, z, u)
     shape = np.shape(z)[1:]
-    return gathered([np.broadcast_to(named[name], shape) if shape else named[name] for name in names])
+    return gathered(
+        [np.broadcast_to(named[name], shape) if shape else named[name] for name in names]
+    )
+
+
+def signal_jacobians(
+    plant: Plant, names: Collection[str], p: Values, z: Vector, u: Vector
+) -> tuple[Matrix, Matrix]:
+    """Return the Jacobians of named signals by z and by u."""
+    if not names:
+        return np.empty((0, len(z))), np.empty((0, len(u)))
+    return central_differences(partial(signal_values, plant, names, p), model_of(plant, p), z, u)
 
 
 def operating_state(plant: Plant, values: Values) -> Vector:

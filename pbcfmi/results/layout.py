@@ -19,6 +19,11 @@ def duty_name(control: str, controls: Collection[str]) -> str:
     return DUTY if len(controls) == 1 and control != DUTY else named_after(control, DUTY)
 
 
+def after_name(output: str) -> str:
+    """With switching, name an output's value just after each row, if it steps with a gate."""
+    return f"{output}_after"
+
+
 def controllers_column(name: str, plants_names: Collection[str]) -> str:
     """Return the column of a controller's signal, which gives way to a plant's of that name."""
     return f"controller.{name}" if name in plants_names else name
@@ -65,7 +70,8 @@ class Layout:
             duty = duty_name(name, self.controls)
             return middles, log[duty if duty in log.names else name][rows[:-1]]
         values = log[name]
-        areas = (np.diff(times) * (values[1:] + values[:-1]) / 2)[: rows[-1]]
+        firsts = log[after_name(name)] if after_name(name) in log.names else values
+        areas = (np.diff(times) * (values[1:] + firsts[:-1]) / 2)[: rows[-1]]
         return middles, np.add.reduceat(areas, rows[:-1]) / np.diff(times[rows])
 
     def error(self, signals: Log, reference: Log, name: str) -> tuple[Array, Array]:

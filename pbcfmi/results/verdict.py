@@ -44,8 +44,13 @@ def plant_answer(check: Mapping[str, Any]) -> str:
 
 
 def gains_line(gains: Mapping[str, float]) -> str:
-    listed = ", ".join(f"{name} = {K:g}" for name, K in gains.items())
+    listed = ", ".join(f"{name} = {gain_text(name, K)}" for name, K in gains.items())
     return f"The gains were designed from the plant: {listed}."
+
+
+def gain_text(name: str, value: float) -> str:
+    is_a_bandwidth = name.startswith(("estimator", "voltage_loop"))
+    return show(value, "Hz") if is_a_bandwidth else f"{value:g}"
 
 
 def episode_lines(episodes: Sequence[Mapping[str, Any]]) -> list[str]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.certificate import VERDICTS
+from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.findings import Summary, summary
 from pbcfmi.core.units import show
 from pbcfmi.scenario.scenario import Scenario
@@ -12,30 +13,35 @@ Assessed = list[tuple[float, Assessment]]
 """Each with the time at which its interval starts."""
 
 
-def assess(scenario: Scenario) -> Assessed:
-    """For each interval. Under profiles: the worst of its start and of their extremes in it."""
+def frozen_loops(scenario: Scenario) -> list[tuple[float, list[ClosedLoop]]]:
+    """Return each interval's start, with the loop at that time and at each profile's extremes.
+
+    Loops with equal values are one object.
+    """
     if not (setup := scenario.setup):
         return []
-    starts, known, found = scenario.starts, {}, []
+    starts, known, found = scenario.starts, dict[tuple[float, ...], ClosedLoop](), []
     for start, end in zip(starts, [*starts[1:], scenario.clock.stop], strict=True):
-        instants = [start]
+        instants, just_before_the_end = [start], end - 1e-3 * min(scenario.clock.step, end - start)
         for curve in scenario.profiles:
-            inside = np.flatnonzero((start < curve.times) & (curve.times < end))
-            times = np.append(
-                curve.times[inside], end - 1e-3 * min(scenario.clock.step, end - start)
-            )
+            inside = curve.times[(start < curve.times) & (curve.times < end)]
+            times = np.append(inside, just_before_the_end)
             values = curve.at(times)[:, 0]
             instants += [times[values.argmin()], times[values.argmax()]]
-        candidates = []
-        for loop in map(setup.at, instants):
-            if (key := (*loop.actual.values(), *loop.nominal.values())) not in known:
-                known[key] = Assessment(loop, scenario.clock.step)
-            candidates.append(known[key])
-        worst = (
-            max(candidates, key=lambda a: VERDICTS.index(a.verdict.word))
-            if instants[1:]
-            else candidates[0]
-        )
+        keyed = (((*x.actual.values(), *x.nominal.values()), x) for x in map(setup.at, instants))
+        found.append((start, [known.setdefault(key, loop) for key, loop in keyed]))
+    return found
+
+
+def assess(scenario: Scenario) -> Assessed:
+    """Assess each interval. Under profiles, that is the worst of its start and their extremes."""
+    known, found = dict[int, Assessment](), []
+    for start, loops in frozen_loops(scenario):
+        for loop in (loop for loop in loops if id(loop) not in known):
+            known[id(loop)] = Assessment(loop, scenario.clock.step)
+        worst, *others = (known[id(loop)] for loop in loops)
+        if others:
+            worst = max([worst, *others], key=lambda a: VERDICTS.index(a.verdict.word))
         found.append((start, worst))
     return found
 

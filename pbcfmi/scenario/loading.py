@@ -7,11 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pbcfmi.control.law import check_size
 from pbcfmi.core.errors import InputError, RunError, about
 from pbcfmi.core.nested import flatten
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.plants.derived import Derived
+from pbcfmi.plants.dissipation import squared_controls
 from pbcfmi.plants.names import state_of_start
 from pbcfmi.scenario import reader
 from pbcfmi.scenario.bounds import narrowed
@@ -99,8 +102,23 @@ def _derived(outline: reader.Outline, exporter: str) -> tuple[reader.Outline, De
     return outline._replace(model=plant, origin=origin), plant, fmu
 
 
-def note_the_papers_power(scenario: Scenario) -> None:
-    """For a command to call once."""
+def note_doubtful_models(scenario: Scenario) -> None:
+    """Warn of a model that may not be what the user meant. A command calls this once."""
+    _note_the_papers_power(scenario)
+    if not scenario.setup:
+        return
+    loop, controls = scenario.setup.at(scenario.clock.start), scenario.plant.controls
+    limits = np.array(list(controls.values()))
+    for j in squared_controls(loop.model, loop.z_star, loop.u_star, limits):
+        _log.warning(
+            "the model has a loss in the square of %(u)s, so it was probably averaged wrongly. That "
+            "happens when a voltage across an ESR is averaged first. Write the equations of the two "
+            "circuits, and take %(u)s·f_on + (1 − %(u)s)·f_off.",
+            {"u": list(controls)[j]},
+        )
+
+
+def _note_the_papers_power(scenario: Scenario) -> None:
     table = scenario.resolved["plant"]
     is_bundled = scenario.document.label in BUNDLED and not Path(scenario.document.label).exists()
     if (

@@ -69,6 +69,8 @@ def plant_slave(scenario: Scenario, fmu: PlantFmu) -> FmuSlave:
     if not scenario.has_model:
         watched = [name for name in inner if name in archive.state_names()]
     logged = [*([] if scenario.has_model else inner), *more_signals(scenario, archive).values()]
+    measured = {name: plant.inputs[name][1] for name in measured_inputs(scenario)}
+    signals["input"] |= measured
     for causality, units in signals.items():
         choices = [v.name for v in variables.values() if v.causality == causality]
         choices += watched + logged
@@ -95,9 +97,17 @@ def plant_slave(scenario: Scenario, fmu: PlantFmu) -> FmuSlave:
     if overridden and interface == CO_SIMULATION:
         raise decided_by_the_model(overridden, "Remove plant.interface")
     interface = MODEL_EXCHANGE if overridden else interface
+    logged += map(theirs, measured)
     slave = FmuSlave(archive, values, interface, watched, logged, scenario.solver_tolerance)
     slave.first_states = overridden
+    # A control may then show at once in a measured voltage, and that is still no algebraic loop.
+    slave.is_sampled_first = bool(scenario.laws or scenario.delay)
     return slave
+
+
+def measured_inputs(scenario: Scenario) -> list[str]:
+    """Name the plant's inputs that a controller has a sensor for."""
+    return [n for law in scenario.laws for n in law.sensors or () if n in scenario.plant.inputs]
 
 
 def decided_by_the_model(states: Iterable[str], remedy: str) -> InputError:
@@ -150,8 +160,9 @@ def _fmu_values(
     if values.get("P_0") == 0 and not takes("P_0"):  # an FMU may have no such load
         del values["P_0"]
     values |= {name: first[name] for name in inputs if takes(name)}
-    if scenario.has_model and any(s.is_own and not s.is_settable for s in archive.starts.values()):
-        # An initial equation such as der(v) = 0 must meet the loop's first control.
+    has_initial_equations = any(s.is_own and not s.is_settable for s in archive.starts.values())
+    if scenario.has_model and (has_initial_equations or scenario.outputs_with_feedthrough):
+        # An equation such as der(v) = 0, and the first readings, must meet the loop's first control.
         controls = zip(plant.controls, scenario.start_control.tolist(), strict=True)
         values |= {n: u for n, u in controls if archive.variables[theirs(n)].is_real}
     starts = {start_name(state): pair for state, pair in first_states(scenario, archive).items()}

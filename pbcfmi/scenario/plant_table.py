@@ -8,11 +8,12 @@ from typing import Any
 from pbcfmi import plants
 from pbcfmi.compiler.bundled import bundled_source
 from pbcfmi.compiler.grid_source import grid_source
-from pbcfmi.compiler.source import Source, modelica_source
+from pbcfmi.compiler.source import Source, library_source, modelica_source
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, is_misspelt, suggest
 from pbcfmi.core.nested import flatten
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.plants.grid import DcGrid
+from pbcfmi.plants.lossy import LOSSES, Lossy
 from pbcfmi.plants.names import start_name
 from pbcfmi.plants.plant import Plant
 from pbcfmi.scenario.schema import ControllerChoice, PlantChoice
@@ -69,8 +70,13 @@ class Origin:
 
 
 def read_model(
-    choice: PlantChoice, folder: Path, setpoint: Mapping[str, Any], options: Mapping[str, Any]
+    choice: PlantChoice,
+    folder: Path,
+    setpoint: Mapping[str, Any],
+    options: Mapping[str, Any],
+    stated: Collection[str],
 ) -> Plant | None:
+    """`stated` are the other keys of [plant]. A loss among them asks for the model with losses."""
     if choice.model != GRID and (choice.terminals or choice.sources or choice.cables):
         raise InputError(
             f'plant.model: only a grid has terminals, sources and cables. Set it to "{GRID}".'
@@ -87,9 +93,9 @@ def read_model(
         holding = [name for name in choice.terminals if f"{name}.v" in flatten(setpoint)]
         return DcGrid(choice.terminals, choice.sources, choice.cables, holding, **options)
     if choice.model in plants.BUNDLED:
-        return plants.BUNDLED[choice.model](
-            **{k: x for k, x in options.items() if k != "rectifier"}
-        )
+        ideal = plants.BUNDLED[choice.model](**{k: options[k] for k in options if k != "rectifier"})
+        has_losses = choice.model in plants.DC_DC and not LOSSES.keys().isdisjoint(stated)
+        return Lossy(ideal) if has_losses else ideal
     with about("plant.model"):
         if ":" not in choice.model:
             raise InputError(
@@ -134,6 +140,9 @@ def _fmu(choice: PlantChoice, folder: Path, plant: Plant | None) -> Path | Sourc
             "plant.modelica: is missing. Name the model's .mo file, or its FMU as plant.fmu."
         )
     source = bundled_source(choice.model)
+    if isinstance(plant, Lossy):
+        twin = f"PBC.Plants.Lossy{type(plant.ideal).__name__}"
+        source = library_source(f"lossy_{choice.model}", twin)
     return source.with_defaults(plant._structure) if plant and plant._structure else source
 
 

@@ -39,6 +39,11 @@ def _explain(plant: Plant, values: Values, before: Values, cause: str, when: str
     for name in names[:6]:
         if found := _range(plant, values, name, before[name]):
             low, high, asked = (show(x, plant.setpoints[name][1]) for x in (*found, values[name]))
+            if found[1] - found[0] < 1e-6 * abs(values[name]):
+                return (
+                    f"setpoint.{name}: no equilibrium reaches {asked}{when}, since a state would "
+                    "drift there, as a battery's charge does. Name that state in plant.slow."
+                )
             return (
                 f"setpoint.{name}: no equilibrium reaches {asked}{when}: {cause}. "
                 f"The reachable range is {low} to {high}; choose a value inside it."

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pbcfmi.analysis.gain_rule import designed
 from pbcfmi.compiler.source import is_class_name
 from pbcfmi.control.law import ControlLaw
 from pbcfmi.core.errors import InputError, about, suggest
@@ -13,17 +12,23 @@ from pbcfmi.core.nested import flatten
 from pbcfmi.core.settings import check_sign
 from pbcfmi.core.timing import Clock
 from pbcfmi.cosim.archive import Archive
+from pbcfmi.plants import DC_DC
 from pbcfmi.plants.derived import Derived
+from pbcfmi.plants.lossy import LOSSES
 from pbcfmi.plants.plant import Plant, defaults, stations
+from pbcfmi.plants.slow import WithoutSlowStates
 from pbcfmi.plants.validation import validate
 from pbcfmi.scenario import schema
 from pbcfmi.scenario.changes import ESTIMATE, PLANT, SETPOINT, Changes
+from pbcfmi.scenario.checking import checked_controller
 from pbcfmi.scenario.controller_table import OwnController, is_a_law, read_laws
+from pbcfmi.scenario.designing import with_designed_gains
 from pbcfmi.scenario.options import OPTIONS, read_limits, with_limits
 from pbcfmi.scenario.plant_table import Opaque, Origin, read_model, read_origin
 from pbcfmi.scenario.quantities import Quantities, start_units, units_of
 from pbcfmi.scenario.reachable import check_reachable
 from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.scenario.slow import SLOW, first_slow_states, split_off_slow
 from pbcfmi.scenario.tables import Document, Table
 from pbcfmi.scenario.user_code import blaming
 
@@ -47,6 +52,7 @@ class Outline(NamedTuple):
     options: Table
     """Those that were stated."""
     limits: Mapping[str, tuple[float, float]]
+    slow: list[str]
 
 
 def read_outline(document: Document) -> Outline:
@@ -56,12 +62,12 @@ def read_outline(document: Document) -> Outline:
     clock = Clock(top.start_time, top.stop_time, top.step, top.log_interval)
     own, values = schema.split(top.plant, schema.PlantChoice)
     choice = schema.PlantChoice.read(own, PLANT)
-    options, kind = Table(), OPTIONS.get(choice.model)
+    (slow, values), options, kind = split_off_slow(values), Table(), OPTIONS.get(choice.model)
     if kind:
         options, values = schema.split(values, kind)
         kind.read(options, PLANT)
     model, limits = (
-        read_model(choice, document.folder, top.setpoint, options),
+        read_model(choice, document.folder, top.setpoint, options, values),
         read_limits(choice.controls),
     )
     is_derived = bool(limits) and not model
@@ -74,7 +80,7 @@ def read_outline(document: Document) -> Outline:
     origin = read_origin(choice, document.folder, model, flatten(values))
     if controller.choice.modulation == "pwm":  # every switching instant is logged
         clock = replace(clock, log_interval=None)
-    return Outline(document, top, clock, model, origin, controller, options, limits)
+    return Outline(document, top, clock, model, origin, controller, options, limits, slow)
 
 
 def opaque_plant(outline: Outline, archive: Archive) -> Opaque:
@@ -91,16 +97,18 @@ def opaque_plant(outline: Outline, archive: Archive) -> Opaque:
 
 def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> Scenario:
     """`built_in` are keys of [plant] that have gone into the source of a derived model."""
-    document, top, clock, model, origin, controller, options, _ = outline
+    document, top, clock, model, origin, controller, options, _, slow = outline
     typed = plant.typed if isinstance(plant, Opaque) else {}
     units = units_of(plant.parameters, plant.inputs)
     signed = isinstance(plant, Derived)  # its form is validated as a whole
-    quantities = Quantities(
-        units | start_units(plant), tuple(schema.PlantChoice.model_fields), typed, signed
-    )
+    losses = LOSSES if top.plant.get("model") in DC_DC else {}
+    others = (*schema.PlantChoice.model_fields, SLOW, *losses)
+    quantities = Quantities(units | start_units(plant), others, typed, signed)
     stated = quantities.read({n: x for n, x in origin.values.items() if n not in built_in}, PLANT)
     actual = defaults({**plant.parameters, **plant.inputs})
     actual |= {n: x for n, x in stated.items() if n in actual and not isinstance(x, str)}
+    drifting = first_slow_states(plant, slow, stated, actual)
+    units |= {name: plant.states[name] for name in slow}
     estimate = Quantities(units, signed=signed).read(controller.choice.estimate, ESTIMATE)
     setpoint = Quantities(units_of(plant.setpoints)).read(top.setpoint, SETPOINT)
     if model:
@@ -110,11 +118,12 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
     changes = Changes(plant, clock, typed)
     changes.read_events(top.event)
     changes.read_profiles(top.profile, document.folder)
-    sensor = _read_sensor(top.sensor, plant, controller.own)
+    sensor = _read_sensor(top.sensor, plant)
 
     resolved: dict[str, Any] = top.model_dump(exclude_none=True) | {
         "plant": _choice_in_full(top.plant, document.folder)
         | options
+        | ({SLOW: slow} if slow else {})
         | (actual if model else {})
         | dict(origin.values)
         | stated,
@@ -134,11 +143,12 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
         solver_tolerance=top.solver_tolerance,
         compiled=top.compile_controller is not False,
         plant=plant,
+        designed_for=WithoutSlowStates(plant, drifting) if slow else plant,
         origin=origin,
         stated=stated,
-        actual=changes.timeline({PLANT: actual}),
+        actual=changes.timeline({PLANT: actual | drifting}),
         nominal=changes.timeline(
-            {ESTIMATE: actual | estimate if model else {}, SETPOINT: setpoint}
+            {ESTIMATE: actual | drifting | estimate if model else {}, SETPOINT: setpoint}
         ),
         starts=changes.starts(),
         profiles=list(changes.profiles.values()),
@@ -152,10 +162,10 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
     if model:
         with blaming(f"the model {type(plant).__name__}"):
             validate(plant, scenario.actual.at(clock.start))
-            check_reachable(plant, scenario.nominal)
-    _check_controller(scenario)
+            check_reachable(scenario.designed_for, scenario.nominal)
+    scenario = checked_controller(scenario)
     _check_setpoint_names(plant)
-    return _with_designed_gains(scenario)
+    return with_designed_gains(scenario)
 
 
 def _check_setpoint_names(plant: Plant) -> None:
@@ -165,22 +175,6 @@ def _check_setpoint_names(plant: Plant) -> None:
             f"the plant has a signal {name}_ref, which is also the name of the set-point of "
             f"{name} in logs and exports. Rename it in the model."
         )
-
-
-def _with_designed_gains(scenario: Scenario) -> Scenario:
-    wanted = [law.gains_to_design for law in scenario.laws]
-    if not (scenario.setup and any(wanted)):
-        return scenario
-    clock, controller = scenario.clock, dict(scenario.resolved["controller"])
-    gains: dict[str, float] = {}
-    with about("controller"):
-        laws = designed(scenario.setup, scenario.nominal.at(clock.start), clock.step)
-    for law, station, names in zip(laws, stations(scenario.plant), wanted, strict=True):
-        own = {name: getattr(law, name) for name in names}
-        controller |= {station.name: controller[station.name] | own} if station.name else own
-        gains |= {station.prefix + name: K for name, K in own.items()}
-    resolved = scenario.resolved | {"controller": controller}
-    return replace(scenario, laws=laws, resolved=resolved, designed=gains)
 
 
 def _choice_in_full(table: Table, folder: Path) -> Table:
@@ -216,11 +210,9 @@ def _read_controller(
     return Controller(choice, [], None, settings)
 
 
-def _read_sensor(table: Table, plant: Plant, own: OwnController | None) -> schema.SensorTable:
+def _read_sensor(table: Table, plant: Plant) -> schema.SensorTable:
     sensor = schema.SensorTable.read(table, "sensor.")
-    signals, states = {**plant.states, **plant.outputs}, list(plant.states)
-    measured = own.slave().inputs if own else {states[k] for s in stations(plant) for k in s.states}
-    quantities = Quantities({name: unit for name, unit in signals.items() if name in measured})
+    quantities = Quantities({**plant.states, **plant.outputs, **units_of(plant.inputs)})
     errors = {}
     for key in ("noise", "resolution"):
         errors[key] = quantities.read(getattr(sensor, key), f"sensor.{key}.")
@@ -228,35 +220,3 @@ def _read_sensor(table: Table, plant: Plant, own: OwnController | None) -> schem
             with about(f"sensor.{key}.{name}"):
                 check_sign(size, positive=False)
     return sensor.model_copy(update=errors)
-
-
-def _check_controller(scenario: Scenario) -> None:
-    limits = list(scenario.plant.controls.values())
-    if scenario.pwm and not (limits and all(low >= 0 and high <= 1 for low, high in limits)):
-        raise InputError(
-            "controller.modulation: PWM needs controls that are duty cycles. Remove it."
-        )
-    if setup := scenario.setup:
-        first = setup.nominal_models(scenario.nominal.at(scenario.clock.start))
-        for law, own in zip(scenario.laws, first, strict=True):
-            with (
-                about("controller", f".{own.station.prefix}"),
-                blaming(f"type: {type(law).__name__}"),
-            ):
-                law.check(own)
-    if scenario.own_controller:
-        slave, plant = scenario.own_controller.slave(), scenario.plant
-        offered = [*plant.states, *plant.outputs, *(f"{name}_ref" for name in plant.setpoints)]
-        for name in (name for name in slave.inputs if name not in offered):
-            raise InputError(
-                f"controller.type: nothing feeds its input '{name}'. {suggest(name, offered)}"
-            )
-        if missing := [name for name in plant.controls if name not in slave.outputs]:
-            raise InputError(
-                f"controller.type: it has no output '{missing[0]}'. Add that to `outputs`."
-            )
-        if not plant.controls:
-            raise InputError(
-                "controller.type: none of its outputs is an input of the plant. "
-                f"{suggest('', plant.inputs)}"
-            )

@@ -14,7 +14,7 @@ from pbcfmi.control.nominal import nominal_models
 from pbcfmi.core.timing import Array, Clock, Curve
 from pbcfmi.core.timing.timeline import Timeline
 from pbcfmi.plants.names import start_name
-from pbcfmi.plants.plant import Plant, model_of, operating_state, whole
+from pbcfmi.plants.plant import Plant, model_of, operating_state, signal_jacobians, stations, whole
 from pbcfmi.scenario.controller_table import OwnController
 from pbcfmi.scenario.plant_table import Opaque, Origin
 from pbcfmi.scenario.schema import SensorTable
@@ -29,6 +29,8 @@ class Scenario:
     clock: Clock
     tolerance: float
     plant: Plant
+    designed_for: Plant
+    """The plant as design and analysis take it, with its slow states as inputs."""
     origin: Origin
     stated: Mapping[str, Any]
     """The values that [plant] gives."""
@@ -53,6 +55,8 @@ class Scenario:
     """Whether the controller's blocks are compiled, or run in Python."""
     starts_at_rest: bool = False
     """Whether the model's own initial conditions give way, as for a probe or a tuning."""
+    states_only: bool = False
+    """Whether a controller that names no sensors does without measured outputs."""
 
     @property
     def plant_signals(self) -> set[str]:
@@ -72,15 +76,27 @@ class Scenario:
         """For analysis, which needs both a Python model and a law."""
         if not self.laws:
             return None
-        return Setup(self.plant, self.laws, self.actual, self.nominal, self.delay, self.diode)
+        timing = self.delay, self.diode, self.clock.step
+        plant, laws = self.designed_for, self.laws
+        return Setup(plant, laws, self.actual, self.nominal, *timing, self.states_only)
 
     @cached_property
     def start(self) -> Array:
         """The first state: the reference, unless [plant] gives a state's `_start`."""
-        values = self.nominal.at(self.clock.start)
-        reference = operating_state(self.plant, values) if self.has_model else ()
-        pairs = zip(self.plant.states, reference, strict=True)
-        return np.array([self.stated.get(start_name(name), z) for name, z in pairs])
+        plant, values = self.designed_for, self.nominal.at(self.clock.start)
+        reference = operating_state(plant, values) if self.has_model else ()
+        first = self.actual.at(self.clock.start) | dict(zip(plant.states, reference, strict=True))
+        return np.array([self.stated.get(start_name(z), first[z]) for z in self.plant.states])
+
+    @cached_property
+    def outputs_with_feedthrough(self) -> list[str]:
+        """Those that change at once with a control, as a voltage behind an ESR may."""
+        names, values = list(self.plant.outputs), self.actual.at(self.clock.start)
+        if not (self.has_model and names and len(stations(self.plant)) == 1):
+            return []
+        z = self.start + 0.01 * (1 + np.abs(self.start))  # no current would mean no step
+        by_u = signal_jacobians(self.plant, names, values, z, self.start_control)[1]
+        return [name for name, row in zip(names, by_u, strict=True) if row.any()]
 
     @cached_property
     def start_ripple(self) -> Array:
@@ -96,4 +112,4 @@ class Scenario:
         if not self.has_model:
             return np.zeros(len(self.plant.controls))
         values = self.nominal.at(self.clock.start)
-        return nominal_models(self.plant, [whole(self.plant)], values)[0].u_star
+        return nominal_models(self.designed_for, [whole(self.designed_for)], values)[0].u_star

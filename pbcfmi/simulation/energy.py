@@ -9,7 +9,8 @@ from pbcfmi.analysis.certificate import Certificate
 from pbcfmi.core.timing import Array, Matrix, Vector
 from pbcfmi.core.tracing import Function
 from pbcfmi.core.tracing.trees import Template
-from pbcfmi.simulation.moving_plant import Dynamics, MovingPlant
+from pbcfmi.plants.dynamics import Dynamics
+from pbcfmi.simulation.moving_plant import MovingPlant
 
 
 class PowerBalance:

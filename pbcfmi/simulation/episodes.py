@@ -22,7 +22,7 @@ class Episodes:
         self._scenario, self._names = scenario, names
         self._found: dict[tuple[str, str], list[dict[str, Any]]] = {}
         self._diagrams = scenario.setup.diagrams if scenario.setup else []
-        self._diagrams = [d for d in self._diagrams if d.law.moves_reference or d.law.limit]
+        self._diagrams = [d for d in self._diagrams if d.moves_reference or d.law.limit]
 
     def add(self, rows: Array) -> None:
         if not self._diagrams:

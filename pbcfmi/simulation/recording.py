@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.control.diagram import estimate_name
+from pbcfmi.control.diagram import estimate_name, observed_name
 from pbcfmi.core.timing import Array
 from pbcfmi.plants import Boost, Plant
 from pbcfmi.plants.names import named_after
-from pbcfmi.plants.plant import outputs_of
-from pbcfmi.results.layout import SAMPLE, Layout, controllers_column
+from pbcfmi.plants.plant import outputs_of, signal_values
+from pbcfmi.results.layout import SAMPLE, Layout, after_name, controllers_column
 from pbcfmi.results.log import Log
 from pbcfmi.results.merit import Merit
 from pbcfmi.scenario.intervals import Assessed
 from pbcfmi.scenario.quantities import units_of
 from pbcfmi.scenario.scenario import Scenario
-from pbcfmi.simulation.averaged.solution import solve
+from pbcfmi.simulation.averaged import solve
 from pbcfmi.simulation.energy import PowerBalance, lyapunov
 from pbcfmi.simulation.episodes import Episodes
 from pbcfmi.simulation.moving_plant import MovingPlant
@@ -38,8 +38,10 @@ class Recorder:
             controllers_column(named_after(u, "s"), scenario.plant_signals) for u in plant.controls
         ]
         self._starts = [start for start, _ in assessed]
-        # Under a profile or a moving reference there is no one equilibrium to measure from.
-        moves = scenario.profiles or any(law.moves_reference for law in scenario.laws)
+        # Under a profile, a drift or a moving reference there is no one equilibrium to measure from.
+        diagrams = scenario.setup.diagrams if scenario.setup else []
+        drifts = scenario.designed_for is not plant
+        moves = scenario.profiles or drifts or any(own.moves_reference for own in diagrams)
         self._certificates = [] if moves else [a.certificate for _, a in assessed]
 
         own = [name for name in (*plant.states, *plant.outputs, *plant.controls) if name in names]
@@ -50,7 +52,7 @@ class Recorder:
         if any(self._certificates):
             order.append("lyapunov")
         if scenario.pwm:
-            order.append(SAMPLE)
+            order += [SAMPLE, *map(after_name, scenario.outputs_with_feedthrough)]
         self.log = Log(list(dict.fromkeys([*_ordered(order, plant), *more])))
         self.layout = _layout(scenario, self.log.names, more)
         self._merit = Merit(self.layout, scenario.starts, scenario.clock.steps)
@@ -87,6 +89,11 @@ class Recorder:
         if self._scenario.pwm:
             columns[SAMPLE] = self._scenario.clock.is_sample(times)
         z = rows[:, 1 : 1 + len(plant.states)]
+        if self._scenario.pwm and (stepping := self._scenario.outputs_with_feedthrough):
+            # An FMU's outputs are read before a gate flips, so the model gives the other side.
+            gates, p = rows[:, self._controls].T, self._scenario.actual.sample(times)
+            after = signal_values(plant, stepping, p, z.T, gates)
+            columns |= dict(zip(map(after_name, stepping), after, strict=True))
         with np.errstate(all="ignore"):  # a diverging run is logged as far as it goes
             if self._balance:
                 derived = dict(
@@ -117,6 +124,8 @@ def _layout(scenario: Scenario, columns: Sequence[str], more: Mapping[str, str])
     units |= {f"{name}_ref": unit for name, unit in units_of(plant.setpoints).items()}
     duals = {"A": "V", "V": "A"}
     units |= {estimate_name(name): duals.get(unit, "") for name, unit in plant.states.items()}
+    units |= {observed_name(name): unit for name, unit in plant.states.items()}
+    units |= {after_name(name): unit for name, unit in plant.outputs.items()}
     limits = {
         n: [x if np.isfinite(x) else None for x in ends] for n, ends in plant.controls.items()
     }

@@ -8,9 +8,10 @@ import numpy as np
 from pbcfmi.core import native
 from pbcfmi.core.timing import Matrix, Vector
 from pbcfmi.core.tracing.trees import Template
+from pbcfmi.plants.dynamics import Dynamics
 from pbcfmi.plants.model import open_loop_poles, state_scales
 from pbcfmi.plants.plant import model_of
-from pbcfmi.simulation.moving_plant import Dynamics, MovingPlant
+from pbcfmi.simulation.moving_plant import MovingPlant
 from pbcfmi.simulation.radau import Radau
 from pbcfmi.simulation.rates import rates_in_c
 

@@ -12,7 +12,7 @@ from pbcfmi.core.storage import output_folder
 from pbcfmi.results import folder
 from pbcfmi.results.result import Result, check_options, save
 from pbcfmi.scenario.intervals import Assessed, sampling_warning
-from pbcfmi.scenario.loading import note_the_papers_power, read_scenario
+from pbcfmi.scenario.loading import note_doubtful_models, read_scenario
 from pbcfmi.scenario.plant_fmu import build_plant
 from pbcfmi.scenario.tables import Given
 from pbcfmi.simulation.runner import Runner
@@ -58,7 +58,7 @@ def run(
     formats = [formats] if isinstance(formats, str) else formats
     check_options(report, formats)
     read = read_scenario(scenario, set, exporter)
-    note_the_papers_power(read)
+    note_doubtful_models(read)
     with about(read.document.label):
         fmu = build_plant(read.origin, exporter)
     runner = Runner(read, fmu)

@@ -17,7 +17,7 @@ from pbcfmi.cosim.archive import Archive
 from pbcfmi.cosim.slave import Slave
 from pbcfmi.cosim.system import Port, System
 from pbcfmi.results.layout import controllers_column, duty_name
-from pbcfmi.scenario.plant_fmu import PlantFmu, more_signals, plant_slave
+from pbcfmi.scenario.plant_fmu import PlantFmu, measured_inputs, more_signals, plant_slave
 from pbcfmi.scenario.scenario import Scenario
 
 PLANT, _SENSOR = "plant", " sensor"
@@ -36,9 +36,8 @@ class Stage:
 def diagrams(scenario: Scenario, delay: int) -> list[Diagram]:
     """Return those of the scenario's laws, with this many samples of delay."""
     assert scenario.setup
-    is_shifted = scenario.pwm and len(scenario.plant.controls) > 1
     own = scenario.setup.diagrams
-    return [replace(diagram, delay=delay, has_shifted_carriers=is_shifted) for diagram in own]
+    return [replace(diagram, delay=delay, is_switched=scenario.pwm) for diagram in own]
 
 
 def stages(scenario: Scenario, built_in_delay: int = 0) -> Iterator[list[Stage]]:
@@ -52,7 +51,7 @@ def stages(scenario: Scenario, built_in_delay: int = 0) -> Iterator[list[Stage]]
         for k, (changing, curve) in enumerate(_designs(scenario, own_diagrams)):
             first = own_diagrams[k].first
             slave = controller_slave(own_diagrams[k], changing, scenario.compiled)
-            driven = list(slave.inputs)[len(first.states) :]
+            driven = list(slave.inputs)[len(own_diagrams[k].sensors.names) :]
             stage = Stage(first.station.name or "controller", slave, driven, curve)
             yield _with_hardware(
                 scenario, stage, k, first.controls, first.u_star, delay - built_in_delay
@@ -80,6 +79,7 @@ def wire(
         system.drive(PLANT, [theirs(name) for name in scenario.actual.names], scenario.actual.curve)
     measured = {name: Port(PLANT, theirs(name)) for name in (*plant.states, *plant.outputs)}
     logged = measured | dict.fromkeys(plant.controls, Port("", ""))
+    sensed = {name: Port(PLANT, theirs(name)) for name in measured_inputs(scenario)}
     for chain in stages(scenario) if chains is None else chains:
         if scenario.pwm:
             for name, shift in zip(
@@ -87,7 +87,7 @@ def wire(
             ):
                 slave = hardware.pwm(name, duty_name(name, plant.controls), shift)
                 chain.append(Stage(f"PWM of {name}", slave))
-        latest = dict(measured)
+        latest = measured | sensed
         for stage in chain:
             system.add(stage.name, stage.slave)
             if stage.curve:
@@ -98,7 +98,7 @@ def wire(
         for name in plant.controls.keys() & latest.keys():
             system.connect(latest[name], Port(PLANT, theirs(name)), switched=scenario.pwm)
         for name, port in latest.items():
-            is_measured = name in measured and port.slave.endswith((PLANT, _SENSOR))
+            is_measured = name in measured | sensed and port.slave.endswith((PLANT, _SENSOR))
             if not (is_measured or name in ("t_on", "t_off")):
                 logged[controllers_column(name, scenario.plant_signals)] = port
     for name, own_name in more_signals(scenario, Archive(fmu.path)).items():
@@ -114,7 +114,7 @@ def _designs(scenario: Scenario, own: Sequence[Diagram]) -> list[tuple[Array, Cu
     stations = [diagram.first.station for diagram in own]
 
     def designs(values: Values) -> Array:
-        now = nominal_models(scenario.plant, stations, values)
+        now = nominal_models(scenario.designed_for, stations, values)
         return np.concatenate([flat(d.controller(b)) for d, b in zip(own, now, strict=True)])
 
     _, changing, whole = scenario.nominal.map_varying(designs)

@@ -9,7 +9,7 @@ from pbcfmi.analysis.findings import Interval, interval
 from pbcfmi.core.errors import InputError, RunError
 from pbcfmi.plants.derived import Derived
 from pbcfmi.scenario.intervals import assess, max_step
-from pbcfmi.scenario.loading import BeyondTheModelError, note_the_papers_power, read_scenario
+from pbcfmi.scenario.loading import BeyondTheModelError, note_doubtful_models, read_scenario
 from pbcfmi.scenario.plant_fmu import build_plant
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.tables import Given
@@ -68,7 +68,7 @@ def findings(scenario: Scenario, passed_bounds: str) -> Findings:
             f"{scenario.document.label}: check needs plant.model and a control law. "
             "Use `pbcfmi run` for others."
         )
-    note_the_papers_power(scenario)
+    note_doubtful_models(scenario)
     assessed = assess(scenario)
     rows = [interval(start, found) for start, found in assessed]
     for row in rows if passed_bounds else ():

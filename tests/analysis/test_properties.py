@@ -12,7 +12,7 @@ from pbcfmi.analysis.closed_loop import Setup
 from pbcfmi.control.pbc import Pbc
 from pbcfmi.core.timing import Clock, Curve
 from pbcfmi.core.timing.timeline import Timeline
-from pbcfmi.simulation.averaged.solution import solve
+from pbcfmi.simulation.averaged import solve
 
 SEEDS = range(30)
 

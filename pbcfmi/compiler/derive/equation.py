@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +38,9 @@ class Matrices(NamedTuple):
         named = {"M": self.M, "J_0": self.J[0], "R": self.R, "E_0": self.E[0], "P": self.P}
         for u, J, E in zip(controls, self.J[1:], self.E[1:], strict=True):
             named |= {f"J of {u}": J, f"E of {u}": E}
-        return [f"{name} = {matrix_as_text(X)}" for name, X in named.items() if not X.is_zero_matrix]
+        return [
+            f"{name} = {matrix_as_text(X)}" for name, X in named.items() if not X.is_zero_matrix
+        ]
 
 
 class Smooth(NamedTuple):
@@ -65,18 +68,14 @@ def equation_of(
     sample = {
         s: sympy.Float((x or 1e-9) * draw.uniform(1, 1.0001)) for s, x in ode.defaults.items()
     }
-    has_only_the_forms_terms = terms.rest.is_zero_matrix
-    couplings = terms if has_only_the_forms_terms else mass.with_the_rest(found, terms, middle)
-    usable = []
-    for M in mass.candidates(flat, found, couplings, sample):
-        if not _stores_energy(M, found, sample):
-            continue
-        if not has_only_the_forms_terms:
-            return _smooth(M, found, terms)
-        if matrices := _matrices(M, terms, sample):
-            return matrices
-        usable.append(M)
-    return _smooth(usable[0] if usable else mass.own_factors(flat, found), found, terms)
+    stores_energy = partial(_stores_energy, found=found, sample=sample)
+    if terms.rest.is_zero_matrix:
+        for M in filter(stores_energy, mass.candidates(flat, found, terms, sample)):
+            if matrices := _matrices(M, terms, sample):
+                return matrices
+    candidates = mass.candidates(flat, found, mass.with_the_rest(found, terms, middle), sample)
+    M = next(filter(stores_energy, candidates), written := mass.own_factors(flat, found))
+    return _smooth(mass.at_a_written_scale(M, written), found, terms)
 
 
 def _stores_energy(M: sympy.Matrix, found: Formulas, sample: mass.Sample) -> bool:
@@ -97,7 +96,10 @@ def _matrices(M: sympy.Matrix, terms: Terms, sample: mass.Sample) -> Matrices | 
     N_0, *switched = map(times_M, terms.A)
     if any((J + J.T).applyfunc(sympy.factor) != sympy.zeros(M.rows) for J in switched):
         return None
-    J_0, R = ((N_0 - N_0.T) / 2).applyfunc(sympy.factor), (-(N_0 + N_0.T) / 2).applyfunc(sympy.factor)
+    J_0, R = (
+        ((N_0 - N_0.T) / 2).applyfunc(sympy.factor),
+        (-(N_0 + N_0.T) / 2).applyfunc(sympy.factor),
+    )
     if not is_semidefinite(np.array(R.xreplace(sample), dtype=float)):
         return None
     return Matrices(M, [J_0, *switched], R, list(map(times_M, terms.b)), times_M(terms.q))

@@ -50,7 +50,9 @@ def derive(
     by_symbol = {v.symbol: v for v in ode.variables}
     outputs = {v.symbol: found.of(v.symbol) for v in ode.variables if v.causality == "output"}
     states = {x: next((v for v, e in outputs.items() if e == x), x) for x in ode.states}
-    outputs = {v: e for v, e in outputs.items() if v not in states.values() and not found.obstacle(e)}
+    outputs = {
+        v: e for v, e in outputs.items() if v not in states.values() and not found.obstacle(e)
+    }
     named = {alias: x for x, alias in states.items()}
     all_formulas = [*equation.parts, *outputs.values(), *found.margins, *residuals]
     used = set().union(*(e.free_symbols for e in all_formulas))
@@ -92,7 +94,9 @@ def _loop(loop: Block, ode: Ode, slots: Slots) -> dict[str, Any]:
     residuals = sympy.Matrix(loop.expressions)
     guesses = (ode.guesses.get(x, sympy.S.Zero).xreplace(ode.values) for x in loop.unknowns)
     return {
-        "equations": as_python([list(residuals), residuals.jacobian(loop.unknowns).tolist()], slots),
+        "equations": as_python(
+            [list(residuals), residuals.jacobian(loop.unknowns).tolist()], slots
+        ),
         "guess": [float(guess) if guess.is_comparable else 0.0 for guess in guesses],
     }
 

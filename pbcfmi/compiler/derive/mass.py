@@ -36,6 +36,16 @@ def own_factors(flat: FlatModel, found: Formulas) -> sympy.Matrix:
     return sympy.diag(*_as_written(flat, found).diagonal())
 
 
+def at_a_written_scale(M: sympy.Matrix, written: sympy.Matrix) -> sympy.Matrix:
+    """Scale M so that an inductance or a capacitance in it is as the model has it.
+
+    Losses put factors such as 1/(1 + ESR/R) into the couplings, which then give no plain scale.
+    """
+    pairs = zip(written.diagonal(), M.diagonal(), strict=True)
+    scaled = [(M * own / given).applyfunc(sympy.factor) for own, given in pairs if own != 1]
+    return min(scaled, key=sympy.count_ops, default=M)
+
+
 def with_the_rest(found: Formulas, terms: Terms, middle: Mapping[sympy.Symbol, float]) -> Terms:
     """Add the couplings that only nonlinear terms make, as they are at one point."""
     z, A_0 = found.ode.states, terms.A[0].copy()

@@ -25,8 +25,8 @@ class SourceEstimator(Block[EstimatorState]):
 
     name, logs = "estimator", ("E",)
 
-    estimator: Setting[float]
-    """Its bandwidth Γ/2π, in Hz."""
+    estimator: Setting[float | Vector]
+    """The bandwidth Γ/2π of all equations, or of each, in Hz."""
     sources: Sparse[Vector]
     """The nominal sources, to which e is added for the log."""
 

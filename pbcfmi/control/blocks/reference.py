@@ -71,11 +71,12 @@ class ReferenceGenerator(Block[OperatingPoint]):
         return OperatingPoint(design.z_star, design.u_star)
 
     def step(self, state: OperatingPoint, sample: Sample) -> tuple[OperatingPoint, Sample]:
-        conditions = self.conditions.given_estimate(sample.e)
+        conditions = self.conditions.given(sample.e, sample.input_change)
+        r, e = sample.r - sample.r_offset, sample.e - sample.virtual_load
 
         def improve(z_star: Vector, u_star: Vector, *_: Any) -> tuple[tuple[Any, ...], Any]:
             at = replace(sample, z_star=z_star, u_star=u_star)
-            dz, du, is_held_back = newton_step(at, conditions, sample.r, sample.e)
+            dz, du, is_held_back = newton_step(at, conditions, r, e)
             z_star_next, u_star_next = z_star + dz, u_star + du
             size = np.max(np.abs(du) / (sample.high - sample.low))
             is_done = ~sample.is_first | (size < sample.precision**2)

@@ -11,7 +11,15 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.core.timing import Array
-from pbcfmi.core.tracing.graph import Node, ancestry, apply, gives_truth, identity, is_number, next_serial
+from pbcfmi.core.tracing.graph import (
+    Node,
+    ancestry,
+    apply,
+    gives_truth,
+    identity,
+    is_number,
+    next_serial,
+)
 from pbcfmi.core.tracing.operations import OPERATIONS
 from pbcfmi.core.tracing.symbols import gathered, symbols
 

@@ -109,7 +109,9 @@ def gathered(entries: Any) -> Any:
     if not array.ndim:
         return array[()]
     if array.dtype != object or not any(isinstance(x, Node) for x in array.flat):
-        return np.array(array.tolist()).reshape(array.shape) if array.dtype == object else array.copy()
+        return (
+            np.array(array.tolist()).reshape(array.shape) if array.dtype == object else array.copy()
+        )
     return array.view(Symbols)
 
 

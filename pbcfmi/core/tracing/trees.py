@@ -86,7 +86,8 @@ class Template(Generic[Tree]):
         self.tree = tree
         own = leaves(tree)
         self._numbers = flat(tree)
-        is_sparse = np.repeat([x.role == SPARSE for x in own], [np.size(x.value) for x in own])
+        is_sparse = np.array([x.role == SPARSE for x in own], dtype=bool)
+        is_sparse = is_sparse.repeat([np.size(x.value) for x in own])
         is_folded = is_sparse & ((self._numbers == 0) | (np.abs(self._numbers) == 1))
         is_folded[list(changing)] = False
         self.places = np.flatnonzero(~is_folded)

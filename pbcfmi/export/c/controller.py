@@ -21,6 +21,7 @@ from pbcfmi.core.tracing.graph import next_serial, node
 from pbcfmi.core.tracing.printing import assignments, naming_values, statements
 from pbcfmi.core.tracing.symbols import gathered
 from pbcfmi.core.tracing.trees import SETTING, Leaf, Template, flat, leaves, mapped
+from pbcfmi.scenario.quantities import units_of
 
 _COMMON_GAINS = {
     "estimator": Gain("bandwidth of the source estimator", "Hz"),
@@ -28,6 +29,7 @@ _COMMON_GAINS = {
     "ramp": Gain("greatest slope of each set-point", least=1e-30),
     "low": Gain("lowest value of each control"),
     "high": Gain("highest value of each control"),
+    "voltage_loop": Gain("bandwidth of the voltage loop", "Hz"),
 }
 _KEPT_IN_THE_STATE = {("design", "z_star"): "z_star", ("design", "u_star"): "u_star", ("r",): "r"}
 _SINGLE_PRECISION = 1e-3  # Newton's error after such a step is its square
@@ -75,13 +77,16 @@ class CController:
         return {name: units[name] for name in self.diagram.setpoints.names}
 
     @property
+    def sensors(self) -> dict[str, str]:
+        """Name to unit."""
+        plant = self.diagram.first.plant
+        units = {**plant.states, **plant.outputs, **units_of(plant.inputs)}
+        return {name: units[name] for name in self.diagram.sensors.names}
+
+    @property
     def flags(self) -> list[str]:
-        law = self.diagram.law
-        return [
-            flag
-            for flag, has in {LIMITING: law.limit, UNREACHABLE: law.moves_reference}.items()
-            if has
-        ]
+        flags = {LIMITING: self.diagram.limiter, UNREACHABLE: self.diagram.moves_reference}
+        return [flag for flag, has in flags.items() if has]
 
     @property
     def words(self) -> dict[str, str]:
@@ -112,6 +117,9 @@ class CController:
         gain = self.settings[name][1]
         if name == "limit":
             return f"{gain.meaning}; 0 for none; in A, for {', '.join(self.diagram.first.states)}"
+        if name == "estimator" and self.settings[name][0].ndim:
+            equations = ", ".join(self.diagram.sensing.source_names)
+            return f"{gain.meaning}, {gain.unit}; for the equations of {equations}"
         if name == "ramp":
             units = ", ".join(f"{signal} in {unit}/s" for signal, unit in self.setpoints.items())
             return f"{gain.meaning}; 0 for none; for {units}"
@@ -142,7 +150,7 @@ class CController:
         def entering(block: Block[Any]) -> None:
             headings[next_serial()] = re.split(r"[:.]\s", f"{block.__doc__}\n")[0] + "."
 
-        before, z = self._state_in_c(), symbols("z", len(self.diagram.first.z_star))
+        before, z = self._state_in_c(), symbols("z", len(self.sensors))
         with naming_values():
             after, sample = self._parts_in_c.controller.step(before, z, self._step_in_c, entering)
         flags = [sample.logs[flag] for flag in self.flags]
@@ -154,7 +162,7 @@ class CController:
     @cached_property
     def setpoint_code(self) -> str:
         """The body of `find_operating_point(c, next, result)`, whose result is `unreachable`."""
-        if self.diagram.law.moves_reference:
+        if self.diagram.moves_reference:
             return ""
         controller, generator = self._parts_in_c.controller, self._parts_in_c.generator
         design = controller.design

@@ -18,8 +18,9 @@ from pbcfmi.export.c.controllers import controllers
 from pbcfmi.export.c.files import files, for_each
 from pbcfmi.export.c.proof import Proof, prove, sensitivity
 from pbcfmi.export.destination import check_sources
+from pbcfmi.export.inputs import computed_outputs_note, with_the_inputs_it_names
 from pbcfmi.scenario.intervals import assess, sampling_warning
-from pbcfmi.scenario.loading import note_the_papers_power, read_scenario
+from pbcfmi.scenario.loading import note_doubtful_models, read_scenario
 from pbcfmi.scenario.plant_fmu import PlantFmu, build_plant
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.tables import Given
@@ -58,8 +59,9 @@ def export_c(
         >>> [path.name for path in export_c("buck-load-step", "firmware").files[:2]]
         ['controller.h', 'controller.c']
     """
-    read, path = read_scenario(scenario, set, exporter), Path(out)
-    note_the_papers_power(read)
+    as_run, path = read_scenario(scenario, set, exporter), Path(out)
+    read = with_the_inputs_it_names(as_run)
+    note_doubtful_models(read)
     is_file = path.suffix.lower() in (".c", ".h") and not path.is_dir()
     folder, name = (path.parent, path.stem) if is_file else (path, "controller")
     with about(read.document.label):
@@ -70,6 +72,8 @@ def export_c(
     output_folder(folder)
     proof = prove(read, fmu, own)
     verdict, texts = _judge(read, fmu, proof, float32), dict[str, str]()
+    if read is not as_run:
+        verdict += f" Take care: {computed_outputs_note(as_run)}"
     for controller, bursts in zip(own, proof.bursts, strict=True):
         texts |= files(controller) | _replay(controller, bursts)
         texts[f"{controller.name}.md"] = _usage(controller, verdict)
@@ -113,7 +117,7 @@ def _judge(scenario: Scenario, fmu: PlantFmu, proof: Proof, single: bool) -> str
 def _replay(controller: CController, bursts: Array) -> dict[str, str]:
     first, initialiser = controller.diagram.first, controller.precision.initialiser
     state = controller.state
-    ends = np.cumsum([len(first.controls), len(first.states), len(controller.setpoints), 1])
+    ends = np.cumsum([len(first.controls), len(controller.sensors), len(controller.setpoints), 1])
     lines = []
     for burst in bursts:
         u, z, r, _, before = np.hsplit(burst, ends)
@@ -147,13 +151,23 @@ def _usage(controller: CController, proof: str) -> str:
             "- **Dispatch.** A terminal cannot solve the grid's power flow, so it is told its\n"
             "  whole reference. Take that from one power flow, as in `pbcfmi check --json`.\n"
         )
+    if not diagram.sensors.gives_each_state:
+        notes.append(
+            "- **Observer.** Its gains are for this step and for the first set-point. For another\n"
+            "  step, export again.\n"
+        )
+    if diagram.is_switched and diagram.sensors.behind_an_esr:
+        notes.append(
+            "- **ESR.** It allows for the step across the ESR. That holds for samples that are\n"
+            "  taken while the switch is off, midway between two pulses.\n"
+        )
     if diagram.has_shifted_carriers:
         notes.append(
             "- **Carriers.** It takes the ripple out of its measurements. That holds for centred\n"
             "  pulses spread evenly over the period, sampled midway between two of the first.\n"
         )
     timing = "A new set-point takes longer than a step, since its reference is solved at once."
-    if diagram.law.moves_reference:
+    if diagram.moves_reference:
         timing = "The first step is the longest, since it solves for the reference in full."
 
     def listed(names: Any) -> str:
@@ -164,7 +178,7 @@ def _usage(controller: CController, proof: str) -> str:
         controller.words | {"title": title},
         step=show(controller.step, "s"),
         delay=diagram.delay,
-        states=listed(first.states),
+        states=listed(controller.sensors),
         setpoints=listed(controller.setpoints),
         controls=listed(first.controls),
         timing=timing,

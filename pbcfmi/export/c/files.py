@@ -18,7 +18,10 @@ _STATES = {
     "u_star": "the control at the operating point",
     "has_started": "0 before the first sample",
     "h_previous": "the time since the last sample; 0 if that was lost",
-    "z_previous": "the last measurement",
+    "z_previous": "the state at the last sample",
+    "v_inner": "each capacitor's voltage behind its ESR",
+    "disturbance": "the unknown sources, as the observer has them",
+    "offset": "how far each regulated output is from the model's",
     "e": "the estimated error of the model's sources",
     "r_ramped": "how far the ramps have come",
     "x": "the states of the law",
@@ -44,7 +47,7 @@ def array_interface(c: CController) -> str:
         c.words,
         count=len(c.setpoints),
         setpoints=", ".join(f"({real})r[{k}]" for k in range(len(c.setpoints))),
-        states=", ".join(f"({real})z[{k}]" for k in range(len(first.states))),
+        states=", ".join(f"({real})z[{k}]" for k in range(len(c.sensors))),
         controls=for_each(c, first.controls, "    u[{k}] = output.{member};"),
     )
 
@@ -69,7 +72,7 @@ def _header(c: CController) -> dict[str, str]:
     state = {name: _declared(real, name, value) for name, value in c.state.items()}
     state["past"] = f"{real} past[{c.name.upper()}_HISTORY][{len(limits)}];"
     structs = {
-        "measurement": signals({name: first.plant.states[name] for name in first.states}),
+        "measurement": signals(c.sensors),
         "setpoint": signals(c.setpoints),
         "output": signals(limits) + [(f"int {flag};", _FLAGS[flag]) for flag in c.flags],
         "config": [
@@ -79,6 +82,7 @@ def _header(c: CController) -> dict[str, str]:
         "state": [(declaration, _STATES.get(name, "")) for name, declaration in state.items()],
     }
     sizes = {"n": len(first.states), "m": len(limits), "p": len(c.state["r"])}
+    sizes["sensors"] = len(c.sensors)
     words = {name: str(size) for name, size in (sizes | {"longest_delay": c.longest_delay}).items()}
     return words | {name: c_text.members(rows) for name, rows in structs.items()}
 
@@ -134,7 +138,7 @@ def _functions(c: CController) -> dict[str, str]:
         "results": str(len(first.controls) + len(c.flags) + 1),
         "find_operating_point": finding,
         "state_sum": "\n        + ".join(terms),
-        "read": ", ".join(f"measured->{member}" for member in c.members(first.states).values()),
+        "read": ", ".join(f"measured->{member}" for member in c.members(c.sensors).values()),
         "write": "\n".join(write),
         "wanted": ", ".join(f"setpoint->{member}" for member in c.members(c.setpoints).values()),
         "count": str(count),

@@ -125,7 +125,7 @@ class _Compiled(Slave):
     def __init__(self, controller: CController, folder: Path) -> None:
         first, platform = controller.diagram.first, PLATFORMS[host()]
         self.setpoints = [f"{name}_ref" for name in controller.setpoints]
-        self.inputs = dict.fromkeys([*first.states, *self.setpoints], "")
+        self.inputs = dict.fromkeys([*controller.sensors, *self.setpoints], "")
         size = sum(value.size for value in controller.state.values())
         extras = [*self.inputs, "status", *range(size)]
         names = [*first.controls, *(f"{controller.name} {extra}" for extra in extras)]

@@ -12,6 +12,7 @@ from pbcfmi.core.timing import Matrix
 from pbcfmi.export.c.controller import CController
 from pbcfmi.export.c.files import array_interface, files
 from pbcfmi.export.native.discrete import Discrete, Variable, template
+from pbcfmi.plants.plant import signal_values
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.schema import SensorTable
 
@@ -85,8 +86,10 @@ def _with_distinct_names(variables: list[Variable]) -> list[Variable]:
 def _signals(scenario: Scenario, law: CController) -> Iterator[Variable]:
     """In the order of the template's value references."""
     first, plant = law.diagram.first, scenario.plant
-    for name, start in zip(first.states, scenario.start[first.station.states], strict=True):
-        yield Variable(name, "input", start, plant.states[name], "measured")
+    at_first = scenario.actual.at(scenario.clock.start), scenario.start, scenario.start_control
+    readings = signal_values(plant, law.sensors, *at_first)
+    for (name, unit), start in zip(law.sensors.items(), readings, strict=True):
+        yield Variable(name, "input", start, unit, "measured")
     for (name, unit), start in zip(law.setpoints.items(), law.state["r"], strict=False):
         yield Variable(f"{name}_ref", "input", start, unit, "set-point")
     for name, start in zip(first.controls, first.u_star, strict=True):
@@ -113,6 +116,8 @@ def _gains(law: CController) -> Iterator[tuple[Variable, list[str]]]:
         "limit": dict.fromkeys(first.states, "A"),
         "ramp": {name: f"{unit}/s" for name, unit in law.setpoints.items()},
     }
+    if isinstance(law.diagram.bandwidths, np.ndarray):
+        per_signal["estimator"] = dict.fromkeys(law.diagram.sensing.source_names, "Hz")
     for name, (value, gain) in law.settings.items():
         member, unit = members[name], "" if "[y]" in gain.unit else gain.unit
         bounds = {} if gain.least is None else {"min": gain.least}
@@ -144,12 +149,12 @@ def _symmetric_entries(like: Variable, K: Matrix) -> Iterator[tuple[Variable, li
 
 
 def _sensor(sensor: SensorTable, law: CController, number: int) -> str:
-    states = law.diagram.first.states
+    names = law.sensors
     seeded: Any = np.random.PCG64([sensor.seed, number]).state["state"]
     halves = {key: f"{{{x >> 64:#x}u, {x % 2**64:#x}u}}" for key, x in seeded.items()}
     return template("sensor.c").substitute(
-        noise=c_text.DOUBLE.initialiser([sensor.noise.get(name, 0.0) for name in states]),
-        resolution=c_text.DOUBLE.initialiser([sensor.resolution.get(name, 0.0) for name in states]),
+        noise=c_text.DOUBLE.initialiser([sensor.noise.get(name, 0.0) for name in names]),
+        resolution=c_text.DOUBLE.initialiser([sensor.resolution.get(name, 0.0) for name in names]),
         state=halves["state"],
         increment=halves["inc"],
     )

@@ -12,9 +12,10 @@ from pbcfmi.core.platforms import resolve
 from pbcfmi.core.storage import output_folder, write_bytes
 from pbcfmi.export.c.controllers import controllers
 from pbcfmi.export.destination import check_archive
+from pbcfmi.export.inputs import with_the_inputs_it_names
 from pbcfmi.export.native.controller import controller_model
 from pbcfmi.scenario.intervals import assess, sampling_warning
-from pbcfmi.scenario.loading import note_the_papers_power, read_scenario
+from pbcfmi.scenario.loading import note_doubtful_models, read_scenario
 from pbcfmi.scenario.tables import Given
 
 _log = logging.getLogger("pbcfmi")
@@ -46,8 +47,8 @@ def export_fmu(
         >>> [path.name for path in export_fmu("buck-load-step", "law.fmu")]
         ['law.fmu']
     """
-    read, path = read_scenario(scenario, set, exporter), Path(out)
-    note_the_papers_power(read)
+    read, path = with_the_inputs_it_names(read_scenario(scenario, set, exporter)), Path(out)
+    note_doubtful_models(read)
     check_archive(path, ".fmu")
     with about(read.document.label):
         own = controllers(read, path.stem, DOUBLE)

@@ -29,8 +29,8 @@ from pbcfmi.export.ssp.structure import Component, connector, structure
 from pbcfmi.export.stepped import ports
 from pbcfmi.scenario.configured import configured_source, first_values
 from pbcfmi.scenario.intervals import assess, sampling_warning
-from pbcfmi.scenario.loading import note_the_papers_power, read_scenario
-from pbcfmi.scenario.plant_fmu import PlantFmu, build_plant
+from pbcfmi.scenario.loading import note_doubtful_models, read_scenario
+from pbcfmi.scenario.plant_fmu import PlantFmu, build_plant, measured_inputs
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.tables import Given
 from pbcfmi.simulation.wiring import stages, wire
@@ -65,7 +65,7 @@ def export_ssp(
     """
     read, path = read_scenario(scenario, set, exporter), Path(out)
     targets = resolve([platforms] if isinstance(platforms, str) else platforms)
-    note_the_papers_power(read)
+    note_doubtful_models(read)
     if read.pwm:
         raise InputError(
             f"{read.document.label}: controller.modulation: "
@@ -84,18 +84,18 @@ def export_ssp(
         wire(read, fmu)  # refuses the inputs that a run would
     plant, added = _plant(read, fmu, exporter, targets)
 
-    def theirs(name: str) -> str:
-        return added.get(name) or read.origin.name_of(name)
-
-    plant.outputs = [theirs(name) for name in (*read.plant.states, *read.plant.outputs)]
+    theirs = read.origin.name_of
+    shown = {name: added.get(name) or theirs(name) for name in _readable(read)}
+    plant.outputs = list(shown.values())
     signals = (*read.plant.outputs, *read.plant.controls, *read.actual.names)
-    types = {connector(n): plant.types[theirs(n)] for n in signals if theirs(n) in plant.types}
+    in_the_fmu = {name: shown.get(name) or theirs(name) for name in signals}
+    types = {connector(n): plant.types[own] for n, own in in_the_fmu.items() if own in plant.types}
     components, told = {"plant": plant}, list(_changing_setpoints(read, native))
     for k, chain in enumerate(chains := list(stages(read))):
         # Numbers of one length, since no name may be the start of another.
         name = f"controller{k + 1:0{len(str(len(chains)))}}" if len(chains) > 1 else "controller"
         inputs, outputs = ports(read, chain)
-        fed = {connector(n): ("plant", theirs(n)) for n in inputs}
+        fed = {connector(n): ("plant", shown[n]) for n in inputs}
         if native:
             packed = controller_model(read, native[k], k, True, connector).fmu(2, targets)
             fed |= {v.name: ("events", v.name) for station, v, _ in told if station == k}
@@ -158,6 +158,10 @@ def _events(
     return Component(model.fmu(2, platforms), outputs=[v.name for v in outputs], types=types)
 
 
+def _readable(scenario: Scenario) -> list[str]:
+    return [*scenario.plant.states, *scenario.plant.outputs, *measured_inputs(scenario)]
+
+
 def _plant(
     scenario: Scenario, fmu: PlantFmu, exporter: str, platforms: Sequence[str]
 ) -> tuple[Component, dict[str, str]]:
@@ -166,7 +170,7 @@ def _plant(
     FMPy applies no bindings, so values become the FMU's defaults where there is a source.
     """
     variables, added, outputs = Archive(fmu.path).variables, {}, {}
-    for name in (*scenario.plant.states, *scenario.plant.outputs):
+    for name in _readable(scenario):
         variable = variables.get(scenario.origin.name_of(name))
         if variable and variable.causality != "output":
             if not fmu.source:

@@ -11,6 +11,7 @@ from pythonfmu import Boolean, Fmi2Causality, Fmi2Initial, Fmi2Slave, Fmi2Variab
 from pbcfmi.core.errors import RunError
 from pbcfmi.export.ssp.structure import connector
 from pbcfmi.export.stepped import Running, ports
+from pbcfmi.plants.plant import named_point
 from pbcfmi.scenario.loading import read_scenario
 from pbcfmi.scenario.tables import Document
 from pbcfmi.simulation.wiring import stages
@@ -46,7 +47,12 @@ class CController(Fmi2Slave):
         self.scenario, self.values = scenario, dict[str, float]()
         self._chain = list(stages(scenario, built_in_delay=1))[self.station]
         self._inputs, self._outputs = ports(scenario, self._chain)
+        values = scenario.actual.at(scenario.clock.start)
         first = dict(zip(scenario.plant.states, scenario.start, strict=True))
+        if scenario.has_model:
+            first = values | named_point(
+                scenario.plant, values, scenario.start, scenario.start_control
+            )
         first |= dict(zip(scenario.plant.controls, scenario.start_control, strict=True))
         for name in (*self._inputs, *self._outputs):
             self.expose(name, first.get(name, 0.0), name in self._outputs)

@@ -17,7 +17,7 @@ from pbcfmi.analysis.small_signal import SmallSignal
 from pbcfmi.core.errors import InputError, RunError, suggest
 from pbcfmi.core.storage import output_folder, replacing, write_bytes
 from pbcfmi.results import bode
-from pbcfmi.scenario.loading import note_the_papers_power, read_scenario
+from pbcfmi.scenario.loading import note_doubtful_models, read_scenario
 from pbcfmi.scenario.plant_fmu import build_plant
 from pbcfmi.scenario.tables import Given
 from pbcfmi.workflows.response import injection
@@ -76,7 +76,7 @@ def response(
         ['frequency', 'magnitude', 'phase']
     """
     read = read_scenario(scenario, set, exporter)
-    note_the_papers_power(read)
+    note_doubtful_models(read)
     model, assessment = small_signal(read, time, exporter)
     if source or signal:
         lines = [responses.between(model, *_ports(model, source, signal))]

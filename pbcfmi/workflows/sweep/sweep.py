@@ -17,7 +17,7 @@ from pbcfmi.core.errors import InputError, UnknownKeyError, about
 from pbcfmi.core.nested import flatten
 from pbcfmi.core.storage import json_bytes, output_folder, replacing, sheet_text, write_bytes
 from pbcfmi.scenario import options
-from pbcfmi.scenario.loading import note_the_papers_power, read_scenario
+from pbcfmi.scenario.loading import note_doubtful_models, read_scenario
 from pbcfmi.scenario.plant_fmu import PlantFmu, build_plant, plant_slave
 from pbcfmi.scenario.portable import Luggage
 from pbcfmi.scenario.schema import PlantChoice
@@ -112,7 +112,7 @@ def _prepare(
                     fmu = build_plant(scenario.origin, exporter)
                     plant_slave(scenario, fmu)
                 if not fmus:
-                    note_the_papers_power(scenario)
+                    note_doubtful_models(scenario)
                 shaping |= fmu.built_in
                 fmus[_origin(changed, shaping)] = fmu
             fmu = fmus[_origin(changed, shaping)]

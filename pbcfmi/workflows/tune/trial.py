@@ -140,7 +140,7 @@ class Judge:
 def _meets_the_conditions(found: Assessment) -> bool:
     if found.outside or found.beyond_the_model or not found.certificate or not found.reached:
         return False
-    if found.estimates:
+    if found.adapts:
         return not found.is_unstable
     return found.certificate.verdict.word in (GLOBAL, LOCAL)
 

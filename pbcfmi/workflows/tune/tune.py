@@ -19,7 +19,7 @@ from pbcfmi.plants.plant import stations
 from pbcfmi.results import tables
 from pbcfmi.results.verdict import plant_answer
 from pbcfmi.scenario.changes import PLANT
-from pbcfmi.scenario.loading import note_the_papers_power, read_scenario
+from pbcfmi.scenario.loading import note_doubtful_models, read_scenario
 from pbcfmi.scenario.plant_fmu import PlantFmu, build_plant
 from pbcfmi.scenario.portable import with_fmu
 from pbcfmi.scenario.quantities import Quantities, units_of
@@ -112,7 +112,7 @@ def tune(
         )
     if seed < 0:
         raise InputError("--seed is negative. Give 0 or more.")
-    note_the_papers_power(given)
+    note_doubtful_models(given)
     given = _centred(given, exporter)
     spans = _read_ranges(given, ranges)
     with about(given.document.label):

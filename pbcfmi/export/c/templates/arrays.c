@@ -2,7 +2,7 @@
 #include "$name.h"
 
 typedef ${name}_instance Law;
-enum { LAW_STATES = ${NAME}_STATES, LAW_SETPOINTS = $count, LAW_CONTROLS = ${NAME}_CONTROLS };
+enum { LAW_SENSORS = ${NAME}_SENSORS, LAW_SETPOINTS = $count, LAW_CONTROLS = ${NAME}_CONTROLS };
 
 /* Takes the set-points r and the measurements z, and gives the controls u and a status. */
 static int sample_from(Law *c, const double *r, const double *z, double *u) {

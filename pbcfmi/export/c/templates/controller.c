@@ -75,8 +75,8 @@ $take
 
 ${name}_status ${name}_step(
     ${name}_instance *c, const ${name}_measurement *measured, ${name}_output *output) {
-    const real z[${NAME}_STATES] = {$read};
-    const int usable = isfinite(sum(z, ${NAME}_STATES));
+    const real z[${NAME}_SENSORS] = {$read};
+    const int usable = isfinite(sum(z, ${NAME}_SENSORS));
     ${name}_state next = c->state;
     real result[$results] = {0};
     if (usable) sample(c, z, &next, result);

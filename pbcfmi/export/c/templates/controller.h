@@ -12,6 +12,7 @@ extern "C" {
 #define ${NAME}_LONGEST_DELAY $longest_delay /* in samples; it may be raised */
 
 #define ${NAME}_STATES $n
+#define ${NAME}_SENSORS $sensors
 #define ${NAME}_CONTROLS $m
 #define ${NAME}_CONDITIONS $p
 #define ${NAME}_HISTORY (${NAME}_LONGEST_DELAY + 2)

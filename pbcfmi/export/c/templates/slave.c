@@ -5,7 +5,7 @@ $arrays
 #else
 #define EXPORTED __attribute__((visibility("default")))
 #endif
-#define N_INPUTS (LAW_STATES + LAW_SETPOINTS)
+#define N_INPUTS (LAW_SENSORS + LAW_SETPOINTS)
 
 EXPORTED int size(void) { return sizeof(Law); }
 EXPORTED int start(Law *c) { return ${name}_init(c, 0); }
@@ -15,6 +15,6 @@ EXPORTED int step(double t, double h, double *io, Law *c) {
     const $type *kept = (const $type *)&c->state;
     for (unsigned k = 0; k < sizeof c->state / sizeof *kept; k++) state[k] = kept[k];
     for (int k = 0; k < N_INPUTS; k++) inputs[k] = io[k];
-    inputs[N_INPUTS] = sample_from(c, io + LAW_STATES, io, u);
+    inputs[N_INPUTS] = sample_from(c, io + LAW_SENSORS, io, u);
     return 0;
 }

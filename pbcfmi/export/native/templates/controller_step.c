@@ -9,7 +9,7 @@ static const char *const FAULTS[] = {
 /* FMPy passes zeros to an SSP's inputs in its first step, and they are no measurement. */
 static bool is_unset(const double *r) {
     bool zero = true, expected = false;
-    for (int k = FIRST_STATE; k < FIRST_CONTROL; k++) {
+    for (int k = FIRST_SENSOR; k < FIRST_CONTROL; k++) {
         zero &= r[k] == 0 || (k >= FIRST_SETPOINT && r[k] == VARIABLES[k].start);
         expected |= r[k] != VARIABLES[k].start;
     }
@@ -24,8 +24,8 @@ static void start(Memory *memory, const double *r) {
 }
 
 static int sample(Memory *memory, double *r) {
-    double z[LAW_STATES];
-    sense(&memory->sensor, r + FIRST_STATE, z);
+    double z[LAW_SENSORS];
+    sense(&memory->sensor, r + FIRST_SENSOR, z);
     take_gains(&memory->law, r);
     memmove(memory->queue[1], memory->queue[0], LONGEST_DELAY * sizeof memory->queue[0]);
     const int status = sample_from(&memory->law, r + FIRST_SETPOINT, z, memory->queue[0]);

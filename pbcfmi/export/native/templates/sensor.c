@@ -5,7 +5,7 @@ typedef struct {
     Word high, low;
 } Sensor;
 
-static const double NOISE[LAW_STATES] = $noise, RESOLUTION[LAW_STATES] = $resolution;
+static const double NOISE[LAW_SENSORS] = $noise, RESOLUTION[LAW_SENSORS] = $resolution;
 static const Sensor SEEDED = $state, INCREMENT = $increment;
 static const Sensor MULTIPLIER = {0x2360ed051fc65da4u, 0x4385df649fccf645u};
 
@@ -26,7 +26,7 @@ static double uniform(Sensor *s) {
 static void start_sensor(Sensor *s) { *s = SEEDED; }
 
 static void sense(Sensor *s, const double *actual, double *z) {
-    for (int k = 0; k < LAW_STATES; k++) {
+    for (int k = 0; k < LAW_SENSORS; k++) {
         z[k] = actual[k];
         if (NOISE[k] != 0) {
             const double radius = sqrt(-2 * log(1 - uniform(s)));

@@ -1,0 +1,19 @@
+within PBC.Plants;
+model LossyBoost "Boost converter with ESR, on-resistance and a diode's drop"
+  extends PartialLossy(L = 1.12e-3, R = 10e-3, C = 6.8e-3, G = 10e-3, v_C_start = 380,
+    v_0(start = 278), i_0(start = 20), G_0(start = 40e-3), v_C(nominal = 380));
+  parameter Boolean diode = false "Whether the current cannot reverse; for u in {0, 1}"
+    annotation (Evaluate = true);
+  parameter Units.Current i_L_start = 53.412 "Inductor current at the start";
+  Interfaces.RealInput u(unit = "1", min = 0, max = 1, start = 0.2698) "Duty cycle"
+    annotation (Placement(transformation(extent = {{-120, -60}, {-100, -40}})));
+  output Units.Current i_L(nominal = 10, start = i_L_start, fixed = true) "Inductor current";
+protected
+  Units.Voltage v_L "Voltage that drives the inductor";
+equation
+  i_fed[1] = i_L;
+  feeding[1] = 1 - u;
+  v_L = v_0 - R*i_L - u*R_on*i_L - (1 - u)*(V_d + v_fed[1]);
+  L*der(i_L) = if not diode then v_L elseif i_L <= 0 and v_L < 0 then 0 else v_L;
+  annotation (experiment(Tolerance = 1e-8));
+end LossyBoost;

@@ -1,0 +1,19 @@
+within PBC.Plants;
+model LossyBuckBoost "Buck-boost converter with ESR, on-resistance and a diode's drop"
+  extends PartialLossy(L = 100e-6, R = 30e-3, C = 220e-6, G = 0, v_C_start = 36,
+    v_0(start = 24), i_0(start = 0), G_0(start = 0.1), v_C(nominal = 36));
+  parameter Boolean diode = false "Whether the current cannot reverse; for u in {0, 1}"
+    annotation (Evaluate = true);
+  parameter Units.Current i_L_start = 9.1036 "Inductor current at the start";
+  Interfaces.RealInput u(unit = "1", min = 0, max = 1, start = 0.6046) "Duty cycle"
+    annotation (Placement(transformation(extent = {{-120, -60}, {-100, -40}})));
+  output Units.Current i_L(nominal = 10, start = i_L_start, fixed = true) "Inductor current";
+protected
+  Units.Voltage v_L "Voltage that drives the inductor";
+equation
+  i_fed[1] = i_L;
+  feeding[1] = 1 - u;
+  v_L = u*(v_0 - R_on*i_L) - (1 - u)*(V_d + v_fed[1]) - R*i_L;
+  L*der(i_L) = if not diode then v_L elseif i_L <= 0 and v_L < 0 then 0 else v_L;
+  annotation (experiment(Tolerance = 1e-8));
+end LossyBuckBoost;

@@ -1,0 +1,195 @@
+"""The blocks between a controller's readings and the state and sources that it works with."""
+
+import logging
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pbcfmi.control.blocks.block import Block
+from pbcfmi.control.blocks.estimator import SourceEstimator
+from pbcfmi.control.blocks.observer import Observer
+from pbcfmi.control.blocks.readings import EsrFilter, FeedForward, OutputOffset, StateReadings
+from pbcfmi.control.blocks.ripple import RippleRemoval
+from pbcfmi.control.law import ControlLaw
+from pbcfmi.control.nominal import Nominal
+from pbcfmi.control.observer_design import ObserverGains, equations_with_inputs, source_equations
+from pbcfmi.control.sensors import Sensors
+from pbcfmi.control.setpoints import Conditions, Setpoints
+from pbcfmi.core.errors import InputError, UnknownKeyError, suggest
+from pbcfmi.core.timing import Vector
+from pbcfmi.core.tracing.trees import flat
+from pbcfmi.plants.plant import model_of
+from pbcfmi.plants.port_hamiltonian import form_of
+
+Bandwidths = float | Vector | None
+_log = logging.getLogger("pbcfmi")
+
+
+class Sensing:
+    """What follows from the sensors and the first nominal model, whatever the gains are."""
+
+    def __init__(self, sensors: Sensors, first: Nominal) -> None:
+        self.sensors, self._first = sensors, first
+        self._gains: dict[float, ObserverGains] = {}
+
+    def blocks(
+        self, nominal: Nominal, bandwidths: Bandwidths, step: float, is_switched: bool
+    ) -> list[Block[Any] | None]:
+        """Return them in their order, with None for each that is not needed."""
+        sensors, places = self.sensors, self.sensors.places(self.sensors.of_the_state)
+        found: list[Block[Any] | None] = [self.feed_forward(nominal), self.esr_filter(is_switched)]
+        # Without matrices the sources are unknown, so the log shows only their error e.
+        known = form.E if (form := form_of(nominal.model)) else np.zeros(len(nominal.z_star))
+        if not sensors.gives_each_state:
+            assert bandwidths is not None
+            gains = self.observer_gains(step)
+            return [*found, Observer(places, gains, bandwidths, known, self.unmeasured)]
+        return [
+            *found,
+            None if sensors.are_the_states else StateReadings(places),
+            RippleRemoval() if is_switched and len(nominal.u_star) > 1 else None,
+            None if bandwidths is None else SourceEstimator(bandwidths, known),
+        ]
+
+    def feed_forward(self, nominal: Nominal) -> FeedForward | None:
+        if not (inputs := self.sensors.inputs):
+            return None
+        by_input = np.array([_model_by_input(nominal, name) for name in inputs])
+        values = np.array([nominal.values[name] for name in inputs], dtype=float)
+        return FeedForward(self.sensors.places(inputs), values, by_input)
+
+    def esr_filter(self, is_switched: bool = False) -> EsrFilter | None:
+        if not (names := self.sensors.behind_an_esr):
+            return None
+        forms = [self.sensors.forms[name] for name in names]
+        capacitors = tuple(int(form.S.argmax()) for form in forms)
+        times = np.array([form.esr_time for form in forms])
+        return EsrFilter(self.sensors.places(names), capacitors, times, is_switched)
+
+    def output_offset(self, conditions: Conditions, bandwidths: Bandwidths) -> OutputOffset | None:
+        if not (names := self.sensors.of_setpoints) or bandwidths is None:
+            return None
+        rows = tuple(map(self.setpoints.names.index, names))
+        return OutputOffset(self.sensors.places(names), rows, conditions, bandwidths)
+
+    def observer_gains(self, step: float) -> ObserverGains:
+        if step not in self._gains:
+            self._gains[step] = ObserverGains.of(self._first, self.sensors, self.sources, step)
+        return self._gains[step]
+
+    @cached_property
+    def setpoints(self) -> Setpoints:
+        return Setpoints.of(self._first, self.sensors)
+
+    @cached_property
+    def sources(self) -> list[int]:
+        """The equations whose sources an estimator estimates."""
+        return source_equations(self._first, self.sensors)
+
+    @cached_property
+    def equations_with_inputs(self) -> list[int]:
+        return equations_with_inputs(self._first)
+
+    @property
+    def source_names(self) -> list[str]:
+        return [self._first.states[k] for k in self.sources]
+
+    @cached_property
+    def unmeasured(self) -> tuple[int, ...]:
+        states = enumerate(self._first.states)
+        return tuple(k for k, name in states if name not in self.sensors.names)
+
+    @cached_property
+    def sources_move_the_setpoints(self) -> bool:
+        return bool(self.setpoints.sensitivity_to_sources(self._first).any())
+
+    def for_each_source(self, table: Mapping[str, float]) -> Vector:
+        given = self._by_equation(table)
+        if missing := [self._first.states[k] for k in self.sources if k not in given]:
+            raise InputError(
+                f"estimator.{missing[0]}: is missing. With these sensors, it estimates a source in "
+                f"the equation of each of {', '.join(self.source_names)}. Give each a bandwidth."
+            )
+        return np.array([given[k] for k in self.sources])
+
+    def check(self, law: ControlLaw, step: float, is_switched: bool) -> None:
+        sensors, first = self.sensors, self._first
+        self.feed_forward(first)
+        is_direct = sensors.gives_each_state and not sensors.behind_an_esr
+        if is_switched and len(first.u_star) > 1 and not is_direct:
+            raise InputError(
+                "sensors: under shifted carriers, the ripple can be taken only out of the states "
+                "themselves. Measure every state, or remove controller.modulation."
+            )
+        if not law.has_estimator and (sensors.of_setpoints or not sensors.gives_each_state):
+            raise InputError(
+                "sensors: they are not one for each state, and only the type pbc with an "
+                "estimator can work with that. Choose that, or measure every state."
+            )
+        if not sensors.gives_each_state:
+            self.observer_gains(step)
+        if isinstance(table := law.estimator_bandwidths, dict):
+            self.for_each_source(table)
+            for k in self._by_equation(table).keys() - set(self.sources):
+                _log.warning(
+                    "the estimator's bandwidth for %s is not used. With these sensors, it "
+                    "estimates the sources in the equations of %s.",
+                    *(first.states[k], " and ".join(self.source_names)),
+                )
+
+    def check_what_is_regulated(self, limits: Vector) -> None:
+        """A wrong model would move an estimate, so nothing may be held to one."""
+        sensors, first = self.sensors, self._first
+        for k in np.flatnonzero(limits):
+            if not sensors.determine(first, np.eye(len(limits))[[k]]):
+                raise InputError(
+                    f"limit.{first.states[k]}: this current is not measured, and its estimate is "
+                    "wrong under an unknown load. Add it to sensors, or remove the limit."
+                )
+        for name in first.plant.setpoints:
+            if name not in sensors.names and not self._follows_from_the_readings(name):
+                raise InputError(
+                    f"sensors: the set-point {name} is not measured, so any error of the model "
+                    f"would leave an error in it. Add {name} to sensors."
+                )
+
+    def _follows_from_the_readings(self, name: str) -> bool:
+        form, first, inputs = self.sensors.forms[name], self._first, self.sensors.inputs
+        unknown = form.depends_on.intersection(first.plant.inputs).difference(inputs)
+        if unknown or not form.is_linear or form.esr_time is not None:
+            return False
+        rows = form.S[None]
+        if form.depends_on.intersection(inputs):
+            by_input = self.setpoints.sensitivity_to_inputs(first, inputs)
+            rows = np.vstack([rows, by_input[:, self.setpoints.names.index(name), :-1]])
+        return self.sensors.determine(first, rows)
+
+    def _by_equation(self, table: Mapping[str, float]) -> dict[int, float]:
+        """A key is a state, an array of states, or the terminal voltage of a capacitor."""
+        states, found = self._first.states, dict[int, float]()
+        terminals = {n: f.state for n, f in self.sensors.forms.items() if f.esr_time is not None}
+        for key, bandwidth in sorted(table.items(), key=lambda item: len(item[0])):
+            own = [k for k, n in enumerate(states) if key in (n, n.partition("[")[0])]
+            own += [k for name, k in terminals.items() if name == key and k is not None]
+            if not own:
+                raise UnknownKeyError(f"estimator.{key}: unknown key. {suggest(key, states)}")
+            found |= dict.fromkeys(own, bandwidth)
+        return found
+
+
+def _model_by_input(nominal: Nominal, name: str) -> Vector:
+    """Return the derivative of the model's numbers by an input, in which they must be linear."""
+    try:
+        at_0, at_1 = (model_of(nominal.plant, {**nominal.values, name: x}) for x in (0.0, 1.0))
+        derivative = flat(at_1) - flat(at_0)
+        predicted = flat(at_0) + nominal.values[name] * derivative
+        if np.allclose(predicted, flat(nominal.model), rtol=1e-9, atol=0):
+            return derivative
+    except (InputError, ArithmeticError):
+        pass
+    raise InputError(
+        f"sensors: the model is not linear in {name}, so that cannot be fed forward. "
+        "Measure a source's voltage or current, or remove it."
+    )
