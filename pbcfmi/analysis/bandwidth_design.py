@@ -136,8 +136,9 @@ def _operating_points(choice: _Choice, loops: Sequence[ClosedLoop]) -> list[Poin
     setup, found = first.setup.with_gains([choice.law(choice.ladder[1])]), list[Point]()
     distinct = list({id(loop): loop for loop in loops}.values())
     for loop in distinct[:: 1 + len(distinct) // _MOST_POINTS]:
-        # At first the controller's own estimates count, as they do for the gain rule.
-        actual = loop.actual if setup.laws[0].has_estimator and loop is not first else loop.nominal
+        # The controller's own estimates count, except for the inputs that change in the run.
+        changing = setup.actual.names if setup.laws[0].has_estimator and loop is not first else ()
+        actual = {**loop.nominal, **{name: loop.actual[name] for name in changing}}
         settled = settle(ClosedLoop(setup, actual, loop.nominal), setup.step)
         if settled and (settled.is_reached or not found):
             found.append((settled.loop, settled.at))

@@ -122,7 +122,7 @@ def _power_balance(found: Assessment) -> tuple[float | None, float | None, dict[
 def _droop(found: Assessment) -> dict[str, float] | None:
     """Return −du/dy between equilibria. That is w′K_P + 1/K_L if w has one slope at v and s."""
     loop, droops = found.loop, dict[str, float]()
-    if not found.steady or found.adapts:
+    if not (found.steady and loop.passive) or found.adapts:
         return None
     _, v, x = found.steady.point
     states = np.split(x, np.cumsum(list(map(len, loop.controllers.starts)))[:-1])

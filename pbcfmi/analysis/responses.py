@@ -1,5 +1,6 @@
 """The frequency responses that an engineer looks at first."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,9 +8,14 @@ import numpy as np
 from pbcfmi.analysis.margins import frequencies, refined, zeros_of
 from pbcfmi.analysis.small_signal import SmallSignal, added
 from pbcfmi.core.timing import Array
+from pbcfmi.core.units import amperes
+from pbcfmi.plants.plant import named_point, signal_jacobians
 
-LOOP_GAIN = "Loop gain"
+LOOP_GAIN, CONTROL_TO_OUTPUT = "Loop gain", "Control to output"
+_IMPEDANCE = "Output impedance"
+_LOAD_UNITS = ("A", "S", "Ohm", "W")
 _MOST_LOOPS = 4
+_log = logging.getLogger("pbcfmi")
 
 
 @dataclass(frozen=True)
@@ -20,14 +26,16 @@ class Response:
     unit: str
     frequency: Array
     values: Array
-    sign: float = 1.0
-    """−1 for an impedance whose input is a current that is drawn."""
+    factor: float = 1.0
+    """For an impedance, the change of its input that puts 1 A into the output."""
 
     @property
     def label(self) -> str:
         if self.title == LOOP_GAIN:
             return f"at {self.signal}"
-        return f"{'-' * (self.sign < 0)}{self.signal} / {self.source}"
+        if abs(self.factor) != 1:
+            return f"-{self.signal} / the current of {self.source}"
+        return f"{'-' * (self.factor < 0)}{self.signal} / {self.source}"
 
     @property
     def phase(self) -> Array:
@@ -39,19 +47,20 @@ class Response:
         omega = 2 * np.pi * frequency
         if self.title == LOOP_GAIN:
             values = model.loop_gain(self.signal, omega)
+        elif self.title == CONTROL_TO_OUTPUT:
+            values = model.plant_response(self.source, self.signal, omega)
         else:
-            values = self.sign * model.response(self.source, self.signal, omega)
+            values = self.factor * model.response(self.source, self.signal, omega)
         return replace(self, frequency=frequency, values=values)
 
 
 def between(
-    model: SmallSignal, source: str, signal: str, title: str = "Response", sign: float = 1.0
+    model: SmallSignal, source: str, signal: str, title: str = "Response", factor: float = 1.0
 ) -> Response:
     above, below = model.outputs[signal], model.inputs[source]
     unit = "" if above == below else f"{above or 1}/{below}" if below else above
-    line = Response(
-        title, source, signal, unit.replace("V/A", "Ohm"), np.empty(0), np.empty(0), sign
-    )
+    unit = "Ohm" if title == _IMPEDANCE and abs(factor) != 1 else unit.replace("V/A", "Ohm")
+    line = Response(title, source, signal, unit, np.empty(0), np.empty(0), factor)
     system = model.opened_at(signal) if title == LOOP_GAIN else model.channel(source, signal)
     grid = _grid(model, zeros_of(*system))
     frequency, values = refined(lambda f: line.at(model, f).values, grid, step=0.15)
@@ -59,27 +68,64 @@ def between(
 
 
 def overview(model: SmallSignal) -> list[Response]:
-    """Return the loop gains, the output impedance, the line rejection and the set-point response.
-
-    Those for which the plant has no input are left out.
-    """
+    """Return the loop gains, the closed loop's responses, and the plant's own to its control."""
     plant = model.loop.setup.plant
     found = [between(model, added(u), u, LOOP_GAIN) for u in list(plant.controls)[:_MOST_LOOPS]]
     first = next(iter(plant.setpoints))
     volts = [name for name in (*plant.setpoints, *plant.states) if model.outputs[name] == "V"]
     held = next(iter(volts), first)
-    by_unit = {unit: name for name, (_, unit) in reversed(list(plant.inputs.items()))}
-    if held in plant.states and (load := by_unit.get("A")):
-        force = model.forces[list(plant.states).index(held), list(plant.inputs).index(load)]
-        found.append(between(model, load, held, "Output impedance", -1.0 if force < 0 else 1.0))
-    elif load := by_unit.get("S") or by_unit.get("Ohm") or by_unit.get("W"):
-        found.append(between(model, load, held, "Load response"))
-    if line := by_unit.get("V"):
+    load, impedance = _output_impedance(model, held)
+    is_by_a_current = bool(load) and model.inputs[load] == "A"
+    if load:
+        found.append(
+            impedance[0] if is_by_a_current else between(model, load, held, "Load response")
+        )
+    else:
+        _log.warning(
+            "there is no output impedance, since no input of the model draws a current at %s. "
+            "Make the load an `input`.",
+            held,
+        )
+    if line := next((name for name, (_, unit) in plant.inputs.items() if unit == "V"), None):
         found.append(between(model, line, held, "Line rejection"))
     found.append(between(model, f"{first}_ref", first, "Set-point response"))
+    found += [] if is_by_a_current else impedance
+    found.append(_control_to_output(model, first))
     # They are written as one table, so they share their frequencies.
     frequency = np.unique(np.concatenate([line.frequency for line in found]))
     return [line.at(model, frequency) for line in found]
+
+
+def _output_impedance(model: SmallSignal, signal: str) -> tuple[str, list[Response]]:
+    """Return the input that loads a voltage, whatever its name and unit are, and the impedance."""
+    plant, at, actual = model.loop.setup.plant, model.at, model.loop.actual
+    (by_state,), _ = signal_jacobians(plant, [signal], actual, at.z, at.u)
+    effects = np.abs(model.forces) / np.sqrt(model.loop.model.mass.diagonal())[:, None]
+    is_a_voltage = np.array([not amperes(unit) for unit in plant.states.values()])
+    k = int(np.argmax(np.abs(by_state) * is_a_voltage))
+    currents = dict(zip(plant.inputs, model.forces[k], strict=True))
+    loads = [n for j, n in enumerate(plant.inputs) if currents[n] and effects[:, j].argmax() == k]
+    loads = [name for name in loads if model.inputs[name] != "V"]
+    if not (loads and is_a_voltage[k] and by_state[k]):
+        return "", []
+    load = min(loads, key=lambda name: [*_LOAD_UNITS, model.inputs[name]].index(model.inputs[name]))
+    v, value = named_point(plant, actual, at.z, at.u)[signal], actual[load]
+    drawn = {"A": 1.0, "S": v, "W": 1 / (v or 1.0), "Ohm": v / (value or 1.0) ** 2}
+    # Behind an ESR, only a part of the load's current shows in the capacitor's equation.
+    current = np.copysign(drawn.get(model.inputs[load], currents[load]), currents[load])
+    return load, [between(model, load, signal, _IMPEDANCE, float(1 / current))]
+
+
+def _control_to_output(model: SmallSignal, signal: str) -> Response:
+    """Of several controls, it takes the one that moves the signal most."""
+    plant, frequency = model.loop.setup.plant, _grid(model, np.empty(0))
+    lines = [
+        Response(CONTROL_TO_OUTPUT, u, signal, model.outputs[signal], frequency, np.empty(0))
+        for u in plant.controls
+    ]
+    line = max(lines, key=lambda own: np.abs(own.at(model, frequency).values).mean())
+    frequency, values = refined(lambda f: line.at(model, f).values, frequency, step=0.15)
+    return replace(line, frequency=frequency, values=values)
 
 
 def _grid(model: SmallSignal, zeros: Array) -> Array:

@@ -3,16 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pbcfmi.analysis.averaged.controller import AveragedController, AveragedState, ReferenceState
+from pbcfmi.analysis.averaged.controller import averaged
+from pbcfmi.analysis.averaged.interface import Averaged, Instant
 from pbcfmi.analysis.averaged.sensing import measurements
 from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium
-from pbcfmi.control.operating_point import LONGEST_STEP, nearest
-from pbcfmi.control.signals import Design, SteadyState
+from pbcfmi.control.operating_point import LONGEST_STEP
+from pbcfmi.control.signals import SteadyState
 from pbcfmi.core.timing import Array, Matrix, Vector
 from pbcfmi.core.tracing import Function
 from pbcfmi.core.tracing.trees import Template, filled, flat
@@ -36,7 +37,7 @@ class Settled(NamedTuple):
 class _Parts:
     plant: Dynamics
     sensed: tuple[int, ...] | Readout
-    controller: AveragedController
+    controller: Averaged
     overruled: tuple[int, ...]
     """The controls that a current limit sets, in the law's place."""
 
@@ -51,10 +52,9 @@ def settle(
 
     The states `held` are on their limits, where the `overruled` controls keep them.
     """
-    problem = _Problem(loop, step, held or {}, overruled)
     with np.errstate(all="ignore"):
-        first = problem.guess()
-        return problem.solved(first, np.inf) or problem.solved(first, step)
+        problem = _Problem(loop, step, held or {}, overruled)
+        return problem.solved(time_step=np.inf) or problem.solved(time_step=step)
 
 
 class _Problem:
@@ -64,93 +64,63 @@ class _Problem:
         self, loop: ClosedLoop, step: float, held: Mapping[int, float], overruled: tuple[int, ...]
     ) -> None:
         (nominal,), (diagram,), plant = loop.nominal_models, loop.setup.diagrams, loop.setup.plant
-        self._loop, self._held, self._overruled, self._step = loop, held, list(overruled), step
+        self._loop, self._held, self._step, design = loop, held, step, nominal.design
         self._readout = Readout.of(plant, diagram.sensors.names, loop.actual)
-        self._controller = replace(AveragedController.of(diagram, nominal, step), limiter=None)
+        self._controller = controller = averaged(diagram, nominal, step)
         sensed = tuple(nominal.station.states) if diagram.sensors.are_the_states else self._readout
-        self._template = Template(
-            _Parts(Dynamics.of(loop.model), sensed, self._controller, overruled)
-        )
+        self._template = Template(_Parts(Dynamics.of(loop.model), sensed, controller, overruled))
 
-        design = self._design = nominal.design
+        z, u, state = controller.guess(loop.model, self._readout)
+        self._guess, self._n = np.concatenate([z, flat(state), u[list(overruled)]]), len(z)
         z_scale, self._range = state_scales(loop.model, design.z_star), design.high - design.low
-        self._shape = self._controller.scales(z_scale)
-        self._scale = np.concatenate([z_scale, flat(self._shape), self._range[self._overruled]])
-        self._n, self._states = len(z_scale), len(self._scale) - len(overruled)
+        own_scales = flat(controller.scales(z_scale))
+        self._scale = np.concatenate([z_scale, own_scales, self._range[list(overruled)]])
+        self._states = len(self._scale) - len(overruled)
 
         # Anti-windup stops the integrators of the overruled controls wherever they are.
         self._is_moving = np.ones(len(self._scale))
         if overruled:
-            law = self._controller.law
+            law = diagram.law.continuous(nominal)
             gains = law.integrator_gains(law.start(design), design.at_rest())
-            self._is_moving[self._n + np.flatnonzero(gains[self._overruled].any(axis=0))] = 0
+            self._is_moving[len(z) + np.flatnonzero(gains[list(overruled)].any(axis=0))] = 0
 
-    def guess(self) -> Vector:
-        """With an estimator, the plant should be where it meets the set-points."""
-        controller, design, at = self._controller, self._design, self._design
-        reference, estimates = controller.reference, len(controller.sensing.Gamma)
-        if reference and estimates:
-            actual = replace(design, model=self._loop.model)
-            found = nearest(actual, reference.conditions, reference.setpoints, 0 * design.z_star)
-            at = found[0] if found else design
-        z, u = at.z_star, at.u_star
-        readings = self._readout(z, u)
-        first = controller.sensing.start(design, readings, 0 * z)
-        model = controller.sensing.estimate(first, design, readings).model
-        sensing = controller.sensing.start(replace(design, z_star=z), readings, -model.f(z, u))
-        state = replace(self._controller.zero_state, sensing=sensing)
-        if reference:
-            own = ReferenceState(np.zeros(reference.offsets), reference.setpoints, z, u)
-            state = replace(state, reference=own)
-        else:
-            state = replace(state, x=controller.law.start(design))
-        return np.concatenate([z, flat(state), u[self._overruled]])
-
-    def solved(self, unknowns: Vector, time_step: float) -> Settled | None:
+    def solved(self, time_step: float) -> Settled | None:
         """Take ever longer steps of the backward Euler method. With no end, they are Newton's."""
-        scale, is_state = self._scale, np.arange(len(unknowns)) < self._states
+        unknowns, scale, equations = self._guess, self._scale, _equations(self._template)
+        held, is_state = np.eye(len(scale))[list(self._held)], np.arange(len(scale)) < self._states
         for _ in range(_NEWTON_ITERATIONS if time_step == np.inf else _TRANSIENT_ITERATIONS):
-            (rates, u, *signals), (by_unknowns, u_by_unknowns) = self._linearised(unknowns)
-            held = np.eye(len(unknowns))[list(self._held)]
-            residual = (
-                np.append(rates, held @ unknowns - list(self._held.values())) * self._is_moving
+            values, ((J,), (u_by_unknowns,), *_) = equations.linearised(
+                self._template.values, unknowns, fixed=1
             )
-            jacobian = np.vstack([by_unknowns, held]) * self._is_moving[:, None]
-            A = (jacobian - np.diag(is_state / time_step)) * scale
-            sizes = np.abs(A).max(axis=1)
-            sizes[sizes == 0] = np.inf
+            now = Instant(values[1], values[0], *values[2:])
+            misses = held @ unknowns - list(self._held.values())
+            residual = np.append(now.rates, misses) * self._is_moving
+            A = (
+                np.vstack([J, held]) * self._is_moving[:, None] - np.diag(is_state / time_step)
+            ) * scale
             if not (np.isfinite(A).all() and np.isfinite(residual).all()):
                 return None
-            step = scale * np.linalg.lstsq(A / sizes[:, None], -residual / sizes, rcond=1e-14)[0]
-            is_small = np.abs(step / scale).max() < 1e-10 and np.abs(residual / sizes).max() < 1e-9
-            if is_small and time_step == np.inf:
-                return self._settled(
-                    unknowns + step, u + u_by_unknowns @ step, signals, by_unknowns
-                )
+            sizes = np.where(A.any(axis=1), np.abs(A).max(axis=1), np.inf)
+            step = np.linalg.lstsq(A / sizes[:, None], -residual / sizes, rcond=1e-14)[0]
+            if time_step == np.inf and np.abs([*step, *residual / sizes]).max() < 1e-10:
+                return self._settled(unknowns[: self._n], now, J[:, : self._states])
             move = max(
-                np.abs(u_by_unknowns @ step / self._range).max(), np.abs(step / scale).max() / 5
+                np.abs(u_by_unknowns @ (scale * step) / self._range).max(), np.abs(step).max() / 5
             )
-            unknowns = unknowns + step / max(1.0, move / LONGEST_STEP)
+            unknowns = unknowns + scale * step / max(1.0, move / LONGEST_STEP)
             time_step *= 2 if move < LONGEST_STEP / 4 else 1
             time_step = np.inf if time_step > 1e8 * self._step else time_step
         return None
 
-    def _linearised(self, unknowns: Vector) -> tuple[list[Any], list[Matrix]]:
-        equations = _equations(self._template)
-        values, jacobians = equations.linearised(self._template.values, unknowns, fixed=1)
-        return values, [jacobians[0][0], jacobians[1][0]]
-
-    def _settled(self, unknowns: Vector, u: Vector, signals: list[Any], J: Matrix) -> Settled:
-        v, x, z_hat, e, is_held_back = signals
-        loop, z = self._loop, unknowns[: self._n]
-        reference = filled(self._shape, unknowns[self._n : self._states]).reference
-        if self._controller.reference:
-            moved = {"z_star": reference.z_star, "u_star": reference.u_star}
-            loop = replace(loop, settled=replace(loop.nominal_models[0], **moved))
-        steady = SteadyState(self._readout(z, u), z_hat, u, v, x, e, reference.offset)
-        at_once = len(flat(reference)) - len(reference.offset)
-        matrix = _eliminated(J[:, : self._states], self._scale[: self._states], at_once)
-        return Settled(loop, Equilibrium(z, u, None, v, x, steady), not is_held_back, matrix)
+    def _settled(self, z: Vector, now: Instant, J: Matrix) -> Settled:
+        loop = self._loop
+        if loop.setup.diagrams[0].moves_reference:
+            moved = replace(loop.nominal_models[0], z_star=now.z_star, u_star=now.u_star)
+            loop = replace(loop, settled=moved)
+        inside = SteadyState(self._readout(z, now.u), now.z, now.u, now.v, now.x, now.e, now.offset)
+        matrix = _eliminated(J, self._scale[: self._states], self._controller.at_once)
+        at = Equilibrium(z, now.u, None, now.v, now.x, inside)
+        return Settled(loop, at, not now.is_held_back, matrix)
 
 
 def _eliminated(J: Matrix, scale: Vector, count: int) -> Matrix:
@@ -161,9 +131,10 @@ def _eliminated(J: Matrix, scale: Vector, count: int) -> Matrix:
 
 @lru_cache(maxsize=32)
 def _equations(template: Template[_Parts]) -> Function:
-    design: Design = template.tree.controller.design
-    shape: AveragedState = template.tree.controller.zero_state
-    n, m, overruled = len(design.z_star), len(design.u_star), template.tree.overruled
+    """Return (its values, the unknowns) ↦ (all rates, u, and the rest of an `Instant`)."""
+    controller, overruled = template.tree.controller, template.tree.overruled
+    n, m = len(controller.design.z_star), len(controller.design.u_star)
+    shape = controller.scales(np.ones(n))
     states = n + len(flat(shape))
 
     def equations(values: Vector, unknowns: Vector) -> list[Array]:
@@ -174,8 +145,7 @@ def _equations(template: Template[_Parts]) -> Function:
             return np.stack([own.get(j, wanted[j]) for j in range(m)])
 
         (measure,) = measurements(parts.plant, z, [parts.sensed], [m])
-        now = parts.controller(filled(shape, state), measure, applied)
-        rates = np.concatenate([parts.plant.rate(z, now.u), flat(now.rates)])
-        return [rates, now.u, now.v, now.x, now.estimate.z, now.estimate.e, now.is_held_back]
+        u, rates, *rest = parts.controller(filled(shape, state), measure, applied)
+        return [np.concatenate([parts.plant.rate(z, u), flat(rates)]), u, *rest]
 
     return Function(equations, len(template.values), states + len(overruled))

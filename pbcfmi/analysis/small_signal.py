@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pbcfmi.analysis.closed_loop import ClosedLoop
-from pbcfmi.analysis.equilibrium import Equilibrium
+from pbcfmi.analysis.equilibrium import Equilibrium, open_loop
 from pbcfmi.analysis.margins import transfer
 from pbcfmi.analysis.sampled import Opened, SampledLoop, indirect_readings
 from pbcfmi.control.diagram import Diagram
@@ -87,6 +87,14 @@ class SmallSignal:
     def loop_gain(self, control: str, omega: Array) -> Array:
         A, B, C, _ = self.opened_at(control)
         return transfer(A, B, C, self.h)(omega)[:, 0, 0]
+
+    def plant_response(self, control: str, signal: str, omega: Array) -> Array:
+        """Return the plant's own response in continuous time, with no controller and no hold."""
+        plant, at = self.loop.setup.plant, self.at
+        (A, B), j = open_loop(self.loop.model, at), list(plant.controls).index(control)
+        (C,), (D,) = signal_jacobians(plant, [signal], self.loop.actual, at.z, at.u)
+        shifts = 1j * np.asarray(omega)[:, None, None] * np.eye(len(A))
+        return np.linalg.solve(shifts - A, B[:, [j]])[..., 0] @ C + D[j]
 
     # A user's matrices, outputs and operating point may be any Python code. So the derivatives by
     # inputs and set-points are central differences.

@@ -10,7 +10,7 @@ from pbcfmi.cli.options import scenario_and_changes
 from pbcfmi.core.storage import json_bytes
 from pbcfmi.core.units import family, show
 from pbcfmi.plants.plant import Plant
-from pbcfmi.results import tables
+from pbcfmi.results import spec, tables
 from pbcfmi.results.verdict import gains_line, plant_answer
 from pbcfmi.scenario.quantities import units_of
 from pbcfmi.scenario.scenario import Scenario
@@ -28,11 +28,15 @@ def main(options: argparse.Namespace) -> None:
     rows, margins = found["intervals"], tables.margin_rows(found["intervals"])
     parts = [tables.as_text(_rest_rows(scenario, rows))]
     parts += [tables.as_text(margins)] * (len(margins) > 1)
+    if "spec" in found:
+        parts.append(tables.as_text(spec.table_rows(found["spec"]["rows"], {})))
     parts.append("\n".join([_step_line(scenario, found["max_step"]), *_notes(scenario, found)]))
     if options.details:
         proofs = tables.certificate_rows(rows, units_of(scenario.plant.setpoints))
         parts += [tables.as_text(proofs), tables.as_text(_rate_rows(scenario.designed_for, rows))]
         parts.append("Poles, zeros and rates are in 1/s. The radius is the sampled loop's.")
+        if "form" in found:
+            parts.append(f"The equations that were found in the source:\n{found['form']}")
     print("\n\n".join(parts))
 
 
@@ -89,7 +93,8 @@ def _step_line(scenario: Scenario, step: float | None) -> str:
 def _notes(scenario: Scenario, found: Mapping[str, Any]) -> Iterator[str]:
     yield "Certificates are proofs for the continuous loop, and --details gives their terms."
     yield "Margins and the step are for the sampled loop, linearised where it rests."
-    if any(law.has_estimator for law in scenario.laws):
+    is_certified = any(row["verdict"] not in (NONE, UNSTABLE) for row in found["intervals"])
+    if is_certified and any(law.has_estimator for law in scenario.laws):
         yield "With the estimator, the proof covers errors in constant sources only."
     if found["designed_gains"]:
         yield gains_line(found["designed_gains"])
@@ -97,10 +102,13 @@ def _notes(scenario: Scenario, found: Mapping[str, Any]) -> Iterator[str]:
         yield "Profiles are frozen: a row is the worst of its start and of their extremes."
     if loads := [r["boundary_load"] for r in found["intervals"] if r["boundary_load"] is not None]:
         yield f"Conduction is discontinuous below a load of {show(max(loads), 'A', 3)}."
-    if "form" in found:
-        yield f"\nThe form that was found in the source:\n{found['form']}"
+    if scenario.designed_for is not scenario.plant:
+        yield "Slow states are frozen at their first values."
+    if any(demand.signal for demand in scenario.spec):
+        yield "`pbcfmi run` judges what the spec demands of the signals."
     if probed := found["plant_check"]:
-        yield f"\nAll this is of the Python model. {probed['file']} was probed against it."
+        if not probed["passed"]:
+            yield f"\nAll this is of the Python model. {probed['file']} was probed against it."
         yield plant_answer(probed)
 
 

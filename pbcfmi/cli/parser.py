@@ -63,7 +63,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--out", metavar="DIR", help="default: results/NAME")
     add("--no-compare", action="store_true", help="check neither the plant nor the loop")
     add("--no-plot", action="store_true", help="draw no signals.png")
-    add("--strict", action="store_true", help="exit with 1 if either check fails")
+    add("--strict", action="store_true", help="exit with 1 if the run does not pass")
     add("--report", action="store_true", help="also write report.html")
     add("--format", **many, choices=("parquet", "mat"), help="also write the logs in this format")
 
@@ -81,7 +81,11 @@ def make_parser() -> argparse.ArgumentParser:
     add = command(
         "check", "say where the loop rests and how stable it is, without a run", "scenario"
     )
-    add("--details", action="store_true", help="also the terms of the proofs, poles and rates")
+    add(
+        "--details",
+        action="store_true",
+        help="also the terms of the proofs, the poles, and derived equations",
+    )
     add("--json", action="store_true", help="print JSON and nothing else")
 
     add = command("response", "draw the loop's frequency responses", "scenario", "exporter")

@@ -3,13 +3,13 @@
 import argparse
 from pathlib import Path
 
-import pbcfmi
 from pbcfmi.cli.options import pairs, scenario_and_changes
+from pbcfmi.workflows.sweep.sweep import swept
 
 
 def main(options: argparse.Namespace) -> None:
     out = options.out or Path("results", f"{Path(options.scenario).stem}-sweep")
-    table = pbcfmi.sweep(
+    found = swept(
         **scenario_and_changes(options),
         vary=pairs(options.vary, "--vary", "controller.K_P=1e-6,1e-5"),
         out=out,
@@ -19,10 +19,4 @@ def main(options: argparse.Namespace) -> None:
         scheduler=options.scheduler,
         exporter=options.exporter,
     )
-    failed = int((table["status"] != "ok").sum())
-    print(
-        table.drop(columns="message").to_string(
-            index=False, max_rows=30, na_rep="-", float_format="{:.4g}".format
-        )
-    )
-    print(f"{len(table)} cases, {failed} failed. Wrote sweep.csv to {out}.")
+    print(f"{found}\nWrote sweep.csv and sweep.png to {out}.")

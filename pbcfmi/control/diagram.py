@@ -40,17 +40,24 @@ class Diagram:
         cls, law: ControlLaw, first: Nominal, delay: int, step: float, states_only: bool = False
     ) -> "Diagram":
         """With `states_only`, it measures no output unless the law names its sensors."""
-        if law.sensors is None:
+        cascade = law.states_of_a_cascade(first)
+        if law.acts_on_errors:
+            sensors = Sensors.of_errors(first, law.sensors)
+        elif law.sensors is None:
             sensors = Sensors.of_every_state(first, law.has_estimator and not states_only)
         else:
-            sensors = Sensors.named(first, law.sensors)
-        return cls(law, first, Sensing(sensors, first), delay, step)
+            sensors = Sensors.named(first, law.sensors, cascade)
+        return cls(law, first, Sensing(sensors, first, filters_the_esr=not cascade), delay, step)
 
     def controller(self, nominal: Nominal, small_signal: bool = False) -> Controller:
         """Return the controller for a nominal model. Small signals reach no limit and no ramp."""
         law, r = self.law, np.empty(0)
         blocks = self.sensing.blocks(nominal, self.bandwidths, self.step, self.is_switched)
-        if self.moves_reference:
+        if law.acts_on_errors:
+            r = self.setpoints.values(nominal)
+            if law.ramp and not small_signal:
+                blocks.append(Ramp(self.slopes, S=None, r_0=None))
+        elif self.moves_reference:
             conditions, r = self.conditions(nominal), self.setpoints.values(nominal)
             blocks.append(self.sensing.output_offset(conditions, self.bandwidths))
             if law.ramp and not small_signal:
@@ -81,12 +88,12 @@ class Diagram:
         law.check(first)
         limits = current_limits(law, first)
         self.sensing.check(law, self.step, self.is_switched)
-        if self.moves_reference:
+        if self.adapts or law.ramp:
             reasons = {"estimator": law.has_estimator, "ramp": law.ramp, "sensors": law.sensors}
             with about(next((key for key, has in reasons.items() if has), "voltage_loop")):
                 setpoints = self.setpoints
             ramp_slopes(law, first, setpoints)
-        if law.sensors is not None:
+        if law.sensors is not None and not law.acts_on_errors:
             self.sensing.check_what_is_regulated(limits)
         if law.voltage_loop_bandwidth and not self.regulated_capacitors:
             raise InputError(
@@ -109,7 +116,7 @@ class Diagram:
     @property
     def moves_reference(self) -> bool:
         """Whether its operating point is found anew in each sample."""
-        return self.adapts or bool(self.law.ramp)
+        return self.adapts or (bool(self.law.ramp) and not self.law.acts_on_errors)
 
     @property
     def is_plain(self) -> bool:
@@ -118,7 +125,7 @@ class Diagram:
 
     @property
     def has_shifted_carriers(self) -> bool:
-        return self.is_switched and len(self.first.u_star) > 1
+        return self.is_switched and len(self.first.u_star) > 1 and not self.law.acts_on_errors
 
     @cached_property
     def bandwidths(self) -> float | Vector | None:

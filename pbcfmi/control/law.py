@@ -51,6 +51,23 @@ class ControlLaw(Settings):
         """Return what each setting of that block means."""
         raise NotImplementedError
 
+    def parameters(self) -> dict[str, Any]:
+        """Return the keys that a tuning may scale, each with its number or its list of numbers."""
+        raise NotImplementedError
+
+    def for_plant(self, first: Nominal) -> Self:
+        """Return the law, with the defaults filled in that follow from the plant."""
+        return self
+
+    @property
+    def acts_on_errors(self) -> bool:
+        """Whether it measures only the signals that have set-points, and knows of no state."""
+        return False
+
+    def states_of_a_cascade(self, first: Nominal) -> list[int] | None:
+        """Return the states whose readings it takes as they are, if it needs no others."""
+        return None
+
     def passive_form(self, nominal: Nominal) -> PassiveLaw | None:
         """Return it as the law that the certificates and the gain rule are for, if it is that."""
         return None
@@ -93,7 +110,8 @@ class ControlLaw(Settings):
     def table(self) -> dict[str, Any]:
         """Return its keys with every value spelled out, except for the additions that are off."""
         additions = ("sensors", "limit", "ramp", "estimator", "voltage_loop")
-        return self.model_dump(exclude={key for key in additions if not getattr(self, key, None)})
+        unused = {key for key in additions if not getattr(self, key, None)}
+        return self.model_dump(exclude=unused, exclude_none=True)
 
     def check(self, nominal: Nominal) -> None:
         """Refuse a plant or an operating point that this law cannot serve."""

@@ -90,6 +90,9 @@ class Law(ControlLaw):
         fields = type(self).model_fields
         return {name: Gain(fields[name].description or "", least=None) for name in self._gains()}
 
+    def parameters(self) -> dict[str, Any]:
+        return {name: value.tolist() for name, value in self._gains().items() if value.any()}
+
     def check(self, nominal: Nominal) -> None:
         super().check(nominal)
         # A fault that only symbols bring out is then reported before any work is done.

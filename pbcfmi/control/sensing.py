@@ -30,8 +30,8 @@ _log = logging.getLogger("pbcfmi")
 class Sensing:
     """What follows from the sensors and the first nominal model, whatever the gains are."""
 
-    def __init__(self, sensors: Sensors, first: Nominal) -> None:
-        self.sensors, self._first = sensors, first
+    def __init__(self, sensors: Sensors, first: Nominal, filters_the_esr: bool) -> None:
+        self.sensors, self._first, self._filters_the_esr = sensors, first, filters_the_esr
         self._gains: dict[float, ObserverGains] = {}
 
     def blocks(
@@ -39,6 +39,8 @@ class Sensing:
     ) -> list[Block[Any] | None]:
         """Return them in their order, with None for each that is not needed."""
         sensors, places = self.sensors, self.sensors.places(self.sensors.of_the_state)
+        if sensors.gives_errors:
+            return []
         found: list[Block[Any] | None] = [self.feed_forward(nominal), self.esr_filter(is_switched)]
         # Without matrices the sources are unknown, so the log shows only their error e.
         known = form.E if (form := form_of(nominal.model)) else np.zeros(len(nominal.z_star))
@@ -48,7 +50,7 @@ class Sensing:
             return [*found, Observer(places, gains, bandwidths, known, self.unmeasured)]
         return [
             *found,
-            None if sensors.are_the_states else StateReadings(places),
+            None if sensors.are_the_states else StateReadings(sensors.places_of_the_state),
             RippleRemoval() if is_switched and len(nominal.u_star) > 1 else None,
             None if bandwidths is None else SourceEstimator(bandwidths, known),
         ]
@@ -65,7 +67,7 @@ class Sensing:
             return None
         forms = [self.sensors.forms[name] for name in names]
         capacitors = tuple(int(form.S.argmax()) for form in forms)
-        times = np.array([form.esr_time for form in forms])
+        times = np.array([form.esr_time if self._filters_the_esr else 0.0 for form in forms])
         return EsrFilter(self.sensors.places(names), capacitors, times, is_switched)
 
     def output_offset(self, conditions: Conditions, bandwidths: Bandwidths) -> OutputOffset | None:
@@ -117,7 +119,12 @@ class Sensing:
     def check(self, law: ControlLaw, step: float, is_switched: bool) -> None:
         sensors, first = self.sensors, self._first
         self.feed_forward(first)
-        is_direct = sensors.gives_each_state and not sensors.behind_an_esr
+        if sensors.left_out and law.limit:
+            raise InputError(
+                "limit: it predicts the current from every state. Name them all in sensors, or "
+                "remove the limit."
+            )
+        is_direct = sensors.gives_each_state and not (sensors.behind_an_esr or sensors.left_out)
         if is_switched and len(first.u_star) > 1 and not is_direct:
             raise InputError(
                 "sensors: under shifted carriers, the ripple can be taken only out of the states "

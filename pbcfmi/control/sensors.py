@@ -27,6 +27,31 @@ class Sensors:
     """Inputs of the plant, which are fed forward."""
     forms: Mapping[str, SignalForm] = field(default_factory=dict)
     """Those of the measured states and outputs, and of the set-points."""
+    left_out: list[int] = field(default_factory=list)
+    """The states that a cascade neither measures nor needs. They count as at the operating point."""
+    gives_errors: bool = False
+    """Whether there is just one reading for each set-point, and none is taken for a state."""
+
+    @classmethod
+    def of_errors(cls, nominal: Nominal, names: Sequence[str] | None) -> Self:
+        """A capacitor's terminal voltage may stand for its own, since the two settle alike."""
+        setpoints = list(nominal.plant.setpoints)
+        if names is None:
+            return cls(setpoints, [], gives_errors=True)
+        _check_names(nominal, names)
+
+        def regulated_by(name: str) -> str:
+            is_an_output = name in nominal.plant.outputs and name not in setpoints
+            state = SignalForm.of(nominal, name).state if is_an_output else None
+            return name if state is None else nominal.states[state]
+
+        by_setpoint = {regulated_by(name): name for name in names}
+        if len(names) != len(setpoints) or by_setpoint.keys() != set(setpoints):
+            raise InputError(
+                f"sensors: this controller measures {' and '.join(setpoints)}, and nothing else. "
+                "Name just that, or remove the key."
+            )
+        return cls([by_setpoint[name] for name in setpoints], [], gives_errors=True)
 
     @classmethod
     def of_every_state(cls, nominal: Nominal, measures_setpoints: bool) -> Self:
@@ -40,8 +65,8 @@ class Sensors:
         return cls([*states, *more], states, of_setpoints=more, forms=forms)
 
     @classmethod
-    def named(cls, nominal: Nominal, names: Sequence[str]) -> Self:
-        """Refuse a set of sensors that cannot work."""
+    def named(cls, nominal: Nominal, names: Sequence[str], needed: Sequence[int] | None) -> Self:
+        """Refuse a set of sensors that cannot work. A cascade has `needed` only some states."""
         plant = nominal.plant
         _check_names(nominal, names)
         inputs = [name for name in names if name in plant.inputs]
@@ -63,17 +88,19 @@ class Sensors:
             raise InputError("sensors: none of them tells of a state. Add a state or an output.")
 
         by_state = {forms[name].state: name for name in independent}
-        gives_each_state = by_state.keys() == set(range(len(plant.states)))
+        every_state, left_out = range(len(plant.states)), []
+        gives_each_state = None not in by_state and by_state.keys() >= set(needed or every_state)
         in_order = [name for name in signals if name in independent]
         if gives_each_state:
-            in_order = [by_state[k] for k in range(len(by_state))]
+            in_order = [by_state[k] for k in every_state if k in by_state]
+            left_out = [k for k in every_state if k not in by_state]
         others = [name for name in signals if name not in independent]
-        return cls(list(names), in_order, gives_each_state, others, inputs, forms)
+        return cls(list(names), in_order, gives_each_state, others, inputs, forms, left_out)
 
     @property
     def are_the_states(self) -> bool:
         """Whether the readings are the states and nothing else, in their order."""
-        is_direct = self.gives_each_state and not self.behind_an_esr
+        is_direct = self.gives_each_state and not (self.behind_an_esr or self.left_out)
         return is_direct and self.names == self.of_the_state
 
     @property
@@ -84,6 +111,14 @@ class Sensors:
 
     def places(self, names: Sequence[str]) -> tuple[int, ...]:
         return tuple(map(self.names.index, names))
+
+    @property
+    def places_of_the_state(self) -> tuple[int | None, ...]:
+        """Where those readings are that tell of the state, with None for a state that is left out."""
+        places: list[int | None] = list(self.places(self.of_the_state))
+        for k in self.left_out:
+            places.insert(k, None)
+        return tuple(places)
 
     def determine(self, nominal: Nominal, rows: Matrix) -> bool:
         """Return whether the readings give each of these combinations of states, with no model."""

@@ -70,6 +70,8 @@ class Setpoints:
         n, prefix = len(nominal.z_star), nominal.station.prefix
         closed = tuple(nominal.closed_equations().tolist())
         names = [name for name in nominal.plant.setpoints if name.startswith(prefix)]
+        if sensors.gives_errors:
+            return cls(names, closed, {}, [], np.empty((0, n)), np.empty(0), np.ones(len(names)))
         forms = {name: sensors.forms[name] for name in names if name in sensors.forms}
         for name in (
             n for n, form in forms.items() if not form.is_linear and n not in sensors.names

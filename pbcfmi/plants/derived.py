@@ -22,7 +22,7 @@ class Derived(Plant):
     """`form` is what `compiler.derive` gives.
 
     Its formulas are Python, in the lists p, z and u, and x for the unknowns of nonlinear equations.
-    Outputs that depend on the controls, or that have a kink, count only if they are `measured` or
+    Outputs that depend on the controls, or that have a kink, count only if they are `needed` or
     have a set-point.
     """
 
@@ -31,13 +31,13 @@ class Derived(Plant):
         form: Mapping[str, Any],
         controls: Mapping[str, tuple[float, float]],
         setpoints: Mapping[str, Any],
-        measured: Collection[str] = (),
+        needed: Collection[str] = (),
     ) -> None:
         self._form, self.states = form, form["states"]
         self.outputs = {
             name: output["unit"]
             for name, output in form["outputs"].items()
-            if output["is_plain"] or name in setpoints or name in measured
+            if output["is_plain"] or name in setpoints or name in needed
         }
         self.parameters, self.inputs = (
             {name: tuple(entry) for name, entry in form[key].items()}

@@ -66,9 +66,5 @@ class Lossy(Plant):
         return Code(self, (Lossy, type(self.ideal), *self.states))
 
 
-def ideal_of(plant: Plant) -> Plant:
-    return plant.ideal if isinstance(plant, Lossy) else plant
-
-
 def _divider(p: Mapping[str, Any]) -> Any:
     return 1 / (1 + p["ESR"] * (p["G"] + p["G_0"]))

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,25 @@ from matplotlib.ticker import EngFormatter, MultipleLocator
 
 from pbcfmi.analysis.responses import LOOP_GAIN, Response
 from pbcfmi.core.storage import sheet_text
-from pbcfmi.results.panels import COLOURS
+from pbcfmi.results.panels import COLOURS, LIMIT_COLOUR
 from pbcfmi.results.plot import style
+from pbcfmi.results.tables import margin_cells
 
 _MARKS: dict[str, Any] = {"marker": "o", "ms": 4, "ls": "", "mfc": "white"}
+_MARGIN: dict[str, Any] = {"color": LIMIT_COLOUR, "lw": 2, "solid_capstyle": "butt", "zorder": 5}
 
 
-def draw(responses: Sequence[Response], measured: Sequence[Response], title: str) -> Figure:
-    """A pair of magnitude and phase for each title, with measured points over the lines."""
+def draw(
+    responses: Sequence[Response],
+    measured: Sequence[Response],
+    title: str,
+    margins: Mapping[str, Any] | None,
+) -> Figure:
+    """Draw a magnitude and a phase for each title, with measured points over the first lines."""
     titles = list(dict.fromkeys(response.title for response in responses))
-    columns = min(len(titles), 2)
+    columns = min(len(titles), 2 if len(titles) <= 4 else 3)
     rows = -(-len(titles) // columns)
-    figure = Figure((max(7, 5.4 * columns), 0.5 + 3.9 * rows), dpi=130, layout="constrained")
+    figure = Figure((max(7, 1.8 + 4.2 * columns), 0.5 + 3.9 * rows), dpi=130, layout="constrained")
     cells = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 2] * rows)
     figure.suptitle(title, fontsize=10, x=0.01, ha="left", parse_math=False)
     for k, name in enumerate(titles):
@@ -35,18 +42,22 @@ def draw(responses: Sequence[Response], measured: Sequence[Response], title: str
             line = responses[j]
             label = line.label.replace("$", r"\$")
             gain.semilogx(line.frequency, decibels(line), color=colour, lw=1.2, label=label)
-            phase.semilogx(line.frequency, line.phase, color=colour, lw=1.2)
-            if measured:
+            phase.semilogx(line.frequency, _drawn_phase(line), color=colour, lw=1.2)
+            if j < len(measured):
                 points = measured[j]
                 first = "measured" if j == own[-1] else None
                 gain.plot(points.frequency, decibels(points), color=colour, label=first, **_MARKS)
-                phase.plot(points.frequency, phase_beside(points, line), color=colour, **_MARKS)
+                angles = _in_one_turn(points) if name == LOOP_GAIN else phase_beside(points, line)
+                phase.plot(points.frequency, angles, color=colour, **_MARKS)
         if name == LOOP_GAIN:
             gain.axhline(0, color="#333333", lw=0.6)
+            phase.axhline(-180, color="#333333", lw=0.6)
+            if margins:
+                _mark(gain, phase, responses[own[0]], margins)
         unit = responses[own[0]].unit.replace("Ohm", "Ω").replace("$", "")
         gain.set_title(name, fontsize=10, loc="left")
         gain.set_ylabel(f"magnitude (dB{f' re 1 {unit}' if unit else ''})", fontsize=9)
-        gain.legend(fontsize=8, frameon=False)
+        gain.legend(fontsize=8, frameon=False, loc="upper right" if name == LOOP_GAIN else "best")
         phase.set_ylabel("phase (°)", fontsize=9)
         phase.set_xlabel("frequency (Hz)", fontsize=9)
         if (span := np.ptp(phase.get_ylim())) > 90:
@@ -56,6 +67,41 @@ def draw(responses: Sequence[Response], measured: Sequence[Response], title: str
         style(phase)
     figure.align_ylabels()
     return figure
+
+
+def _in_one_turn(response: Response) -> np.ndarray:
+    """Return the phase from −360° to 0°, so that −180° is in the middle."""
+    return np.degrees(np.angle(-response.values)) - 180
+
+
+def _drawn_phase(line: Response) -> np.ndarray:
+    if line.title != LOOP_GAIN:
+        return line.phase
+    phase = _in_one_turn(line)
+    return np.where(np.abs(np.diff(phase, prepend=phase[0])) > 180, np.nan, phase)
+
+
+def _mark(gain: Any, phase: Any, line: Response, margins: Mapping[str, Any]) -> None:
+    """Mark the crossover and the margins. Those of several controls belong to no one line."""
+    gain_text, phase_text, _, crossover_text, _ = margin_cells(margins)
+    kind = "" if margins["disk"] is None else "disk "
+    words = [f"{kind}phase margin {phase_text}", f"{kind}gain margin {gain_text}"]
+    if crossover := margins["crossover"]:
+        words.insert(0, f"crossover {crossover_text}")
+        for axes in (gain, phase):
+            axes.axvline(crossover, color="#333333", lw=0.6, ls=(0, (4, 3)))
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+    gain.text(0.02, 0.04, "\n".join(words), transform=gain.transAxes, fontsize=8, bbox=box)
+    if kind:
+        return
+    if crossover:
+        angle = _in_one_turn(line)[np.abs(line.frequency - crossover).argmin()]
+        phase.plot(
+            [crossover] * 2, [-180, -180 + np.sign(angle + 180) * margins["phase"]], **_MARGIN
+        )
+    for factor in filter(None, (margins["gain"], margins["gain_low"])):
+        frequency = line.frequency[np.abs(factor * line.values + 1).argmin()]
+        gain.plot([frequency] * 2, [0, -20 * np.log10(factor)], **_MARGIN)
 
 
 def decibels(response: Response) -> np.ndarray:

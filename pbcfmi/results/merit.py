@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,11 @@ _CURRENT, _SATURATED = ("", "current"), ("", "saturated")
 class Merit:
     """Takes a run block by block. Of a long one it keeps the extremes of each short stretch."""
 
-    def __init__(self, layout: Layout, starts: Sequence[float], steps: int) -> None:
-        self._layout, self._starts = layout, starts
+    def __init__(
+        self, layout: Layout, starts: Sequence[float], steps: int, peaks: Collection[str] = ()
+    ) -> None:
+        """`peaks` name the signals whose largest size is wanted."""
+        self._layout, self._starts, self._peaks = layout, starts, dict.fromkeys(peaks, 0.0)
         self._names = layout.setpoints or layout.measured
         points = min(_MOST_POINTS, _MOST_IN_ALL // (2 * len(self._names) + 2))
         self._stretch = 2 * (steps // points)
@@ -33,12 +36,18 @@ class Merit:
 
     def add(self, columns: Mapping[str, Array] | Log) -> None:
         layout, times = self._layout, columns["time"]
-        for name in self._names:
-            t, x = (
+
+        def series(name: str) -> tuple[Array, Array]:
+            return (
                 layout.averaged(columns, name)
                 if isinstance(columns, Log)
                 else (times, columns[name])
             )
+
+        for name, peak in self._peaks.items():
+            self._peaks[name] = float(np.abs(series(name)[1]).max(initial=peak))
+        for name in self._names:
+            t, x = series(name)
             self._keep((name, "value"), t, x)
             if layout.setpoints:
                 wanted = columns[f"{name}_ref"]
@@ -50,6 +59,18 @@ class Merit:
         if currents := [np.abs(columns[name]) * k for name, k in factors.items() if k]:
             self._keep(_CURRENT, times, np.max(currents, axis=0))
         self._keep(_SATURATED, times, self._saturated(columns), ends_only=True)
+
+    def peak(self, name: str) -> float:
+        return self._peaks[name]
+
+    def errors(self, name: str) -> Iterator[tuple[Array, Array, float]]:
+        """Yield for each interval the time since its start, the error, and the set-point.
+
+        Of a set-point that follows a profile, it is the smaller of its two ends.
+        """
+        pieces = (self._pieces((name, kind), self._starts) for kind in ("deviation", "wanted"))
+        for start, (t, error), (_, wanted) in zip(self._starts, *pieces, strict=True):
+            yield t - start, error, float(np.abs(wanted).min())
 
     def rows(self, end: float = math.inf) -> list[dict[str, Any]]:
         """One for each interval that starts before `end`, and each signal with a set-point."""
@@ -66,6 +87,9 @@ class Merit:
             wanted, off = (self._pieces((name, kind), starts) for kind in ("wanted", "deviation"))
             for k, (start, (t, x)) in enumerate(zip(starts, values[name], strict=True)):
                 final, settling, overshoot = _response(t - start, x, 1e-4 * size)
+                # A line or load step has a deviation, but there is no step to overshoot.
+                if wanted and not _has_a_step(x, [own for _, own in wanted[max(k - 1, 0) : k + 1]]):
+                    overshoot = None
                 error = final - wanted[k][1][-1] if wanted else None
                 worst = off[k][1][np.abs(off[k][1]).argmax()] if off else None
                 rows.append(
@@ -119,11 +143,11 @@ class Merit:
         return totals
 
 
-def figures_of_merit(layout: Layout, log: Log, starts: Sequence[float]) -> list[dict[str, Any]]:
-    """Of a log that has every step."""
-    merit = Merit(layout, starts, 0)
-    merit.add(log)
-    return merit.rows()
+def _has_a_step(x: Array, setpoints: list[Array]) -> bool:
+    """Return whether a signal starts away from a new set-point. The last is its interval's."""
+    *before, own = setpoints
+    is_new = not before or own[-1] != before[0][-1]
+    return is_new and abs(own[-1] - x[0]) > 0.1 * np.abs(x - own[-1]).max()
 
 
 def _rounded(value: float | None, digits: int) -> float | None:

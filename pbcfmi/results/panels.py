@@ -1,5 +1,8 @@
 """What to draw, apart from how: the picture and the report show the same panels."""
 
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,16 +12,17 @@ from pbcfmi.core.units import prefixed
 from pbcfmi.results.layout import Layout
 from pbcfmi.results.log import Log
 from pbcfmi.results.thinning import thin
+from pbcfmi.scenario.spec import DEVIATION, PEAK, SETTLING, Demand
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
-REFERENCE_COLOUR, RIPPLE_COLOUR = "#B8B8B8", "#CDE5F5"
+REFERENCE_COLOUR, RIPPLE_COLOUR, LIMIT_COLOUR = "#B8B8B8", "#CDE5F5", "#B2182B"
 
 
 @dataclass(frozen=True)
 class Line:
     kind: str
-    """One of co-simulation, ripple, reference, set-point and error."""
+    """One of co-simulation, ripple, reference, set-point, limit and error."""
     name: str
     colour: str
     times: Array
@@ -33,16 +37,42 @@ class Panel:
     error_unit: str | None
 
 
+Limits = Mapping[str, Sequence[tuple[Array, Array]]]
+"""The lines that each signal must keep within, as times and values."""
+
+
+def limit_lines(demands: Iterable[Demand], signals: Log, starts: Sequence[float]) -> Limits:
+    found, times = defaultdict(list), signals["time"]
+    for demand in demands:
+        own = found[demand.signal]
+        if demand.kind == PEAK:
+            # Only a side that the signal goes to is drawn, or the plot would be mostly empty.
+            values = signals[demand.signal]
+            sides = [side for side in (1, -1) if (side * values).max() > 0.3 * np.abs(values).max()]
+            own += [(times[[0, -1]], np.full(2, side * demand.limit.number)) for side in sides]
+        elif demand.kind in (DEVIATION, SETTLING):
+            wanted, size = signals[f"{demand.signal}_ref"], demand.band or demand.limit
+            wait = demand.limit.number if demand.band else 0.0
+            for start, end in itertools.pairwise([*starts, np.inf]):
+                if (rows := (start + wait <= times) & (times < end)).any():
+                    centre = wanted[rows]
+                    own += [(times[rows], centre + side * size.at(centre)) for side in (1, -1)]
+    return found
+
+
 def panels(
-    layout: Layout, signals: Log, reference: Log | None, buckets: int
+    layout: Layout, signals: Log, reference: Log | None, limits: Limits, buckets: int
 ) -> tuple[list[Panel], str]:
-    """In engineering units. Also gives the unit of time."""
+    """Return them in engineering units, with the regulated signals first, and the unit of time."""
     times = signals["time"]
     time_scale, time_unit = (
         prefixed(float(np.abs(times).max()) * 4, "s") if np.abs(times).max() < 1 else (1.0, "s")
     )
     made = []
-    for title, names in [*layout.groups().items(), *layout.groups(layout.inputs).items()]:
+    groups = sorted(
+        layout.groups().items(), key=lambda own: set(own[1]).isdisjoint(layout.setpoints)
+    )
+    for title, names in [*groups, *layout.groups(layout.inputs).items()]:
         compared = None if names[0] in layout.inputs else reference
         stems = list(dict.fromkeys(name.partition("[")[0] for name in names))
         raw = []
@@ -64,6 +94,7 @@ def panels(
             if name in layout.setpoints:
                 series["set-point"] = times, signals[f"{name}_ref"]
             raw += [(kind, name, colour, *thin(t, x, buckets)) for kind, (t, x) in series.items()]
+            raw += [("limit", name, colour, *thin(t, x, buckets)) for t, x in limits.get(name, ())]
 
         scales = {}
         for is_error in (False, True):

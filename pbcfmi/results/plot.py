@@ -7,12 +7,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from pbcfmi.results.panels import COLOURS, REFERENCE_COLOUR, RIPPLE_COLOUR, Panel
+from pbcfmi.results.panels import COLOURS, LIMIT_COLOUR, REFERENCE_COLOUR, RIPPLE_COLOUR, Panel
 
 _STYLES: dict[str, dict[str, Any]] = {
     "ripple": {"linewidth": 0.6, "color": RIPPLE_COLOUR, "zorder": 1.5},
     "reference": {"linewidth": 2.8, "color": REFERENCE_COLOUR, "zorder": 2},
     "set-point": {"linewidth": 0.8, "color": "#333333", "linestyle": (0, (4, 3)), "zorder": 3},
+    "limit": {"linewidth": 0.9, "color": LIMIT_COLOUR, "linestyle": (0, (1, 1.5)), "zorder": 3},
     "co-simulation": {"linewidth": 1.0, "zorder": 4},
     "error": {"linewidth": 0.8},
 }
@@ -73,7 +74,7 @@ def draw(panels: list[Panel], time_unit: str, title: str) -> Figure:
         handles=keys[::-1],
         loc="lower left",
         bbox_to_anchor=corner,
-        ncols=4,
+        ncols=5,
         frameon=False,
         fontsize=9,
         borderaxespad=0,

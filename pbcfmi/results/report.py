@@ -10,7 +10,7 @@ import tomli_w
 
 from pbcfmi.analysis.responses import Response
 from pbcfmi.results import bode
-from pbcfmi.results.panels import REFERENCE_COLOUR, RIPPLE_COLOUR, Panel
+from pbcfmi.results.panels import LIMIT_COLOUR, REFERENCE_COLOUR, RIPPLE_COLOUR, Panel
 from pbcfmi.results.tables import Rows, as_html
 
 _STYLE = """
@@ -29,6 +29,7 @@ _LINES: dict[str, dict[str, Any]] = {
     "ripple": {"width": 1, "color": RIPPLE_COLOUR},
     "reference": {"width": 4, "color": REFERENCE_COLOUR},
     "set-point": {"width": 1, "color": "#333333", "dash": "dash"},
+    "limit": {"width": 1.2, "color": LIMIT_COLOUR, "dash": "dot"},
     "co-simulation": {"width": 1.3},
     "error": {"width": 1},
 }
@@ -58,7 +59,7 @@ def page(
 <p class="source">Drag to zoom, double-click to go back. Lines are thinned; peaks are kept.</p>
 {_plots(panels, time_unit) if panels else ""}
 {sections}
-{_responses(responses) if responses else ""}
+{_responses(responses, summary["intervals"][0]["margins"]) if responses else ""}
 <h2>Scenario</h2>
 <pre>{escape(tomli_w.dumps(summary["scenario"]))}</pre>
 <p class="source">{escape(origin)}<br>{escape(versions)}</p>
@@ -66,9 +67,9 @@ def page(
 """
 
 
-def _responses(responses: Sequence[Response]) -> str:
+def _responses(responses: Sequence[Response], margins: Mapping[str, Any]) -> str:
     title = "The sampled loop with its delay, linearised where it first rests"
-    bode.draw(responses, [], title).savefig(picture := io.BytesIO(), format="png")
+    bode.draw(responses, [], title, margins).savefig(picture := io.BytesIO(), format="png")
     source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
     return f'<h2>Frequency responses</h2>\n<img alt="Bode plots" width="100%" src="{source}">'
 

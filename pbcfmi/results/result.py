@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pbcfmi.core.errors import InputError, require, suggest
-from pbcfmi.results import folder, tables
+from pbcfmi.results import folder, spec, tables
 from pbcfmi.results.layout import Layout
 from pbcfmi.results.log import Log
-from pbcfmi.results.panels import panels
+from pbcfmi.results.panels import Panel, limit_lines, panels
 from pbcfmi.results.verdict import verdict
+from pbcfmi.scenario.spec import Demand, read_spec
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,7 +65,11 @@ class Result:
 
     @property
     def passed(self) -> bool | None:
-        """False if the plant check or the comparison fails; True if both were made and pass."""
+        """With a spec, whether that and the plant check pass.
+
+        Without one, it is False if the plant check or the comparison fails, and True if both were
+        made and pass.
+        """
         return self.summary["passed"]
 
     def plot(self) -> "Figure":
@@ -73,10 +78,11 @@ class Result:
 
         title = self.summary["scenario"]["description"] or self.summary["name"]
         partly = " (partial)" if self.summary["status"] == "partial" else ""
-        return draw(*panels(self._layout, self._signals, self._reference, 1200), title + partly)
+        return draw(*self._panels(1200), title + partly)
 
     def __repr__(self) -> str:
-        shown = {title: rows for title, rows in self._tables().items() if title != "Certificates"}
+        left_out = ["Certificates", "Margins", *["Comparison"] * bool(self.summary.get("spec"))]
+        shown = {title: rows for title, rows in self._tables().items() if title not in left_out}
         parts = (f"{title}\n{tables.as_text(rows)}" for title, rows in shown.items())
         return "\n\n".join([*parts, f"{self.summary['name']}: {self._verdict()}"])
 
@@ -99,28 +105,43 @@ class Result:
     def _can_draw(self) -> bool:
         return len(self._signals) > 1 and bool(self._layout.groups())
 
+    @cached_property
+    def _demands(self) -> list[Demand]:
+        units = self._layout.units
+        setpoints = {name: units[name] for name in self._layout.setpoints}
+        return read_spec(self.summary["scenario"].get("spec"), units, setpoints)
+
+    @property
+    def _starts(self) -> list[float]:
+        """When each interval between events begins."""
+        return sorted({row["time"] for row in self.summary["merit"]})
+
+    def _panels(self, buckets: int) -> tuple[list[Panel], str]:
+        limits = limit_lines(self._demands, self._signals, self._starts)
+        return panels(self._layout, self._signals, self._reference, limits, buckets)
+
     def _verdict(self) -> str:
         return verdict(self.summary)
 
     def _tables(self) -> dict[str, tables.Rows]:
         summary, units = self.summary, self._layout.units
         setpoints = {name: units[name] for name in self._layout.setpoints}
+        regulated_first = sorted(
+            summary["comparison"], key=lambda row: row["signal"] not in setpoints
+        )
         found = {
+            "Spec": spec.table_rows((summary.get("spec") or {}).get("rows", []), units),
             "Certificates": tables.certificate_rows(summary["intervals"], setpoints),
             "Margins": tables.margin_rows(summary["intervals"]),
             "Figures of merit": tables.merit_rows(summary["merit"], units),
-            "Comparison": tables.comparison_rows(summary["comparison"], units),
+            "Comparison": tables.comparison_rows(regulated_first, units),
         }
         return {title: rows for title, rows in found.items() if len(rows) > 1}
 
     def _write_report(self, path: Path) -> None:
         from pbcfmi.results.report import page
 
-        drawn = (
-            panels(self._layout, self._signals, self._reference, 4000)
-            if self._can_draw
-            else ([], "s")
-        )
+        drawn = self._panels(4000) if self._can_draw else ([], "s")
         text = page(self.summary, self._verdict(), self._tables(), *drawn, self._responses)
         path.write_text(text, encoding="utf-8")
 

@@ -1,67 +1,99 @@
 """A sweep as curves over one key, maps over two, or else scatter plots."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from pbcfmi.results.panels import COLOURS
+from pbcfmi.results import spec
+from pbcfmi.results.panels import COLOURS, LIMIT_COLOUR
 from pbcfmi.results.plot import label, style
+from pbcfmi.results.sweep_summary import SweepSummary
 
-_FIGURES = {"settling_time": "settling time (s)", "peak_current": "peak current (A)"}
 _CROSS: dict[str, Any] = {"marker": "x", "color": COLOURS[1], "linestyle": "", "zorder": 5}
+_LIMIT: dict[str, Any] = {"color": LIMIT_COLOUR, "linestyle": (0, (1, 1.5)), "linewidth": 1}
+_MOST_PANELS, _COLUMNS = 6, 3
 
 
-def draw_sweep(table: pd.DataFrame, axes: list[str], varied: list[str]) -> Figure:
-    errors = [name for name in table.columns if name.startswith("steady_state_error.")][:1]
-    titles = _FIGURES | {
-        name: f"steady-state error of {label(name.partition('.')[2])} (SI)" for name in errors
-    }
-    doubtful = table["status"] != "ok"
-    if "verdict" in table:
-        doubtful |= ~table["verdict"].astype(str).str.startswith("certified")
-    figure = Figure((4.0 * len(titles), 3.4), dpi=150, layout="constrained")
-    for panel, (name, title) in zip(figure.subplots(1, len(titles)), titles.items(), strict=True):
-        values = table[name].astype(float) if name in table else pd.Series(np.nan, table.index)
+class _Figure(NamedTuple):
+    column: str
+    title: str
+    crossed_out: pd.Series
+    limit: float | None = None
+
+
+def draw_sweep(found: SweepSummary, axes: list[str]) -> Figure:
+    """`axes` are the varied keys that lie on a grid."""
+    table, varied, shown = found.table, found.varied, _figures(found)[:_MOST_PANELS]
+    columns, rows = min(len(shown), _COLUMNS), -(-len(shown) // _COLUMNS)
+    figure = Figure((4.0 * columns, 0.3 + 3.1 * rows), dpi=150, layout="constrained")
+    for k, (column, title, crossed_out, limit) in enumerate(shown, 1):
+        panel = figure.add_subplot(rows, columns, k)
+        values = table[column].astype(float) if column in table else pd.Series(np.nan, table.index)
         panel.set_title(title, fontsize=10)
         if len(axes) == len(varied) == 2:
-            _map(panel, table[axes], values, doubtful)
-        else:
-            _curve(panel, table[varied[0]], values, doubtful, joined=axes == varied[:1] == varied)
-    if doubtful.any():
-        figure.legend(
-            figure.axes[0].lines[-1:],
-            ["not certified, unstable or failed"],
-            loc="outside lower right",
-            frameon=False,
-            fontsize=8,
-        )
+            _map(panel, table[axes], values, crossed_out)
+            continue
+        _curve(panel, table[varied[0]], values, crossed_out, joined=axes == varied[:1] == varied)
+        if limit is not None:
+            panel.axhline(limit, **_LIMIT)
+    keys = [Line2D([], [], **_LIMIT, label="limit")] * (found.has_spec and len(axes) != 2)
+    if any(own.crossed_out.any() for own in shown):
+        meaning = "misses it, is unstable or failed" if found.has_spec else "unstable or failed"
+        keys.append(Line2D([], [], **_CROSS, label=meaning))
+    if keys:
+        figure.legend(handles=keys, loc="outside lower right", ncols=2, frameon=False, fontsize=8)
     return figure
 
 
-def _curve(panel: Any, x: pd.Series, y: pd.Series, doubtful: pd.Series, joined: bool) -> None:
+def _figures(found: SweepSummary) -> list[_Figure]:
+    """Return those of the spec, or the usual ones where there is none."""
+    shown, index = [], found.table.index
+    for name, worst in found.demands.items():
+        misses = [any(r["name"] == name and not r["passed"] for r in rows) for rows in found.judged]
+        title = label(name, spec.unit_of(name, found.units))
+        shown.append(
+            _Figure(
+                f"spec.{name}", title, found.is_broken | pd.Series(misses, index), worst["limit"]
+            )
+        )
+    titles = {
+        column: f"{what} of {label(column.partition('.')[2])} (SI)"
+        for start, what in (
+            ("worst_deviation.", "worst deviation"),
+            ("steady_state_error.", "steady-state error"),
+        )
+        for column in [name for name in found.table if name.startswith(start)][:1]
+    }
+    titles |= {"settling_time": "settling time (s)", "peak_current": "peak current (A)"}
+    titles |= {"phase_margin": "phase margin (°)"}
+    return shown or [_Figure(column, title, found.is_broken) for column, title in titles.items()]
+
+
+def _curve(panel: Any, x: pd.Series, y: pd.Series, crossed_out: pd.Series, joined: bool) -> None:
     if x.dtype.kind in "if":
         order = x.sort_values(kind="stable").index
-        x, y, doubtful = x[order], y[order], doubtful[order]
+        x, y, crossed_out = x[order], y[order], crossed_out[order]
         panel.set_xscale("log" if x.min() > 0 and x.max() > 30 * x.min() else "linear")
     else:
         x, joined = x.astype(str).str.replace("$", r"\$"), False
     panel.plot(x, y, "o-" if joined else "o", color=COLOURS[0], markersize=3.5, linewidth=1)
-    panel.plot(x[doubtful], y.fillna(y.max() if y.notna().any() else 0)[doubtful], **_CROSS)
+    panel.plot(x[crossed_out], y.fillna(y.max() if y.notna().any() else 0)[crossed_out], **_CROSS)
     style(panel)
     panel.margins(x=0.04)
     panel.set_xlabel(label(str(x.name)), fontsize=9)
 
 
-def _map(panel: Any, keys: pd.DataFrame, values: pd.Series, doubtful: pd.Series) -> None:
+def _map(panel: Any, keys: pd.DataFrame, values: pd.Series, crossed_out: pd.Series) -> None:
     """One cell for each case, however the values are spaced."""
     (x, columns), (y, rows) = (pd.factorize(keys[key]) for key in keys)
     cells = np.full((len(rows), len(columns)), np.nan)
     cells[y, x] = values
     image = panel.imshow(cells, origin="lower", aspect="auto")
     panel.figure.colorbar(image, format="%.5g").ax.tick_params(labelsize=8)
-    panel.plot(x[doubtful], y[doubtful], **_CROSS)
+    panel.plot(x[crossed_out], y[crossed_out], **_CROSS)
     for axis, levels, key in zip((panel.xaxis, panel.yaxis), (columns, rows), keys, strict=True):
         shown = range(0, len(levels), -(-len(levels) // 7))
         texts = [

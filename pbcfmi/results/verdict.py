@@ -1,4 +1,4 @@
-"""A run's two questions and their answers, in words."""
+"""A run's verdict, in words."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,41 +6,70 @@ from typing import Any
 from pbcfmi.core.units import show
 from pbcfmi.results.tables import percent
 
+_NOT_JUDGED = "The design itself was not judged. A [spec] in the scenario would judge it."
+
 
 def verdict(summary: Mapping[str, Any]) -> str:
-    """A headline, and a line for each question that was asked."""
-    plant, rows, lines = summary.get("plant_check"), summary["comparison"], []
-    apart = [row["signal"] for row in rows if not row["passed"]]
-    if plant and not plant["passed"]:
-        lines.append("FAILED: the FMU and the Python model are different plants.")
-    elif apart:
-        lines.append(
-            "FAILED to follow the ideal continuous law within the tolerance. This compares two "
-            "simulations, and is no judgement of the design."
-        )
-    else:
-        lines.append("PASSED." if rows else summary["message"])
+    """Return a headline, and a line for each question that was asked."""
+    plant, rows, spec = summary.get("plant_check"), summary["comparison"], summary.get("spec")
+    lines = [_headline(summary)]
     if plant:
         lines.append(plant_answer(plant))
     if rows:
-        worst = max(rows, key=lambda row: row["rms_share"] / row["limit"])
-        size = f"{percent(worst['rms_share'])} RMS of its range ({percent(worst['limit'])} allowed)"
-        cause = (summary.get("cause") or {}).get("text", "")
-        lines.append(
-            f"Does the sampled loop follow the continuous law? {'No' if apart else 'Yes'}: "
-            f"{worst['signal']} is farthest, by {size}. {cause}".strip()
-        )
+        lines.append(_cost_of_sampling(rows) if spec else _comparison_answer(summary))
+    elif spec and summary["message"] != "Not compared.":
+        lines.append(summary["message"].replace("FAILED", "Not compared"))
     lines += episode_lines(summary.get("episodes", []))
     if gains := summary.get("designed_gains"):
         lines.append(gains_line(gains))
     if (end := summary.get("ended_at")) is not None:
         lines.append(f"The FMU ended the run early, at t = {end:.9g} s.")
+    if not spec and summary["status"] == "complete":
+        lines.append(_NOT_JUDGED)
     return "\n".join(lines)
 
 
 def plant_answer(check: Mapping[str, Any]) -> str:
-    word = {True: "Yes", False: "No", None: "Not known"}[check["passed"]]
-    return f"Is the FMU the plant that the Python model describes? {word}: {check['text']}"
+    question = "Is the FMU the plant that the Python model describes?"
+    if not check["passed"]:
+        return f"{question} {'Not known' if check['passed'] is None else 'No'}: {check['text']}"
+    if "probe" not in check.get("allowed", {"probe": 0}):  # then its text says why none ran
+        return f"{question} Yes: {check['text']}"
+    if "not the modelling" in check["text"]:
+        return f"{question} Yes; this tests the exporter, not the modelling."
+    return f"{question} Yes, to {percent(check['max_share'])} of range."
+
+
+def _headline(summary: Mapping[str, Any]) -> str:
+    if (summary.get("plant_check") or {}).get("passed") is False:
+        return "FAILED: the FMU and the Python model are different plants."
+    if spec := summary.get("spec"):
+        missed = ", ".join(row["name"] for row in spec["rows"] if not row["passed"])
+        return f"FAILED: the design misses {missed}." if missed else "PASSED: it meets its spec."
+    if not all(row["passed"] for row in summary["comparison"]):
+        return (
+            "FAILED to follow the ideal continuous law within the tolerance. This compares two "
+            "simulations, and is no judgement of the design."
+        )
+    return "PASSED." if summary["comparison"] else summary["message"]
+
+
+def _comparison_answer(summary: Mapping[str, Any]) -> str:
+    worst = max(summary["comparison"], key=lambda row: row["rms_share"] / row["limit"])
+    size = f"{percent(worst['rms_share'])} RMS of its range ({percent(worst['limit'])} allowed)"
+    cause = (summary.get("cause") or {}).get("text", "")
+    return (
+        f"Does the sampled loop follow the continuous law? {'Yes' if worst['passed'] else 'No'}: "
+        f"{worst['signal']} is farthest, by {size}. {cause}".strip()
+    )
+
+
+def _cost_of_sampling(rows: Sequence[Mapping[str, Any]]) -> str:
+    worst = max(rows, key=lambda row: row["rms_share"] / row["limit"])
+    return (
+        f"What sampling, delay and noise cost: {worst['signal']} is farthest from the continuous "
+        f"law, by {percent(worst['rms_share'])} RMS of its range."
+    )
 
 
 def gains_line(gains: Mapping[str, float]) -> str:

@@ -1,7 +1,9 @@
-"""Refusing a controller that does not fit its plant."""
+"""Refusing a controller or a spec that does not fit its plant."""
 
 from collections.abc import Collection
 from dataclasses import replace
+
+import numpy as np
 
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.scenario.scenario import Scenario
@@ -9,7 +11,7 @@ from pbcfmi.scenario.user_code import blaming
 
 
 def checked_controller(scenario: Scenario) -> Scenario:
-    """Return the scenario, with an estimator to be designed where its sensors need one."""
+    """Return the scenario, with the defaults of its laws that follow from the plant."""
     limits = list(scenario.plant.controls.values())
     if scenario.pwm and not (limits and all(low >= 0 and high <= 1 for low, high in limits)):
         raise InputError(
@@ -17,7 +19,7 @@ def checked_controller(scenario: Scenario) -> Scenario:
         )
     measured: list[str] = []
     if scenario.laws:
-        scenario = _with_needed_estimators(scenario)
+        scenario = _with_needed_estimators(_fitted_to_the_plant(scenario))
         assert scenario.setup
         for diagram in scenario.setup.diagrams:
             with (
@@ -30,6 +32,31 @@ def checked_controller(scenario: Scenario) -> Scenario:
         measured += _checked_inputs_of_a_slave(scenario)
     _check_sensor_errors(scenario, measured or scenario.plant.states)
     return scenario
+
+
+def check_spec(scenario: Scenario) -> None:
+    for demand in scenario.spec:
+        if not (demand.signal or scenario.laws):
+            raise InputError(
+                f"spec.{demand.name}: margins need a Python model and a control law. Remove it, or "
+                "write the controller as a subclass of pbcfmi.Law."
+            )
+        if demand.limit.is_relative or (demand.band and demand.band.is_relative):
+            times = np.union1d(scenario.starts, scenario.nominal.curve.times)
+            if not scenario.nominal.sample(times)[demand.signal].all():
+                raise InputError(
+                    f"spec.{demand.name}: its set-point is 0 at some time, of which no percentage "
+                    "can be taken. Give it in the signal's unit."
+                )
+
+
+def _fitted_to_the_plant(scenario: Scenario) -> Scenario:
+    assert scenario.setup
+    laws, first = [], scenario.setup.nominal_models(scenario.nominal.at(scenario.clock.start))
+    for law, own in zip(scenario.laws, first, strict=True):
+        with about("controller", f".{own.station.prefix}"):
+            laws.append(law.for_plant(own))
+    return replace(scenario, laws=laws)
 
 
 def _with_needed_estimators(scenario: Scenario) -> Scenario:

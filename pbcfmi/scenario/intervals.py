@@ -33,17 +33,25 @@ def frozen_loops(scenario: Scenario) -> list[tuple[float, list[ClosedLoop]]]:
     return found
 
 
+def assess_all(scenario: Scenario) -> list[tuple[float, list[Assessment]]]:
+    """Assess each of `frozen_loops`."""
+    known, found = dict[int, Assessment](), frozen_loops(scenario)
+    for loop in (loop for _, loops in found for loop in loops if id(loop) not in known):
+        known[id(loop)] = Assessment(loop, scenario.clock.step)
+    return [(start, [known[id(loop)] for loop in loops]) for start, loops in found]
+
+
+def worst_of(assessed: list[tuple[float, list[Assessment]]]) -> Assessed:
+    """Under profiles, an interval is as good as the worst of its start and their extremes."""
+
+    def worst(own: list[Assessment]) -> Assessment:
+        return max(own, key=lambda a: VERDICTS.index(a.verdict.word)) if own[1:] else own[0]
+
+    return [(start, worst(own)) for start, own in assessed]
+
+
 def assess(scenario: Scenario) -> Assessed:
-    """Assess each interval. Under profiles, that is the worst of its start and their extremes."""
-    known, found = dict[int, Assessment](), []
-    for start, loops in frozen_loops(scenario):
-        for loop in (loop for loop in loops if id(loop) not in known):
-            known[id(loop)] = Assessment(loop, scenario.clock.step)
-        worst, *others = (known[id(loop)] for loop in loops)
-        if others:
-            worst = max([worst, *others], key=lambda a: VERDICTS.index(a.verdict.word))
-        found.append((start, worst))
-    return found
+    return worst_of(assess_all(scenario))
 
 
 def summaries(assessed: Assessed) -> list[Summary]:

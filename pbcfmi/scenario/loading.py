@@ -21,6 +21,7 @@ from pbcfmi.scenario.bounds import narrowed
 from pbcfmi.scenario.derived import derived_form
 from pbcfmi.scenario.plant_fmu import PlantFmu, build_plant
 from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.scenario.spec import PEAK
 from pbcfmi.scenario.tables import BUNDLED, Document, Given, open_document
 
 _log = logging.getLogger("pbcfmi")
@@ -95,7 +96,8 @@ def _derived(outline: reader.Outline, exporter: str) -> tuple[reader.Outline, De
         fmu = build_plant(origin, exporter)
         form = derived_form(fmu, outline.limits)
     measured = [name for law in outline.controller.laws for name in law.sensors or ()]
-    plant = Derived(form, outline.limits, flatten(outline.top.setpoint), measured)
+    limited = flatten((outline.top.spec or {}).get(PEAK, {}))
+    plant = Derived(form, outline.limits, flatten(outline.top.setpoint), [*measured, *limited])
     # Where the FMU notes how its states start, only a parameter `NAME_start` needs mapping.
     starts = {n: x for n, x in plant.starts.items() if state_of_start(x) or not archive.starts}
     origin = replace(origin, signals={**starts, **origin.signals})

@@ -20,7 +20,7 @@ from pbcfmi.plants.slow import WithoutSlowStates
 from pbcfmi.plants.validation import validate
 from pbcfmi.scenario import schema
 from pbcfmi.scenario.changes import ESTIMATE, PLANT, SETPOINT, Changes
-from pbcfmi.scenario.checking import checked_controller
+from pbcfmi.scenario.checking import check_spec, checked_controller
 from pbcfmi.scenario.controller_table import OwnController, is_a_law, read_laws
 from pbcfmi.scenario.designing import with_designed_gains
 from pbcfmi.scenario.options import OPTIONS, read_limits, with_limits
@@ -29,6 +29,7 @@ from pbcfmi.scenario.quantities import Quantities, start_units, units_of
 from pbcfmi.scenario.reachable import check_reachable
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.slow import SLOW, first_slow_states, split_off_slow
+from pbcfmi.scenario.spec import read_spec
 from pbcfmi.scenario.tables import Document, Table
 from pbcfmi.scenario.user_code import blaming
 
@@ -119,6 +120,7 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
     changes.read_events(top.event)
     changes.read_profiles(top.profile, document.folder)
     sensor = _read_sensor(top.sensor, plant)
+    signals = {**plant.states, **plant.outputs, **dict.fromkeys(plant.controls, "")}
 
     resolved: dict[str, Any] = top.model_dump(exclude_none=True) | {
         "plant": _choice_in_full(top.plant, document.folder)
@@ -157,6 +159,7 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
         delay=controller.choice.delay,
         pwm=controller.choice.modulation == "pwm",
         sensor=sensor,
+        spec=read_spec(top.spec, signals, units_of(plant.setpoints)),
         diode=options.get("rectifier") == "diode",
     )
     if model:
@@ -165,6 +168,7 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
             check_reachable(scenario.designed_for, scenario.nominal)
     scenario = checked_controller(scenario)
     _check_setpoint_names(plant)
+    check_spec(scenario)
     return with_designed_gains(scenario)
 
 

@@ -18,6 +18,7 @@ from pbcfmi.plants.plant import Plant, model_of, operating_state, signal_jacobia
 from pbcfmi.scenario.controller_table import OwnController
 from pbcfmi.scenario.plant_table import Opaque, Origin
 from pbcfmi.scenario.schema import SensorTable
+from pbcfmi.scenario.spec import Demand
 from pbcfmi.scenario.tables import Document, Table
 
 
@@ -50,6 +51,7 @@ class Scenario:
     diode: bool
     designed: Mapping[str, float] = field(default_factory=dict)
     """The gains that were left out, and found from the plant."""
+    spec: Sequence[Demand] = ()
     solver_tolerance: float | None = None
     compiled: bool = True
     """Whether the controller's blocks are compiled, or run in Python."""

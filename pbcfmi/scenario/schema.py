@@ -24,6 +24,7 @@ class Top(Settings):
     controller: Table | None = None
     setpoint: Table = {}
     sensor: Table = {}
+    spec: Table | None = None
     event: list[Table] = []
     profile: list[Table] = []
 

@@ -1,6 +1,7 @@
 """A scenario as nested tables: found, parsed, and changed by dotted keys."""
 
 import copy
+import importlib
 import os
 import re
 import tomllib
@@ -22,7 +23,18 @@ Given = str | os.PathLike[str] | Mapping[str, Any]
 """A file, a bundled name, or the tables themselves."""
 
 # Keys under these may be written in full ("north.L") or nested, and arrays as lists.
-_FLAT = ("plant", "setpoint", "estimate", "noise", "resolution", "signals", "limit", "ramp")
+_FLAT = (
+    "plant",
+    "setpoint",
+    "estimate",
+    "noise",
+    "resolution",
+    "signals",
+    "limit",
+    "ramp",
+    "estimator",
+    "spec",
+)
 
 
 @dataclass(frozen=True)
@@ -107,11 +119,26 @@ def _plain(value: Any) -> Any:
     """As TOML would give it, whether it came as NumPy's, a tuple or a path."""
     if isinstance(value, Mapping):
         return {str(key): _plain(entry) for key, entry in value.items()}
+    if type(value).__module__.partition(".")[0] == "control":
+        return _transfer_function(value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple):
         return [_plain(entry) for entry in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _transfer_function(system: Any) -> Table:
+    """Return the [controller] table for a system of python-control."""
+    control = importlib.import_module("control")
+    is_linear = isinstance(system, control.TransferFunction | control.StateSpace)
+    if not (is_linear and system.issiso() and system.isctime()):
+        raise InputError(
+            "controller: a python-control system must be linear, in continuous time, and have one "
+            "input and one output. It is sampled here, by Tustin's method."
+        )
+    num, den = (np.ravel(own).astype(float).tolist() for own in control.tfdata(system))
+    return {"type": "linear", "num": num, "den": den}
 
 
 def _explain(error: str, text: str) -> str:

@@ -6,7 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from pbcfmi.analysis.averaged.controller import AveragedController
+from pbcfmi.analysis.averaged.controller import averaged
+from pbcfmi.analysis.averaged.interface import Averaged
 from pbcfmi.analysis.averaged.sensing import measurements
 from pbcfmi.analysis.closed_loop import Setup
 from pbcfmi.core import native
@@ -25,7 +26,7 @@ _TOLERANCE = 1e-9
 # Each row of a profile starts a small transient, which it would take long to follow so closely.
 _TOLERANCE_FOR_PROFILES, _MOST_KNOTS = 1e-7, 1000
 
-Controllers = Template[dict[str, AveragedController]]
+Controllers = Template[dict[str, Averaged]]
 Sensed = Template[dict[str, tuple[int, ...] | Readout]]
 """What each station reads: the places of states, or signals of any kind."""
 
@@ -68,9 +69,9 @@ def solve(
                 found[station] = Readout.of(plant.plant, names, p)
         return found
 
-    def controllers(values: Values) -> dict[str, AveragedController]:
+    def controllers(values: Values) -> dict[str, Averaged]:
         each = zip(setup.diagrams, setup.nominal_models(values), strict=True)
-        return {own.station.name: AveragedController.of(d, own, clock.step) for d, own in each}
+        return {own.station.name: averaged(d, own, clock.step) for d, own in each}
 
     actual, nominal = plant.actual.at(clock.start), setup.nominal.at(clock.start)
     _, read, sensed_curve = plant.actual.map_varying(lambda p: flat(sensed(p)))
@@ -109,7 +110,7 @@ def solve(
 
 @lru_cache(maxsize=32)
 def _compiled(loop: _Loop) -> ctypes.CDLL:
-    shapes = [own.zero_state for own in loop.controllers.tree.values()]
+    shapes = [own.scales(np.ones(len(own.design.z_star))) for own in loop.controllers.tree.values()]
     sizes = [len(loop.plant.tree.M_inverse), *(len(flat(shape)) for shape in shapes)]
     counts = [len(own.design.u_star) for own in loop.controllers.tree.values()]
 

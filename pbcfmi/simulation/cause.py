@@ -11,21 +11,46 @@ from pbcfmi.scenario.intervals import Assessed, sampling_warning
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.schema import SensorTable
 
-_MOST_STEPS = 20_000_000
+_TIMES_THE_RUN, _LEAST_SECONDS = 3.0, 1.0
 
-Excess = Callable[[Scenario], float]
-"""Runs a scenario, and gives its worst error over the one allowed."""
+
+class _OutOfTimeError(Exception):
+    pass
+
+
+class Reruns:
+    """Runs variants of a scenario, for at most three times as long as its own run took."""
+
+    def __init__(
+        self, excess: Callable[[Scenario], float], cost: Callable[[Scenario], float], seconds: float
+    ) -> None:
+        """`cost` foretells the seconds that a variant will take, and `seconds` are the run's own."""
+        self._excess, self._cost = excess, cost
+        self._left = max(_TIMES_THE_RUN * seconds, _LEAST_SECONDS)
+
+    def excess(self, variant: Scenario) -> float:
+        """Return its worst error over the one allowed."""
+        if self._cost(variant) > self._left:
+            raise _OutOfTimeError
+        self._left -= self._cost(variant)
+        return self._excess(variant)
 
 
 def find_cause(
-    scenario: Scenario, assessed: Assessed, first: float, excess: Excess
+    scenario: Scenario, assessed: Assessed, first: float, reruns: Reruns
 ) -> dict[str, Any]:
     """Find why the comparison has failed. `first` is the run's error over the one allowed."""
     if warning := sampling_warning(scenario, assessed):
         kind = "instability" if any(a.is_unstable for _, a in assessed) else "chatter"
         return _cause(kind, f": {warning}")
-    if scenario.clock.steps > _MOST_STEPS:
-        return {"kind": None, "step": None, "text": "Shorten the run to have the cause found."}
+    try:
+        return _by_reruns(scenario, first, reruns)
+    except _OutOfTimeError:
+        text = "Finding the cause would take long. Shorten the run to have it found."
+        return {"kind": None, "step": None, "text": text}
+
+
+def _by_reruns(scenario: Scenario, first: float, reruns: Reruns) -> dict[str, Any]:
     effects: dict[str, dict[str, Any]] = {}
     if any([*scenario.sensor.noise.values(), *scenario.sensor.resolution.values()]):
         effects["noise"] = {"sensor": SensorTable()}
@@ -35,38 +60,36 @@ def find_cause(
         effects["noise and delay"] = effects["noise"] | effects["delay"]
     ideal = scenario
     for kind, changes in effects.items():
-        if (first := excess(ideal := replace(scenario, **changes))) <= 1:
+        if (first := reruns.excess(ideal := replace(scenario, **changes))) <= 1:
             return _cause(kind, ", which the continuous law does not have: without, it follows.")
-    besides = f" Without the {list(effects)[-1]}," if effects else ""
 
-    remedies, step = [], _passing_step(ideal, first, excess)
-    laws = [law.centred() for law in ideal.laws]
-    if laws != list(ideal.laws) and excess(replace(ideal, laws=laws)) <= 1:
+    remedies, step, laws = [], None, [law.centred() for law in ideal.laws]
+    if laws != list(ideal.laws) and reruns.excess(replace(ideal, laws=laws)) <= 1:
         remedies.append('with controller.sampling = "centred"')
+    try:
+        step = _passing_step(ideal, first, reruns)
+    except _OutOfTimeError:
+        if not remedies:
+            raise
     if step:
         remedies.append(f"at a step of {show(step, 's')}")
     if not remedies:
         return {"kind": None, "step": None, "text": "No shorter step that was tried cures it."}
-    return _cause(
-        "sampling",
-        f".{besides or ' The'}{' the' * bool(besides)} loop follows {', or '.join(remedies)}.",
-        step,
-    )
+    subject = f"Without the {list(effects)[-1]}, the loop" if effects else "The loop"
+    return _cause("sampling", f". {subject} follows {', or '.join(remedies)}.", step)
 
 
-def _passing_step(scenario: Scenario, worst: float, excess: Excess) -> float | None:
+def _passing_step(scenario: Scenario, worst: float, reruns: Reruns) -> float | None:
     """Halve the step until the comparison passes. Halving keeps the events on their samples."""
     clock = scenario.clock
     interval = None if scenario.pwm else clock.step * clock.log_every
     for _ in range(6):
         halvings = max(1, math.ceil(math.log2(min(worst, 1e3)) / 2))  # as if of second order
-        if clock.steps * 2**halvings > _MOST_STEPS / (20 if scenario.pwm else 1):
-            break
         try:
             clock = replace(clock, step=clock.step / 2**halvings, log_interval=interval)
         except InputError:
             break
-        if (worst := excess(replace(scenario, clock=clock))) <= 1:
+        if (worst := reruns.excess(replace(scenario, clock=clock))) <= 1:
             return clock.step
     return None
 

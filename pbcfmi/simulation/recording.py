@@ -17,6 +17,7 @@ from pbcfmi.results.merit import Merit
 from pbcfmi.scenario.intervals import Assessed
 from pbcfmi.scenario.quantities import units_of
 from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.scenario.spec import PEAK
 from pbcfmi.simulation.averaged import solve
 from pbcfmi.simulation.energy import PowerBalance, lyapunov
 from pbcfmi.simulation.episodes import Episodes
@@ -55,7 +56,8 @@ class Recorder:
             order += [SAMPLE, *map(after_name, scenario.outputs_with_feedthrough)]
         self.log = Log(list(dict.fromkeys([*_ordered(order, plant), *more])))
         self.layout = _layout(scenario, self.log.names, more)
-        self._merit = Merit(self.layout, scenario.starts, scenario.clock.steps)
+        peaks = [demand.signal for demand in scenario.spec if demand.kind == PEAK]
+        self.merit = Merit(self.layout, scenario.starts, scenario.clock.steps, peaks)
         self.episodes = Episodes(scenario, self._names)
         self._count, self._unlogged = 0, np.empty((0, 0))
 
@@ -68,7 +70,7 @@ class Recorder:
             columns = dict(zip(self._names, rows.T, strict=True))
             wanted = scenario.nominal.sample(rows[:, 0], self.layout.setpoints)
             with np.errstate(all="ignore"):
-                self._merit.add(columns | {f"{n}_ref": wanted[n] for n in self.layout.setpoints})
+                self.merit.add(columns | {f"{n}_ref": wanted[n] for n in self.layout.setpoints})
         self._append(rows[-self._count % every :: every])
         self._count += len(rows)
         self._unlogged = rows[-1:].copy() if (self._count - 1) % every else rows[:0]
@@ -78,8 +80,8 @@ class Recorder:
         self._append(self._unlogged)
         with np.errstate(all="ignore"):
             if self._scenario.pwm:
-                self._merit.add(self.log)
-            return self._merit.rows(end)
+                self.merit.add(self.log)
+            return self.merit.rows(end)
 
     def _append(self, rows: Array) -> None:
         if not len(rows):

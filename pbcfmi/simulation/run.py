@@ -77,17 +77,16 @@ def run(
             error.args = (f"{error} The log so far is in {kept}, marked as partial.",)
         raise
     if target:
-        if report:
-            _add_responses(result, runner.assessed)
+        _add_margins(result, runner.assessed, report)
         save(result, target, plot, report, formats)
     return result
 
 
-def _add_responses(result: Result, assessed: Assessed) -> None:
-    """Add the Python model's frequency responses, unless the FMU is another plant."""
+def _add_margins(result: Result, assessed: Assessed, with_responses: bool) -> None:
+    """Add the Python model's margins, unless the FMU is another plant."""
     if not assessed or (result.summary["plant_check"] or {}).get("passed") is False:
         return
     for row, (_, assessment) in zip(result.summary["intervals"], assessed, strict=True):
         row["margins"] = assessment.margins
-    if (first := assessed[0][1]).steady and first.margins:
+    if with_responses and (first := assessed[0][1]).steady and first.margins:
         result._responses = overview(SmallSignal(first.loop, first.steady, first.step))

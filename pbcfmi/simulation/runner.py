@@ -3,6 +3,7 @@
 import logging
 import math
 import platform
+import time
 from dataclasses import asdict
 from functools import cache
 from importlib import metadata
@@ -17,14 +18,15 @@ from pbcfmi.core.timing import Array
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.results import compare as comparison
-from pbcfmi.results import folder
+from pbcfmi.results import folder, spec
 from pbcfmi.results.log import Log
+from pbcfmi.results.merit import Merit
 from pbcfmi.results.result import Result
-from pbcfmi.scenario.intervals import assess, summaries
+from pbcfmi.scenario.intervals import assess_all, summaries, worst_of
 from pbcfmi.scenario.plant_fmu import PlantFmu
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.starts import keeps_its_own_start
-from pbcfmi.simulation.cause import find_cause
+from pbcfmi.simulation.cause import Reruns, find_cause
 from pbcfmi.simulation.conduction import warn_if_discontinuous
 from pbcfmi.simulation.plant_check import WINDOW, plant_check, withhold_certificates
 from pbcfmi.simulation.recording import Recorder, reference_log
@@ -35,9 +37,14 @@ _log = logging.getLogger("pbcfmi")
 
 
 class Runner:
-    def __init__(self, scenario: Scenario, fmu: PlantFmu) -> None:
+    def __init__(self, scenario: Scenario, fmu: PlantFmu, assesses: bool = True) -> None:
+        """A trial of a search has no need of the certificates and margins that it `assesses`."""
         self.scenario, self._fmu = scenario, fmu
-        self.assessed = assess(scenario)
+        everywhere = assess_all(scenario) if assesses else []
+        self.assessed = worst_of(everywhere)
+        self.assessments = list(dict.fromkeys(own for _, each in everywhere for own in each))
+        """Also those at the extremes of profiles."""
+        self._began, self._seconds = time.process_time(), {"run": 0.0, "reference": 0.0}
         with about(scenario.document.label):
             self._system, self._ports = wire(scenario, fmu)
         plant, units = scenario.plant, self._system.members[PLANT].slave.outputs
@@ -62,7 +69,10 @@ class Runner:
                 warn_if_discontinuous(scenario, self._recorder.log)
             if replay:
                 found["plant_check"] = plant_check(scenario, self._fmu, replay)
-            return self._compared(found) if compare else self._result(None, **found)
+            result = self._compared(found) if compare else self._result(None, **found)
+            if scenario.spec:
+                self._judge(result.summary)
+            return result
         except (RunError, Interrupted) as error:
             error.partial = self._result(None, status="partial", message=f"PARTIAL: {error}")
             raise
@@ -71,12 +81,16 @@ class Runner:
             stopped.partial = self._result(None, status="partial", message="PARTIAL: interrupted.")
             raise stopped from None
 
-    def excess(self, scenario: Scenario | None = None) -> float:
-        """Run this scenario or a variant, and return its worst error over the one allowed."""
-        runner = Runner(scenario, self._fmu) if scenario else self
+    def figures(self) -> Merit:
+        """Run it, for nothing but its figures of merit."""
+        self._run(None)
+        return self._recorder.merit
+
+    def excess(self, reference: Log | None = None) -> float:
+        """Run it, and return its worst error over the one allowed."""
         try:
-            runner._run(None)
-            return _excess(runner._comparison()[1])
+            self._run(None)
+            return _excess(self._comparison(reference)[1])
         except RunError:
             return math.inf
 
@@ -92,21 +106,24 @@ class Runner:
                         rows[:, 0], rows[:, 1 : 1 + len(scenario.plant.states)], rows[:, controls]
                     )
 
+        began = time.process_time()
         with about(scenario.document.label):
             end = simulate(
                 self._system, scenario.clock, list(self._ports.values()), take, every_step=True
             )
+        self._seconds["run"] = time.process_time() - began
         return {
             "merit": self._recorder.finish(end),
             "ended_at": end if end < scenario.clock.stop else None,
         }
 
-    def _comparison(self) -> tuple[Log, list[dict[str, Any]]]:
-        scenario, log = self.scenario, self._recorder.log
+    def _comparison(self, reference: Log | None = None) -> tuple[Log, list[dict[str, Any]]]:
+        scenario, log, began = self.scenario, self._recorder.log, time.process_time()
         with np.errstate(all="ignore"):
-            reference = reference_log(
-                scenario, self._first_state(), log, self._recorder.moving_plant
-            )
+            if reference is None or len(reference) != len(log):
+                plant = self._recorder.moving_plant
+                reference = reference_log(scenario, self._first_state(), log, plant)
+                self._seconds["reference"] = time.process_time() - began
             return reference, comparison.compare(
                 self._recorder.layout, log, reference, scenario.tolerance
             )
@@ -114,6 +131,34 @@ class Runner:
     def _first_state(self) -> Array:
         first = [self._recorder.log[name][0] for name in self.scenario.plant.states]
         return np.array(first) - np.where(self._own_starts, 0, self.scenario.start_ripple)
+
+    def _judge(self, summary: dict[str, Any]) -> None:
+        """With a spec, that and the plant check decide. The comparison is only reported."""
+        demands = self.scenario.spec
+        rows = spec.run_rows(demands, self._recorder.merit)
+        summary["spec"] = spec.judged(rows + spec.margin_rows(demands, self.assessments))
+        is_the_plant = (summary["plant_check"] or {}).get("passed") is not False
+        summary["passed"] = summary["spec"]["passed"] and is_the_plant
+
+    def _cause(self, reference: Log, rows: list[dict[str, Any]]) -> dict[str, Any]:
+        scenario, seconds = self.scenario, self._seconds
+
+        def can_reuse_the_reference(variant: Scenario) -> bool:
+            # The continuous current limit takes its rate from the step.
+            follows_the_step = any(law.limit for law in scenario.laws)
+            is_alike = variant.clock == scenario.clock or not follows_the_step
+            return is_alike and not scenario.pwm
+
+        def cost(variant: Scenario) -> float:
+            solving = 0.0 if can_reuse_the_reference(variant) else seconds["reference"]
+            return seconds["run"] * variant.clock.steps / scenario.clock.steps + solving
+
+        def excess(variant: Scenario) -> float:
+            runner = Runner(variant, self._fmu, assesses=False)
+            return runner.excess(reference if can_reuse_the_reference(variant) else None)
+
+        reruns = Reruns(excess, cost, time.process_time() - self._began)
+        return find_cause(scenario, self.assessed, _excess(rows), reruns)
 
     def _compared(self, found: dict[str, Any]) -> Result:
         scenario = self.scenario
@@ -123,10 +168,7 @@ class Runner:
             found["intervals"] = summaries(self.assessed)
             withhold_certificates(found["intervals"], reason)
         if not scenario.setup:
-            message = (
-                "Not compared: the averaged solution needs a Python model and a "
-                "control law. Nothing has judged the loop."
-            )
+            message = "Not compared: the averaged solution needs a Python model and a control law."
             return self._result(None, passed=False if differs else None, message=message, **found)
         if scenario.blocks and (self._recorder.log["i_L"][1:] <= 0).any():
             message = "Not compared: conduction was discontinuous, which the averaged model is not."
@@ -140,13 +182,12 @@ class Runner:
             reference, rows = self._comparison()
         except RunError as error:
             return self._result(None, passed=False, message=f"FAILED: {error}", **found)
-        if not (follows := all(row["passed"] for row in rows)):
-            other = {"kind": "plant", "step": None, "text": "The two runs had different plants."}
-            found["cause"] = (
-                other
-                if differs
-                else find_cause(scenario, self.assessed, _excess(rows), self.excess)
-            )
+        follows = all(row["passed"] for row in rows)
+        if differs and not follows:
+            text = "The two runs had different plants."
+            found["cause"] = {"kind": "plant", "step": None, "text": text}
+        elif not (follows or scenario.spec):
+            found["cause"] = self._cause(reference, rows)
         return self._result(
             reference, comparison=rows, passed=follows and not differs, message="", **found
         )
@@ -162,6 +203,7 @@ class Runner:
             "passed": None,
             "message": "Not compared.",
             "ended_at": None,
+            "spec": None,
             "plant_check": None,
             "comparison": [],
             "cause": None,

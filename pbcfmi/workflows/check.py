@@ -8,7 +8,8 @@ from pbcfmi.analysis.certificate import NONE, UNSTABLE
 from pbcfmi.analysis.findings import Interval, interval
 from pbcfmi.core.errors import InputError, RunError
 from pbcfmi.plants.derived import Derived
-from pbcfmi.scenario.intervals import assess, max_step
+from pbcfmi.results.spec import Judged, judged, margin_rows
+from pbcfmi.scenario.intervals import assess_all, max_step, worst_of
 from pbcfmi.scenario.loading import BeyondTheModelError, note_doubtful_models, read_scenario
 from pbcfmi.scenario.plant_fmu import build_plant
 from pbcfmi.scenario.scenario import Scenario
@@ -32,7 +33,9 @@ class Findings(TypedDict):
     """The edge of the sampled loop's stability that is nearest to the scenario's step, in s."""
     intervals: list[Interval]
     form: NotRequired[str]
-    """The matrices of a derived model."""
+    """The equations of a derived model."""
+    spec: NotRequired[Judged]
+    """The margins against those that the scenario demands, if it demands any."""
     plant_check: Probed | None
     designed_gains: dict[str, float] | None
 
@@ -69,7 +72,8 @@ def findings(scenario: Scenario, passed_bounds: str) -> Findings:
             "Use `pbcfmi run` for others."
         )
     note_doubtful_models(scenario)
-    assessed = assess(scenario)
+    everywhere = assess_all(scenario)
+    assessed = worst_of(everywhere)
     rows = [interval(start, found) for start, found in assessed]
     for row in rows if passed_bounds else ():
         if row["verdict"] != UNSTABLE:
@@ -89,6 +93,10 @@ def findings(scenario: Scenario, passed_bounds: str) -> Findings:
     }
     if isinstance(scenario.plant, Derived):
         found["form"] = scenario.plant.text
+    if any(not demand.signal for demand in scenario.spec):
+        is_the_plant = not passed_bounds and (not probed or probed["passed"])
+        assessments = [own for _, each in everywhere for own in each] if is_the_plant else []
+        found["spec"] = judged(margin_rows(scenario.spec, assessments))
     return found
 
 

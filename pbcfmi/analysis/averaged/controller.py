@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
+from pbcfmi.analysis.averaged.compensator import AveragedCompensator
+from pbcfmi.analysis.averaged.interface import NO_RAMP, Averaged, Instant, Overruling
 from pbcfmi.analysis.averaged.sensing import (
     AT_ONCE,
     AveragedSensing,
@@ -24,11 +26,11 @@ from pbcfmi.control.setpoints import Conditions
 from pbcfmi.control.signals import Design, Signals
 from pbcfmi.core.timing import Matrix, Vector
 from pbcfmi.core.tracing import Function, iterate
-from pbcfmi.core.tracing.trees import mapped
+from pbcfmi.plants.dynamics import Readout
+from pbcfmi.plants.model import Model
 
 _FADE = 1e-4
 """An integrator fades to a stop while the limiter overrules this fraction of u's range."""
-_NO_RAMP = np.finfo(float).max
 
 Response = Callable[[Vector], tuple[Vector, Matrix]]
 """From the station's u to dz/dt as the controller sees it, and to ∂(dz/dt)/∂u."""
@@ -57,17 +59,6 @@ class AveragedState:
     reference: ReferenceState
 
 
-class Instant(NamedTuple):
-    u: Vector
-    rates: AveragedState
-    v: Vector
-    """The control before saturation."""
-    x: Vector
-    estimate: Estimate
-    is_held_back: Any
-    """Whether the operating point is only the nearest to the set-points."""
-
-
 @dataclass(frozen=True)
 class MovingReference:
     conditions: Conditions
@@ -81,13 +72,13 @@ class MovingReference:
     def of(cls, diagram: Diagram, nominal: Nominal) -> Self:
         conditions, slopes = diagram.conditions(nominal), diagram.slopes
         offset = diagram.sensing.output_offset(conditions, diagram.bandwidths)
-        setpoints, slopes = diagram.setpoints.values(nominal), np.where(slopes, slopes, _NO_RAMP)
+        setpoints, slopes = diagram.setpoints.values(nominal), np.where(slopes, slopes, NO_RAMP)
         return cls(conditions, setpoints, slopes, offset, diagram.voltage_loop)
 
     def start(self, design: Design, now: Estimate) -> ReferenceState:
         """A ramp starts from the plant's state."""
         conditions = self.conditions.given(now.e, now.input_change)
-        r = np.where(self.slopes < _NO_RAMP, conditions.S @ now.z + conditions.r_0, self.setpoints)
+        r = np.where(self.slopes < NO_RAMP, conditions.S @ now.z + conditions.r_0, self.setpoints)
         found = nearest(replace(design, model=now.model), conditions, r, self._sources(now, r))
         at = found[0] if found else design
         return ReferenceState(np.zeros(self.offsets), r, at.z_star, at.u_star)
@@ -122,6 +113,11 @@ class MovingReference:
         return now.e - self.voltage_loop.load(now.model, now.z, r) if self.voltage_loop else now.e
 
 
+def averaged(diagram: Diagram, nominal: Nominal, step: float) -> Averaged:
+    kind = AveragedCompensator if diagram.law.acts_on_errors else AveragedController
+    return kind.of(diagram, nominal, step)
+
+
 @dataclass(frozen=True)
 class AveragedController:
     law: ContinuousLaw
@@ -147,7 +143,6 @@ class AveragedController:
         return AveragedState(0 * x, sensing, self.reference.start(design, now))
 
     def scales(self, z_scale: Vector) -> AveragedState:
-        """Return the size of each state that has about as much effect as `z_scale` has."""
         design, reference = self.design, _NOTHING
         gains = np.abs(self.law.state_gains(self.law.start(design), design.at_rest())).max(axis=0)
         F, g = design.model.jacobians(design.z_star, design.u_star)
@@ -163,17 +158,31 @@ class AveragedController:
         return AveragedState(x_scale, self.sensing.scales(z_scale, e_scale), reference)
 
     @property
-    def zero_state(self) -> AveragedState:
-        """A state of the right shape."""
-        return mapped(self.scales(np.ones(len(self.design.z_star))), lambda leaf: 0 * leaf.value)
+    def at_once(self) -> int:
+        sizes = len(self.design.z_star), len(self.design.u_star)
+        return len(self.reference.setpoints) + sum(sizes) if self.reference else 0
+
+    def guess(self, plant: Model, readout: Readout) -> tuple[Vector, Vector, AveragedState]:
+        """With an estimator, the plant should be where it meets the set-points."""
+        design, reference, at = self.design, self.reference, self.design
+        if reference and len(self.sensing.Gamma):
+            actual, no_error = replace(design, model=plant), 0 * design.z_star
+            found = nearest(actual, reference.conditions, reference.setpoints, no_error)
+            at = found[0] if found else design
+        z, u, x = at.z_star, at.u_star, self.law.start(design)
+        readings = readout(z, u)
+        model = self.sensing.estimate(
+            self.sensing.start(design, readings, 0 * z), design, readings
+        ).model
+        sensing = self.sensing.start(replace(design, z_star=z), readings, -model.f(z, u))
+        if not reference:
+            return z, u, AveragedState(x, sensing, _NOTHING)
+        own = ReferenceState(np.zeros(reference.offsets), reference.setpoints, z, u)
+        return z, u, AveragedState(0 * x, sensing, own)
 
     def __call__(
-        self,
-        state: AveragedState,
-        measure: Measurement,
-        overruled: Callable[[Vector], Vector] | None = None,
+        self, state: AveragedState, measure: Measurement, overruled: Overruling | None = None
     ) -> Instant:
-        """`overruled` takes the limiter's place, from the law's control to the plant's."""
         design, law, x = self.design, self.law, state.x
         # No reading that gives the state changes at once with u, so any u serves here.
         now = self.sensing.estimate(state.sensing, design, measure(design.u_star)[0])
@@ -214,7 +223,8 @@ class AveragedController:
                 state.reference, design, now, measure(u)[0], residual, AT_ONCE * self.step
             )
         all_rates = AveragedState(x_rate, sensing_rates, reference_rates)
-        return Instant(u, all_rates, v, x, now, is_held_back)
+        settled_on = now.z, now.e, state.reference.offset, signals.z_star, signals.u_star
+        return Instant(u, all_rates, v, x, *settled_on, is_held_back)
 
     def _output(self, x: Vector, signals: Signals, response: Response) -> Vector:
         """Return v. With derivative action, v = v_0 − D dz/dt is an equation in v."""

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import null_space
 
-from pbcfmi.control.blocks.readings import EsrFilter, FeedForward
+from pbcfmi.control.blocks.readings import EsrFilter, FeedForward, picked
 from pbcfmi.control.diagram import Diagram
 from pbcfmi.control.nominal import Nominal
 from pbcfmi.control.observer_design import ObserverGains
@@ -98,7 +98,7 @@ class AveragedObserver:
 
 @dataclass(frozen=True)
 class AveragedSensing:
-    places: tuple[int, ...]
+    places: tuple[int | None, ...]
     """Where those readings are that tell of the state."""
     feed_forward: FeedForward | None
     esr: EsrFilter | None
@@ -115,7 +115,7 @@ class AveragedSensing:
             Gamma = 2 * np.pi * diagram.bandwidths * np.ones(len(sensing.sources))
         observer = None if sensors.gives_each_state else AveragedObserver.of(diagram)
         blocks = sensing.feed_forward(nominal), sensing.esr_filter()
-        return cls(sensors.places(sensors.of_the_state), *blocks, observer, Gamma, AT_ONCE * step)
+        return cls(sensors.places_of_the_state, *blocks, observer, Gamma, AT_ONCE * step)
 
     def start(self, design: Design, readings: Vector, e: Vector) -> SensingState:
         """Return the state in which it takes the sources to be e."""
@@ -123,7 +123,7 @@ class AveragedSensing:
         if not self.observer:
             return SensingState(v_inner, np.empty(0), e[: len(self.Gamma)])
         gains, (Gamma_T, _, Q) = self.observer.gains, self.observer.matrices(self.Gamma)
-        y = readings[list(self.places)] - gains.c_0
+        y = picked(readings, self.places, design.z_star) - gains.c_0
         z = design.z_star + gains.K_first @ (y - gains.C @ design.z_star)
         return SensingState(v_inner, Q @ z, e @ gains.B - Gamma_T @ y)
 
@@ -138,9 +138,8 @@ class AveragedSensing:
         model, input_change = design.model, np.empty(0)
         if self.feed_forward:
             model, input_change = self.feed_forward.applied(model, readings)
-        y = (self.esr.replacing(readings, state.v_inner) if self.esr else readings)[
-            list(self.places)
-        ]
+        readings = self.esr.replacing(readings, state.v_inner) if self.esr else readings
+        y = picked(readings, self.places, design.z_star)
         if not self.observer:
             e = state.sources if len(self.Gamma) else np.zeros(len(y))
             return Estimate(model, input_change, y, e)
@@ -159,7 +158,8 @@ class AveragedSensing:
             lag = np.maximum(self.esr.esr_time, self.shortest_lag)
             v_rate = (readings[list(self.esr.places)] - state.v_inner) / lag
             reading_rates = self.esr.replacing(reading_rates, v_rate)
-        y_rate, explained = reading_rates[list(self.places)], now.model.f(now.z, u) + now.e
+        y_rate = picked(reading_rates, self.places, np.zeros(len(now.z)))
+        explained = now.model.f(now.z, u) + now.e
         if not self.observer:
             e_rate = self.Gamma * (now.model.mass @ y_rate - explained)[: len(self.Gamma)]
             return SensingState(v_rate, np.empty(0), e_rate), y_rate

@@ -1,6 +1,7 @@
 """What Modelica needs beyond SymPy's own: truth values as 0 and 1, and switching functions.
 
 SymPy does not look into these, which keeps it fast, and keeps each guard around what it guards.
+In a message, each is printed as Modelica writes it.
 """
 
 from typing import Any
@@ -40,11 +41,17 @@ class Positive(_Stepped):
     def eval(cls, x: sympy.Expr) -> Any:
         return sympy.Integer(bool(x > 0)) if x.is_comparable else None
 
+    def _sympystr(self, printer: Any) -> str:
+        return f"({printer.doprint(self.args[0])} > 0)"
+
 
 class Floor(_Stepped):
     @classmethod
     def eval(cls, x: sympy.Expr) -> Any:
         return sympy.floor(x) if x.is_comparable else None
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"floor({printer.doprint(self.args[0])})"
 
 
 class Select(_Opaque):
@@ -60,6 +67,9 @@ class Select(_Opaque):
         condition, a, b = self.args
         return Select(condition, a.diff(x), b.diff(x))
 
+    def _sympystr(self, printer: Any) -> str:
+        return "(if {} then {} else {})".format(*map(printer.doprint, self.args))
+
 
 class Least(_Opaque):
     @classmethod
@@ -70,6 +80,9 @@ class Least(_Opaque):
         a, b = self.args
         return Select(Positive(a - b), b.diff(x), a.diff(x))
 
+    def _sympystr(self, printer: Any) -> str:
+        return "min({}, {})".format(*map(printer.doprint, self.args))
+
 
 class Greatest(_Opaque):
     @classmethod
@@ -79,6 +92,10 @@ class Greatest(_Opaque):
     def _eval_derivative(self, x: sympy.Symbol) -> sympy.Expr:
         a, b = self.args
         return Select(Positive(b - a), b.diff(x), a.diff(x))
+
+    def _sympystr(self, printer: Any) -> str:
+        a, b = map(printer.doprint, self.args)
+        return f"abs({a})" if self.args[0] == -self.args[1] else f"max({a}, {b})"
 
 
 def size_of(expression: sympy.Basic, known: dict[sympy.Basic, int]) -> int:

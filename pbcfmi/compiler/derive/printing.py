@@ -5,19 +5,16 @@ from typing import Any
 
 import sympy
 from sympy.printing.numpy import NumPyPrinter
-from sympy.printing.str import StrPrinter
 
 
-class _Switches:
-    """Prints the switches of `builtin.symbols` in Python's notation."""
-
-    _print: Any
+class _PythonPrinter(NumPyPrinter):
+    """Prints the switches in Python's notation, which computes only the branch that is taken."""
 
     def _print_Select(self, e: sympy.Expr) -> str:
         return "({1} if {0} else {2})".format(*map(self._print, e.args))
 
     def _print_Positive(self, e: sympy.Expr) -> str:
-        return f"({self._print(e.args[0])} > 0)"
+        return f"float({self._print(e.args[0])} > 0)"
 
     def _print_Floor(self, e: sympy.Expr) -> str:
         return self._print(sympy.floor(e.args[0]))
@@ -27,11 +24,6 @@ class _Switches:
 
     def _print_Greatest(self, e: sympy.Expr) -> str:
         return "max({}, {})".format(*map(self._print, e.args))
-
-
-class _PythonPrinter(_Switches, NumPyPrinter):
-    def _print_Positive(self, e: sympy.Expr) -> str:
-        return f"float{super()._print_Positive(e)}"
 
 
 class _TracedPrinter(NumPyPrinter):
@@ -56,12 +48,6 @@ class _TracedPrinter(NumPyPrinter):
         return self._call("numpy.maximum({}, {})", e)
 
 
-class _TextPrinter(_Switches, StrPrinter):
-    def _print_Greatest(self, e: sympy.Expr) -> str:
-        a, b = e.args
-        return f"abs({self._print(a)})" if a == -b else super()._print_Greatest(e)
-
-
 def as_python(value: Any, slots: Mapping[sympy.Symbol, sympy.Expr], is_traced: bool = True) -> str:
     """Print an expression or nested lists of them, with `slots` in place of the user's names."""
     if isinstance(value, list):
@@ -72,7 +58,7 @@ def as_python(value: Any, slots: Mapping[sympy.Symbol, sympy.Expr], is_traced: b
 def as_text(value: sympy.Expr) -> str:
     long_fractions = (r for r in value.atoms(sympy.Rational) if r.q > 10)
     rounded = value.xreplace({r: sympy.Float(r, 6) for r in long_fractions})
-    return _TextPrinter().doprint(rounded)
+    return str(rounded)
 
 
 def matrix_as_text(X: sympy.Matrix) -> str:

@@ -1,5 +1,6 @@
 """The blocks that take in readings other than the states themselves."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -91,13 +92,17 @@ class StateReadings(Block[None]):
 
     name = "states"
 
-    places: tuple[int, ...]
+    places: tuple[int | None, ...]
 
     def start(self, design: Design) -> None:
         return None
 
     def step(self, state: None, sample: Sample) -> tuple[None, Sample]:
-        return None, sample.measuring(sample.readings[list(self.places)])
+        return None, sample.measuring(picked(sample.readings, self.places, sample.z_star))
+
+
+def picked(readings: Vector, places: Sequence[int | None], otherwise: Vector) -> Vector:
+    return gathered([otherwise[k] if at is None else readings[at] for k, at in enumerate(places)])
 
 
 @dataclass(frozen=True)

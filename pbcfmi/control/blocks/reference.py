@@ -31,14 +31,16 @@ class Ramp(Block[RampState]):
 
     ramp: Setting[Vector]
     """The greatest slope of each set-point, in its unit per second. With 0, it jumps."""
-    S: Sparse[Matrix]
-    r_0: Sparse[Vector]
+    S: Sparse[Matrix | None]
+    r_0: Sparse[Vector | None]
+    """Both are None if the readings are the regulated signals themselves."""
 
     def start(self, design: Design) -> RampState:
         return RampState(np.zeros(len(self.ramp)))
 
     def step(self, state: RampState, sample: Sample) -> tuple[RampState, Sample]:
-        r_now = np.where(sample.is_first, self.S @ sample.z + self.r_0, state.r_ramped)
+        measured = sample.readings if self.S is None else self.S @ sample.z + self.r_0
+        r_now = np.where(sample.is_first, measured, state.r_ramped)
 
         def after(steps: Any) -> Vector:
             reach = self.ramp * sample.h * steps

@@ -162,7 +162,7 @@ class CController:
     @cached_property
     def setpoint_code(self) -> str:
         """The body of `find_operating_point(c, next, result)`, whose result is `unreachable`."""
-        if self.diagram.moves_reference:
+        if self.diagram.moves_reference or self.diagram.law.acts_on_errors:
             return ""
         controller, generator = self._parts_in_c.controller, self._parts_in_c.generator
         design = controller.design

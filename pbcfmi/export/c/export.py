@@ -167,7 +167,9 @@ def _usage(controller: CController, proof: str) -> str:
             "  pulses spread evenly over the period, sampled midway between two of the first.\n"
         )
     timing = "A new set-point takes longer than a step, since its reference is solved at once."
-    if diagram.moves_reference:
+    if diagram.law.acts_on_errors:
+        timing = "Every step takes about as long as any other."
+    elif diagram.moves_reference:
         timing = "The first step is the longest, since it solves for the reference in full."
 
     def listed(names: Any) -> str:

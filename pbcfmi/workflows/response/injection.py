@@ -38,7 +38,7 @@ def measure(scenario: Scenario, fmu: PlantFmu, model: SmallSignal, line: Respons
     basis = np.hstack([np.sin(angles[wait:-1]), np.cos(angles[wait:-1]), trend])
     fit = np.linalg.lstsq(basis, (above - below)[wait:-1] / 2)[0]
     ratio = (fit[:_TONES] + 1j * fit[_TONES : 2 * _TONES]) / amplitudes
-    values = -ratio / (1 + ratio) if line.title == LOOP_GAIN else line.sign * ratio
+    values = -ratio / (1 + ratio) if line.title == LOOP_GAIN else line.factor * ratio
     return replace(line, frequency=frequency, values=values)
 
 

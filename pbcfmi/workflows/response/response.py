@@ -55,8 +55,8 @@ def response(
 ) -> Responses:
     """Find the frequency responses of a scenario's sampled loop.
 
-    By default they are the loop gain, the output impedance, the line rejection and the response to
-    the set-point.
+    By default they are the loop gain, the output impedance, the line rejection, the response to
+    the set-point, and the plant's own response to its control.
 
     Args:
         scenario: A file, a bundled name, or a dict of the scenario's tables.
@@ -94,7 +94,8 @@ def response(
     files = {_TABLE: bode.as_csv(lines, [line.phase for line in lines])}
     if measure:
         fmu = build_plant(read.origin, exporter)
-        points = [injection.measure(read, fmu, model, line) for line in lines]
+        closed = [line for line in lines if line.title != responses.CONTROL_TO_OUTPUT]
+        points = [injection.measure(read, fmu, model, line) for line in closed]
         files[_MEASURED] = bode.as_csv(points, list(map(bode.phase_beside, points, lines)))
         distance = _distance(model, points)
         if distance[0] > DECIBELS or distance[1] > DEGREES:
@@ -103,7 +104,7 @@ def response(
             )
     if folder:
         with replacing(folder / _PICTURE) as temporary:
-            bode.draw(lines, points, title).savefig(temporary)
+            bode.draw(lines, points, title, assessment.margins).savefig(temporary)
         (folder / _MEASURED).unlink(missing_ok=True)
         for name, content in files.items():
             write_bytes(folder / name, content)

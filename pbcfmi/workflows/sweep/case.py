@@ -11,6 +11,7 @@ from typing import Any
 from pbcfmi.analysis.certificate import VERDICTS
 from pbcfmi.core.errors import InputError, RunError
 from pbcfmi.core.storage import json_bytes
+from pbcfmi.results.sweep_summary import SPEC_ROWS, UNITS
 from pbcfmi.scenario.loading import read_scenario
 from pbcfmi.scenario.plant_fmu import build_plant
 from pbcfmi.scenario.tables import Document
@@ -22,7 +23,8 @@ def row_of(document: Document) -> dict[str, Any]:
     row: dict[str, Any] = {"status": "ok", "message": ""}
     try:
         scenario = read_scenario(document)
-        summary = Runner(scenario, build_plant(scenario.origin)).simulate(compare=False).summary
+        runner = Runner(scenario, build_plant(scenario.origin))
+        summary = runner.simulate(compare=False).summary
     except (InputError, RunError) as error:
         row = {"status": "failed", "message": str(error)}
         if not (partial := getattr(error, "partial", None)):
@@ -32,7 +34,7 @@ def row_of(document: Document) -> dict[str, Any]:
     def worst(rows: list[dict[str, Any]], key: str) -> float | None:
         return max((r[key] for r in rows if r[key] is not None), key=abs, default=None)
 
-    last = {}
+    last: dict[str, Any] = {}
     if merit := summary["merit"]:
         settled = all(r["settling_time"] is not None for r in merit)
         row["settling_time"] = worst(merit, "settling_time") if settled else None
@@ -46,6 +48,14 @@ def row_of(document: Document) -> dict[str, Any]:
     if intervals := summary["intervals"]:
         row["verdict"] = max((r["verdict"] for r in intervals), key=VERDICTS.index)
         row |= {key: worst(intervals, key) for key in ("K_L_min", "spectral_radius")}
+    # An unstable point has no margin, so those of the others would flatter the case.
+    margins = [own.margins for own in runner.assessments if not own.overloaded]
+    phases = [own["phase"] for own in margins if own and own["phase"] is not None]
+    last["phase_margin"] = min(phases, default=None) if all(margins) else None
+    if spec := summary["spec"]:
+        last["spec_passed"] = spec["passed"]
+        last |= {f"spec.{own['name']}": own["value"] for own in spec["rows"]}
+        last[SPEC_ROWS], last[UNITS] = spec["rows"], summary["layout"]["units"]
     return row | last
 
 

@@ -86,7 +86,17 @@ class Cases:
                 and (estimate := ESTIMATE + key.removeprefix(PLANT)) in nominal
             ):
                 self.fixed |= {estimate: nominal[estimate]} if scenario.laws else {}
+        if not self.axes and all(key.startswith(PLANT) for key in spreads):
+            self.fixed |= _automatic_design(scenario)
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _automatic_design(scenario: Scenario) -> Case:
+    """Return an "auto" design, so that all the parts that are drawn get the one controller."""
+    names = {name.partition(".")[0] for name in scenario.designed}
+    if names.isdisjoint(("estimator", "voltage_loop")):
+        return {}
+    return {f"controller.{name}": scenario.resolved["controller"][name] for name in sorted(names)}
 
 
 def in_si(value: Any) -> Any:

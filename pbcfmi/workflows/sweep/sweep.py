@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
@@ -16,6 +17,7 @@ from pbcfmi import __version__
 from pbcfmi.core.errors import InputError, UnknownKeyError, about
 from pbcfmi.core.nested import flatten
 from pbcfmi.core.storage import json_bytes, output_folder, replacing, sheet_text, write_bytes
+from pbcfmi.results.sweep_summary import SPEC_ROWS, UNITS, SweepSummary
 from pbcfmi.scenario import options
 from pbcfmi.scenario.loading import note_doubtful_models, read_scenario
 from pbcfmi.scenario.plant_fmu import PlantFmu, build_plant, plant_slave
@@ -55,12 +57,28 @@ def sweep(
         exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
 
     Returns:
-        A row for each case, with its values, status, certificate and worst figures in SI.
+        A row for each case, with its values, status, certificate, worst figures in SI and
+        whether it meets the spec.
 
     Example:
         >>> sweep("buck-load-step", {"plant.C": [80e-6, 120e-6]}, workers=1)["status"].tolist()
         ['ok', 'ok']
     """
+    return swept(scenario, vary, out, set, samples, seed, workers, scheduler, exporter).table
+
+
+def swept(
+    scenario: Given,
+    vary: Mapping[str, Any],
+    out: str | os.PathLike[str] | None,
+    set: Mapping[str, Any] | None,
+    samples: int,
+    seed: int,
+    workers: int | None,
+    scheduler: str | None,
+    exporter: str,
+) -> SweepSummary:
+    """Do what `sweep` does, and return its table with what has been found."""
     if workers is not None and (workers < 1 or scheduler):
         raise InputError("--workers counts local processes. Give 1 or more, and no --scheduler.")
     document = open_document(scenario).changed(set or {})
@@ -87,10 +105,20 @@ def sweep(
 
     values = [{key: in_si(value) for key, value in case.items()} for case in cases.cases]
     table = pd.DataFrame([case | rows[key] for case, key in zip(values, keys, strict=True)])
+    table = table.drop(columns=[SPEC_ROWS, UNITS], errors="ignore")
+    judged, has_spec = [rows[key].get(SPEC_ROWS, []) for key in keys], "spec" in document.table
+    table["phase_margin"] = (
+        table["phase_margin"].astype(float) if "phase_margin" in table else np.nan
+    )
+    table["spec_passed"] = [
+        rows[key].get("spec_passed", False if has_spec else None) for key in keys
+    ]
     table["message"] = table.pop("message")
+    units = next((rows[key][UNITS] for key in keys if UNITS in rows[key]), {})
+    found = SweepSummary(table, list(values[0]), judged, units, has_spec)
     if folder:
-        _write_table(table, list(cases.axes), list(values[0]), folder)
-    return table
+        _write_table(found, list(cases.axes), folder)
+    return found
 
 
 def _prepare(
@@ -161,12 +189,12 @@ def _write_journal(folder: Path | None, key: str, row: Row) -> None:
             )
 
 
-def _write_table(table: pd.DataFrame, axes: list[str], varied: list[str], folder: Path) -> None:
+def _write_table(found: SweepSummary, axes: list[str], folder: Path) -> None:
     from pbcfmi.results.sweep_plot import draw_sweep
 
-    safe = table.map(lambda cell: sheet_text(cell) if isinstance(cell, str) else cell).rename(
+    safe = found.table.map(lambda cell: sheet_text(cell) if isinstance(cell, str) else cell).rename(
         columns=sheet_text
     )
     write_bytes(folder / "sweep.csv", safe.to_csv(index=False, lineterminator="\n").encode())
     with replacing(folder / "sweep.png") as picture:
-        draw_sweep(table, axes, varied).savefig(picture)
+        draw_sweep(found, axes).savefig(picture)

@@ -1,0 +1,135 @@
+"""A design against its spec: a row for each demand, and those rows in words."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypedDict
+
+import numpy as np
+
+from pbcfmi.analysis.assessment import Assessment
+from pbcfmi.core.units import show
+from pbcfmi.results.merit import Merit
+from pbcfmi.scenario.spec import (
+    DEVIATION,
+    ERROR,
+    MARGIN_UNITS,
+    PEAK,
+    PHASE_MARGIN,
+    SETTLING,
+    Demand,
+)
+
+STABILITY = "stability"
+
+
+class Row(TypedDict):
+    name: str
+    limit: float
+    value: float | None
+    """It is None for a signal that never settles, and for a margin that has no end or no loop."""
+    passed: bool
+
+
+class Judged(TypedDict):
+    passed: bool
+    rows: list[Row]
+
+
+def judged(rows: list[Row]) -> Judged:
+    return {"passed": all(row["passed"] for row in rows), "rows": rows}
+
+
+def run_rows(demands: Iterable[Demand], merit: Merit) -> list[Row]:
+    """Judge the signals. Of the intervals between events, the worst counts."""
+    rows: list[Row] = []
+    for demand in (demand for demand in demands if demand.signal):
+        each = [_row(demand.name, *own) for own in _figures(demand, merit)]
+        rows.append(max(each, key=ratio))
+    return rows
+
+
+def margin_rows(demands: Iterable[Demand], assessments: Sequence[Assessment]) -> list[Row]:
+    """Judge the margins at each operating point. A loop that is unstable meets no spec."""
+    rows: list[Row] = []
+    # While a current limit holds, the law is out of the loop and has no margins.
+    regulating = [own for own in assessments if not own.overloaded]
+    for demand in (demand for demand in demands if not demand.signal):
+        least = min((_margin(demand.kind, own) for own in regulating), default=-math.inf)
+        value, limit = least if math.isfinite(least) else None, demand.limit.number
+        rows.append({"name": demand.name, "limit": limit, "value": value, "passed": least >= limit})
+    if any(own.is_unstable_when_sampled for own in assessments):
+        radius = min(max(own.spectral_radius or 0.0 for own in assessments), 1e300)
+        rows.append({"name": STABILITY, "limit": 1.0, "value": radius, "passed": False})
+    return rows
+
+
+def ratio(row: Mapping[str, Any]) -> float:
+    """Return how much of its allowance a figure takes. Above 1, it fails."""
+    if row["value"] is None:
+        return 0.0 if row["passed"] else math.inf
+    if row["name"] in MARGIN_UNITS:
+        return row["limit"] / row["value"] if row["value"] > 0 else math.inf
+    return row["value"] / row["limit"]
+
+
+def unit_of(name: str, units: Mapping[str, str]) -> str:
+    kind, _, signal = name.partition(".")
+    return {**MARGIN_UNITS, SETTLING: "s"}.get(kind) or units.get(signal, "")
+
+
+def figure_text(row: Mapping[str, Any], key: str, units: Mapping[str, str]) -> str:
+    """Return a row's "value" or its "limit" in words."""
+    name, number = row["name"], row[key]
+    if number is None:
+        return "no limit" if row["passed"] else "none" if name in MARGIN_UNITS else "never"
+    if name in MARGIN_UNITS:
+        return f"{number:.1f}°" if name == PHASE_MARGIN else f"{number:.1f} dB"
+    return show(number, unit_of(name, units), 4)
+
+
+def table_rows(rows: Iterable[Mapping[str, Any]], units: Mapping[str, str]) -> list[list[str]]:
+    table = [["demand", "worst", "allowed", "met?"]]
+    for row in rows:
+        value, limit = (figure_text(row, key, units) for key in ("value", "limit"))
+        bound = "at least" if row["name"] in MARGIN_UNITS else "at most"
+        table.append([row["name"], value, f"{bound} {limit}", "yes" if row["passed"] else "NO"])
+    return table
+
+
+def _row(name: str, value: float, limit: float) -> Row:
+    number = float(value) if math.isfinite(value) else None
+    return {"name": name, "limit": float(limit), "value": number, "passed": bool(value <= limit)}
+
+
+def _figures(demand: Demand, merit: Merit) -> Iterable[tuple[float, float]]:
+    """Yield the figure and its limit, for each interval."""
+    if demand.kind == PEAK:
+        yield merit.peak(demand.signal), demand.limit.number
+        return
+    for times, error, setpoint in merit.errors(demand.signal):
+        if demand.kind == DEVIATION:
+            yield np.abs(error).max(), demand.limit.at(setpoint)
+        elif demand.kind == ERROR:
+            yield abs(error[times >= 0.98 * times[-1]].mean()), demand.limit.at(setpoint)
+        elif demand.band:
+            yield (
+                _settling_time(times, np.abs(error), demand.band.at(setpoint)),
+                demand.limit.number,
+            )
+
+
+def _settling_time(times: Any, distance: Any, band: float) -> float:
+    """Return the first sample from which the distance stays within the band."""
+    (outside,) = np.nonzero(~(distance <= band))
+    if not len(outside):
+        return 0.0
+    return round(times[outside[-1] + 1], 15) if outside[-1] + 1 < len(times) else math.inf
+
+
+def _margin(kind: str, assessment: Assessment) -> float:
+    if not (margins := assessment.margins):
+        return -math.inf
+    if kind == PHASE_MARGIN:
+        return math.inf if margins["phase"] is None else margins["phase"]
+    factors = filter(None, (margins["gain"], margins["gain_low"]))
+    return min((abs(20 * math.log10(factor)) for factor in factors), default=math.inf)
