@@ -1,5 +1,7 @@
 """All that can be said of a frozen loop without simulating it."""
 
+import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +17,7 @@ from pbcfmi.analysis.certificate import (
     obstacle,
     only_sources_differ,
 )
-from pbcfmi.analysis.closed_loop import ClosedLoop
+from pbcfmi.analysis.closed_loop import ClosedLoop, Setup
 from pbcfmi.analysis.conduction import load_and_boundary
 from pbcfmi.analysis.equilibrium import Equilibrium, find_equilibrium, linearise
 from pbcfmi.analysis.margins import Margins, margins
@@ -35,7 +37,7 @@ class Assessment:
         self.adapts = loop.setup.diagrams[0].adapts
         """Whether the controller's operating point follows what it measures."""
         self.reached = True
-        """Whether the set-points are within reach. Only one that adapts can find that they are not."""
+        """Whether the set-points are within reach. Only a loop that adapts can find otherwise."""
         self.at: Equilibrium | None = None
         self._matrix: Matrix | None = None
         if is_plain := loop.setup.diagrams[0].is_plain:
@@ -56,6 +58,20 @@ class Assessment:
         self.certificate = (
             Certificate(self.loop, self.steady) if self.steady and not self._obstacle else None
         )
+
+    def with_gains(self, setup: Setup) -> "Assessment":
+        """Assess the same point under other gains, as quickly as a search needs.
+
+        With an estimator, the loop settles at the same point whatever its gains are. That point is
+        then kept, and only the sampled loop is judged.
+        """
+        loop = replace(self.loop, setup=setup)
+        if not (setup.laws[0].has_estimator and self.steady and self.reached):
+            return Assessment(replace(loop, settled=None), self.step)
+        own = copy.copy(self)
+        own.__dict__ = {k: x for k, x in vars(self).items() if not hasattr(Assessment, k)}
+        own.loop, own.certificate, own.poles = loop, None, None
+        return own
 
     @cached_property
     def poles(self) -> Array | None:

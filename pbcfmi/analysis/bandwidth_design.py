@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 from pbcfmi.analysis import gain_rule
 from pbcfmi.analysis.closed_loop import ClosedLoop, Setup
 from pbcfmi.analysis.equilibrium import Equilibrium
-from pbcfmi.analysis.robustness import least_distance, tolerance_corners
+from pbcfmi.analysis.robustness import DISTANCE, least_distance, tolerance_corners
 from pbcfmi.analysis.sampled import SampledLoop
 from pbcfmi.analysis.settling import settle
 from pbcfmi.control.law import ControlLaw
@@ -24,10 +24,8 @@ from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Matrix, Vector
 from pbcfmi.plants.plant import signal_values
 
-DISTANCE = 0.6
-"""The least |1 + loop gain| at the plant's input."""
 DISTANCE_AT_A_CORNER = 0.3
-"""The same with each L and C off by its tolerance."""
+"""The least |1 + loop gain| with each L and C off by its tolerance."""
 _SENSOR_NOISE, _MOST_NOISE = 2e-4, 0.03  # of each reading, and of the control's range
 _FASTEST = 2.0  # in radians a sample
 _MOST_POINTS = 12

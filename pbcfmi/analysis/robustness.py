@@ -10,6 +10,8 @@ from pbcfmi.core.timing import Vector
 from pbcfmi.core.units import amperes
 from pbcfmi.plants.plant import Plant
 
+DISTANCE = 0.6
+"""The least |1 + loop gain| of a robust loop. It gives at least 35° and 8 dB of margin."""
 TOLERANCE = 0.2
 """Each L and C may be off by this fraction."""
 
@@ -38,8 +40,13 @@ def least_distance(loop: Opened) -> float:
     angles = np.append(
         np.geomspace(slowest / 2, np.pi, 40), np.abs(np.angle(1 + poles[poles.imag > 0]))
     )
-    shifts = np.expm1(1j * angles)[:, None, None] * np.eye(len(A))
-    sensitivity = np.eye(len(loop.C)) + (loop.C * scale) @ np.linalg.solve(
-        shifts - A, loop.B / scale[:, None]
-    )
-    return float(1 / np.linalg.norm(sensitivity, 2, axis=(1, 2)).max())
+    B, C = loop.B / scale[:, None], loop.C * scale
+
+    def sensitivity(angles: Vector) -> Vector:
+        shifts = np.expm1(1j * angles)[:, None, None] * np.eye(len(A))
+        S = np.eye(len(C)) + C @ np.linalg.solve(shifts - A, B)
+        return np.abs(S[:, 0, 0]) if len(C) == 1 else np.linalg.norm(S, 2, axis=(1, 2))
+
+    coarse = sensitivity(angles)
+    around_the_peak = angles[coarse.argmax()] * np.geomspace(0.85, 1.18, 8)
+    return float(1 / max(coarse.max(), sensitivity(np.minimum(around_the_peak, np.pi)).max()))

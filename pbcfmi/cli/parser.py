@@ -108,11 +108,10 @@ def make_parser() -> argparse.ArgumentParser:
     add("--workers", type=int, metavar="N", help="local processes; default: one for each core")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
-    add = command("tune", "search for the fastest certified gains", "scenario", "exporter")
+    add = command("tune", "search for gains that meet the spec", "scenario", "exporter")
     add(
         "--range",
         **many,
-        required=True,
         metavar="KEY=LOW:HIGH",
         help="an uncertain input or parameter, as in plant.i_0=14:40",
     )

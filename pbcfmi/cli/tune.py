@@ -7,9 +7,11 @@ from typing import Any
 
 import pbcfmi
 from pbcfmi.cli.options import pairs, scenario_and_changes
-from pbcfmi.control.pbc import GAINS
+from pbcfmi.core.nested import flatten
 from pbcfmi.core.units import show
-from pbcfmi.results import tables
+from pbcfmi.results import spec, tables
+from pbcfmi.results.verdict import gain_text
+from pbcfmi.workflows.tune.tune import FIGURES
 
 
 def main(options: argparse.Namespace) -> None:
@@ -28,33 +30,27 @@ def main(options: argparse.Namespace) -> None:
 
 
 def describe(found: Mapping[str, Any]) -> str:
-    units = dict.fromkeys(GAINS, "") | (
-        {"estimator": "Hz"} if "estimator" in found["after"] else {}
-    )
+    before, after = (_cells(found[key], found["units"]) for key in ("before", "after"))
+    rows = [[name, before.get(name, "-"), text] for name, text in after.items()]
+    return f"{tables.as_text([['', 'before', 'after'], *rows])}\n\n{found['checked']}"
 
-    def column(f: Mapping[str, Any]) -> list[str]:
-        gains = [
-            show(f[n], unit) if isinstance(f[n], float) else "a matrix" for n, unit in units.items()
-        ]
-        settling = "not settled" if f["settling_time"] is None else show(f["settling_time"], "s", 3)
-        checks = ["yes" if f[key] else "no" for key in ("certified", "stable_when_sampled")]
-        return [
-            *gains,
-            settling,
-            tables.percent(f["deviation"]),
-            tables.maybe(f["peak_current"], "A"),
-            tables.maybe(f["excursion"], "V"),
-            *checks,
-        ]
 
-    names = [
-        *units,
-        "settling time",
-        "deviation",
-        "peak current",
-        "worst voltage excursion",
-        "certified",
-        "stable when sampled",
-    ]
-    rows = zip(names, column(found["before"]), column(found["after"]), strict=True)
-    return f"{tables.as_text([['', 'before', 'after'], *map(list, rows)])}\n\n{found['checked']}"
+def _cells(design: Mapping[str, Any], units: Mapping[str, str]) -> dict[str, str]:
+    others = (*FIGURES, "certified", "stable_when_sampled", "spec")
+    gains = flatten({key: value for key, value in design.items() if key not in others})
+    cells = {name: gain_text(name, value) for name, value in gains.items()}
+    for row in design.get("spec", {}).get("rows", []):
+        cells[row["name"]] = spec.figure_text(row, "value", units) + (
+            "" if row["passed"] else " (misses)"
+        )
+    if "spec" in design:
+        return cells | {"meets the spec": "yes" if design["spec"]["passed"] else "no"}
+    settling = design["settling_time"]
+    return cells | {
+        "settling time": "not settled" if settling is None else show(settling, "s", 3),
+        "deviation": tables.percent(design["deviation"]),
+        "peak current": tables.maybe(design["peak_current"], "A"),
+        "worst voltage excursion": tables.maybe(design["excursion"], "V"),
+        "certified": "yes" if design["certified"] else "no",
+        "stable when sampled": "yes" if design["stable_when_sampled"] else "no",
+    }

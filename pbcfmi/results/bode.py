@@ -70,8 +70,8 @@ def draw(
 
 
 def _in_one_turn(response: Response) -> np.ndarray:
-    """Return the phase from −360° to 0°, so that −180° is in the middle."""
-    return np.degrees(np.angle(-response.values)) - 180
+    """Return the phase from −270° to 90°, which has room for a lead and for −180°."""
+    return np.degrees(np.angle(1j * response.values)) - 90
 
 
 def _drawn_phase(line: Response) -> np.ndarray:

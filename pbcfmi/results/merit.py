@@ -24,10 +24,11 @@ class Merit:
     """Takes a run block by block. Of a long one it keeps the extremes of each short stretch."""
 
     def __init__(
-        self, layout: Layout, starts: Sequence[float], steps: int, peaks: Collection[str] = ()
+        self, layout: Layout, starts: Sequence[float], steps: int, watched: Collection[str] = ()
     ) -> None:
-        """`peaks` name the signals whose largest size is wanted."""
-        self._layout, self._starts, self._peaks = layout, starts, dict.fromkeys(peaks, 0.0)
+        """It also keeps the extremes of the `watched` signals."""
+        self._layout, self._starts = layout, starts
+        self._extremes = dict.fromkeys(watched, (math.inf, -math.inf))
         self._names = layout.setpoints or layout.measured
         points = min(_MOST_POINTS, _MOST_IN_ALL // (2 * len(self._names) + 2))
         self._stretch = 2 * (steps // points)
@@ -44,8 +45,9 @@ class Merit:
                 else (times, columns[name])
             )
 
-        for name, peak in self._peaks.items():
-            self._peaks[name] = float(np.abs(series(name)[1]).max(initial=peak))
+        for name, (low, high) in self._extremes.items():
+            x = series(name)[1]
+            self._extremes[name] = float(x.min(initial=low)), float(x.max(initial=high))
         for name in self._names:
             t, x = series(name)
             self._keep((name, "value"), t, x)
@@ -60,8 +62,8 @@ class Merit:
             self._keep(_CURRENT, times, np.max(currents, axis=0))
         self._keep(_SATURATED, times, self._saturated(columns), ends_only=True)
 
-    def peak(self, name: str) -> float:
-        return self._peaks[name]
+    def extremes(self, name: str) -> tuple[float, float]:
+        return self._extremes[name]
 
     def errors(self, name: str) -> Iterator[tuple[Array, Array, float]]:
         """Yield for each interval the time since its start, the error, and the set-point.

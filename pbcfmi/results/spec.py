@@ -104,7 +104,7 @@ def _row(name: str, value: float, limit: float) -> Row:
 def _figures(demand: Demand, merit: Merit) -> Iterable[tuple[float, float]]:
     """Yield the figure and its limit, for each interval."""
     if demand.kind == PEAK:
-        yield merit.peak(demand.signal), demand.limit.number
+        yield max(map(abs, merit.extremes(demand.signal))), demand.limit.number
         return
     for times, error, setpoint in merit.errors(demand.signal):
         if demand.kind == DEVIATION:

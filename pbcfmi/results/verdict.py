@@ -78,7 +78,7 @@ def gains_line(gains: Mapping[str, float]) -> str:
 
 
 def gain_text(name: str, value: float) -> str:
-    is_a_bandwidth = name.startswith(("estimator", "voltage_loop"))
+    is_a_bandwidth = name.startswith(("estimator", "voltage_loop", "bandwidth", "zeros", "poles"))
     return show(value, "Hz") if is_a_bandwidth else f"{value:g}"
 
 

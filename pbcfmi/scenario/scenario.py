@@ -59,6 +59,8 @@ class Scenario:
     """Whether the model's own initial conditions give way, as for a probe or a tuning."""
     states_only: bool = False
     """Whether a controller that names no sensors does without measured outputs."""
+    like: Setup | None = None
+    """A setup with the same plant, sensors and first estimates, whose design work is used again."""
 
     @property
     def plant_signals(self) -> set[str]:
@@ -80,7 +82,8 @@ class Scenario:
             return None
         timing = self.delay, self.diode, self.clock.step
         plant, laws = self.designed_for, self.laws
-        return Setup(plant, laws, self.actual, self.nominal, *timing, self.states_only)
+        earlier = self.like.diagrams if self.like else ()
+        return Setup(plant, laws, self.actual, self.nominal, *timing, self.states_only, earlier)
 
     @cached_property
     def start(self) -> Array:

@@ -28,9 +28,17 @@ class Recorder:
     """Takes blocks with a row for every step. All go into the figures of merit, some into `log`."""
 
     def __init__(
-        self, scenario: Scenario, names: Sequence[str], assessed: Assessed, more: Mapping[str, str]
+        self,
+        scenario: Scenario,
+        names: Sequence[str],
+        assessed: Assessed,
+        more: Mapping[str, str],
+        watched: Iterable[str],
     ) -> None:
-        """`more` has the units of the FMU's signals that the Python model does not know."""
+        """`more` has the units of the FMU's signals that the Python model does not know.
+
+        Of the `watched` signals, the extremes are kept.
+        """
         self._scenario, self._names, plant = scenario, ["time", *names], scenario.plant
         self.moving_plant = MovingPlant(plant, scenario.actual) if scenario.has_model else None
         self._balance = self.moving_plant and PowerBalance(self.moving_plant)
@@ -39,7 +47,7 @@ class Recorder:
             controllers_column(named_after(u, "s"), scenario.plant_signals) for u in plant.controls
         ]
         self._starts = [start for start, _ in assessed]
-        # Under a profile, a drift or a moving reference there is no one equilibrium to measure from.
+        # Under a profile, a drift or a moving reference, V has no one equilibrium to start from.
         diagrams = scenario.setup.diagrams if scenario.setup else []
         drifts = scenario.designed_for is not plant
         moves = scenario.profiles or drifts or any(own.moves_reference for own in diagrams)
@@ -56,8 +64,8 @@ class Recorder:
             order += [SAMPLE, *map(after_name, scenario.outputs_with_feedthrough)]
         self.log = Log(list(dict.fromkeys([*_ordered(order, plant), *more])))
         self.layout = _layout(scenario, self.log.names, more)
-        peaks = [demand.signal for demand in scenario.spec if demand.kind == PEAK]
-        self.merit = Merit(self.layout, scenario.starts, scenario.clock.steps, peaks)
+        watched = [*watched, *(demand.signal for demand in scenario.spec if demand.kind == PEAK)]
+        self.merit = Merit(self.layout, scenario.starts, scenario.clock.steps, watched)
         self.episodes = Episodes(scenario, self._names)
         self._count, self._unlogged = 0, np.empty((0, 0))
 

@@ -53,7 +53,8 @@ class Runner:
             for name, port in self._ports.items()
             if port.slave == PLANT and name not in (*plant.states, *plant.outputs)
         }
-        self._recorder = Recorder(scenario, list(self._ports), self.assessed, more)
+        watched = () if assesses else plant.states
+        self._recorder = Recorder(scenario, list(self._ports), self.assessed, more, watched)
         archive = Archive(fmu.path)
         self._own_starts = np.array(
             [keeps_its_own_start(scenario, archive, z) for z in plant.states], bool

@@ -1,1 +1,1 @@
-"""The search for certified gains."""
+"""The search for a law's parameters."""

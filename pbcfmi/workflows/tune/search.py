@@ -1,133 +1,152 @@
-"""Differential evolution over the gains, and which demand binds when it finds none."""
+"""The search itself, and which demand binds when it finds no gains.
+
+A Latin hypercube looks over the whole space, and Nelder and Mead's method goes on from the best
+of it. Demands enter as penalties, so that the search can slide along them.
+"""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from scipy.optimize import differential_evolution
+from scipy.optimize import minimize
+from scipy.stats.qmc import LatinHypercube
 from tqdm import tqdm
 
-from pbcfmi.analysis.gain_rule import designed
-from pbcfmi.control.pbc import GAINS
-from pbcfmi.core.timing import Array
+from pbcfmi.analysis.robustness import DISTANCE
+from pbcfmi.core.timing import Vector
 from pbcfmi.core.units import show
-from pbcfmi.plants.model import per_mass
-from pbcfmi.results import tables
-from pbcfmi.scenario.scenario import Scenario
-from pbcfmi.workflows.tune.trial import Judge, Point, Trial
+from pbcfmi.results import spec, tables
+from pbcfmi.workflows.tune.runs import Point, grid
+from pbcfmi.workflows.tune.space import Gains, Space
+from pbcfmi.workflows.tune.trial import Judge, Trial
 
-_GENERATIONS, _POPULATION = 24, 6
-_WIDER = np.array([-2.0, 4.0])  # decades, where the usual ones hold no certified gains
+_SAMPLES = 20
+_STAGES = ((0.5, 60), (0.2, 50), (0.07, 40))
+"""The first step of each search in decades, and its number of trials."""
+_UNSOUND = 1e4
 
 
 @dataclass(frozen=True)
 class Search:
     judge: Judge
-    base: Scenario
+    space: Space
     grid: Sequence[Point]
     limit: float
     """Of the current."""
-    strays: Callable[[Mapping[str, Any]], float]
+    follows_its_law: bool
+    """Whether the scenario must also pass the comparison with the continuous law."""
     seed: int
 
     def best(self) -> Trial:
-        """It may still have a demand `unmet`."""
-        points, bounds = self.judge.grid(2), _bounds(self.base)
-        for attempt in range(4):
-            best = self._evolve(points, bounds)
-            if not attempt and (best.uncertified or best.unstable or max(best.excess) > 1):
-                bounds[: len(GAINS)] += _WIDER
-                best = self._evolve(points, bounds)
-            if self.unmet(best) or not self.unmet(best := self.tried(best.gains)):
-                break
-            # Grid points that fail join the corners in the next search.
-            points += [*best.uncertified, *best.unstable, self.grid[int(np.argmax(best.excess))]]
+        """Return the best trial, judged on the whole grid. It may still have a demand `unmet`."""
+        points, starts, stages = grid(self.judge.ranges, 2), self._first_starts(), _STAGES
+        total = len(starts) + sum(count for _, count in stages)
+        with tqdm(total=total, unit="trial", leave=False, disable=None) as bar:
+            for _ in range(3):
+                x, best = self._descend(points, starts, stages, bar)
+                if self.unmet(best) or not self.unmet(best := self.tried(best.gains)):
+                    break
+                # Points of the grid that fail join the corners, and the search goes on from there.
+                worst = self.grid[np.argmax(best.excess) * len(self.grid) // len(best.excess)]
+                points += [*best.uncertified[:2], *best.unstable[:2], worst]
+                starts, stages = [x], _STAGES[1:2]
+                bar.total += 1 + stages[0][1]
         return best
 
-    def tried(self, gains: Mapping[str, Any]) -> Trial:
+    def tried(self, gains: Gains) -> Trial:
         trial = self.judge.simulate(self.judge.analyse(gains, self.grid))
-        return replace(trial, strays=self.strays(gains))
+        return replace(trial, strays=self.judge.strays(gains)) if self.follows_its_law else trial
 
     def unmet(self, trial: Trial) -> str | None:
         def at(point: Point) -> str:
-            return ", ".join(f"{name} = {value:g}" for name, value in point.items())
+            values = ", ".join(f"{name} = {value:g}" for name, value in point.items())
+            return f" at {values}" if values else ""
 
         if trial.uncertified:
-            return f"are certified at {at(trial.uncertified[0])}."
+            what = "are certified" if self.judge.demands_a_certificate else "hold the set-point"
+            return f"{what}{at(trial.uncertified[0])}."
         if trial.unstable:
-            return f"are stable when sampled at {at(trial.unstable[0])} with this --step."
+            return f"are stable when sampled{at(trial.unstable[0])} with this --step."
         if max(trial.excess) > 1:
             least = tables.percent(trial.deviation)
             return f"meet --max-deviation: the least deviation found is {least}."
         if trial.peak_current > self.limit:
             least = show(trial.peak_current, "A")
             return f"meet --max-current: the least peak current found is {least}."
-        if not math.isfinite(trial.settling_time):
+        if missed := [row for row in trial.rows if not row["passed"]]:
+            worst, plant = max(missed, key=spec.ratio), self.judge.scenario.plant
+            best, limit = (
+                spec.figure_text(worst, key, {**plant.states, **plant.outputs})
+                for key in ("value", "limit")
+            )
+            return f"meet spec.{worst['name']}: the nearest has {best}, against {limit}."
+        if not math.isfinite(trial.peak_current if trial.rows else trial.settling_time):
             return "settle within the scenario's stop_time."
         if trial.strays > 1:
             return "follow their continuous law within the scenario's tolerance at this --step."
         return None
 
-    def _evolve(self, points: Sequence[Point], bounds: Array) -> Trial:
-        """Each demand outweighs all that follow it."""
-        trials: list[tuple[float, Trial]] = []
+    def cost(self, trial: Trial) -> float:
+        if trial.uncertified or trial.unstable or not math.isfinite(trial.peak_current):
+            return _UNSOUND + len(trial.uncertified) + min(trial.radius, 10.0)
+        ratios = [max(trial.excess), trial.peak_current / self.limit, trial.strays]
+        of_the_spec = [min(spec.ratio(row), 1e3) for row in trial.rows]
+        penalty = 30 * sum(
+            math.log(max(1.002 * x, 1.0)) for x in (*ratios, *of_the_spec) if x < math.inf
+        )
+        if self.judge.demands_a_certificate:
+            # A slow tail that stays inside the band is no quick settling.
+            time = max(
+                min(trial.settling_time, 1e3 * self.judge.slowest(trial)),
+                2 * self.judge.slowest(trial),
+            )
+            return penalty + math.log(time) + (5 if math.isinf(trial.strays) else 0)
+        lack_of_robustness = max(0.0, 1.002 * DISTANCE - trial.distance)
+        if not trial.rows:
+            return penalty + 60 * lack_of_robustness + trial.disturbance
+        # A spec that cannot be met robustly is still met. Where it can, the most room is best.
+        room = math.log(max(*of_the_spec, 1e-3)) + 0.02 * trial.disturbance
+        return penalty + 8 * lack_of_robustness + room
 
-        def cost(x: Array) -> float:
-            K_P, leak_rate, K_D, K_L, *bandwidth = 10**x
-            rounded = (float(f"{K:.3g}") for K in (K_P, leak_rate / K_L, K_D, K_L, *bandwidth))
-            trial = self.judge.analyse(dict(zip(searched(self.base), rounded, strict=True)), points)
-            if trial.uncertified or trial.unstable:
-                value = 400.0 + len(trial.uncertified) + len(trial.unstable) / len(points)
-            elif max(trial.excess) > 1:
-                value = 300 - 1 / max(trial.excess)
-            elif (trial := self.judge.simulate(trial)).peak_current > self.limit:
-                value = 200 - self.limit / trial.peak_current
-            else:  # a slow tail that stays inside the band is no quick settling
-                value = min(math.log(max(trial.settling_time, 2 * trial.slowest)), 100)
-            # The reference is costly, so only gains that would take the lead meet it.
-            if value < min([100, *(known for known, _ in trials)]):
-                trial = replace(trial, strays=self.strays(trial.gains))
-                value = value if trial.strays <= 1 else 99 - 1 / trial.strays
-            trials.append((value, trial))
+    def _first_starts(self) -> list[Vector]:
+        """A law's own parameters are a better guess than any that chance gives far from them."""
+        centre, (low, high) = self.space.starts[0], self.space.bounds.T
+        reach = 2.0 if self.judge.demands_a_certificate else 0.5
+        draws = LatinHypercube(len(centre), seed=self.seed).random(_SAMPLES)
+        low, high = np.maximum(low, centre - reach), np.minimum(high, centre + reach)
+        return [*self.space.starts, *(low + draws * (high - low))]
+
+    def _descend(
+        self,
+        points: Sequence[Point],
+        starts: Sequence[Vector],
+        stages: Sequence[tuple[float, int]],
+        bar: tqdm,
+    ) -> tuple[Vector, Trial]:
+        """Return the best of the trials that meet every demand, or else the nearest to that."""
+        trials: list[tuple[float, Vector, Trial]] = []
+
+        def cost(x: Vector) -> float:
+            trial = self.judge.analyse(self.space.gains(x), points, quickly=True)
+            if not (trial.uncertified or trial.unstable):
+                trial = self.judge.simulate(trial)
+            # The averaged solution is costly, so only gains that would take the lead meet it.
+            lead = min((known for known, _, own in trials if not self.unmet(own)), default=_UNSOUND)
+            if self.follows_its_law and not self.unmet(trial) and self.cost(trial) < lead:
+                trial = replace(trial, strays=self.judge.strays(trial.gains))
+            trials.append((self.cost(trial), x.copy(), trial))
             bar.update()
-            return value
+            return trials[-1][0]
 
-        total = (_GENERATIONS + 1) * _POPULATION * len(bounds)
-        with tqdm(total=total, unit="trial", leave=False, disable=None) as bar:
-            options = {"maxiter": _GENERATIONS, "popsize": _POPULATION, "tol": 0, "polish": False}
-            start = np.clip(_start(self.base), *(bounds + np.array([1e-9, -1e-9])).T)
-            differential_evolution(cost, bounds, seed=self.seed, x0=start, **options)
-        return min(trials, key=lambda pair: pair[0])[1]
-
-
-def searched(scenario: Scenario) -> tuple[str, ...]:
-    """The gains, and the estimator's bandwidth if there is an estimator."""
-    return (*GAINS, "estimator") if scenario.laws[0].estimator_bandwidth else GAINS
-
-
-def _start(base: Scenario) -> Array:
-    """The gains that the plant's own scales give, in the terms of `_bounds`."""
-    assert base.setup
-    bare = [type(law)(**law.model_dump(exclude=set(GAINS))) for law in base.laws]
-    law = designed(replace(base.setup, laws=bare), base.nominal.at(0), base.clock.step)[0]
-    K_P, K_I, _, K_L, *bandwidth = (getattr(law, name) for name in searched(base))
-    return np.log10([K_P, K_I * K_L, 1e-300, K_L, *bandwidth])
-
-
-def _bounds(base: Scenario) -> Array:
-    """Of log10 of K_P, K_I·K_L, K_D, K_L and a bandwidth: decades around the plant's own scales."""
-    assert base.setup
-    loop = base.setup.at(0)
-    assert loop.passive
-    model, (F, g) = loop.model, loop.model.jacobians(loop.z_star, loop.u_star)
-    omega = np.abs(np.linalg.eigvals(per_mass(model, F)).imag).max() or 1 / base.clock.stop
-    steepness = loop.passive.slope(loop.u_star).mean()
-    B = np.linalg.norm(g.T @ per_mass(model, g), 2)
-    centres = np.log10([omega / (B * steepness), omega / steepness, 1 / (B * steepness), B / omega])
-    gains = centres[:, None] + [[-2.5, 1.5], [-1.5, 2], [-3, 1], [-2, 3]]
-    # Beyond a fiftieth of the sample rate an estimator passes on more noise than it gains speed.
-    fastest = 0.02 / base.clock.step
-    bandwidths = np.log10([min(omega / (2 * np.pi), fastest) / 10, fastest])
-    return np.vstack([gains, bandwidths])[: len(searched(base))]
+        for x in starts:
+            cost(x)
+        bounds = self.space.bounds
+        for reach, count in stages:
+            x = min(trials, key=lambda own: own[0])[1]
+            inwards = np.where(x + reach <= bounds[:, 1], reach, -reach)
+            simplex = x + np.vstack([0 * x, np.diag(inwards)])
+            options = {"initial_simplex": simplex, "maxfev": count, "xatol": 2e-3, "fatol": 1e-3}
+            minimize(cost, x, method="Nelder-Mead", bounds=bounds, options=options)
+        _, x, best = min(trials, key=lambda own: (bool(self.unmet(own[2])), own[0]))
+        return x, best

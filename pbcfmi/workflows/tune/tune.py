@@ -1,4 +1,4 @@
-"""`pbcfmi tune`: the gains that settle fastest while certified and stable when sampled."""
+"""`pbcfmi tune`: a law's parameters that meet the spec, or else that regulate best."""
 
 import logging
 import math
@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NotRequired, TypedDict, cast
+from typing import Any, TypedDict
 
 import numpy as np
 import tomli_w
@@ -16,44 +16,30 @@ from pbcfmi.core.settings import check_sign
 from pbcfmi.core.storage import output_folder, write_bytes
 from pbcfmi.core.units import family, to_si
 from pbcfmi.plants.plant import stations
-from pbcfmi.results import tables
+from pbcfmi.results import spec, tables
 from pbcfmi.results.verdict import plant_answer
 from pbcfmi.scenario.changes import PLANT
 from pbcfmi.scenario.loading import note_doubtful_models, read_scenario
-from pbcfmi.scenario.plant_fmu import PlantFmu, build_plant
-from pbcfmi.scenario.portable import with_fmu
+from pbcfmi.scenario.plant_fmu import build_plant
 from pbcfmi.scenario.quantities import Quantities, units_of
 from pbcfmi.scenario.scenario import Scenario
-from pbcfmi.scenario.tables import Given
+from pbcfmi.scenario.tables import Given, Table
 from pbcfmi.simulation.plant_check import plant_check
-from pbcfmi.simulation.runner import Runner
-from pbcfmi.workflows.tune.search import Search, searched
-from pbcfmi.workflows.tune.trial import Judge, Trial, setpoint_sizes, with_gains
+from pbcfmi.workflows.tune.runs import Ranges, grid
+from pbcfmi.workflows.tune.search import Search
+from pbcfmi.workflows.tune.space import Gains, space_of
+from pbcfmi.workflows.tune.trial import Judge, Trial, demands_a_certificate, setpoint_sizes
 
-_GRID_POINTS = {1: 21, 2: 7, 3: 5, 4: 3, 5: 3}  # on each range, by the number of ranges
+_GRID_POINTS = {0: 1, 1: 21, 2: 7, 3: 5, 4: 3, 5: 3}  # on each range, by the number of ranges
 _log = logging.getLogger("pbcfmi")
 
+Design = dict[str, Any]
+"""The law's parameters by their keys, and its worst figures over the ranges.
 
-Gain = float | list[list[float]]
-
-
-class Design(TypedDict):
-    """A set of gains, and its worst figures over the ranges. None marks one that has no end."""
-
-    K_P: Gain
-    K_I: Gain
-    K_D: Gain
-    K_L: Gain
-    estimator: NotRequired[float]
-    """Its bandwidth, in Hz."""
-    settling_time: float | None
-    deviation: float | None
-    """The steady-state error, as a fraction of its set-point."""
-    peak_current: float | None
-    excursion: float | None
-    """The farthest that a voltage goes from its operating point, in V."""
-    certified: bool
-    stable_when_sampled: bool
+Those are `settling_time`, `deviation`, `peak_current`, `excursion`, `certified` and
+`stable_when_sampled`, and with a spec also `spec`. None marks a figure that has no end.
+"""
+FIGURES = ("settling_time", "deviation", "peak_current", "excursion")
 
 
 class Tuned(TypedDict):
@@ -63,11 +49,13 @@ class Tuned(TypedDict):
     """What was checked, in words."""
     scenario: dict[str, Any]
     """The tables of the tuned scenario."""
+    units: dict[str, str]
+    """Those of the plant's signals, in which the spec's figures are."""
 
 
 def tune(
     scenario: Given,
-    ranges: Mapping[str, Any],
+    ranges: Mapping[str, Any] | None = None,
     *,
     max_deviation: float | str | None = None,
     max_current: float | str | None = None,
@@ -77,13 +65,14 @@ def tune(
     set: Mapping[str, Any] | None = None,
     exporter: str = "auto",
 ) -> Tuned:
-    """Search for the gains of `pbc` that settle fastest and stay certified, at the first set-point.
+    """Search for the parameters of the scenario's law that meet its spec with the most room.
 
-    It searches K_P, K_I, K_D and K_L, and the bandwidth of an estimator if there is one.
+    Without a spec, `pbc` gets the gains that settle fastest and stay certified. A law that no
+    certificate covers gets the least dip and recovery time with which it stays robust.
 
     Args:
         scenario: A file, a bundled name, or a dict of the scenario's tables.
-        ranges: The (lowest, highest) of one to five plant inputs and parameters, by dotted keys.
+        ranges: The (lowest, highest) of up to five plant inputs and parameters, by dotted keys.
         max_deviation: The largest steady-state error, in the set-point's unit or as in "2%".
         max_current: The largest current in a transient, in A.
         step: The sample time in s, if it is not the scenario's.
@@ -106,67 +95,99 @@ def tune(
     given = read_scenario(
         scenario, {**(set or {}), **({} if step is None else {"step": step})}, exporter
     )
-    if not (given.setup and given.setup.at(given.clock.start).passive):
+    if not given.setup:
         raise InputError(
-            f"{given.document.label}: tune finds gains for the controller type pbc. Choose that."
+            f"{given.document.label}: tune needs a Python model and a control law. Write the "
+            "controller as a subclass of pbcfmi.Law, or choose a built-in type."
         )
+    if len({type(law) for law in given.laws}) > 1:
+        raise InputError("tune gives all terminals the same gains. Give them one type of law.")
     if seed < 0:
         raise InputError("--seed is negative. Give 0 or more.")
     note_doubtful_models(given)
     given = _centred(given, exporter)
-    spans = _read_ranges(given, ranges)
-    with about(given.document.label):
-        base = _base(given, fmu := build_plant(given.origin, exporter))
+    spans, allowed = _read_ranges(given, ranges or {}), _read_deviation(given, max_deviation)
     with about("--max-current"):
         limit = math.inf if max_current is None else check_sign(to_si(max_current, "A"), True)
-    judge = Judge(base, spans, _read_deviation(base, max_deviation))
+    with about(given.document.label):
+        fmu = build_plant(given.origin, exporter)
     if out is not None:
         output_folder(Path(out).parent)
     if (probed := plant_check(given, fmu))["passed"] is False:
         raise RunError(f"no gains can be certified for this FMU. {plant_answer(probed)}")
 
-    def strays(gains: Mapping[str, Any]) -> float:
-        laws = [law.model_copy(update=gains) for law in given.laws]
-        return Runner(replace(given, laws=laws), fmu).excess()
-
-    grid = judge.grid(_GRID_POINTS.get(len(spans), 2))
-    search = Search(judge, base, grid, limit, strays, seed)
-    best, before = search.best(), search.tried({})
-    is_ideal = not any(
-        [given.delay, *given.sensor.noise.values(), *given.sensor.resolution.values()]
+    judge = Judge(given, fmu, spans, allowed)
+    space = space_of(judge.setup, judge.demands_a_certificate)
+    points = grid(spans, _GRID_POINTS.get(len(spans), 2) if judge.demands_a_certificate else 3)
+    search = Search(
+        judge, space, points, limit, _can_follow(judge, space.gains(space.starts[0])), seed
     )
-    if best.strays > 1 and not is_ideal:
-        _log.warning("with this noise or delay no gains pass `run --strict`. Raise `tolerance`.")
-        search = replace(search, strays=lambda _: 0.0)
-        best, before = search.best(), replace(before, strays=0.0)
-    unmet = search.unmet(best)
-    if not search.unmet(before) and (unmet or before.settling_time <= best.settling_time):
-        _log.info("The scenario's own gains meet the demands, and none were found that are faster.")
+    best, before = search.best(), search.tried({})
+    if not search.unmet(before) and (
+        search.unmet(best) or search.cost(before) <= search.cost(best)
+    ):
+        _log.info("The scenario's own gains meet the demands, and none were found that are better.")
         best = before
-    elif unmet:
-        loose = Judge(base, spans, _read_deviation(base, None))
+    elif search.unmet(best):
+        loose = Judge(given, fmu, spans, _read_deviation(given, None))
         raise RunError(_binding(search, best, None if max_deviation is None else loose))
 
-    own = {name: getattr(given.laws[0], name) for name in searched(given)}
-    table = with_gains(replace(given.document, table=given.resolved), best.gains).table
-    where = ", ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in spans.items())
-    checked = (
-        f"Certificate, sampled stability and deviation were checked at the corners and on a grid "
-        f"of {len(grid)} points of {where}, and not between them. Settling time, peak "
-        "current and excursion are from co-simulated steps from every corner to every other."
-    )
-    if "estimator" in own and not best.proved:
-        checked += (
-            " The estimator's proof does not cover these ranges, so the poles stood in for it."
-        )
+    table = _with_gains(given, best.gains)
     if out is not None:
         write_bytes(Path(out), tomli_w.dumps(table).encode())
     return {
-        "before": cast(Design, own | _figures(before, "estimator" in own)),
-        "after": cast(Design, own | dict(best.gains) | _figures(best, "estimator" in own)),
-        "checked": checked,
+        "before": {**space.own, **_figures(judge, before)},
+        "after": {**space.own, **best.gains, **_figures(judge, best)},
+        "checked": _checked(judge, len(points), best),
         "scenario": table,
+        "units": {**given.plant.states, **given.plant.outputs},
     }
+
+
+def _can_follow(judge: Judge, designed: Gains) -> bool:
+    """Return whether the gains are held to the comparison, by which a run without a spec passes."""
+    scenario = judge.scenario
+    if scenario.spec:
+        return False
+    sensor_errors = [*scenario.sensor.noise.values(), *scenario.sensor.resolution.values()]
+    is_ideal = not (scenario.delay or any(sensor_errors))
+    if judge.demands_a_certificate and (is_ideal or judge.strays(designed) <= 1):
+        return True
+    _log.warning(
+        "the tuned loop is not held to its continuous law, so `run --strict` may fail it. "
+        "Give the scenario a [spec], or raise `tolerance`."
+    )
+    return False
+
+
+def _checked(judge: Judge, points: int, best: Trial) -> str:
+    what = "Certificate, sampled" if judge.demands_a_certificate else "Margins, sampled"
+    ranges = ", ".join(f"{n} from {low:g} to {high:g}" for n, (low, high) in judge.ranges.items())
+    where = f"at the corners and on a grid of {points} points of {ranges}, and not between them"
+    runs = ["the scenario's own run"] * judge.runs_its_own_events
+    if not judge.ranges.keys().isdisjoint(judge.scenario.plant.inputs):
+        runs.append("co-simulated steps from every corner to every other")
+    sentences = [
+        f"{what} stability and deviation were checked {where if ranges else 'in each interval'}.",
+        f"The other figures are from {', and '.join(runs)}.",
+    ]
+    if not judge.demands_a_certificate:
+        sentences.append(f"|1 + loop gain| is at least {best.distance:.2f}.")
+    elif judge.setup.laws[0].has_estimator and not best.proved:
+        sentences.append(
+            "The estimator's proof does not cover these ranges, so the poles stood in."
+        )
+    return "\n".join(sentences)
+
+
+def _with_gains(scenario: Scenario, gains: Gains) -> Table:
+    """Return its tables, with these gains for every station."""
+    keys = {
+        f"controller.{own.prefix}{name}": K
+        for own in stations(scenario.plant)
+        for name, K in gains.items()
+    }
+    return replace(scenario.document, table=scenario.resolved).changed(keys).table
 
 
 def _centred(given: Scenario, exporter: str) -> Scenario:
@@ -178,13 +199,15 @@ def _centred(given: Scenario, exporter: str) -> Scenario:
         for name, law in own
         if law.sampled_form == "implicit"
     }
+    if not changes:
+        return given
     return read_scenario(replace(given.document, table=given.resolved), changes, exporter)
 
 
 def _binding(search: Search, best: Trial, loose: Judge | None) -> str:
     """The unmet demand, and the one that stands in its way. `loose` allows any deviation."""
     unmet = f"no gains were found that {search.unmet(best)}"
-    if best.uncertified:
+    if best.uncertified and search.judge.ranges:
         return f"{unmet} No other demand bears on that: narrow the ranges, or move the set-point."
     if loose and max(best.excess) <= 1 and not best.unstable:
         other = replace(search, judge=loose)
@@ -193,39 +216,24 @@ def _binding(search: Search, best: Trial, loose: Judge | None) -> str:
                 f"{unmet} It is --max-deviation that stands in the way: gains that deviate by "
                 f"{tables.percent(freer.deviation)} meet all else. Relax one of the two."
             )
-    return f"{unmet} Relax that demand, or narrow the ranges."
+    return f"{unmet} Relax that demand{', or narrow the ranges' * bool(search.judge.ranges)}."
 
 
-def _figures(trial: Trial, estimates: bool) -> dict[str, Any]:
-    keys = ("settling_time", "deviation", "peak_current", "excursion")
-    numbers = {key: getattr(trial, key) for key in keys}
-    finite = {key: value if math.isfinite(value) else None for key, value in numbers.items()}
-    return finite | {
-        "certified": trial.proved if estimates else not trial.uncertified,
-        "stable_when_sampled": math.isfinite(trial.slowest),
-    }
+def _figures(judge: Judge, trial: Trial) -> Design:
+    numbers = {key: float(getattr(trial, key)) for key in FIGURES}
+    found: Design = {key: value if math.isfinite(value) else None for key, value in numbers.items()}
+    is_plain = judge.demands_a_certificate and not judge.setup.diagrams[0].adapts
+    found["certified"] = not trial.uncertified if is_plain else trial.proved
+    found["stable_when_sampled"] = trial.radius < 1
+    if judge.scenario.spec:
+        found["spec"] = spec.judged(trial.rows)
+        found["spec"]["passed"] &= math.isfinite(trial.peak_current)  # or else a run has failed
+    return found
 
 
-def _base(given: Scenario, fmu: PlantFmu) -> Scenario:
-    """Its first values alone, on its built FMU."""
-    start, plant = given.clock.start, given.plant
-    actual, nominal = given.actual.at(start), given.nominal.at(start)
-    changes = {"start_time": 0.0, "stop_time": given.clock.stop - start, "event": [], "profile": []}
-    document = replace(given.document, table=given.resolved).changed(changes)
-    table = document.table
-    table["plant"] = {key: value for key, value in table["plant"].items() if key not in actual}
-    table["plant"] |= {
-        n: x for n, x in actual.items() if n in given.stated or n in given.actual.names
-    }
-    table["plant"] = with_fmu(table["plant"], str(fmu.path), fmu.built_in)
-    table["setpoint"] = {name: nominal[name] for name in plant.setpoints}
-    table["controller"]["estimate"] = {name: nominal[name] for name in actual}
-    return read_scenario(document)
-
-
-def _read_ranges(scenario: Scenario, ranges: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+def _read_ranges(scenario: Scenario, ranges: Mapping[str, Any]) -> Ranges:
     if len(ranges) not in _GRID_POINTS:
-        raise InputError("tune takes one to five ranges. Give them as --range plant.i_0=14:40.")
+        raise InputError("tune takes up to five ranges. Give them as --range plant.i_0=14:40.")
     inputs, spans = Quantities(units_of(scenario.plant.inputs, scenario.plant.parameters)), {}
     for key, given in ranges.items():
         with about(f"--range {key}"):
@@ -242,14 +250,12 @@ def _read_ranges(scenario: Scenario, ranges: Mapping[str, Any]) -> dict[str, tup
             if low == high:
                 raise InputError("its ends are equal. Widen it, or use --set.")
             spans[key.removeprefix(PLANT)] = low, high
-    if spans.keys().isdisjoint(scenario.plant.inputs):  # steps of the scenario's own must do
-        own = zip(scenario.actual.names, scenario.actual.curve.values.T, strict=True)
-        if not (steps := {n: (float(x.min()), float(x.max())) for n, x in own if np.ptp(x)}):
-            raise InputError(
-                "tune needs an input that changes. Add one, as --range plant.i_0=14:40."
-            )
-        spans |= steps
-    return spans
+    if scenario.spec or not spans.keys().isdisjoint(scenario.plant.inputs):
+        return spans
+    own = zip(scenario.actual.names, scenario.actual.curve.values.T, strict=True)
+    if not (steps := {n: (float(x.min()), float(x.max())) for n, x in own if np.ptp(x)}):
+        raise InputError("tune needs an input that changes. Add one, as --range plant.i_0=14:40.")
+    return spans | steps if demands_a_certificate(scenario) else spans
 
 
 def _read_deviation(base: Scenario, given: float | str | None) -> dict[str, float]:
