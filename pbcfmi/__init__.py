@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from pbcfmi.simulation.run import run
     from pbcfmi.workflows.build import build
     from pbcfmi.workflows.check import check
+    from pbcfmi.workflows.compare.compare import compare
     from pbcfmi.workflows.response.linear import linearise
     from pbcfmi.workflows.response.response import response
     from pbcfmi.workflows.sweep.sweep import sweep
@@ -40,6 +41,7 @@ __all__ = [
     "Signals",
     "build",
     "check",
+    "compare",
     "controller",
     "export_c",
     "export_fmu",
@@ -61,6 +63,7 @@ _HOMES = {
     "Signals": "control.signals",
     "build": "workflows.build",
     "check": "workflows.check",
+    "compare": "workflows.compare.compare",
     "controller": "export.stepped",
     "export_c": "export.c.export",
     "export_fmu": "export.native.export",

@@ -52,9 +52,11 @@ def only_sources_differ(loop: ClosedLoop, at: Equilibrium) -> bool:
     ):
         return False
     points = [(at.z, at.u), (1.01 * at.z + 1e-3, at.u + 1e-3)]
-    return np.array_equal(nominal.mass, actual.mass) and all(
-        np.allclose(*(np.hstack(own.jacobians(*point)) for own in (nominal, actual)), 1e-12, 0)
-        for point in points
+    slopes = [
+        [np.hstack(model.jacobians(*point)) for point in points] for model in (nominal, actual)
+    ]
+    return np.array_equal(nominal.mass, actual.mass) and np.allclose(
+        slopes[0], slopes[1], rtol=1e-12, atol=0
     )
 
 

@@ -9,10 +9,10 @@ import pbcfmi
 from pbcfmi.core.platforms import PLATFORMS
 
 TEMPLATES = {
-    "boost": "template.toml",
-    "buck": "bundled/buck-load-step.toml",
-    "buck_boost": "bundled/buck-boost-line-step.toml",
-    "interleaved_boost": "bundled/interleaved-boost-sharing.toml",
+    "boost": "templates/boost.toml",
+    "buck": "templates/buck.toml",
+    "buck_boost": "templates/buck-boost.toml",
+    "interleaved_boost": "templates/interleaved-boost.toml",
     "inverter": "bundled/inverter-power-step.toml",
     "vsc_hvdc": "bundled/hvdc-power-flow.toml",
     "dc_grid": "bundled/hvdc-three-terminal.toml",
@@ -42,7 +42,7 @@ def make_parser() -> argparse.ArgumentParser:
             sub.add_argument(
                 "--set", **many, metavar="KEY=VALUE", help="change a key, as in controller.K_P=1e-5"
             )
-        if shared:
+        if "scenario" in shared or name == "build":
             sub.add_argument(
                 "--library",
                 **many,
@@ -94,6 +94,19 @@ def make_parser() -> argparse.ArgumentParser:
     add("--time", metavar="TIME", help="at which inputs are frozen; default: the start")
     add("--measure", action="store_true", help="add points from sines injected in co-simulation")
     add("--out", metavar="DIR", help="default: results/NAME-response")
+
+    add = command("compare", "overlay designs and measurements, with their figures", "exporter")
+    add("items", nargs="+", metavar="ITEM", help="a scenario, a result folder or a measured file")
+    add("--set", **many, metavar="KEY=VALUE", help="change a key in every scenario")
+    add(
+        "--band", default="1%", metavar="SHARE", help="of the set-point, to settle in; default: 1%%"
+    )
+    add("--column", **many, metavar="SIGNAL=COLUMN", help="in measured files, as in v_C=CH1")
+    add("--scale", **many, metavar="SIGNAL=FACTOR", help="of a probe, as in i_L=10")
+    add("--shift", default="0", metavar="TIME", help="added to the times in measured files")
+    add("--time-column", metavar="COLUMN", help="in measured files, if it is not found")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="in measured files, if in doubt")
+    add("--out", default="results/compare", metavar="DIR", help="default: results/compare")
 
     add = command("sweep", "run a scenario for many values", "scenario", "exporter")
     spec = "V1,V2,…, lin:FROM:TO:COUNT, log:FROM:TO:COUNT, or to draw: uniform:10%%, normal:5%%"

@@ -42,7 +42,8 @@ Limits = Mapping[str, Sequence[tuple[Array, Array]]]
 
 
 def limit_lines(demands: Iterable[Demand], signals: Log, starts: Sequence[float]) -> Limits:
-    found, times = defaultdict(list), signals["time"]
+    found: dict[str, list[tuple[Array, Array]]] = defaultdict(list)
+    times = signals["time"]
     for demand in demands:
         own = found[demand.signal]
         if demand.kind == PEAK:

@@ -20,6 +20,7 @@ from pbcfmi.scenario.spec import (
 )
 
 STABILITY = "stability"
+_ROUNDING = 1e-8
 
 
 class Row(TypedDict):
@@ -110,15 +111,16 @@ def _figures(demand: Demand, merit: Merit) -> Iterable[tuple[float, float]]:
         if demand.kind == DEVIATION:
             yield np.abs(error).max(), demand.limit.at(setpoint)
         elif demand.kind == ERROR:
-            yield abs(error[times >= 0.98 * times[-1]].mean()), demand.limit.at(setpoint)
+            final, limit = abs(error[times >= 0.98 * times[-1]].mean()), demand.limit.at(setpoint)
+            yield (0.0 if final < _ROUNDING * limit else final), limit
         elif demand.band:
             yield (
-                _settling_time(times, np.abs(error), demand.band.at(setpoint)),
+                settling_time(times, np.abs(error), demand.band.at(setpoint)),
                 demand.limit.number,
             )
 
 
-def _settling_time(times: Any, distance: Any, band: float) -> float:
+def settling_time(times: Any, distance: Any, band: float) -> float:
     """Return the first sample from which the distance stays within the band."""
     (outside,) = np.nonzero(~(distance <= band))
     if not len(outside):
@@ -129,7 +131,14 @@ def _settling_time(times: Any, distance: Any, band: float) -> float:
 def _margin(kind: str, assessment: Assessment) -> float:
     if not (margins := assessment.margins):
         return -math.inf
-    if kind == PHASE_MARGIN:
-        return math.inf if margins["phase"] is None else margins["phase"]
+    return phase_margin(margins) if kind == PHASE_MARGIN else gain_margin(margins)
+
+
+def phase_margin(margins: Mapping[str, Any]) -> float:
+    return math.inf if margins["phase"] is None else margins["phase"]
+
+
+def gain_margin(margins: Mapping[str, Any]) -> float:
+    """Return the lesser of the upward and the downward margin, in dB."""
     factors = filter(None, (margins["gain"], margins["gain_low"]))
     return min((abs(20 * math.log10(factor)) for factor in factors), default=math.inf)

@@ -57,13 +57,7 @@ def run(
     """
     formats = [formats] if isinstance(formats, str) else formats
     check_options(report, formats)
-    read = read_scenario(scenario, set, exporter)
-    note_doubtful_models(read)
-    with about(read.document.label):
-        fmu = build_plant(read.origin, exporter)
-    runner = Runner(read, fmu)
-    if warning := sampling_warning(runner.scenario, runner.assessed):
-        _log.warning(warning)
+    runner = _prepare(scenario, set, exporter)
     target = None if out is None else output_folder(out)
     try:
         result = runner.simulate(compare)
@@ -80,6 +74,25 @@ def run(
         _add_margins(result, runner.assessed, report)
         save(result, target, plot, report, formats)
     return result
+
+
+def run_with_margins(scenario: Given, changes: Mapping[str, Any] | None, exporter: str) -> Result:
+    """Run a scenario for its figures and margins, without the averaged solution."""
+    runner = _prepare(scenario, changes, exporter)
+    result = runner.simulate(compare=False)
+    _add_margins(result, runner.assessed, with_responses=False)
+    return result
+
+
+def _prepare(scenario: Given, changes: Mapping[str, Any] | None, exporter: str) -> Runner:
+    read = read_scenario(scenario, changes, exporter)
+    note_doubtful_models(read)
+    with about(read.document.label):
+        fmu = build_plant(read.origin, exporter)
+    runner = Runner(read, fmu)
+    if warning := sampling_warning(runner.scenario, runner.assessed):
+        _log.warning(warning)
+    return runner
 
 
 def _add_margins(result: Result, assessed: Assessed, with_responses: bool) -> None:

@@ -3,6 +3,8 @@
 import csv
 import logging
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +15,13 @@ from pbcfmi.core.errors import InputError
 from pbcfmi.core.text import read_text
 from pbcfmi.core.timing import Array
 from pbcfmi.scenario.measured import cells, dates
-from pbcfmi.scenario.measured.sheet import Column, Name, read_columns, split_suffix
+from pbcfmi.scenario.measured.sheet import (
+    Column,
+    MissingColumnError,
+    Name,
+    read_columns,
+    split_suffix,
+)
 
 
 def read_profile(
@@ -29,17 +37,35 @@ def read_profile(
 
     With a `scale`, the column may be in another unit, as a current probe's is in volts.
     """
-    lines = read_text(path, limits.PROFILE_BYTES, stray_nuls=True).split("\n")
-    try:
+    lines = _lines(path)
+    with _naming(path):
         time, value = read_columns(lines, column, time_column)
         stamps = dates.timestamps(time, day_first)
         mark = cells.decimal_mark([value] if stamps is not None else [time, value], decimal)
         times = _scaled(time, mark, "s") if stamps is None else stamps
         values = _scaled(value, mark, unit, scale)
         _check_order(times, time)
+    return time.origin + time.increment * times, values * (1 if scale is None else scale)
+
+
+def find_column(path: Path, column: Name, time_column: Name | None = None) -> Column | None:
+    """Return the column of that name with its title and unit, or None if the file has none."""
+    lines = _lines(path)
+    with _naming(path), suppress(MissingColumnError):
+        return read_columns(lines, column, time_column)[1]
+    return None
+
+
+def _lines(path: Path) -> list[str]:
+    return read_text(path, limits.PROFILE_BYTES, stray_nuls=True).split("\n")
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
     except (InputError, csv.Error) as error:
         raise InputError(f"{path.name}: {error}") from None
-    return time.origin + time.increment * times, values * (1 if scale is None else scale)
 
 
 def _scaled(column: Column, mark: str, unit: str, scale: float | None = None) -> Array:

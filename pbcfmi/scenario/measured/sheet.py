@@ -20,6 +20,10 @@ _SUFFIX = re.compile(r"(?i)(.+?)[_ .-]+([nuµμmk]?(?:[sVAW]|sec|Ohm|Ω|var|Hz)|
 _HEADER_WITHIN = 200
 
 
+class MissingColumnError(InputError):
+    """The table can be read, but has no column of that name."""
+
+
 @dataclass(frozen=True)
 class Column:
     title: str
@@ -191,7 +195,7 @@ def _place(table: Table, name: Name | None, is_time: bool = False) -> int:
         raise InputError(
             f"has no column '{name or 'time'}'. Set `time_column` to one of: {', '.join(names)}."
         )
-    raise InputError(f"has no column '{name}'. {suggest(name or '', names)}")
+    raise MissingColumnError(f"has no column '{name}'. {suggest(name or '', names)}")
 
 
 def _without_notes(table: Table, places: list[int]) -> Table:

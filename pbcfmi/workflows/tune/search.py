@@ -22,7 +22,7 @@ from pbcfmi.workflows.tune.space import Gains, Space
 from pbcfmi.workflows.tune.trial import Judge, Trial
 
 _SAMPLES = 20
-_STAGES = ((0.5, 60), (0.2, 50), (0.07, 40))
+_STAGES = [(0.5, 60), (0.2, 50), (0.07, 40)]
 """The first step of each search in decades, and its number of trials."""
 _UNSOUND = 1e4
 
@@ -48,7 +48,7 @@ class Search:
                 if self.unmet(best) or not self.unmet(best := self.tried(best.gains)):
                     break
                 # Points of the grid that fail join the corners, and the search goes on from there.
-                worst = self.grid[np.argmax(best.excess) * len(self.grid) // len(best.excess)]
+                worst = self.grid[int(np.argmax(best.excess)) * len(self.grid) // len(best.excess)]
                 points += [*best.uncertified[:2], *best.unstable[:2], worst]
                 starts, stages = [x], _STAGES[1:2]
                 bar.total += 1 + stages[0][1]

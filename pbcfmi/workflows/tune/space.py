@@ -44,14 +44,15 @@ class Scaled:
         """For the `passive` law, the leakage and the integrator follow K_P as in the gain rule."""
         self._searched = own
         self._numbers = np.concatenate([np.empty(0), *map(_numbers, own.values())])
-        if not (count := np.count_nonzero(self._numbers)):
+        if not (count := int(np.count_nonzero(self._numbers))):
             raise InputError(
                 "tune: the law has no parameter other than 0 to scale. Give it a start."
             )
-        self.own, self._law = dict(own), passive.laws[0] if passive else None
+        self.own: Gains = dict(own)
+        self._law = passive.laws[0] if passive else None
         self.starts, self.bounds = [np.zeros(count)], np.tile([-_DECADES, _DECADES], (count, 1))
         if passive:
-            self.own = {name: getattr(self._law, name) for name in GAINS} | self.own
+            self.own = {**{name: getattr(self._law, name) for name in GAINS}, **own}
             # An estimate is as quick as it can be once it takes in all of an error in one sample.
             is_a_gain = np.arange(count) < np.count_nonzero(_numbers(own.get("K_P", [])))
             quickest = np.log10(0.6 / passive.step / np.abs(self._numbers[self._numbers != 0]))
@@ -76,7 +77,7 @@ class PassiveGains:
         law, loop, step = setup.laws[0], setup.at(setup.nominal.curve.times[0]), setup.step
         assert loop.passive
         self._estimator = law.estimator_bandwidths
-        self.own = {
+        self.own: Gains = {
             name: getattr(law, name) for name in (*GAINS, *["estimator"] * law.has_estimator)
         }
 
@@ -89,7 +90,7 @@ class PassiveGains:
         )
         centres = np.log10([omega / (B * slope), omega / slope, 1 / (B * slope), B / omega])
         self.bounds = centres[:, None] + [[-3, 2], [-2, 2.5], [-4, 1], [-2, 5]]
-        # Beyond a fiftieth of the sample rate an estimator passes on more noise than it gains speed.
+        # Beyond a fiftieth of the sample rate, an estimator adds more noise than speed.
         fastest, bandwidths = 0.02 / step, np.log10(_numbers(self._estimator or []))
         limits = np.log10([min(omega / (2 * np.pi), fastest) / 10, fastest])
         self.bounds = np.vstack([self.bounds, np.tile(limits, (len(bandwidths), 1))])

@@ -1,0 +1,1 @@
+"""Designs and measurements side by side."""
