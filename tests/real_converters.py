@@ -126,3 +126,24 @@ DAB = Converter(
     {"G": 0.03},
     0.01,
 )
+
+TYPE_III = {
+    "type": "linear",
+    "delay": 1,
+    "gain": 200,
+    "zeros": ["1.3 kHz", "1.3 kHz"],
+    "poles": [0, "36 kHz", "100 kHz"],
+}
+AUTO = {"sampling": "centred", "delay": 1, "estimator": "auto", "voltage_loop": "auto"}
+
+
+def terminal_buck(controller, **tables):
+    """A buck with ESR, whose load steps from 5 A to 10 A."""
+    return {
+        "stop_time": 4e-3,
+        "step": 5e-6,
+        "plant": source("TerminalBuck", 0.02, 0.9),
+        "controller": controller,
+        "setpoint": {"v": 12},
+        "event": [{"time": 1e-3, "plant": {"load": 10}}],
+    } | tables

@@ -70,8 +70,8 @@ class Derived(Plant):
 
     def output_values(self, p: Mapping[str, float | Array], z: Array) -> dict[str, Array]:
         u = [p.get(name, np.nan) for name in self.controls]
-        x = self._unknowns(p, z, u) if self.outputs else []
         formulas = {name: self._form["outputs"][name]["formula"] for name in self.outputs}
+        x = self._unknowns(p, z, u) if any("x[" in own for own in formulas.values()) else []
         return {name: self._evaluated(own, p, z=z, u=u, x=x) for name, own in formulas.items()}
 
     def _first_state(self, name: str, p: Values) -> float | None:
@@ -95,7 +95,8 @@ class Derived(Plant):
             return self._evaluated(formula, p, z=z, u=u, x=[*x, *own])
 
         for loop in self._form["loops"]:
-            x += list(root(partial(equations, loop["equations"]), np.array(loop["guess"])))
+            guess = np.multiply.outer(loop["guess"], np.ones(np.shape(z[0])))
+            x += list(root(partial(equations, loop["equations"]), guess))
         return x
 
     def _check_clamps(self, p: Values) -> None:

@@ -28,10 +28,11 @@ class Lossy(Plant):
 
     outputs = {"v_out": "V"}
 
-    def __init__(self, ideal: Plant) -> None:
+    def __init__(self, ideal: Plant, regulated: str) -> None:
+        """The `regulated` voltage is v_C or v_out."""
         self.ideal, self.parameters = ideal, {**ideal.parameters, **LOSSES}
         self.states, self.controls, self.inputs = ideal.states, ideal.controls, ideal.inputs
-        self.setpoints, self._structure = ideal.setpoints, ideal._structure
+        self.setpoints, self._structure = {regulated: ideal.setpoints["v_C"]}, ideal._structure
 
     def mass(self, p: Values) -> Matrix:
         return self.ideal.matrices(p).M
@@ -63,7 +64,7 @@ class Lossy(Plant):
 
     @cached_property
     def _code(self) -> Code:
-        return Code(self, (Lossy, type(self.ideal), *self.states))
+        return Code(self, (Lossy, type(self.ideal), *self.states, *self.setpoints))
 
 
 def _divider(p: Mapping[str, Any]) -> Any:

@@ -95,7 +95,8 @@ def read_model(
     if choice.model in plants.BUNDLED:
         ideal = plants.BUNDLED[choice.model](**{k: options[k] for k in options if k != "rectifier"})
         has_losses = choice.model in plants.DC_DC and not LOSSES.keys().isdisjoint(stated)
-        return Lossy(ideal) if has_losses else ideal
+        regulated = "v_out" if "v_out" in setpoint else "v_C"
+        return Lossy(ideal, regulated) if has_losses else ideal
     with about("plant.model"):
         if ":" not in choice.model:
             raise InputError(

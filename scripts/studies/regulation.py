@@ -1,6 +1,5 @@
-"""The paper's law, the estimator and a cascaded PI, under the same delay, noise and limit."""
+"""The passivity-based law against a type III and a cascaded PI, all tuned by one rule."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,112 +7,148 @@ from typing import Any
 import numpy as np
 
 import pbcfmi
-from pbcfmi.scenario.intervals import assess
-from pbcfmi.scenario.loading import read_scenario
+from pbcfmi.core.nested import flatten
+from pbcfmi.results.verdict import gain_text
 from studies.common import draw, each, table, time_within
 
-PHASE_MARGIN, BAND = 45.0, 0.005
+BAND = 0.005
 NOISE = 2e-4
-"""RMS, as a share of the current limit and of the set-point."""
-LAWS = ("Paper's law", "Estimator", "PI")
+"""RMS, as a share of the set-point and of three times the inductor's current."""
+TYPE_III, TUNED, AUTO, CASCADE = "Type III", "pbc, tuned", 'pbc, "auto"', "Cascaded PI"
+_SEEDS = 3
+
+Table = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Converter:
-    plant: dict[str, Any]
-    v_C: float
+    plant: Table
+    output: str
+    voltage: float
+    current: float
     step: float
-    limit: float
-    steps: dict[str, dict[str, float]]
+    interval: float
+    """The time that each step is given to die away."""
+    load: float
+    type_iii: Table
+    """A design by the textbook, from which the tuning starts."""
+    cascade: Table
 
     @property
-    def period(self) -> float:
-        return 2 * math.pi * math.sqrt(self.plant["L"] * self.plant["C"])
+    def steps(self) -> dict[str, Table]:
+        return {"load": {"i_0": self.load}, "line": {"v_0": self.plant["v_0"] * 5 / 6}}
 
-    def scenario(self, law: dict[str, Any], change: dict[str, float]) -> dict[str, Any]:
+    def scenario(self, law: Table, *changes: Table) -> Table:
+        times = self.interval * (0.1 + np.arange(len(changes) + 1))
         return {
             "step": self.step,
-            "stop_time": self.step * round(20 * self.period / self.step),
+            "stop_time": times[-1],
             "plant": self.plant,
-            "controller": law | {"delay": 1, "limit": {"i_L": self.limit}},
-            "setpoint": {"v_C": self.v_C},
-            "sensor": {"noise": {"i_L": NOISE * self.limit, "v_C": NOISE * self.v_C}},
-            "event": [{"time": self.step * round(self.period / self.step), "plant": change}],
+            "controller": law | {"delay": 1},
+            "setpoint": {self.output: self.voltage},
+            "event": [{"time": t, "plant": own} for t, own in zip(times, changes, strict=False)],
         }
 
+    def with_both_steps(self, law: Table) -> Table:
+        """The load steps up and back, and then the line falls."""
+        load, line = self.steps.values()
+        return self.scenario(law, load, {"i_0": self.plant["i_0"]}, line)
 
+    def laws(self) -> dict[str, Table]:
+        """Return each law as it is before the tuning."""
+        sensors = {"sensors": ["i_L", self.output]}
+        auto = {"sampling": "centred", "estimator": "auto", "voltage_loop": "auto"} | sensors
+        return {
+            TYPE_III: {"type": "linear"} | self.type_iii,
+            TUNED: auto,
+            AUTO: auto,
+            CASCADE: {"type": "pi2d"} | self.cascade | sensors,
+        }
+
+    def figures(self, result: pbcfmi.Result) -> tuple[float, float]:
+        """Return the dip, and the time until the output stays within its band."""
+        log, start = result.signals, result.summary["intervals"][-1]["time"]
+        error = log[self.output] - self.voltage
+        return error.abs().max(), time_within(log, error, BAND * self.voltage, start, np.inf)
+
+    def noise(self, law: Table) -> float:
+        sizes = {self.output: NOISE * self.voltage, "i_L": NOISE * 3 * self.current}
+        noise = {name: sizes[name] for name in law.get("sensors") or [self.output]}
+        quiet = self.scenario(law) | {"stop_time": 5000 * self.step, "sensor": {"noise": noise}}
+        return pbcfmi.run(quiet, compare=False).signals["u"].std()
+
+
+_BUCK = {"model": "buck", "L": 15e-6, "C": 220e-6, "R": 0.01, "G": 0, "G_0": 0, "ESR": 0.02}
 CONVERTERS = {
-    "Paper's boost": Converter(
-        {"model": "boost", "L": 1.12e-3, "C": 6.8e-3, "v_0": 278, "i_0": 20},
-        *(380, 50e-6, 200),
-        {"line": {"v_0": 250}, "load": {"i_0": 40}, "power": {"P_0": 15e3}},
+    "Buck with ESR": Converter(
+        _BUCK | {"v_0": 48, "i_0": 5, "controls": {"u": [0.02, 0.9]}},
+        *("v_out", 12, 5, 5e-6, 2e-3, 10),
+        {"gain": 200, "zeros": [1.3e3, 1.3e3], "poles": [0, 36e3, 100e3]},
+        {"K_Pv": 2, "K_Iv": 3e3, "K_Pi": 0.015, "K_Ii": 100},
     ),
     "Small boost": Converter(
         {"model": "boost", "L": 47e-6, "C": 220e-6, "v_0": 12, "i_0": 2},
-        *(24, 10e-6, 15),
-        {"line": {"v_0": 10}, "load": {"i_0": 4}, "power": {"P_0": 48}},
+        *("v_C", 24, 6.4, 10e-6, 10e-3, 4),
+        {"gain": 10, "zeros": [400, 400], "poles": [0, 20e3, 50e3]},
+        {"K_Pv": 1.5, "K_Iv": 900, "K_Pi": 0.04, "K_Ii": 120},
     ),
-    "Buck": Converter(
-        {"model": "buck", "L": 22e-6, "C": 100e-6, "v_0": 48, "G_0": 0.4},
-        *(12, 2e-6, 12),
-        {"line": {"v_0": 40}, "load": {"i_0": 2.4}, "power": {"P_0": 30}},
+    "Paper's boost": Converter(
+        {"model": "boost", "L": 1.12e-3, "C": 6.8e-3, "v_0": 278, "i_0": 20},
+        *("v_C", 380, 74, 50e-6, 50e-3, 40),
+        {"gain": 1, "zeros": [30, 30], "poles": [0, 2e3, 10e3]},
+        {"K_Pv": 4, "K_Iv": 400, "K_Pi": 0.012, "K_Ii": 10},
     ),
 }
 
 
 def study(out: Path) -> None:
-    settings, rows = [], []
+    rows, settings = [], []
     for name, converter in CONVERTERS.items():
-        laws = {
-            LAWS[0]: {"sampling": "centred"},
-            LAWS[1]: _quickest(converter, {"sampling": "centred"}, "estimator"),
-            LAWS[2]: _quickest(converter, {"type": "pi2d"}, "bandwidth"),
-        }
-        for kind, change in converter.steps.items():
-            runs = {key: _run(converter, law, change) for key, law in laws.items()}
-            dips, times = zip(*(_figures(converter, run) for run in runs.values()), strict=True)
-            ratios = [f"{own / pi:.2f}" if pi else "-" for _, own, pi in (dips, times)]
-            rows.append([name, kind, each(dips, "V"), each(times, "s"), *ratios])
-            if (name, kind) == ("Small boost", "load"):
-                signals, window = {"v_C": "V", "i_L": "A", "u": ""}, (0, 8 * converter.period)
-                draw(out / "regulation.png", runs, signals, [window])
-        ripples = [f"{run.signals['u'].tail(500).std():.2g}" for run in runs.values()]
-        bandwidths = [
-            each([laws[LAWS[1]]["estimator"]], "Hz"),
-            each([laws["PI"]["bandwidth"]], "Hz"),
-        ]
-        settings.append([name, *bandwidths, ", ".join(ripples)])
-    table(["Converter", "Step", "Dip", "Recovery", "Dip / PI's", "Recovery / PI's"], rows)
-    table(["Converter", "Estimator", "PI's current loop", "Noise in u, RMS"], settings)
+        runs = {}
+        for title, start in converter.laws().items():
+            law = _designed(converter, start) if title == AUTO else _tuned(converter, start)
+            results = {
+                kind: pbcfmi.run(converter.scenario(law, change), compare=False)
+                for kind, change in converter.steps.items()
+            }
+            figures = (converter.figures(result) for result in results.values())
+            cells = [f"{each([dip], 'V')}, {each([time], 's')}" for dip, time in figures]
+            distance = least_distance(converter, law)
+            rows.append([name, title, *cells, f"{distance:.2f}", f"{converter.noise(law):.2g}"])
+            settings.append([name, title, _parameters(law)])
+            runs[title] = results["load"]
+        if name == "Small boost":
+            signals = {"v_C": "V", "i_L": "A", "u": ""}
+            draw(out / "regulation.png", runs, signals, [(0.9e-3, 2.5e-3)])
+    table(["Converter", "Controller", "Load step", "Line step", "Distance", "Noise in u"], rows)
+    table(["Converter", "Controller", "Parameters"], settings)
 
 
-def _quickest(converter: Converter, law: dict[str, Any], key: str) -> dict[str, Any]:
-    """With the bandwidth that recovers soonest over the three steps, and keeps its margin."""
-
-    def cost(own: dict[str, Any]) -> float:
-        for change in converter.steps.values():
-            for _, found in assess(read_scenario(converter.scenario(own, change))):
-                if not found.margins or (found.margins["phase"] or 180) < PHASE_MARGIN:
-                    return math.inf
-        runs = (_run(converter, own, change) for change in converter.steps.values())
-        return sum(_figures(converter, run)[1] for run in runs)
-
-    best, least = law, math.inf
-    for hertz in 0.16 / converter.step * 2 ** -np.arange(0, 6, 0.5):
-        own = law | {key: float(f"{hertz:.2g}")}
-        if (found := cost(own)) < least:
-            best, least = own, found
-        elif found > 1.5 * least:
-            break
-    return best
+def least_distance(converter: Converter, law: Table) -> float:
+    """Return the least |1 + loop gain| over the frequencies and the operating points."""
+    tables, distances = converter.with_both_steps(law), []
+    for event in tables["event"]:
+        gain = pbcfmi.response(tables, source="u_added", signal="u", time=event["time"]).table
+        distances.append(1 / gain["magnitude"].max())
+    return min(distances)
 
 
-def _run(converter: Converter, law: dict[str, Any], change: dict[str, float]) -> pbcfmi.Result:
-    return pbcfmi.run(converter.scenario(law, change), compare=False)
+def _designed(converter: Converter, law: Table) -> Table:
+    result = pbcfmi.run(converter.with_both_steps(law), compare=False)
+    return result.summary["scenario"]["controller"]
 
 
-def _figures(converter: Converter, result: pbcfmi.Result) -> tuple[float, float]:
-    """The worst deviation, and the time until v_C stays within its band."""
-    log, start = result.signals, result.summary["intervals"][-1]["time"]
-    error = log["v_C"] - converter.v_C
-    return error.abs().max(), time_within(log, error, BAND * converter.v_C, start, math.inf)
+def _tuned(converter: Converter, law: Table) -> Table:
+    """Each tuning goes on from the last, so that the start matters little."""
+    for seed in range(_SEEDS):
+        law = pbcfmi.tune(converter.with_both_steps(law), seed=seed)["scenario"]["controller"]
+    return law
+
+
+def _parameters(law: Table) -> str:
+    names = ("K_P", "K_I", "K_L", "estimator", "voltage_loop", "gain", "zeros", "poles")
+    own = flatten({key: x for key, x in law.items() if key.startswith(names)})
+    return "; ".join(
+        f"{key} {', '.join(gain_text(key, x) for x in np.ravel(value))}"
+        for key, value in own.items()
+    )

@@ -46,12 +46,16 @@ def fold(body: Callable[[Any, Any], Any], first: Any, count: Any) -> Any:
 def root(equations: Callable[[Any], tuple[Any, Any]], guess: Any) -> Any:
     """Solve r(x) = 0 by Newton's method, where `equations(x)` returns r and ∂r/∂x.
 
-    The result is not a number if the method does not converge.
+    The result is not a number if the method does not converge. A guess with several columns
+    stands for as many problems.
     """
 
     def newton_step(x: Any) -> Any:
-        residual, jacobian = map(gathered, equations(x))
-        return -np.linalg.solve(jacobian, residual)
+        residual, jacobian = equations(x)
+        if np.ndim(x) == 1:
+            return -np.linalg.solve(gathered(jacobian), gathered(residual))
+        r, *rows = ([own + 0 * x[0] for own in row] for row in (residual, *jacobian))
+        return -np.linalg.solve(np.moveaxis(rows, 2, 0), np.transpose(r)[..., None])[..., 0].T
 
     def improve(x: Any) -> tuple[Carried, Any]:
         dx = newton_step(x)

@@ -172,7 +172,7 @@ def _result(key: str, item: Item, changes: Mapping[str, Any] | None, exporter: s
             raise RunError(f"{key}: {error}") from None
     if result.summary["status"] == "partial":
         raise InputError(f"{key} stopped early, so its figures would mislead. Run it to its end.")
-    if (result.summary["plant_check"] or {}).get("passed") is False:
+    if (result.summary.get("plant_check") or {}).get("passed") is False:
         _log.warning("%s: its FMU is not the plant that the controller was designed for.", key)
     return result
 

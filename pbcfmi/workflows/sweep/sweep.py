@@ -114,7 +114,7 @@ def swept(
         rows[key].get("spec_passed", False if has_spec else None) for key in keys
     ]
     table["message"] = table.pop("message")
-    units = next((rows[key][UNITS] for key in keys if UNITS in rows[key]), {})
+    units: dict[str, str] = next((rows[key][UNITS] for key in keys if UNITS in rows[key]), {})
     found = SweepSummary(table, list(values[0]), judged, units, has_spec)
     if folder:
         _write_table(found, list(cases.axes), folder)
