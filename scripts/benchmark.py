@@ -20,6 +20,7 @@ SECTIONS = {
     "first": commands.first_run,
     "growth": commands.growth,
     "sweep": commands.sweep,
+    "waiting": commands.waiting,
     "grid": commands.grid,
     "openmodelica": commands.openmodelica,
 }

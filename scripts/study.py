@@ -17,17 +17,18 @@ SECTIONS = {
     "hardware": hardware.study,
     "regulation": regulation.study,
 }
+ONLY_IF_ASKED = {"tuning": regulation.tuning}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", action="append", choices=SECTIONS)
+    parser.add_argument("--only", action="append", choices=SECTIONS | ONLY_IF_ASKED)
     parser.add_argument("--out", type=Path, default="results/study", help="for the figures")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     logging.getLogger("pbcfmi").setLevel(logging.ERROR)  # some cases are unstable on purpose
     for name in options.only or SECTIONS:
-        SECTIONS[name](options.out)
+        (SECTIONS | ONLY_IF_ASKED)[name](options.out)
     print(f"The figures are in {options.out}.")
 
 

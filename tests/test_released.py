@@ -78,7 +78,9 @@ def c_surface(name):
 def test_every_name_takes_its_arguments_in_their_order_and_new_ones_are_optional(released):
     now = surface()["names"]
     for name, arguments in released["names"].items():
-        assert now[name][: len(arguments)] == arguments, name
+        assert len(now[name]) >= len(arguments), name
+        for before, own in zip(arguments, now[name], strict=False):
+            assert before in (own, own.partition("=")[0]), name  # it may have gained a default
         assert all("=" in added for added in now[name][len(arguments) :]), name
 
 

@@ -93,7 +93,7 @@ def test_zeros_are_folded_and_equal_terms_shared():
     [
         (lambda x: max(x, 0), r"np\.where"),
         (math.exp, "in place of math's"),
-        (np.floor, r"np\.floor"),
+        (np.ceil, r"np\.ceil"),
     ],
 )
 def test_what_cannot_be_traced_is_refused_with_its_remedy(function, remedy):

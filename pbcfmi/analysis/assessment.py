@@ -159,7 +159,7 @@ class Assessment:
         return Verdict(found.word, "; ".join(notes))
 
     def _with_additions(self, plain: Verdict) -> Verdict:
-        """Return what an estimator or a current limit leaves of the law's own certificate."""
+        """Return what an estimator, a diode or a current limit leaves of the law's certificate."""
         if plain.word == NONE or not self.certificate:
             return plain
         name = plain.reason.partition(";")[0].partition(",")[0]
@@ -169,6 +169,8 @@ class Assessment:
             )
         if self.adapts:
             return Verdict(LOCAL, f"{name}, in cascade with the estimator, near the equilibrium")
+        if plain.word == GLOBAL and self.loop.setup.diode:
+            return Verdict(LOCAL, f"{name}; the diode confines it to near the equilibrium")
         if plain.word == GLOBAL and np.isfinite(self.loop.setup.current_limits).any():
             return Verdict(LOCAL, f"{name}; the current limit confines it to near the equilibrium")
         return plain

@@ -107,7 +107,7 @@ def outputs(sample: Sample) -> Vector:
 
 @lru_cache(maxsize=32)
 def traced_step(template: Template[Controller]) -> Function:
-    """Return (its values, h, its state, its readings) ↦ (its outputs, its next state, whether it failed)."""
+    """Return (values, h, state, readings) ↦ (outputs, next state, whether it has failed)."""
     start = template.tree.start()
 
     def step(values: Vector, h: float, state: Vector, readings: Vector) -> tuple[Any, ...]:

@@ -18,7 +18,7 @@ from pbcfmi.core.settings import Positive, check_sign, quantity
 from pbcfmi.core.timing import Matrix
 from pbcfmi.core.units import to_si
 
-_BLOCKS = {"explicit": Explicit, "implicit": Implicit, "centred": Centred}
+_PREDICTING = {"implicit": Implicit, "centred": Centred}
 AUTO = "auto"
 GAINS = ("K_P", "K_I", "K_D", "K_L")
 
@@ -93,7 +93,10 @@ class Pbc(ControlLaw):
         return self.continuous(nominal)
 
     def sampled(self, nominal: Nominal) -> Block[Any]:
-        return _BLOCKS[self.sampling](self.continuous(nominal))
+        if self.sampling == "explicit":
+            return Explicit(self.continuous(nominal))
+        by_the_model = bool(self.has_estimator and self.voltage_loop_bandwidth)
+        return _PREDICTING[self.sampling](self.continuous(nominal), by_the_model)
 
     def described(self) -> Mapping[str, Gain]:
         units = ("1/W", "1/J", "s/W", "W")

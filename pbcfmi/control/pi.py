@@ -92,14 +92,15 @@ class Pi2d(Law):
         given = [name for name in _OWN_GAINS if getattr(self, name) is not None]
         if given and not (len(given) == len(_OWN_GAINS) and self.K_Pv and self.K_Pi):
             raise InputError(
-                f"{given[0]}: give all of {', '.join(_OWN_GAINS)}, with K_Pv and K_Pi other than 0. "
+                f"{given[0]}: give all of {', '.join(_OWN_GAINS)}, with K_Pv and K_Pi not 0. "
                 "Or give none of them, and a bandwidth."
             )
         (i, v), (F, g) = self._states, nominal.model.jacobians(nominal.z_star, nominal.u_star)
         if not (given or (F[v, i] and g[i, 0])):
             raise InputError(
-                f"bandwidth: no gains follow from it, unless the control acts on {nominal.states[i]} "
-                f"and that feeds {nominal.states[v]}. Give {', '.join(_OWN_GAINS)}."
+                f"bandwidth: no gains follow from it, unless the control acts on "
+                f"{nominal.states[i]} and that feeds {nominal.states[v]}. "
+                f"Give {', '.join(_OWN_GAINS)}."
             )
         super().check(nominal)
 

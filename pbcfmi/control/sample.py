@@ -7,6 +7,7 @@ import numpy as np
 
 from pbcfmi.control.signals import Signals
 from pbcfmi.core.timing import Matrix, Vector
+from pbcfmi.core.tracing import fold
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,18 @@ class Sample(Signals):
         """Return M dz/dt − f(z, u) over the last step: what the nominal model fails to explain."""
         z_middle = (self.z + self.z_previous) * 0.5
         return self.model.mass @ self.z_rate - self.model.f(z_middle, self.past[self.delay])
+
+    def modelled_rate(self, z: Vector, u: Vector) -> Vector:
+        """Return dz/dt by the nominal model and the estimated error of its sources."""
+        return self.M_inverse @ (self.model.f(z, u) + self.e)
+
+    def state_after_the_delay(self) -> Vector:
+        """Predict the state at which the next control will begin to act."""
+
+        def one_step_on(k: Any, z: Vector) -> Vector:
+            return z + self.h * self.modelled_rate(z, self.past[self.predicted_delay - 1 - k])
+
+        return fold(one_step_on, self.z, self.predicted_delay)
 
     def logging(self, **signals: Any) -> "Sample":
         return replace(self, logs=self.logs | signals)

@@ -28,7 +28,7 @@ class Sensors:
     forms: Mapping[str, SignalForm] = field(default_factory=dict)
     """Those of the measured states and outputs, and of the set-points."""
     left_out: list[int] = field(default_factory=list)
-    """The states that a cascade neither measures nor needs. They count as at the operating point."""
+    """The states that a cascade neither measures nor needs. They count as being at z*."""
     gives_errors: bool = False
     """Whether there is just one reading for each set-point, and none is taken for a state."""
 
@@ -114,7 +114,7 @@ class Sensors:
 
     @property
     def places_of_the_state(self) -> tuple[int | None, ...]:
-        """Where those readings are that tell of the state, with None for a state that is left out."""
+        """Where the readings of the state are, with None for a state that is left out."""
         places: list[int | None] = list(self.places(self.of_the_state))
         for k in self.left_out:
             places.insert(k, None)
@@ -135,7 +135,8 @@ def _check_names(nominal: Nominal, names: Sequence[str]) -> None:
     for name in names:
         if name not in known:
             raise InputError(
-                f"sensors: '{name}' is no state, output or input of the plant. {suggest(name, known)}"
+                f"sensors: '{name}' is no state, output or input of the plant. "
+                f"{suggest(name, known)}"
             )
         if names.count(name) > 1:
             raise InputError(f"sensors: {name} is named twice. Remove one.")

@@ -109,7 +109,7 @@ def _what_moves_it(nominal: Nominal, name: str) -> Iterator[str]:
 
 
 def _tangent(nominal: Nominal, name: str) -> tuple[Vector, float]:
-    """Between equilibria, F δz + g δu = 0. That turns the signal's change with u into one with z."""
+    """Between equilibria, F δz + g δu = 0. That turns a change with u into one with z."""
     at = nominal.values, nominal.z_star, nominal.u_star
     (by_z,), (by_u,) = signal_jacobians(nominal.plant, [name], *at)
     F, g = nominal.model.jacobians(nominal.z_star, nominal.u_star)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from pbcfmi.analysis.responses import Response
+    from pbcfmi.scenario.intervals import Assessed
 
 FORMATS = ("parquet", "mat")
 
@@ -37,6 +38,7 @@ class Result:
         self.summary, self._signals, self._reference = summary, signals, reference
         self._layout = Layout(**summary["layout"])
         self._responses: list[Response] = []
+        self._assessed: Assessed = []
 
     @cached_property
     def signals(self) -> "pd.DataFrame":
@@ -115,6 +117,17 @@ class Result:
     def _starts(self) -> list[float]:
         """When each interval between events begins."""
         return sorted({row["time"] for row in self.summary["merit"]})
+
+    def _add_margins(self, with_responses: bool = False) -> None:
+        """They take time, so a run works them out only once they are saved or compared."""
+        from pbcfmi.analysis.responses import overview
+        from pbcfmi.analysis.small_signal import SmallSignal
+
+        for row, (_, assessment) in zip(self.summary["intervals"], self._assessed, strict=False):
+            row["margins"] = assessment.margins
+        for _, first in self._assessed[:1]:
+            if with_responses and first.steady and first.margins:
+                self._responses = overview(SmallSignal(first.loop, first.steady, first.step))
 
     def _panels(self, buckets: int) -> tuple[list[Panel], str]:
         limits = limit_lines(self._demands, self._signals, self._starts)

@@ -113,9 +113,9 @@ def note_doubtful_models(scenario: Scenario) -> None:
     limits = np.array(list(controls.values()))
     for j in squared_controls(loop.model, loop.z_star, loop.u_star, limits):
         _log.warning(
-            "the model has a loss in the square of %(u)s, so it was probably averaged wrongly. That "
-            "happens when a voltage across an ESR is averaged first. Write the equations of the two "
-            "circuits, and take %(u)s·f_on + (1 − %(u)s)·f_off.",
+            "the model has a loss in the square of %(u)s, so it was probably averaged wrongly. "
+            "That happens when a voltage across an ESR is averaged first. Write the equations of "
+            "the two circuits, and take %(u)s·f_on + (1 − %(u)s)·f_off.",
             {"u": list(controls)[j]},
         )
 

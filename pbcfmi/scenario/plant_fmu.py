@@ -162,7 +162,7 @@ def _fmu_values(
     values |= {name: first[name] for name in inputs if takes(name)}
     has_initial_equations = any(s.is_own and not s.is_settable for s in archive.starts.values())
     if scenario.has_model and (has_initial_equations or scenario.outputs_with_feedthrough):
-        # An equation such as der(v) = 0, and the first readings, must meet the loop's first control.
+        # An equation such as der(v) = 0, and the first readings, must meet the first control.
         controls = zip(plant.controls, scenario.start_control.tolist(), strict=True)
         values |= {n: u for n, u in controls if archive.variables[theirs(n)].is_real}
     starts = {start_name(state): pair for state, pair in first_states(scenario, archive).items()}

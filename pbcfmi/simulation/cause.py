@@ -24,7 +24,7 @@ class Reruns:
     def __init__(
         self, excess: Callable[[Scenario], float], cost: Callable[[Scenario], float], seconds: float
     ) -> None:
-        """`cost` foretells the seconds that a variant will take, and `seconds` are the run's own."""
+        """`cost` foretells the seconds that a variant takes, and `seconds` are the run's own."""
         self._excess, self._cost = excess, cost
         self._left = max(_TIMES_THE_RUN * seconds, _LEAST_SECONDS)
 

@@ -5,13 +5,11 @@ import os
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from pbcfmi.analysis.responses import overview
-from pbcfmi.analysis.small_signal import SmallSignal
 from pbcfmi.core.errors import Interrupted, RunError, about
 from pbcfmi.core.storage import output_folder
 from pbcfmi.results import folder
 from pbcfmi.results.result import Result, check_options, save
-from pbcfmi.scenario.intervals import Assessed, sampling_warning
+from pbcfmi.scenario.intervals import sampling_warning
 from pbcfmi.scenario.loading import note_doubtful_models, read_scenario
 from pbcfmi.scenario.plant_fmu import build_plant
 from pbcfmi.scenario.tables import Given
@@ -57,7 +55,13 @@ def run(
     """
     formats = [formats] if isinstance(formats, str) else formats
     check_options(report, formats)
-    runner = _prepare(scenario, set, exporter)
+    read = read_scenario(scenario, set, exporter)
+    note_doubtful_models(read)
+    with about(read.document.label):
+        fmu = build_plant(read.origin, exporter)
+    runner = Runner(read, fmu)
+    if warning := sampling_warning(runner.scenario, runner.assessed):
+        _log.warning(warning)
     target = None if out is None else output_folder(out)
     try:
         result = runner.simulate(compare)
@@ -70,36 +74,10 @@ def run(
             save(error.partial, kept, plot and isinstance(error, RunError), report, formats)
             error.args = (f"{error} The log so far is in {kept}, marked as partial.",)
         raise
+    # The margins are the Python model's, so they say nothing if the FMU is another plant.
+    if (result.summary["plant_check"] or {}).get("passed") is not False:
+        result._assessed = runner.assessed
     if target:
-        _add_margins(result, runner.assessed, report)
+        result._add_margins(with_responses=report)
         save(result, target, plot, report, formats)
     return result
-
-
-def run_with_margins(scenario: Given, changes: Mapping[str, Any] | None, exporter: str) -> Result:
-    """Run a scenario for its figures and margins, without the averaged solution."""
-    runner = _prepare(scenario, changes, exporter)
-    result = runner.simulate(compare=False)
-    _add_margins(result, runner.assessed, with_responses=False)
-    return result
-
-
-def _prepare(scenario: Given, changes: Mapping[str, Any] | None, exporter: str) -> Runner:
-    read = read_scenario(scenario, changes, exporter)
-    note_doubtful_models(read)
-    with about(read.document.label):
-        fmu = build_plant(read.origin, exporter)
-    runner = Runner(read, fmu)
-    if warning := sampling_warning(runner.scenario, runner.assessed):
-        _log.warning(warning)
-    return runner
-
-
-def _add_margins(result: Result, assessed: Assessed, with_responses: bool) -> None:
-    """Add the Python model's margins, unless the FMU is another plant."""
-    if not assessed or (result.summary["plant_check"] or {}).get("passed") is False:
-        return
-    for row, (_, assessment) in zip(result.summary["intervals"], assessed, strict=True):
-        row["margins"] = assessment.margins
-    if with_responses and (first := assessed[0][1]).steady and first.margins:
-        result._responses = overview(SmallSignal(first.loop, first.steady, first.step))

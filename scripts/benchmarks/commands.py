@@ -9,6 +9,8 @@ from pathlib import Path
 from timeit import timeit
 from typing import Any
 
+import tomli_w
+
 import pbcfmi
 from pbcfmi.compiler.builtin import exporter as builtin
 from pbcfmi.compiler.source import LIBRARY
@@ -24,6 +26,22 @@ Row = tuple[str, float, str]
 _IMPORTS = "import numpy, scipy.integrate, pandas, matplotlib.pyplot, numba, fmpy"
 _BUILTIN = ("--exporter", "builtin")
 _QUIET = ("--no-compare", "--no-plot", *_BUILTIN)
+_ROOT = LIBRARY.parents[1]
+_CUK: dict[str, Any] = {
+    "stop_time": 0.1,
+    "step": 1e-5,
+    "plant": {"modelica": str(_ROOT / "examples/cuk/Cuk.mo"), "controls": {"u": [0.1, 0.9]}},
+    "controller": {"sampling": "centred", "estimator": 100},
+    "setpoint": {"v_2": 36},
+    "event": [{"time": 0.02, "plant": {"G_0": 0.15}}],
+}
+_SEPIC = _CUK | {
+    "stop_time": 0.05,
+    "plant": {"modelica": str(_ROOT / "tests/converters/Sepic.mo"), "controls": {"u": [0, 0.9]}},
+    "controller": {"sampling": "centred", "delay": 1, "estimator": 1e3, "sensors": ["i_1", "v"]},
+    "setpoint": {"v": 18},
+    "event": [{"time": 0.005, "plant": {"G": 0.15}}],
+}
 
 
 def ratio(first: Callable[[], Any], second: Callable[[], Any], repeats: int) -> float:
@@ -106,6 +124,31 @@ def sweep(folder: Path) -> Iterator[Row]:
     yield "speed of a 300-case sweep on two cores over one", speed, "≥ 1.6"
 
 
+def waiting(folder: Path) -> Iterator[Row]:
+    """Count the CPU time of whole commands, so that more cores would hide nothing."""
+
+    def seconds(command: str, tables: dict[str, Any], *flags: str) -> float:
+        (path := folder / "waiting.toml").write_text(tomli_w.dumps(tables))
+        out = folder / ("tuned.toml" if command == "tune" else "run")
+        times = []
+        for _ in range(3):
+            before = sum(os.times()[2:4])
+            python("-m", "pbcfmi", command, path, *flags, "--out", out, *_BUILTIN)
+            times.append(sum(os.times()[2:4]) - before)
+        return min(times)
+
+    cases = {"SEPIC": (_SEPIC, "plant.G=0.1:0.2"), "the README's Ćuk": (_CUK, "plant.G_0=0.1:0.2")}
+    for what, (tables, loads) in cases.items():
+        times = seconds("tune", tables, "--range", loads) / seconds("run", tables)
+        yield f"CPU time of `tune` over `run`, {what}", times, "≤ 8"
+
+    # No rerun meets this tolerance, so the search for a cause goes on as long as it may.
+    failing = _CUK | {"stop_time": 2.0, "tolerance": 1e-12}
+    alone = seconds("run", failing | {"spec": {"peak": {"i_1": 1e3}}})
+    times = (seconds("run", failing) - alone) / alone
+    yield "CPU time of a failing run's search for a cause over the run", times, "≤ 3"
+
+
 def grid(folder: Path) -> Iterator[Row]:
     builds, runs = [], []
     for count in (30, 3):
@@ -121,7 +164,7 @@ def openmodelica(folder: Path) -> Iterator[Row]:
     def builds(cache: Path) -> list[float]:
         command = ("-m", "pbcfmi", "build", "--exporter", "openmodelica", "--out", cache / "out")
         build = partial(python, *command, PBCFMI_CACHE=str(cache))
-        models = (LIBRARY / "Plants/Buck.mo", LIBRARY.parents[1] / "examples/cuk/Cuk.mo")
+        models = (LIBRARY / "Plants/Buck.mo", _ROOT / "examples/cuk/Cuk.mo")
         return [timeit(partial(build, model), number=1) for model in models]
 
     first, second = map(min, zip(*(builds(folder / f"omc{k}") for k in range(2)), strict=True))

@@ -1,14 +1,14 @@
 """The passivity-based law against a type III and a cascaded PI, all tuned by one rule."""
 
+import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 import pbcfmi
-from pbcfmi.core.nested import flatten
-from pbcfmi.results.verdict import gain_text
 from studies.common import draw, each, table, time_within
 
 BAND = 0.005
@@ -99,14 +99,21 @@ CONVERTERS = {
         {"K_Pv": 4, "K_Iv": 400, "K_Pi": 0.012, "K_Ii": 10},
     ),
 }
+# Two of its poles are above half the sample rate, where `tune` puts none.
+_RINGING = {"type": "linear", "gain": 786, "zeros": [617, 8010], "poles": [0, 201e3, 642e3]}
+_BEYOND_THE_TUNING = {"Buck with ESR": {"Type III, ringing": _RINGING}}
 
 
 def study(out: Path) -> None:
-    rows, settings = [], []
+    stored = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
+    rows = []
     for name, converter in CONVERTERS.items():
         runs = {}
-        for title, start in converter.laws().items():
-            law = _designed(converter, start) if title == AUTO else _tuned(converter, start)
+        laws = {
+            title: _designed(converter, start) if title == AUTO else start | stored[name][title]
+            for title, start in converter.laws().items()
+        }
+        for title, law in (laws | _BEYOND_THE_TUNING.get(name, {})).items():
             results = {
                 kind: pbcfmi.run(converter.scenario(law, change), compare=False)
                 for kind, change in converter.steps.items()
@@ -115,21 +122,30 @@ def study(out: Path) -> None:
             cells = [f"{each([dip], 'V')}, {each([time], 's')}" for dip, time in figures]
             distance = least_distance(converter, law)
             rows.append([name, title, *cells, f"{distance:.2f}", f"{converter.noise(law):.2g}"])
-            settings.append([name, title, _parameters(law)])
             runs[title] = results["load"]
         if name == "Small boost":
             signals = {"v_C": "V", "i_L": "A", "u": ""}
             draw(out / "regulation.png", runs, signals, [(0.9e-3, 2.5e-3)])
     table(["Converter", "Controller", "Load step", "Line step", "Distance", "Noise in u"], rows)
-    table(["Converter", "Controller", "Parameters"], settings)
+
+
+def tuning(out: Path) -> None:
+    """Search anew for what regulation.toml holds. The path of a search depends on rounding."""
+    found = {
+        name: {title: _tuned(own, start) for title, start in own.laws().items() if title != AUTO}
+        for name, own in CONVERTERS.items()
+    }
+    (out / "regulation.toml").write_text(tomli_w.dumps(found), encoding="utf-8")
 
 
 def least_distance(converter: Converter, law: Table) -> float:
     """Return the least |1 + loop gain| over the frequencies and the operating points."""
     tables, distances = converter.with_both_steps(law), []
     for event in tables["event"]:
-        gain = pbcfmi.response(tables, source="u_added", signal="u", time=event["time"]).table
-        distances.append(1 / gain["magnitude"].max())
+        loop = pbcfmi.response(tables, time=event["time"]).table
+        distances.append(
+            np.abs(1 + loop["magnitude"] * np.exp(1j * np.radians(loop["phase"]))).min()
+        )
     return min(distances)
 
 
@@ -142,13 +158,5 @@ def _tuned(converter: Converter, law: Table) -> Table:
     """Each tuning goes on from the last, so that the start matters little."""
     for seed in range(_SEEDS):
         law = pbcfmi.tune(converter.with_both_steps(law), seed=seed)["scenario"]["controller"]
-    return law
-
-
-def _parameters(law: Table) -> str:
-    names = ("K_P", "K_I", "K_L", "estimator", "voltage_loop", "gain", "zeros", "poles")
-    own = flatten({key: x for key, x in law.items() if key.startswith(names)})
-    return "; ".join(
-        f"{key} {', '.join(gain_text(key, x) for x in np.ravel(value))}"
-        for key, value in own.items()
-    )
+    names = ("K_", "estimator", "voltage_loop", "gain", "zeros", "poles")
+    return {key: value for key, value in law.items() if key.startswith(names) and value}

@@ -43,8 +43,10 @@ def test_designed_gains_are_printed_stored_and_the_same_when_given(cli):
     code, said, _ = cli("run", "mine.toml", "--out", "r", "--no-plot", "--strict")
     result = pbcfmi.load("r")
     gains = result.summary["designed_gains"]
-    assert code == 0 and list(gains) == ["K_P", "K_I", "K_L"] and f"K_P = {gains['K_P']:g}" in said
-    again = pbcfmi.run("mine.toml", set={f"controller.{name}": K for name, K in gains.items()})
+    names = ["estimator.i_L", "estimator.v_C", "K_P", "K_I", "K_L", "voltage_loop"]
+    assert code == 0 and list(gains) == names and f"K_P = {gains['K_P']:g}" in said
+    given = {f"controller.{name}": K for name, K in gains.items()}
+    again = pbcfmi.run("mine.toml", set={"controller.estimator": {}} | given)
     assert again.summary["designed_gains"] is None
     assert again.signals["v_C"].to_numpy() == approx(result.signals["v_C"].to_numpy())
 

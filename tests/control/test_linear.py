@@ -1,10 +1,10 @@
 """An engineer's own compensator: a transfer function, or a cascade of two PIs."""
 
-import control
 import numpy as np
 import pytest
 from pytest import approx
 
+import control
 import pbcfmi
 from pbcfmi import InputError
 from real_converters import SEPIC, TYPE_III, terminal_buck

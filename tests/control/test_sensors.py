@@ -23,7 +23,9 @@ ROWS = {
 }
 
 
-@pytest.mark.parametrize(("converter", "sensors", "line", "load", "margin"), ROWS.values(), ids=ROWS)
+@pytest.mark.parametrize(
+    ("converter", "sensors", "line", "load", "margin"), ROWS.values(), ids=ROWS
+)
 def test_the_observer_gives_the_known_dips_and_no_error(converter, sensors, line, load, margin):
     law = {"sensors": sensors} if sensors else {}
     for event, (dip, milliseconds) in ((converter.line, line), (converter.load, load)):
@@ -37,7 +39,8 @@ def test_the_observer_gives_the_known_dips_and_no_error(converter, sensors, line
 
 
 @pytest.mark.parametrize(
-    ("converter", "voltage", "dip"), [(BOOST, "v_C", 0.492), (BUCK, "v_C", 0.079), (SEPIC, "v", 0.325)]
+    ("converter", "voltage", "dip"),
+    [(BOOST, "v_C", 0.492), (BUCK, "v_C", 0.079), (SEPIC, "v", 0.325)],
 )
 def test_a_measured_line_feeds_forward(converter, voltage, dip):
     result = pbcfmi.run(converter.scenario(converter.line, sensors=[voltage, "v_0"]))
@@ -85,7 +88,11 @@ def test_sensors_that_cannot_work_are_refused(tables, changes, words):
 
 @pytest.mark.parametrize(
     ("converter", "current", "inner", "limit", "peak"),
-    [(SEPIC, "i_1", "v_1", 5, 5.0), (CUK, "i_1", "v_1", 6, 6.269), (FILTERED, "i", "v_f", 8, 8.001)],
+    [
+        (SEPIC, "i_1", "v_1", 5, 5.0),
+        (CUK, "i_1", "v_1", 6, 6.269),
+        (FILTERED, "i", "v_f", 8, 8.001),
+    ],
 )
 def test_two_sensors_hold_the_limit_from_a_cold_start(converter, current, inner, limit, peak):
     tables = converter.scenario(sensors=[current, "v"], limit={current: limit})

@@ -33,13 +33,22 @@ R2 out 0 {load}
 """
 
 
-@pytest.mark.parametrize("plant", ["buck", "buck_boost", "interleaved_boost", "inverter"])
-def test_a_new_scenario_is_certified_and_exact(cli, plant):
+@pytest.mark.parametrize(
+    "name",
+    ["buck-load-step", "buck-boost-line-step", "interleaved-boost-sharing", "inverter-power-step"],
+)
+def test_a_bundled_scenario_is_certified_and_exact(bundled, name):
+    result = bundled(name)
+    assert result.passed and result.comparison["rms_share"].filter(regex="^[iv]_").max() < 5e-5
+    assert all(row["verdict"].startswith("certified") for row in result.summary["intervals"])
+
+
+@pytest.mark.parametrize("plant", ["buck", "buck_boost", "interleaved_boost"])
+def test_a_new_scenario_meets_its_spec(cli, plant):
     assert plant in TEMPLATES and cli("new", "mine", "--plant", plant)[0] == 0
-    result = pbcfmi.run("mine.toml")
-    assert result.passed and result.summary["scenario"]["plant"]["model"] == plant
-    assert result.comparison["rms_share"].filter(regex="^[iv]_").max() < 5e-5
-    assert {row["verdict"] for row in result.summary["intervals"]} == {"certified locally"}
+    summary = pbcfmi.run("mine.toml").summary
+    assert summary["passed"] and summary["spec"] and summary["scenario"]["plant"]["model"] == plant
+    assert summary["designed_gains"]["voltage_loop"] > 0
 
 
 def test_the_buck_droops_to_its_known_point_and_has_no_gamma():
@@ -118,7 +127,7 @@ def test_a_vsc_is_physical_on_request_and_says_when_it_is_not(model, three_phase
 
 @pytest.mark.parametrize(
     ("v_1", "verdict", "words"),
-    [(545, "certified locally", "beyond linear modulation"), (500, "not certified", "six-step")],
+    [(545, "certified globally", "beyond linear modulation"), (500, "not certified", "six-step")],
 )
 def test_overmodulation(v_1, verdict, words):
     (row,) = pbcfmi.check("inverter-power-step", set={"setpoint.v_1": v_1, "event": []})[

@@ -104,16 +104,22 @@ def test_the_bundled_sources_give_their_handwritten_models(name):
 @pytest.mark.parametrize(
     ("load", "words"),
     [
-        ("v^2/load", r"der\(v\) \(Own.mo, line 3\).*the term -v\*\*2/\(C\*load\)"),
-        ("d*v/load", r"der\(v\).*the term -d\*v/load moves power"),
-        ("-v/load", r"der\(v\).*the term v/load supplies power"),
         ("sin(time)", r"der\(v\).*depends on time"),
         ("(if v > 1 then 1 else 0)", r"der\(v\).*switches"),
     ],
 )
-def test_a_term_outside_the_class_is_named(load, words):
+def test_a_term_that_is_not_smooth_is_named(load, words):
     with pytest.raises(pbcfmi.InputError, match=words):
         pbcfmi.check(scenario(BUCKS["plainly"].replace("- v/load", f"- ({load})")))
+
+
+@pytest.mark.parametrize(
+    ("load", "is_global"),
+    [("v^3/load/144", True), ("d*v/load", True), ("-v/load", False), ("144/load/v", False)],
+)
+def test_only_a_load_that_damps_everywhere_is_certified_globally(load, is_global):
+    tables = scenario(BUCKS["plainly"].replace("- v/load", f"- ({load}) - 1e-3*v"))
+    assert (pbcfmi.check(tables)["intervals"][0]["verdict"] == "certified globally") == is_global
 
 
 def test_a_remembered_reference_follows_values_set_points_and_limits():
@@ -128,7 +134,8 @@ def test_a_remembered_reference_follows_values_set_points_and_limits():
 
 def test_check_prints_the_form_and_a_sweep_takes_it_along(cli):
     write("s.toml", tomli_w.dumps(tables := scenario(BUCKS["solved"])))
-    out = cli("check", "s.toml")[1]
+    out = cli("check", "s.toml", "--details")[1]
+    assert "M = " not in cli("check", "s.toml")[1]
     assert "M = diag(L, C)" in out and "R = diag(r, 1/load)" in out and "E of d = (Vin, 0)" in out
     table = pbcfmi.sweep(tables, {"plant.Vin": [18, 30]}, workers=1)
     assert table["status"].tolist() == ["ok", "ok"] and table["peak_current"].isna().all()
@@ -164,7 +171,8 @@ def test_a_clamp_is_no_obstacle_unless_the_controls_can_reach_it(clamp):
     body = "parameter Real top = 0.9; " + BUCKS["plainly"].replace("d*Vin", f"{clamp}*Vin")
     tables = scenario(body)
     assert pbcfmi.run(tables).passed
-    for change in ({"plant.top": 0.8}, {"plant.controls.d": [-0.1, 0.9]}):
+    # The model keeps an abs, which does not jump.
+    for change in ({"plant.top": 0.8}, {"plant.controls.d": [-0.1, 0.9]})[: 2 - ("abs" in clamp)]:
         with pytest.raises(pbcfmi.InputError, match="stay inside the clamp"):
             pbcfmi.check(tables, set=change)
 

@@ -32,7 +32,7 @@ def test_the_bundled_grid_agrees_and_settles_where_check_says(bundled):
     result = bundled(GRID)
     assert result.passed
     for interval, end in zip(pbcfmi.check(GRID)["intervals"], (1, 2, 3), strict=True):
-        assert interval["verdict"] == "certified locally"
+        assert interval["verdict"] == "certified globally"
         for name in ("north.v", "east.P", "west.P", "north.P"):
             assert before(result.signals, end)[name] == approx(interval["equilibrium"][name], 1e-3)
 

@@ -53,7 +53,9 @@ def test_the_bundled_boost_with_losses_is_the_switched_circuit_s_mean(exporter):
     for modulation in ("averaged", "pwm"):
         result = pbcfmi.run(tables, set={"controller.modulation": modulation}, exporter=exporter)
         assert result.summary["plant_check"]["passed"]
-        assert result.merit["final"].iloc[-1] == approx(24, abs=1e-6 if modulation != "pwm" else 0.03)
+        assert result.merit["final"].iloc[-1] == approx(
+            24, abs=1e-6 if modulation != "pwm" else 0.03
+        )
 
 
 def test_averaging_the_terminal_voltage_first_is_warned_of_and_proved_only_locally(caplog):

@@ -57,12 +57,12 @@ def steady_state(i_0):
     return [load / off, 1 - off]
 
 
-def test_it_gets_an_operating_point_designed_gains_and_margins_but_no_certificate():
+def test_it_gets_an_operating_point_designed_gains_and_margins_and_a_certificate():
     found = pbcfmi.check(scenario())
     first = found["intervals"][0]
     assert [first["reference"]["i"], first["reference"]["u"]] == approx(steady_state(2), rel=1e-9)
     assert first["margins"]["phase"] > 50 and found["plant_check"]["passed"]
-    assert first["verdict"] == "not certified" and "port-Hamiltonian matrices" in first["reason"]
+    assert first["verdict"] == "certified globally"
 
 
 def test_it_settles_where_check_says():

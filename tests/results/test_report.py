@@ -12,7 +12,7 @@ from pytest import approx
 import pbcfmi
 from pbcfmi.results.layout import Layout
 from pbcfmi.results.log import Log
-from pbcfmi.results.merit import figures_of_merit
+from pbcfmi.results.merit import Merit
 from pbcfmi.results.thinning import thin
 from support import boost, tool
 
@@ -31,9 +31,12 @@ def test_figures_of_merit_of_known_responses():
     ringing = 12 - 2 * np.exp(-20 * (t - 1)) * (np.cos(60 * (t - 1)) + np.sin(60 * (t - 1)) / 3)
     v = np.select([t < 1, t < 2], [first_order, ringing], 10 + t)
     log = Log(["time", "v", "i", "u", "v_ref"])
-    log.append(np.array([t, v, -7 * (t == 1.5), np.where(t < 0.2, 1, 0.5), 0 * t + 10.5]))
+    log.append(
+        np.array([t, v, -7 * (t == 1.5), np.where(t < 0.2, 1, 0.5), np.where(t < 1, 10.5, 12)])
+    )
     layout = Layout({"v": "V", "i": "A", "u": ""}, ["v", "i"], {"u": [0, 1]}, ["v"], False)
-    first, second, ramp = figures_of_merit(layout, log, [0, 1, 2])
+    (merit := Merit(layout, [0, 1, 2], len(t))).add(log)
+    first, second, ramp = merit.rows()
     assert first["settling_time"] == approx(0.05 * np.log(50), abs=1e-4) and not first["overshoot"]
     assert first["steady_state_error"] == approx(-0.5) and first["time_in_saturation"] == approx(
         0.2

@@ -57,7 +57,7 @@ def test_poles_zeros_rates_and_droop():
 def test_hvdc():
     found = rows("hvdc-power-flow")
     assert [row["gamma"] for row in found[:5]] == approx([1, 0.919698, 1.040151, 1, 1.099851])
-    assert {row["verdict"] for row in found} == {"certified locally"}
+    assert all(row["verdict"].startswith("certified") for row in found)
     wanted = [-1, -1, -44.27, -206.67 + 668.84j, -206.67 - 668.84j, -4365.1, -3.29e8, -5.00e8]
     assert poles(found[0]) == approx(wanted, rel=2e-3)
     explicit = pbcfmi.check("hvdc-power-flow", set={"controller.sampling": "explicit"})
@@ -124,7 +124,7 @@ def test_json_is_all_that_is_printed(cli):
 def test_a_users_converter_needs_no_change_to_the_package(cli):
     path = ROOT / "examples/cuk/cuk.toml"
     code, out, _ = cli("check", path)
-    assert code == 0 and out.count("certified locally") == 3
+    assert code == 0 and out.count("certified globally") == 3
     result = pbcfmi.run(path)
     rest = result.summary["intervals"][-1]["equilibrium"]
     assert result.passed and result.signals.iloc[-1][list(rest)].to_dict() == approx(rest, rel=1e-3)

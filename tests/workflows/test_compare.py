@@ -11,7 +11,7 @@ from pytest import approx
 import pbcfmi
 from pbcfmi import InputError
 from real_converters import AUTO, TYPE_III, terminal_buck
-from support import ROOT, write
+from support import ROOT, python, write
 
 DIP = "v from 1 ms: worst deviation"
 
@@ -54,6 +54,7 @@ def test_a_capture_is_lined_up_scaled_and_freed_of_its_ripple(theirs, capture):
     # A period's mean stands at its middle.
     assert np.ptp(found.table.loc["v from 1 ms: within 1 % after"]) == approx(2.5e-6)
     assert found.table.at["v: RMS distance from the first", "bench"] < 1e-6
+    assert found.table.at["phase margin", "model"] == approx(47.9, abs=0.05)
     assert [len(axes.lines) for axes in found.plot().axes] == [3, 2]
 
 
@@ -67,7 +68,9 @@ def test_captures_alone_and_columns_that_have_their_signal_s_name(theirs, captur
 
 def test_a_thinned_log_hides_no_dip(theirs):
     thinned = pbcfmi.run(terminal_buck(TYPE_III, log_interval=5e-4), compare=False)
-    assert pbcfmi.compare([theirs, thinned]).table.loc[DIP].tolist() == approx([-0.441] * 2, abs=1e-3)
+    assert pbcfmi.compare([theirs, thinned]).table.loc[DIP].tolist() == approx(
+        [-0.441] * 2, abs=1e-3
+    )
 
 
 def test_a_stored_result_of_the_first_format_can_be_compared():
@@ -100,3 +103,9 @@ def test_a_capture_that_does_not_fit_is_refused(theirs, capture, options, words)
 def test_one_item_is_refused(theirs):
     with pytest.raises(InputError, match="two or more"):
         pbcfmi.compare([theirs])
+
+
+def test_the_example_finds_the_values_from_which_its_capture_was_simulated():
+    done = python(ROOT / "examples/fit/fit.py")
+    found = [float(line.split()[2]) for line in done.stdout.splitlines()[:3]]
+    assert found == approx([13e-6, 180e-6, 0.031], rel=0.02), done.stderr

@@ -123,7 +123,7 @@ def test_an_fmu_with_a_wrong_inductance_is_caught():
 def test_a_new_scenario_runs_and_writes_its_files(cli):
     assert cli("new", "mine")[0] == 0
     code, out, _ = cli("run", "mine.toml", "--strict")
-    assert code == 0 and "PASSED" in out and re.search(r"\nv_C .*% +ok", out)
+    assert code == 0 and re.search(r"\ndeviation.v_C .* V +yes", out)
     folder = Path("results/mine")
     assert {p.name for p in folder.iterdir()} == {
         *("signals.csv", "reference.csv", "summary.json", "signals.png")

@@ -95,7 +95,10 @@ def test_an_unstable_loop_meets_no_spec():
 def test_check_judges_the_margins(cli):
     tables = terminal_buck(TYPE_III, spec={"phase_margin": 45, "gain_margin": 12})
     found = pbcfmi.check(tables)["spec"]["rows"]
-    assert [(round(row["value"], 1), row["passed"]) for row in found] == [(47.9, True), (11.4, False)]
+    assert [(round(row["value"], 1), row["passed"]) for row in found] == [
+        (47.9, True),
+        (11.4, False),
+    ]
     code, out, _ = cli("check", file(tables))
     assert code == 0 and "at least 12.0 dB  NO" in out
 
@@ -127,9 +130,7 @@ def test_a_sweep_gives_the_yield_the_worst_case_and_the_demand(cli):
     assert "fails most is deviation.v, in 2" in out and max(map(len, out.splitlines())) <= 100
 
 
-@pytest.mark.parametrize(
-    "law", [TYPE_III, AUTO, CASCADE], ids=["linear", "pbc", "pi2d"]
-)
+@pytest.mark.parametrize("law", [TYPE_III, AUTO, CASCADE], ids=["linear", "pbc", "pi2d"])
 def test_tune_meets_the_spec_with_any_law(law):
     limit = "0.6 V" if law is CASCADE else "0.38 V"
     tables = terminal_buck(law, spec={"deviation": {"v": limit}, "phase_margin": 35})

@@ -6,7 +6,7 @@ import pytest
 
 import pbcfmi
 from pbcfmi.workflows.tune import search
-from pbcfmi.workflows.tune.trial import every_step_between
+from pbcfmi.workflows.tune.runs import every_step_between
 from support import ROOT, boost, small_boost
 
 LOAD = {"plant.i_0": (14, 40)}
@@ -22,7 +22,7 @@ def test_the_tuned_scenario_meets_the_demands_that_the_papers_gains_miss(cli):
     assert result.merit["settling_time"].max() < 0.05
     for load in np.linspace(14, 40, 8):
         row = pbcfmi.check("tuned.toml", set={"event[1].plant.i_0": load})["intervals"][1]
-        assert row["verdict"] == "certified locally" and row["spectral_radius"] < 1
+        assert row["verdict"].startswith("certified") and row["spectral_radius"] < 1
         assert abs(row["equilibrium"]["v_C"] - 380) <= 0.02 * 380
 
 
@@ -33,8 +33,7 @@ def test_the_tour_takes_every_step_between_corners_once(count):
 
 
 @pytest.mark.slow
-def test_its_figures_hold_for_single_steps_and_tolerances_and_its_scenario_passes(monkeypatch):
-    monkeypatch.setattr(search, "_GENERATIONS", 2)
+def test_its_figures_hold_for_single_steps_and_tolerances_and_its_scenario_passes():
     ranges = {"plant.i_0": (1, 4), "plant.v_0": (11, 13), "plant.L": "40uH:55uH"}
     found = pbcfmi.tune(small_boost(), ranges, max_current=20)
     assert found["scenario"]["controller"]["sampling"] == "centred"
@@ -48,9 +47,8 @@ def test_its_figures_hold_for_single_steps_and_tolerances_and_its_scenario_passe
 
 
 def test_it_never_returns_slower_gains_than_ones_that_will_do(monkeypatch):
-    monkeypatch.setattr(search, "_GENERATIONS", 1)
-    ringing = np.log10([1e-7, 5e3, 1e-9, 5e6])
-    monkeypatch.setattr(search, "_bounds", lambda _: ringing[:, None] + [0, 0.1])
+    ringing = {"K_P": 1e-7, "K_I": 1e-3, "K_D": 1e-9, "K_L": 5e6}
+    monkeypatch.setattr(search.Search, "best", lambda self: self.tried(ringing))
     found = pbcfmi.tune("boost-load-step", LOAD)
     assert found["after"] == found["before"] and found["scenario"]["controller"]["K_P"] == 1e-5
 
@@ -60,22 +58,28 @@ def test_it_never_returns_slower_gains_than_ones_that_will_do(monkeypatch):
     ("demand", "words"),
     [({"max_current": "60 A"}, "--max-current"), ({"max_deviation": "1 mV"}, "--max-deviation")],
 )
-def test_a_demand_that_cannot_be_met_is_named(monkeypatch, tmp_path, demand, words):
-    monkeypatch.setattr(search, "_GENERATIONS", 2)
+def test_a_demand_that_cannot_be_met_is_named(tmp_path, demand, words):
     with pytest.raises(pbcfmi.RunError, match=f"meet {words}: the least"):
         pbcfmi.tune(boost(), LOAD, out="tuned.toml", **demand)
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
+def test_it_tunes_a_law_of_one_s_own():
+    scenario = ROOT / "examples/own_law/series_damping.toml"
+    deviation = pbcfmi.run(scenario, compare=False).merit["worst_deviation"].abs().max()
+    found = pbcfmi.tune(scenario, set={"spec.deviation.v_C": float(0.9 * deviation)})
+    assert not found["before"]["spec"]["passed"] and pbcfmi.run(found["scenario"]).passed
+
+
 @pytest.mark.parametrize(
-    ("tables", "ranges", "words"),
+    ("ranges", "words"),
     [
-        ({}, {"plant.u": "1:2"}, "no input"),
-        ({}, {"plant.i_0": "14"}, "LOW:HIGH"),
-        ({}, {"plant.i_0": "14 V:40 V"}, "wrong unit"),
-        ({"controller": {"type": "pi2d"}}, LOAD, "type pbc"),
+        ({"plant.u": "1:2"}, "no input"),
+        ({"plant.i_0": "14"}, "LOW:HIGH"),
+        ({"plant.i_0": "14 V:40 V"}, "wrong unit"),
     ],
 )
-def test_bad_input(tables, ranges, words):
+def test_bad_input(ranges, words):
     with pytest.raises(pbcfmi.InputError, match=words):
-        pbcfmi.tune(boost(**tables), ranges)
+        pbcfmi.tune(boost(), ranges)

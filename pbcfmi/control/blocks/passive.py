@@ -94,6 +94,12 @@ class Implicit(_SampledPassiveLaw):
     u   = w(s_θ − K_P y_θ − K_D (drift + B u))
     """
 
+    predicts_by_the_model: bool = False
+    """Whether y is predicted by the model and the estimated sources, and not by its last slope.
+
+    The slope is a difference of two samples. A quick loop is less robust with it, and noisier.
+    """
+
     def start(self, design: Design) -> PassiveState:
         u_star = design.u_star
         return PassiveState(s=u_star, d=np.zeros(len(u_star)), v=u_star, z_rate=None)
@@ -104,11 +110,16 @@ class Implicit(_SampledPassiveLaw):
         y = G.T @ (sample.z - sample.z_star)
         s = state.s + sample.u_star_shift
 
-        # The drift is measured, so the prediction needs neither the load nor the line.
+        # A measured drift needs neither the load nor the line.
         B = (sample.M_inverse @ G).T @ sample.model.jacobians(sample.z, sample.past[0])[1]
         drift = G.T @ sample.z_rate - B @ sample.past[delay]
-        y_ahead = fold(lambda age, y: y + h * (drift + B @ sample.past[age]), y, delay)
         theta = self._timing(state, sample, G, B, drift)
+        if self.predicts_by_the_model:
+            z_ahead = sample.state_after_the_delay()
+            y_ahead = G.T @ (z_ahead - sample.z_star)
+            drift = G.T @ sample.modelled_rate(z_ahead, sample.past[0]) - B @ sample.past[0]
+        else:
+            y_ahead = fold(lambda age, y: y + h * (drift + B @ sample.past[age]), y, delay)
 
         # Each term of the law is now a known part, plus a matrix times w(v) or w(s_θ).
         y_known, y_by_u = y_ahead + theta.y * h * drift, theta.y[:, None] * h * B

@@ -1,7 +1,6 @@
 """The voltage loop."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,6 @@ from pbcfmi.control.blocks.block import Block
 from pbcfmi.control.sample import Sample
 from pbcfmi.control.signals import Design
 from pbcfmi.core.timing import Vector
-from pbcfmi.core.tracing import fold
 from pbcfmi.core.tracing.trees import Setting
 from pbcfmi.plants.model import Model
 
@@ -34,11 +32,7 @@ class VoltageLoop(Block[None]):
         return None
 
     def step(self, state: None, sample: Sample) -> tuple[None, Sample]:
-        def one_step_on(k: Any, z: Vector) -> Vector:
-            u = sample.past[sample.predicted_delay - 1 - k]
-            return z + sample.h * (sample.M_inverse @ (sample.model.f(z, u) + sample.e))
-
-        z_ahead = fold(one_step_on, sample.z, sample.predicted_delay)
+        z_ahead = sample.state_after_the_delay()
         virtual_load = self.load(sample.model, z_ahead, sample.r - sample.r_offset)
         return None, replace(sample, virtual_load=virtual_load)
 

@@ -16,7 +16,7 @@ from pbcfmi.results import tables
 from pbcfmi.results.result import Result, load
 from pbcfmi.scenario.measured.sheet import Name
 from pbcfmi.scenario.tables import Given
-from pbcfmi.simulation.run import run_with_margins
+from pbcfmi.simulation.run import run
 from pbcfmi.workflows.compare import overlay
 from pbcfmi.workflows.compare.entry import Entry, Reading, from_file, from_result
 from pbcfmi.workflows.compare.figures import figures
@@ -167,13 +167,14 @@ def _result(key: str, item: Item, changes: Mapping[str, Any] | None, exporter: s
         result = load(item)
     else:
         try:
-            result = run_with_margins(item, changes, exporter)
+            result = run(item, set=changes, exporter=exporter, compare=False)
         except RunError as error:
             raise RunError(f"{key}: {error}") from None
     if result.summary["status"] == "partial":
         raise InputError(f"{key} stopped early, so its figures would mislead. Run it to its end.")
     if (result.summary.get("plant_check") or {}).get("passed") is False:
         _log.warning("%s: its FMU is not the plant that the controller was designed for.", key)
+    result._add_margins()
     return result
 
 

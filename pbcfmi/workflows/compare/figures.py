@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pbcfmi.analysis.certificate import UNSTABLE
 from pbcfmi.core.timing import Array
 from pbcfmi.core.units import amperes, show
 from pbcfmi.results import spec
@@ -67,8 +68,8 @@ def _stored_deviation(entry: Entry, name: str, start: float) -> float:
 def _margins(entry: Entry) -> Iterator[Figure]:
     """Yield the least margins over the operating points, and the crossover that goes with them."""
     intervals = entry.summary.get("intervals", [])
-    if radii := [row["spectral_radius"] for row in intervals if row["spectral_radius"]]:
-        yield Figure("stable when sampled", "", max(radii) <= 1 + 1e-9)
+    if verdicts := [row["verdict"] for row in intervals if row["spectral_radius"]]:
+        yield Figure("stable when sampled", "", UNSTABLE not in verdicts)
     if not (margins := [row["margins"] for row in intervals if row.get("margins")]):
         return
     least = min(margins, key=spec.phase_margin)

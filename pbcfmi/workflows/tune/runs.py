@@ -30,7 +30,7 @@ def with_parameters(scenario: Scenario, values: Point) -> Scenario:
 
 
 def tour(scenario: Scenario, corners: Sequence[Point], slowest: float) -> Scenario:
-    """Return it at its first set-point, with a step from each corner of the inputs to each other."""
+    """Return it at its first set-point, with a step between each two corners of the inputs."""
     clock, walk = scenario.clock, [corners[k] for k in every_step_between(len(corners))]
     longest = min(_TIME_CONSTANTS * slowest, clock.stop - clock.start)
     dwell = clock.step * max(50, math.ceil(longest / clock.step))

@@ -7,6 +7,7 @@ import numpy as np
 
 from pbcfmi.analysis import gain_rule
 from pbcfmi.analysis.closed_loop import Setup
+from pbcfmi.control.law import ControlLaw
 from pbcfmi.control.pbc import GAINS
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Matrix, Vector
@@ -30,17 +31,22 @@ class Space(Protocol):
 def space_of(setup: Setup, is_certified: bool) -> Space:
     law, first = setup.laws[0], setup.diagrams[0].first
     if not law.passive_form(first):
-        return Scaled(law.parameters())
+        # Tustin's method maps a pole above half the sample rate to one that rings.
+        return Scaled(law.parameters(), {"poles": 0.5 / setup.step})
     if is_certified or not (law.has_estimator or law.voltage_loop_bandwidth):
         return PassiveGains(setup)
     names = ("K_P", "estimator", "voltage_loop")
-    return Scaled({name: getattr(law, name) for name in names if getattr(law, name)}, setup)
+    # An estimate is as quick as it can be once it takes in all of an error in one sample.
+    highest = dict.fromkeys(names[1:], 0.6 / setup.step)
+    return Scaled({name: getattr(law, name) for name in names if getattr(law, name)}, highest, law)
 
 
 class Scaled:
     """Each number other than 0 keeps its sign, and may move by two decades."""
 
-    def __init__(self, own: Gains, passive: Setup | None = None) -> None:
+    def __init__(
+        self, own: Gains, highest: Mapping[str, float], passive: ControlLaw | None = None
+    ) -> None:
         """For the `passive` law, the leakage and the integrator follow K_P as in the gain rule."""
         self._searched = own
         self._numbers = np.concatenate([np.empty(0), *map(_numbers, own.values())])
@@ -49,14 +55,13 @@ class Scaled:
                 "tune: the law has no parameter other than 0 to scale. Give it a start."
             )
         self.own: Gains = dict(own)
-        self._law = passive.laws[0] if passive else None
+        self._law = passive
         self.starts, self.bounds = [np.zeros(count)], np.tile([-_DECADES, _DECADES], (count, 1))
         if passive:
             self.own = {**{name: getattr(self._law, name) for name in GAINS}, **own}
-            # An estimate is as quick as it can be once it takes in all of an error in one sample.
-            is_a_gain = np.arange(count) < np.count_nonzero(_numbers(own.get("K_P", [])))
-            quickest = np.log10(0.6 / passive.step / np.abs(self._numbers[self._numbers != 0]))
-            self.bounds[:, 1] = np.where(is_a_gain, _DECADES, np.clip(quickest, 0.0, _DECADES))
+        ceilings = [highest.get(name, np.inf) for name in own for x in _numbers(own[name]) if x]
+        room = np.log10(ceilings / np.abs(self._numbers[self._numbers != 0]))
+        self.bounds[:, 1] = np.clip(room, 0.0, _DECADES)
 
     def gains(self, x: Vector) -> Gains:
         numbers = self._numbers.copy()
