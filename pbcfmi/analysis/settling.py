@@ -112,13 +112,16 @@ class _Problem:
             time_step = np.inf if time_step > 1e8 * self._step else time_step
         return None
 
-    def _settled(self, z: Vector, now: Instant, J: Matrix) -> Settled:
+    def _settled(self, z: Vector, now: Instant, J: Matrix) -> Settled | None:
+        try:
+            matrix = _eliminated(J, self._scale[: self._states], self._controller.at_once)
+        except np.linalg.LinAlgError:  # the control has no effect there, as with no line voltage
+            return None
         loop = self._loop
         if loop.setup.diagrams[0].moves_reference:
             moved = replace(loop.nominal_models[0], z_star=now.z_star, u_star=now.u_star)
             loop = replace(loop, settled=moved)
         inside = SteadyState(self._readout(z, now.u), now.z, now.u, now.v, now.x, now.e, now.offset)
-        matrix = _eliminated(J, self._scale[: self._states], self._controller.at_once)
         at = Equilibrium(z, now.u, None, now.v, now.x, inside)
         return Settled(loop, at, not now.is_held_back, matrix)
 

@@ -142,10 +142,10 @@ def waiting(folder: Path) -> Iterator[Row]:
         times = seconds("tune", tables, "--range", loads) / seconds("run", tables)
         yield f"CPU time of `tune` over `run`, {what}", times, "≤ 8"
 
-    # No rerun meets this tolerance, so the search for a cause goes on as long as it may.
-    failing = _CUK | {"stop_time": 2.0, "tolerance": 1e-12}
-    alone = seconds("run", failing | {"spec": {"peak": {"i_1": 1e3}}})
-    times = (seconds("run", failing) - alone) / alone
+    # Noise, delay and sampling each miss this tolerance, so the search goes on as long as it may.
+    failing = _SEPIC | {"stop_time": 1.0, "sensor": {"noise": {"v": 0.01}}, "tolerance": 1e-6}
+    alone = seconds("run", failing | {"tolerance": 1.0})
+    times = seconds("run", failing) / alone - 1
     yield "CPU time of a failing run's search for a cause over the run", times, "≤ 3"
 
 

@@ -7,7 +7,7 @@ from pytest import approx
 import pbcfmi
 from pbcfmi import InputError
 from pbcfmi.scenario.loading import read_scenario
-from real_converters import AUTO, BOOST, BUCK, CUK, FILTERED, SEPIC, terminal_buck
+from real_converters import AUTO, BOOST, BUCK, CUK, FILTERED, SEPIC, TYPE_III, terminal_buck
 from support import small_boost
 
 ROWS = {
@@ -138,3 +138,20 @@ def test_an_automatic_design_is_stable_with_l_and_c_a_fifth_off(sensors):
     for L, C in np.array([[0.8, 0.8], [0.8, 1.2], [1.2, 0.8], [1.2, 1.2]]) * [*believed.values()]:
         result = pbcfmi.run(tables, set={"plant.L": L, "plant.C": C}, compare=False)
         assert np.ptp(result.signals["v_C"].tail(200)) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "law",
+    [{}, {"sensors": ["i_1", "v"]}, {"voltage_loop": 50}, TYPE_III | {"gain": 0.02}],
+    ids=["estimator", "observer", "voltage loop", "linear"],
+)
+def test_a_line_that_drops_out_and_returns_gets_a_verdict_and_a_run(law):
+    events = [{"time": 0.01, "plant.v_0": 0}, {"time": 0.03, "plant.v_0": 48}]
+    guarded = CUK.scenario(limit={"i_1": 8}, ramp={"v": 1e3}, estimator=100, **law)
+    tables = (
+        guarded
+        | {"event": events, "stop_time": 0.05}
+        | ({"controller": law} if "type" in law else {})
+    )
+    rows = pbcfmi.run(tables, compare=False).summary["intervals"]
+    assert not rows[1]["verdict"].startswith("certified") and rows[2]["spectral_radius"] < 1

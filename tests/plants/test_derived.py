@@ -115,7 +115,7 @@ def test_a_term_that_is_not_smooth_is_named(load, words):
 
 @pytest.mark.parametrize(
     ("load", "is_global"),
-    [("v^3/load/144", True), ("d*v/load", True), ("-v/load", False), ("144/load/v", False)],
+    [("exp(v/5)/load", True), ("d*v/load", True), ("-v/load", False), ("144/load/v", False)],
 )
 def test_only_a_load_that_damps_everywhere_is_certified_globally(load, is_global):
     tables = scenario(BUCKS["plainly"].replace("- v/load", f"- ({load}) - 1e-3*v"))

@@ -1,5 +1,6 @@
 import itertools
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -66,10 +67,12 @@ def test_a_demand_that_cannot_be_met_is_named(tmp_path, demand, words):
 
 @pytest.mark.slow
 def test_it_tunes_a_law_of_one_s_own():
-    scenario = ROOT / "examples/own_law/series_damping.toml"
+    scenario = shutil.copytree(ROOT / "examples/own_law", "law") + "/series_damping.toml"
     deviation = pbcfmi.run(scenario, compare=False).merit["worst_deviation"].abs().max()
-    found = pbcfmi.tune(scenario, set={"spec.deviation.v_C": float(0.9 * deviation)})
-    assert not found["before"]["spec"]["passed"] and pbcfmi.run(found["scenario"]).passed
+    found = pbcfmi.tune(
+        scenario, set={"spec.deviation.v_C": float(0.9 * deviation)}, out="law/tuned.toml"
+    )
+    assert not found["before"]["spec"]["passed"] and pbcfmi.run("law/tuned.toml").passed
 
 
 @pytest.mark.parametrize(
