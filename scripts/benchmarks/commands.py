@@ -125,7 +125,7 @@ def sweep(folder: Path) -> Iterator[Row]:
 
 
 def waiting(folder: Path) -> Iterator[Row]:
-    """Count the CPU time of whole commands, so that more cores would hide nothing."""
+    """For `tune`, count the CPU time of whole commands, so that more cores would hide nothing."""
 
     def seconds(command: str, tables: dict[str, Any], *flags: str) -> float:
         (path := folder / "waiting.toml").write_text(tomli_w.dumps(tables))
@@ -143,10 +143,12 @@ def waiting(folder: Path) -> Iterator[Row]:
         yield f"CPU time of `tune` over `run`, {what}", times, "≤ 8"
 
     # Noise, delay and sampling each miss this tolerance, so the search goes on as long as it may.
-    failing = _SEPIC | {"stop_time": 1.0, "sensor": {"noise": {"v": 0.01}}, "tolerance": 1e-6}
-    alone = seconds("run", failing | {"tolerance": 1.0})
-    times = seconds("run", failing) / alone - 1
-    yield "CPU time of a failing run's search for a cause over the run", times, "≤ 3"
+    noisy = _SEPIC | {"stop_time": 3.0, "sensor": {"noise": {"v": 0.01}}}
+    failing, passing = (
+        partial(pbcfmi.run, noisy | {"tolerance": own}, exporter="builtin") for own in (1e-4, 1.0)
+    )
+    times = ratio(failing, passing, 3) - 1
+    yield "time of a failing run's search for a cause over the run", times, "≤ 3"
 
 
 def grid(folder: Path) -> Iterator[Row]:

@@ -107,3 +107,17 @@ def test_a_cascade_on_a_sepic_needs_only_its_two_sensors():
     law = {"type": "pi2d", "current": "i_1", "sensors": ["i_1", "v"], "delay": 1} | gains
     result = pbcfmi.run(SEPIC.scenario(SEPIC.load) | {"controller": law})
     assert result.signals.iloc[-1][["i_1", "v"]].tolist() == approx([4.152212, 18], rel=1e-5)
+
+
+def test_the_plant_s_own_response_and_the_impedance_under_a_load_of_any_name():
+    table = pbcfmi.response(terminal_buck(TYPE_III)).table.query("frequency < 5e3")
+    L, C, R, r, jw = 15e-6, 220e-6, 0.01, 0.02, 2j * np.pi * table["frequency"].to_numpy()
+    resonance = L * C * jw**2 + (R + r) * C * jw + 1
+    own, impedance = (
+        table.filter(like=f"magnitude of {name}").iloc[:, 0].to_numpy()
+        for name in ("control to output", "output impedance")
+    )
+    assert own == approx(np.abs(48 * (1 + r * C * jw) / resonance), rel=2e-3)
+    loop = table["magnitude"].to_numpy() * np.exp(1j * np.radians(table["phase"].to_numpy()))
+    open_loop = (R + jw * L) * (1 + r * C * jw) / resonance
+    assert impedance == approx(np.abs(open_loop / (1 + loop)), rel=0.02)

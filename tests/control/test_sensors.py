@@ -8,7 +8,7 @@ import pbcfmi
 from pbcfmi import InputError
 from pbcfmi.scenario.loading import read_scenario
 from real_converters import AUTO, BOOST, BUCK, CUK, FILTERED, SEPIC, TYPE_III, terminal_buck
-from support import small_boost
+from support import small_boost, write
 
 ROWS = {
     "boost, v": (BOOST, ["v_C"], (3.030, 1.56), (1.090, 1.26), 54),
@@ -155,3 +155,27 @@ def test_a_line_that_drops_out_and_returns_gets_a_verdict_and_a_run(law):
     )
     rows = pbcfmi.run(tables, compare=False).summary["intervals"]
     assert not rows[1]["verdict"].startswith("certified") and rows[2]["spectral_radius"] < 1
+
+
+def test_no_error_remains_in_the_reactive_power_on_a_grid_that_is_weaker_than_believed():
+    text = """model Feeder
+      parameter Real L(unit = "H") = 2e-3, L_g(unit = "H") = 1e-3, C(unit = "F") = 1e-5;
+      input Real m_d(start = 0.9), m_q(start = 0), e(unit = "V", start = 325);
+      Real i_d(unit = "A"), i_q(unit = "A"), g_d(unit = "A"), g_q(unit = "A");
+      Real v_d(unit = "V"), v_q(unit = "V");
+      output Real P(unit = "W") = 1.5*e*g_d, Q(unit = "var") = -1.5*e*g_q;
+    equation
+      L*(der(i_d) - 314*i_q) = 350*m_d - 0.05*i_d - v_d;
+      L*(der(i_q) + 314*i_d) = 350*m_q - 0.05*i_q - v_q;
+      C*(der(v_d) - 314*v_q) = i_d - g_d;
+      C*(der(v_q) + 314*v_d) = i_q - g_q;
+      L_g*(der(g_d) - 314*g_q) = v_d - 0.05*g_d - e;
+      L_g*(der(g_q) + 314*g_d) = v_q - 0.05*g_q;
+    end Feeder;"""
+    controls = dict.fromkeys(("m_d", "m_q"), (-1.15, 1.15))
+    plant = {"modelica": str(write("Feeder.mo", text)), "controls": controls, "L_g": 3e-3}
+    law = {"sampling": "centred", "delay": 1, "estimator": 200, "estimate": {"L_g": 1e-3}}
+    tables = {"stop_time": 0.1, "plant": plant, "controller": law}
+    tables |= {"setpoint": {"P": 1e4, "Q": 3e3}, "event": [{"time": 0.02, "plant.e": 290}]}
+    last = pbcfmi.run(tables, compare=False).signals.iloc[-1]
+    assert [last["P"], last["Q"]] == approx([1e4, 3e3], rel=1e-5)

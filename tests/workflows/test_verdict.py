@@ -10,6 +10,7 @@ from pytest import approx
 import pbcfmi
 from pbcfmi.scenario.loading import read_scenario
 from pbcfmi.scenario.plant_fmu import build_plant
+from pbcfmi.simulation import cause
 from pbcfmi.simulation.plant_check import plant_check
 from support import BOOST_GAINS, boost, rewritten, small_boost, write
 
@@ -160,3 +161,16 @@ def test_figures_of_merit_are_those_of_every_step(stop_time):
 def test_inputs_that_change_are_plotted():
     labels = [axes.get_ylabel() for axes in pbcfmi.run(boost()).plot().axes]
     assert "$i_{0}$ (A)" in labels and not any("v_{0}" in label for label in labels)
+
+
+def test_the_search_for_a_cause_stops_at_three_times_the_run():
+    made = []
+    reruns = cause.Reruns(lambda variant: made.append(variant) or 9.0, lambda _: 4.0, seconds=3.0)
+    scenario = read_scenario(boost(sensor={"noise": {"i_L": 0.1}}), {"controller.delay": 1})
+    found = cause.find_cause(scenario, [], 9.0, reruns)
+    assert len(made) == 2 and found["kind"] is None and "would take long" in found["text"]
+
+
+def test_a_load_step_that_droops_has_no_overshoot(bundled):
+    assert bundled("boost-load-step").merit["overshoot"].isna().all()
+    assert bundled("boost-setpoint").merit["overshoot"].notna().any()

@@ -55,7 +55,7 @@ def root(equations: Callable[[Any], tuple[Any, Any]], guess: Any) -> Any:
         if np.ndim(x) == 1:
             return -np.linalg.solve(gathered(jacobian), gathered(residual))
         r, *rows = ([own + 0 * x[0] for own in row] for row in (residual, *jacobian))
-        return -np.linalg.solve(np.moveaxis(rows, 2, 0), np.transpose(r)[..., None])[..., 0].T
+        return -np.linalg.solve(np.transpose(rows, (2, 0, 1)), np.transpose(r)[..., None])[..., 0].T
 
     def improve(x: Any) -> tuple[Carried, Any]:
         dx = newton_step(x)
