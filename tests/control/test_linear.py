@@ -119,5 +119,11 @@ def test_the_plant_s_own_response_and_the_impedance_under_a_load_of_any_name():
     )
     assert own == approx(np.abs(48 * (1 + r * C * jw) / resonance), rel=2e-3)
     loop = table["magnitude"].to_numpy() * np.exp(1j * np.radians(table["phase"].to_numpy()))
-    open_loop = (R + jw * L) * (1 + r * C * jw) / resonance
-    assert impedance == approx(np.abs(open_loop / (1 + loop)), rel=0.02)
+    # The load is held over each step, and the controller reads its drop across r a sample later.
+    z, open_loop = (
+        np.exp(jw * 5e-6),
+        (R + s * L) * (1 + r * C * s) / (L * C * s**2 + (R + r) * C * s + 1),
+    )
+    unseen = r * (1 - 1 / z)
+    wanted = unseen + (open_loop.sample(5e-6)(z) - unseen) / (1 + loop)
+    assert impedance == approx(np.abs(wanted), rel=1e-4)
