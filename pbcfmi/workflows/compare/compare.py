@@ -37,9 +37,9 @@ class Comparison:
         self._entries = entries
         self._rows: dict[tuple[str, str], dict[str, float | bool]] = {}
         first = next(iter(entries.values()))
-        for key, entry in entries.items():
-            for name, unit, value in figures(entry, first, band):
-                self._rows.setdefault((name, unit), {})[key] = value
+        found = [(key, own) for key in entries for own in figures(entries[key], first, band)]
+        for key, figure in sorted(found, key=lambda pair: pair[1].start):
+            self._rows.setdefault((figure.name, figure.unit), {})[key] = figure.value
 
     @property
     def table(self) -> "pd.DataFrame":

@@ -18,6 +18,8 @@ class Figure(NamedTuple):
     name: str
     unit: str
     value: float | bool
+    start: float = math.inf
+    """When its interval begins. A figure of the whole run comes after those."""
 
 
 def figures(entry: Entry, first: Entry, band: float) -> Iterator[Figure]:
@@ -46,12 +48,12 @@ def _regulation(entry: Entry, name: str, band: float) -> Iterator[Figure]:
         worst = max(error[np.abs(error).argmax()], _stored_deviation(entry, name, start), key=abs)
         final = error[elapsed >= 0.98 * elapsed[-1]].mean()
         subject = f"{name} from {show(start, 's')}"
-        yield Figure(f"{subject}: worst deviation", unit, float(worst))
+        yield Figure(f"{subject}: worst deviation", unit, float(worst), start)
         # A set-point of zero has no band around it.
         if width := band * abs(wanted[inside][-1]):
             settling = spec.settling_time(elapsed, np.abs(error), width)
-            yield Figure(f"{subject}: within {100 * band:g} % after", "s", settling)
-        yield Figure(f"{subject}: final error", unit, round(float(final), 9) + 0.0)
+            yield Figure(f"{subject}: within {100 * band:g} % after", "s", settling, start)
+        yield Figure(f"{subject}: final error", unit, round(float(final), 9) + 0.0, start)
 
 
 def _held(setpoint: Series, times: Array) -> Array:
