@@ -97,9 +97,10 @@ def load_steps(out: Path) -> Iterator[Claim]:
     )
     sags = [380 - before(result.signals, 2)["v_C"] for result in runs.values()]
     yield "A smaller K_P holds the voltage tighter.", f"it sags by {each(sags, 'V')}", falling(sags)
-    swings = [result.merit["overshoot"][1] for result in runs.values()]
+    dips = [-result.merit["worst_deviation"][1] for result in runs.values()]
+    swings = [max(0.0, round(dip / sag - 1, 4)) for dip, sag in zip(dips, sags, strict=True)]
     yield (
-        "Too small a K_P oscillates, with over 100 % overshoot.",
+        "Too small a K_P oscillates, and dips past its new rest by over 100 % of the sag.",
         each(swings, "%"),
         swings[-1] > 1 > swings[0],
     )

@@ -132,7 +132,7 @@ def test_a_sweep_gives_the_yield_the_worst_case_and_the_demand(cli):
 
 @pytest.mark.parametrize("law", [TYPE_III, AUTO, CASCADE], ids=["linear", "pbc", "pi2d"])
 def test_tune_meets_the_spec_with_any_law(law):
-    limit = "0.6 V" if law is CASCADE else "0.38 V"
+    limit = "0.6 V" if law is CASCADE else "0.34 V"
     tables = terminal_buck(law, spec={"deviation": {"v": limit}, "phase_margin": 35})
     assert not pbcfmi.run(tables).passed
     pbcfmi.tune(tables, out="tuned.toml")
