@@ -133,6 +133,7 @@ def test_with_exact_estimates_the_lyapunov_function_never_rises(seed):
     assert np.diff(values).max() < 1e-7 * values[0] and 0 <= values[-1] + 1e-12 < values[0]
 
 
+@pytest.mark.slow
 def test_a_certified_loop_has_its_poles_on_the_left_beyond_its_rates():
     words = []
     for seed in range(300):

@@ -114,6 +114,7 @@ def test_no_error_remains_behind_an_esr(sensors):
         assert [log["v"].iloc[-1] for log in (result.signals, result.reference)] == approx([12, 12])
 
 
+@pytest.mark.slow
 def test_the_responses_with_an_observer_and_a_voltage_loop_are_what_is_measured():
     law = {"sensors": ["i_1", "v"], "voltage_loop": 200}
     found = pbcfmi.response(SEPIC.scenario(**law), measure=True)

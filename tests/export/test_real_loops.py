@@ -27,7 +27,13 @@ LOOPS = {
     "battery": (BATTERY, ["i", "v"]),
     "type III": (terminal_buck(TYPE_III), ["v"]),
 }
-each_loop = pytest.mark.parametrize(("tables", "sensors"), LOOPS.values(), ids=LOOPS)
+each_loop = pytest.mark.parametrize(
+    ("tables", "sensors"),
+    [
+        pytest.param(*loop, id=name, marks=[pytest.mark.slow] * (name not in ("esr", "type III")))
+        for name, loop in LOOPS.items()
+    ],
+)
 
 
 @each_loop

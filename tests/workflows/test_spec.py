@@ -130,6 +130,7 @@ def test_a_sweep_gives_the_yield_the_worst_case_and_the_demand(cli):
     assert "fails most is deviation.v, in 2" in out and max(map(len, out.splitlines())) <= 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", [TYPE_III, AUTO, CASCADE], ids=["linear", "pbc", "pi2d"])
 def test_tune_meets_the_spec_with_any_law(law):
     limit = "0.6 V" if law is CASCADE else "0.34 V"
