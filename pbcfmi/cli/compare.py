@@ -3,15 +3,13 @@
 import argparse
 
 import pbcfmi
-from pbcfmi.cli.options import pairs
+from pbcfmi.cli.options import pairs, read_changes
 from pbcfmi.core.errors import about
 from pbcfmi.core.units import to_si
-from pbcfmi.scenario.tables import parse_value
 from pbcfmi.workflows.compare.compare import PICTURE, TABLE
 
 
 def main(options: argparse.Namespace) -> None:
-    changes = pairs(options.set, "--set", "plant.v_0=40V")
     columns = pairs(options.column, "--column", "v_C=CH1")
     factors = pairs(options.scale, "--scale", "i_L=10")
     with about("--scale"):
@@ -19,7 +17,7 @@ def main(options: argparse.Namespace) -> None:
     comparison = pbcfmi.compare(
         options.items,
         out=options.out,
-        set={key: parse_value(text) for key, text in changes.items()},
+        set=read_changes(options),
         band=options.band,
         columns={name: _title_or_number(text) for name, text in columns.items()},
         scales=scales,

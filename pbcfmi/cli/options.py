@@ -9,13 +9,17 @@ from pbcfmi.scenario.tables import open_document, parse_value
 
 
 def scenario_and_changes(options: argparse.Namespace) -> dict[str, Any]:
-    given = pairs(options.set, "--set", "controller.K_P=1e-5")
-    changes = {key: parse_value(text) for key, text in given.items()}
+    changes = read_changes(options)
     if options.library:
         document = open_document(options.scenario).changed(changes).with_libraries(options.library)
         if isinstance(plant := document.table.get("plant"), dict):
             changes["plant.libraries"] = plant["libraries"]
     return {"scenario": options.scenario, "set": changes}
+
+
+def read_changes(options: argparse.Namespace) -> dict[str, Any]:
+    given = pairs(options.set, "--set", "controller.K_P=1e-5")
+    return {key: parse_value(text) for key, text in given.items()}
 
 
 def pairs(items: Sequence[str], flag: str, example: str) -> dict[str, str]:

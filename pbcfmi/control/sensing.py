@@ -124,8 +124,7 @@ class Sensing:
                 "limit: it predicts the current from every state. Name them all in sensors, or "
                 "remove the limit."
             )
-        is_direct = sensors.gives_each_state and not (sensors.behind_an_esr or sensors.left_out)
-        if is_switched and len(first.u_star) > 1 and not is_direct:
+        if is_switched and len(first.u_star) > 1 and not sensors.read_each_state_directly:
             raise InputError(
                 "sensors: under shifted carriers, the ripple can be taken only out of the states "
                 "themselves. Measure every state, or remove controller.modulation."

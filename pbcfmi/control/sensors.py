@@ -100,8 +100,12 @@ class Sensors:
     @property
     def are_the_states(self) -> bool:
         """Whether the readings are the states and nothing else, in their order."""
-        is_direct = self.gives_each_state and not (self.behind_an_esr or self.left_out)
-        return is_direct and self.names == self.of_the_state
+        return self.read_each_state_directly and self.names == self.of_the_state
+
+    @property
+    def read_each_state_directly(self) -> bool:
+        """Whether every state has a sensor of its own, with no ESR between them."""
+        return self.gives_each_state and not (self.behind_an_esr or self.left_out)
 
     @property
     def behind_an_esr(self) -> list[str]:

@@ -125,8 +125,9 @@ class Result:
 
         for row, (_, assessment) in zip(self.summary["intervals"], self._assessed, strict=False):
             row["margins"] = assessment.margins
-        for _, first in self._assessed[:1]:
-            if with_responses and first.steady and first.margins:
+        if with_responses and self._assessed:
+            _, first = self._assessed[0]
+            if first.steady and first.margins:
                 self._responses = overview(SmallSignal(first.loop, first.steady, first.step))
 
     def _panels(self, buckets: int) -> tuple[list[Panel], str]:

@@ -111,13 +111,18 @@ def _figures(demand: Demand, merit: Merit) -> Iterable[tuple[float, float]]:
         if demand.kind == DEVIATION:
             yield np.abs(error).max(), demand.limit.at(setpoint)
         elif demand.kind == ERROR:
-            final, limit = abs(error[times >= 0.98 * times[-1]].mean()), demand.limit.at(setpoint)
+            final, limit = abs(final_error(times, error)), demand.limit.at(setpoint)
             yield (0.0 if final < _ROUNDING * limit else final), limit
         elif demand.band:
             yield (
                 settling_time(times, np.abs(error), demand.band.at(setpoint)),
                 demand.limit.number,
             )
+
+
+def final_error(times: Any, error: Any) -> float:
+    """Return the mean error over the last 2 % of an interval whose times start at 0."""
+    return float(error[times >= 0.98 * times[-1]].mean())
 
 
 def settling_time(times: Any, distance: Any, band: float) -> float:

@@ -46,14 +46,14 @@ def _regulation(entry: Entry, name: str, band: float) -> Iterator[Figure]:
             continue
         elapsed, error = times[inside] - start, (values - wanted)[inside]
         worst = max(error[np.abs(error).argmax()], _stored_deviation(entry, name, start), key=abs)
-        final = error[elapsed >= 0.98 * elapsed[-1]].mean()
+        final = spec.final_error(elapsed, error)
         subject = f"{name} from {show(start, 's')}"
         yield Figure(f"{subject}: worst deviation", unit, float(worst), start)
         # A set-point of zero has no band around it.
         if width := band * abs(wanted[inside][-1]):
             settling = spec.settling_time(elapsed, np.abs(error), width)
             yield Figure(f"{subject}: within {100 * band:g} % after", "s", settling, start)
-        yield Figure(f"{subject}: final error", unit, round(float(final), 9) + 0.0, start)
+        yield Figure(f"{subject}: final error", unit, round(final, 9) + 0.0, start)
 
 
 def _held(setpoint: Series, times: Array) -> Array:
