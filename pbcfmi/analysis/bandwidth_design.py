@@ -129,7 +129,10 @@ class _Choice:
 
 
 def _operating_points(choice: _Choice, loops: Sequence[ClosedLoop]) -> list[Point]:
-    """With an estimator, a loop settles at the same point whatever its gains are."""
+    """Return the operating points at which the design must be robust.
+
+    With an estimator they do not depend on the gains, so one trial law finds them all.
+    """
     first = loops[0]
     setup, found = first.setup.with_gains([choice.law(choice.ladder[1])]), list[Point]()
     distinct = list({id(loop): loop for loop in loops}.values())

@@ -27,7 +27,7 @@ class Response:
     frequency: Array
     values: Array
     factor: float = 1.0
-    """For an impedance, the change of its input that puts 1 A into the output."""
+    """It scales the response to ohms: the change of `source` that feeds 1 A into the output."""
 
     @property
     def label(self) -> str:
@@ -117,7 +117,7 @@ def _output_impedance(model: SmallSignal, signal: str) -> tuple[str, list[Respon
 
 
 def _control_to_output(model: SmallSignal, signal: str) -> Response:
-    """Of several controls, it takes the one that moves the signal most."""
+    """Return the plant's response from the control that moves the signal most."""
     plant, frequency = model.loop.setup.plant, _grid(model, np.empty(0))
     lines = [
         Response(CONTROL_TO_OUTPUT, u, signal, model.outputs[signal], frequency, np.empty(0))

@@ -39,7 +39,10 @@ class Diagram:
     def of(
         cls, law: ControlLaw, first: Nominal, delay: int, step: float, states_only: bool = False
     ) -> "Diagram":
-        """With `states_only`, it measures no output unless the law names its sensors."""
+        """Choose a law's sensors and blocks.
+
+        If the law names no sensors, `states_only` keeps it from measuring outputs as well.
+        """
         cascade = law.states_of_a_cascade(first)
         if law.acts_on_errors:
             sensors = Sensors.of_errors(first, law.sensors)

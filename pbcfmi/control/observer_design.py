@@ -24,7 +24,11 @@ _MOST_SETS = 2000
 
 @dataclass(frozen=True)
 class ObserverGains:
-    """For the readings C z + c_0, and the model M dz/dt = f(z, u) + B d with unknown sources d."""
+    """The constant matrices of an observer for this model, in which d are unknown sources.
+
+    M dz/dt = f(z, u) + B d
+    y       = C z + c_0
+    """
 
     C: Sparse[Matrix]
     c_0: Sparse[Vector]

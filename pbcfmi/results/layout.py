@@ -20,7 +20,7 @@ def duty_name(control: str, controls: Collection[str]) -> str:
 
 
 def after_name(output: str) -> str:
-    """With switching, name an output's value just after each row, if it steps with a gate."""
+    """Return the column that holds an output's value just after each switching instant."""
     return f"{output}_after"
 
 

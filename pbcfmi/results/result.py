@@ -67,10 +67,10 @@ class Result:
 
     @property
     def passed(self) -> bool | None:
-        """With a spec, whether that and the plant check pass.
+        """Whether the run meets its spec and passes the plant check.
 
-        Without one, it is False if the plant check or the comparison fails, and True if both were
-        made and pass.
+        Without a spec, it is False if the plant check or the comparison fails, and True if both
+        were made and pass.
         """
         return self.summary["passed"]
 
@@ -119,7 +119,7 @@ class Result:
         return sorted({row["time"] for row in self.summary["merit"]})
 
     def _add_margins(self, with_responses: bool = False) -> None:
-        """They take time, so a run works them out only once they are saved or compared."""
+        """Add the margins to the summary. They take time, so only saving and comparing do this."""
         from pbcfmi.analysis.responses import overview
         from pbcfmi.analysis.small_signal import SmallSignal
 

@@ -33,7 +33,7 @@ _FADE = 1e-4
 """An integrator fades to a stop while the limiter overrules this fraction of u's range."""
 
 Response = Callable[[Vector], tuple[Vector, Matrix]]
-"""From the station's u to dz/dt as the controller sees it, and to ∂(dz/dt)/∂u."""
+"""A function of u that returns the controller's estimate of dz/dt, and its Jacobian by u."""
 
 
 @dataclass(frozen=True)
@@ -163,7 +163,10 @@ class AveragedController:
         return len(self.reference.setpoints) + sum(sizes) if self.reference else 0
 
     def guess(self, plant: Model, readout: Readout) -> tuple[Vector, Vector, AveragedState]:
-        """With an estimator, the plant should be where it meets the set-points."""
+        """Return a z, a u and a controller state from which to search for the steady state.
+
+        An estimator removes the droop, so the guess is then the actual plant's operating point.
+        """
         design, reference, at = self.design, self.reference, self.design
         if reference and len(self.sensing.Gamma):
             actual, no_error = replace(design, model=plant), 0 * design.z_star

@@ -1,4 +1,4 @@
-"""From the readings to the state and the sources that a controller works with."""
+"""The estimation of the plant's state and sources from the sensors, in continuous time."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ AT_ONCE = 1e-4
 """What the continuous law has at once follows here with this fraction of the step as its lag."""
 
 Measurement = Callable[[Vector], tuple[Vector, Vector]]
-"""From a station's u to its readings, and to their rates while u and the inputs stay."""
+"""A function of u that returns the readings y, and dy/dt for constant u and inputs."""
 
 
 def measurements(
@@ -69,7 +69,7 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class AveragedObserver:
-    """With the readings y = C z, this needs no dy/dt:
+    """The observer in continuous time, written so that it never differentiates y = C z.
 
     z = N ξ + L y           dξ/dt = Q M⁻¹ (f(z, u) + B d)
     d = δ + Γ T y           dδ/dt = −Γ T C M⁻¹ (f(z, u) + B d)
