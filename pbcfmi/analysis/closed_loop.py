@@ -11,6 +11,7 @@ from pbcfmi.analysis.passive_loop import PassiveControllers
 from pbcfmi.control.diagram import Diagram
 from pbcfmi.control.law import ControlLaw
 from pbcfmi.control.nominal import Nominal, nominal_models
+from pbcfmi.control.supervision import Supervision
 from pbcfmi.core.timing import Values, Vector
 from pbcfmi.core.timing.timeline import Timeline
 from pbcfmi.plants.model import Model
@@ -35,14 +36,20 @@ class Setup:
     """Whether a controller that names no sensors does without measured outputs."""
     earlier: Sequence[Diagram] = ()
     """Diagrams for the same plant and sensors, whose work can be used again."""
+    supervision: Supervision | None = None
 
     @cached_property
     def diagrams(self) -> list[Diagram]:
         if self.earlier:
-            return [replace(d, law=law) for d, law in zip(self.earlier, self.laws, strict=True)]
-        first = self.nominal_models(self.nominal.at(self.nominal.curve.times[0]))
-        each = zip(self.laws, first, strict=True)
-        return [Diagram.of(law, own, self.delay, self.step, self.states_only) for law, own in each]
+            found = [replace(d, law=law) for d, law in zip(self.earlier, self.laws, strict=True)]
+        else:
+            first = self.nominal_models(self.nominal.at(self.nominal.curve.times[0]))
+            options, each = (
+                (self.delay, self.step, self.states_only),
+                zip(self.laws, first, strict=True),
+            )
+            found = [Diagram.of(law, own, *options) for law, own in each]
+        return [replace(diagram, supervision=self.supervision) for diagram in found]
 
     def with_gains(self, laws: Sequence[ControlLaw]) -> "Setup":
         """Return it with laws that differ only in their gains and bandwidths."""

@@ -23,6 +23,7 @@ from pbcfmi.plants.port_hamiltonian import form_of
 
 PHASE_MARGIN = 50.0
 _RATES = 2.0 ** np.arange(-4.0, 3.1, 0.5)  # as multiples of the plant's resonance
+_SAME_POLE = 1e-12
 _LEAKAGE = 0.1  # what the integrator adds to K_P in a steady state, as a fraction
 _WITHOUT_RESONANCE = 0.02  # radians a sample; a load's time constant is no reason to be slower
 
@@ -40,7 +41,8 @@ def designed(setup: Setup, values: Values, step: float) -> list[ControlLaw]:
     """Return the laws with the gains that were left out, for the nominal plant.
 
     Of a ladder of rates, it takes the one whose slowest pole is fastest among those that leave
-    `PHASE_MARGIN`. If none does, it takes the one with the most margin.
+    `PHASE_MARGIN`. If none does, it takes the one with the most margin. Of equally fast ones, it
+    takes the rate nearest to the plant's resonance.
     """
     nominal_models = setup.nominal_models(values)
 
@@ -53,7 +55,10 @@ def designed(setup: Setup, values: Values, step: float) -> list[ControlLaw]:
     trials = {rate: _opened(setup.with_gains(laws(rate)), values, step) for rate in _RATES}
     radii = {rate: loop.spectral_radius for rate, loop in trials.items()}
     phases: dict[float, float] = {}
-    for rate in sorted((rate for rate in radii if radii[rate] < 1), key=radii.__getitem__):
+    # An estimator's own pole may be the slowest at several rates, and rounding must not choose.
+    tied = min(radii.values()) + _SAME_POLE
+    best_first = sorted(radii, key=lambda rate: (max(radii[rate], tied), abs(rate - 1)))
+    for rate in (rate for rate in best_first if radii[rate] < 1):
         found = margins(trials[rate])
         phases[rate] = (found and found["phase"]) or 180.0
         if phases[rate] >= PHASE_MARGIN:

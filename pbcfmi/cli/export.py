@@ -15,7 +15,7 @@ def main(options: argparse.Namespace) -> None:
     _check_flags(options)
     given = scenario_and_changes(options) | {"out": options.out, "exporter": options.exporter}
     if options.kind == "c":
-        paths, proof = pbcfmi.export_c(**given, float32=options.float32)
+        paths, proof = pbcfmi.export_c(**given, float32=options.float32, fixed=options.fixed)
         print(proof)
     elif options.kind == "fmu":
         paths = pbcfmi.export_fmu(**given, fmi=options.fmi, platforms=options.platform)
@@ -26,8 +26,9 @@ def main(options: argparse.Namespace) -> None:
 
 def _check_flags(options: argparse.Namespace) -> None:
     kind, suffix = options.kind, Path(options.out).suffix.lower()
-    if options.float32 and kind != "c":
-        raise InputError("--float32 is for C. Add --as c, or remove it.")
+    for flag in ("float32", "fixed"):
+        if getattr(options, flag) and kind != "c":
+            raise InputError(f"--{flag} is for C. Add --as c, or remove it.")
     if options.fmi != 2 and kind != "fmu":
         raise InputError("--fmi is for a controller's FMU. Add --as fmu, or remove it.")
     if options.platform and kind == "c":

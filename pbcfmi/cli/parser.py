@@ -146,6 +146,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--out", required=True, metavar="PATH", help="a file; for C, a folder")
     add("--float32", action="store_true", help="for C: in single precision")
+    add("--fixed", action="store_true", help="for C: read the settings at init only, for speed")
     add("--fmi", type=int, choices=(2, 3), default=2, help="for an FMU: the version; default: 2")
     add("--platform", **platforms)
 

@@ -39,6 +39,10 @@ class ContinuousLaw:
         """Return ∂v/∂x, with zeros for the states that cannot wind up."""
         return self.state_gains(x, signals)
 
+    def wound_up(self, x: Vector, design: Design) -> Vector:
+        """Return how far each state is beyond its bound, which only a passive law's s has."""
+        return np.zeros(len(x))
+
     def state_gains(self, x: Vector, signals: Signals) -> Matrix:
         """Return ∂v/∂x."""
         return Function(lambda x: [self.output(x, signals)], len(x)).linearised(x)[1][0][0]
@@ -101,3 +105,7 @@ class PassiveLaw(ContinuousLaw):
 
     def integrator_gains(self, x: Vector, signals: Signals) -> Matrix:
         return np.eye(len(self.K_P), len(x))
+
+    def wound_up(self, x: Vector, design: Design) -> Vector:
+        s, filtered = np.split(x, [len(self.K_P)])
+        return np.concatenate([s - self.saturation(design).bounded(s), np.zeros(len(filtered))])

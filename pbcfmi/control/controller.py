@@ -1,26 +1,38 @@
 """A sampled controller: a list of blocks, and the memory that they share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from pbcfmi.control.blocks.block import Block
+from pbcfmi.control.blocks.supervisor import Supervisor
 from pbcfmi.control.sample import History, Sample
 from pbcfmi.control.signals import Design, SteadyState
 from pbcfmi.core.timing import Vector
-from pbcfmi.core.tracing import Function
-from pbcfmi.core.tracing.trees import Template, filled, flat
+from pbcfmi.core.tracing import Function, all_finite
+from pbcfmi.core.tracing.trees import COUNT, FLAG, GUESS, Flag, Template, filled, flat, leaves
 
-LOGS = ("y", "s", "E", "z_hat", "unreachable", "limiting")
+LOGS = ("y", "s", "E", "z_hat", "unreachable", "limiting", "stuck_sensor", *Supervisor.logs)
 """The signals that blocks may log, in the order of a result's columns."""
+
+Entering = Callable[[str, object], None]
+"""It is called before each part of a step, with a title and with what has a docstring for it."""
+
+
+def _unheard(title: str, documented: object) -> None:
+    pass
 
 
 @dataclass(frozen=True)
 class ControllerState:
-    has_started: float
+    has_started: Flag
+    """Whether it is in control, with the gates on."""
+    is_restart: Flag
+    """Whether its next start will follow a time with the gates off."""
+    has_previous: Flag
     h_previous: float
     z_previous: Vector
     past: History
@@ -42,53 +54,131 @@ class Controller:
     predicts_delay: bool
     is_centred: bool
     precision: float = 1e-6
+    monitors: int = 0
+    """How many more readings follow those, which only the supervisor looks at."""
+    bounds_integrator: bool = False
+
+    @property
+    def supervisor(self) -> Supervisor | None:
+        return self.blocks.get(Supervisor.name)  # type: ignore[return-value]
 
     def start(self) -> ControllerState:
         blocks = {name: block.start(self.design) for name, block in self.blocks.items()}
         past = History(np.tile(self.design.u_star, (self.delay + 2, 1)))
-        return ControllerState(0.0, 0.0, np.zeros(len(self.design.z_star)), past, blocks)
+        no, z = np.False_, np.zeros(len(self.design.z_star))
+        return ControllerState(no, no, no, 0.0, z, past, blocks)
 
     def settled(self, steady: SteadyState, h: float) -> ControllerState:
         blocks = {name: block.settled(self.design, steady) for name, block in self.blocks.items()}
         past = History(np.tile(steady.u, (self.delay + 2, 1)))
-        return ControllerState(1.0, float(h), steady.z, past, blocks)
+        return ControllerState(np.True_, np.False_, np.True_, float(h), steady.z, past, blocks)
+
+    def take(
+        self, state: ControllerState, readings: Vector, h: float
+    ) -> tuple[ControllerState, Sample]:
+        """Take one sample. Compiled code has these lines in C, and traces the methods they call."""
+        if self.admits(state, readings):
+            if not state.has_started:
+                state = self.restarted(state, readings, h)
+            following, sample = self.step(state, readings, h)
+            if not (self.supervisor and sample.has_failed):
+                return following, sample
+        return self.standing_by(state, readings, h)
+
+    def admits(self, state: ControllerState, readings: Vector) -> Any:
+        """Return whether the law may run on these readings."""
+        if not self.supervisor:
+            return np.True_
+        return self.supervisor.admits(state.blocks[Supervisor.name], readings, state.has_started)
+
+    def restarted(
+        self, state: ControllerState, readings: Vector, h: float, entering: Entering = _unheard
+    ) -> ControllerState:
+        """Return the state from which the blocks take their first step."""
+        first = replace(state, has_previous=np.False_)
+        sample, states = self.sample(first, readings, h), {}
+        for name, block in self.blocks.items():
+            entering(name, block.restart if "restart" in vars(type(block)) else block)
+            states[name], sample = block.restart(state.blocks[name], sample)
+        u_before = np.where(sample.is_bumpless, sample.u_star, state.past[0])
+        return replace(first, z_previous=sample.z, past=state.past.holding(u_before), blocks=states)
 
     def step(
-        self,
-        state: ControllerState,
-        readings: Vector,
-        h: float,
-        entering: Callable[[Block[Any]], None] = lambda block: None,
+        self, state: ControllerState, readings: Vector, h: float, entering: Entering = _unheard
     ) -> tuple[ControllerState, Sample]:
-        """Take one measurement through the blocks. `entering` is called with each block first."""
+        """Take the readings through the blocks."""
         sample, states = self.sample(state, readings, h), {}
         for name, block in self.blocks.items():
-            entering(block)
+            entering(name, block)
             states[name], sample = block.step(state.blocks[name], sample)
         if sample.u_unlimited is not None:
+            entering("anti-windup", self.blocks["law"].anti_windup)
             for name, block in self.blocks.items():
                 states[name] = block.anti_windup(state.blocks[name], states[name], sample)
-        return ControllerState(1.0, h, sample.z, state.past.with_newest(sample.u), states), sample
+        if self.supervisor:
+            entering("result", _is_sound)
+            is_sound = _is_sound(sample, states)
+            sample = replace(sample, has_failed=~is_sound)
+        past, yes = state.past.with_newest(sample.u), np.True_
+        return ControllerState(yes, state.is_restart, yes, h, sample.z, past, states), sample
 
-    def sample(self, state: ControllerState, readings: Vector, h: float) -> Sample:
+    def standing_by(
+        self, state: ControllerState, readings: Vector, h: float
+    ) -> tuple[ControllerState, Sample]:
+        """Hold the last control or switch the gates off, since the law has given no control.
+
+        No other block's state moves, so none can wind up.
+        """
+        assert self.supervisor
+        own, sample = self.supervisor.stand_by(
+            state.blocks[Supervisor.name], self.sample(state, readings, h), state.has_started
+        )
+        gates_on = sample.logs["gates_on"]
+        following = replace(
+            state,
+            has_started=gates_on,
+            is_restart=~gates_on,
+            has_previous=np.False_,
+            past=state.past.with_newest(sample.u),
+            blocks=state.blocks | {Supervisor.name: own},
+        )
+        return following, sample
+
+    def commanded(self, state: ControllerState, is_enabled: Any) -> ControllerState:
+        """Return the state once the controller has been enabled or disabled."""
+        assert self.supervisor
+        own = self.supervisor.commanded(state.blocks[Supervisor.name], is_enabled)
+        return replace(
+            state,
+            has_started=state.has_started & is_enabled,
+            is_restart=np.True_,
+            blocks=state.blocks | {Supervisor.name: own},
+        )
+
+    def sample(self, state: ControllerState, raw_readings: Vector, h: float) -> Sample:
         """Return what the first block gets."""
         predicted_delay = self.delay if self.predicts_delay else 0
         n, m = len(self.design.z_star), len(self.design.u_star)
+        readings = raw_readings[: self.sensors]
         z = readings if len(readings) == n else self.design.z_star
         return Sample(
             **self.design.values(),
             z=z,
             z_rate=np.zeros(n),
             readings=readings,
+            raw_readings=raw_readings,
             h=h,
+            has_previous=state.has_previous,
             h_previous=state.h_previous,
             z_previous=state.z_previous,
             past=state.past,
-            is_first=np.equal(state.has_started, 0),
+            is_restart=state.is_restart,
+            is_bumpless=state.is_restart if self.supervisor else np.False_,
             delay=self.delay,
             predicted_delay=predicted_delay,
             lead=predicted_delay + 0.5 if self.is_centred else 0.0,
             precision=self.precision,
+            bounds_integrator=self.bounds_integrator,
             r=self.r,
             r_offset=np.zeros(len(self.r)),
             is_ramping=np.False_,
@@ -100,18 +190,29 @@ class Controller:
         ).measuring(z)
 
 
-def outputs(sample: Sample) -> Vector:
-    """Return the controls, followed by the logged signals."""
-    return np.hstack([sample.u, *(sample.logs[name] for name in LOGS if name in sample.logs)])
+def _is_sound(sample: Sample, states: dict[str, Any]) -> Any:
+    """The law must have converged, and all that it gives and keeps must be finite."""
+    kept = (x.value for x in leaves(states) if x.role not in (FLAG, COUNT, GUESS))
+    values = np.hstack([sample.u, sample.z, *map(np.ravel, kept)])
+    return np.logical_not(sample.has_failed) & all_finite(values)
+
+
+def outputs(sample: Sample, count: int = 0) -> Vector:
+    """Return the controls, followed by the logged signals.
+
+    On stand-by only the supervisor logs, so zeros stand for the others, to make `count` in all.
+    """
+    logged = np.hstack([np.empty(0), *(sample.logs[name] for name in LOGS if name in sample.logs)])
+    return np.hstack([sample.u, np.zeros(max(count - len(sample.u) - len(logged), 0)), logged])
 
 
 @lru_cache(maxsize=32)
 def traced_step(template: Template[Controller]) -> Function:
     """Return (values, h, state, readings) ↦ (outputs, next state, whether it has failed)."""
-    start = template.tree.start()
+    start, readings = template.tree.start(), template.tree.sensors + template.tree.monitors
 
     def step(values: Vector, h: float, state: Vector, readings: Vector) -> tuple[Any, ...]:
         following, sample = template.with_values(values).step(filled(start, state), readings, h)
         return outputs(sample), flat(following), sample.has_failed
 
-    return Function(step, len(template.values), (), len(flat(start)), template.tree.sensors)
+    return Function(step, len(template.values), (), len(flat(start)), readings)

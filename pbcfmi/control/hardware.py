@@ -58,6 +58,36 @@ class Sensor(KernelSlave):
         return super().open(stack, clock, inputs, outputs, io)
 
 
+HEALTHY, NOT_A_NUMBER, STUCK, FIXED = range(4)
+"""The ways in which a sensor can fail."""
+
+
+@kernel
+def _fail(t: float, h: float, io: Any, memory: Any) -> int:
+    """Spoil the readings, which are followed by the kind of failure and the fixed value of each.
+
+    `memory` holds their number, and whether there has been a sample.
+    """
+    own = numba.carray(memory, 2, np.float64)
+    n = int(own[0])
+    for k in range(n):
+        kind, fixed = io[n + 2 * k], io[n + 2 * k + 1]
+        if kind == HEALTHY or (kind == STUCK and not own[1]):
+            io[3 * n + k] = io[k]
+        elif kind != STUCK:
+            io[3 * n + k] = fixed if kind == FIXED else np.nan
+    own[1] = 1.0
+    return 0
+
+
+def failing_sensors(names: Sequence[str]) -> Slave:
+    """Return a slave whose inputs are the readings, and then two for how each of them fails."""
+    failures = [f"{name} {part}" for name in names for part in ("failure", "fixed")]
+    slave = KernelSlave(_fail, np.array([len(names), 0.0]), [*names, *failures], names)
+    slave.stays_finite = False
+    return slave
+
+
 @kernel
 def _shift(t: float, h: float, io: Any, memory: Any) -> int:
     """Move a queue on by one sample.

@@ -1,9 +1,10 @@
 """What every control law provides. Its fields are the keys of a [controller] table."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
+from pydantic import Field
 
 from pbcfmi.control.blocks.block import Block
 from pbcfmi.control.continuous import ContinuousLaw, PassiveLaw
@@ -11,11 +12,14 @@ from pbcfmi.control.nominal import Nominal
 from pbcfmi.control.selection import select
 from pbcfmi.control.setpoints import Setpoints
 from pbcfmi.core.errors import InputError, about
-from pbcfmi.core.limits import CONTROLLER_CONTROLS, CONTROLLER_STATES
-from pbcfmi.core.settings import Settings, check_sign
+from pbcfmi.core.limits import CONTROLLER_CONTROLS, CONTROLLER_STATES, HELD_SAMPLES
+from pbcfmi.core.settings import Numbers, Settings, check_sign
 from pbcfmi.core.timing import Vector
 from pbcfmi.core.units import amperes, slope_to_si, to_si
 from pbcfmi.plants.plant import stations
+
+SUPERVISING = ("enable", "lockout", "hold_over", "safe_output")
+"""The keys of a law that give it a supervisor."""
 
 
 class Gain(NamedTuple):
@@ -38,6 +42,14 @@ class ControlLaw(Settings):
     """The greatest size of some currents."""
     ramp: dict[str, Any] = {}
     """The greatest slope of some set-points."""
+    enable: bool | None = None
+    """Whether it is enabled at the start."""
+    lockout: dict[str, Any] = {}
+    """The readings below which it switches the gates off."""
+    hold_over: Annotated[int, Field(ge=0, le=HELD_SAMPLES)] | None = None
+    """For how many bad samples in a row it keeps its last control, before it trips."""
+    safe_output: Numbers | None = None
+    """The controls while the gates are off."""
 
     def continuous(self, nominal: Nominal) -> ContinuousLaw:
         """Return the law in continuous time."""
@@ -82,6 +94,11 @@ class ControlLaw(Settings):
         return self
 
     @property
+    def saturates(self) -> bool:
+        """Whether it keeps the controls within their limits."""
+        return True
+
+    @property
     def predicts_delay(self) -> bool:
         return False
 
@@ -93,6 +110,10 @@ class ControlLaw(Settings):
     def estimator_bandwidths(self) -> float | dict[str, float]:
         """Γ/2π in Hz, for all equations or by their states. It is 0 until any are designed."""
         return 0.0
+
+    @property
+    def is_supervised(self) -> bool:
+        return any(getattr(self, key) not in (None, {}) for key in SUPERVISING)
 
     @property
     def has_estimator(self) -> bool:
@@ -109,7 +130,7 @@ class ControlLaw(Settings):
 
     def table(self) -> dict[str, Any]:
         """Return its keys with every value spelled out, except for the additions that are off."""
-        additions = ("sensors", "limit", "ramp", "estimator", "voltage_loop")
+        additions = ("sensors", "limit", "ramp", "estimator", "voltage_loop", "lockout")
         unused = {key for key in additions if not getattr(self, key, None)}
         return self.model_dump(exclude=unused, exclude_none=True)
 

@@ -4,27 +4,19 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, model_validator
+from pydantic import model_validator
 
 from pbcfmi.control.blocks.compensator import TransferFunction, Tustin
 from pbcfmi.control.law import ControlLaw, Gain
 from pbcfmi.control.nominal import Nominal
 from pbcfmi.core.errors import InputError
-from pbcfmi.core.settings import Number, quantity
+from pbcfmi.core.settings import Number, Numbers, quantity
 from pbcfmi.core.timing import Vector
-from pbcfmi.core.units import to_si
 from pbcfmi.plants.model import open_loop_poles
 
 MOST_POLES = 8
 
 Frequencies = list[Annotated[float, quantity("Hz", signed=True)]]
-
-
-def _numbers(value: Any) -> list[float]:
-    return [to_si(x, "") for x in (value if isinstance(value, list) else [value])]
-
-
-Numbers = Annotated[list[float], BeforeValidator(_numbers)]
 
 
 class Linear(ControlLaw):

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Self
 
@@ -93,10 +94,10 @@ def source_equations(nominal: Nominal, sensors: Sensors) -> list[int]:
     return sorted(best(list(range(n))))
 
 
-def equations_with_inputs(nominal: Nominal) -> list[int]:
-    """Return the equation that each input of the plant enters most."""
+def equations_with_inputs(nominal: Nominal, left_out: Collection[str] = ()) -> list[int]:
+    """Return the equation that each input of the plant enters most, but for those left out."""
     plant, point, found = nominal.plant, (nominal.z_star, nominal.u_star), set()
-    for name in plant.inputs:
+    for name in plant.inputs.keys() - left_out:
         changed = model_of(plant, perturbed(nominal.values, name))
         force = np.abs(changed.f(*point) - nominal.model.f(*point))
         if force.any():

@@ -3,7 +3,7 @@
 A controller takes one step of it in each sample, and the analysis iterates it to the end.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,9 @@ from pbcfmi.core.timing import Matrix, Vector
 from pbcfmi.core.tracing import iterate
 from pbcfmi.plants.model import curvature, energy_norm
 from pbcfmi.plants.operating_point import MARGIN
+from pbcfmi.plants.port_hamiltonian import under
 
+ITERATIONS = 40
 LONGEST_STEP = 0.2
 """The fraction of its range by which one step may move u*."""
 FOLD_MARGIN = 0.01
@@ -37,28 +39,70 @@ def newton_step(at: Design, conditions: Conditions, r: Vector, e: Vector) -> Ste
 
     # After a step du, the equilibrium is at about z* + drift + dz_du du.
     F, g = at.model.jacobians(at.z_star, at.u_star)
-    f = at.model.f(at.z_star, at.u_star) + e
+    f = under(at.model, at.u_star, e)(at.z_star)
     if (anchor := conditions.anchor) is not None:
         F = F - anchor @ conditions.S
         f = f + anchor @ (r - conditions.r_0 - conditions.S @ at.z_star)
-    F_inverse = np.linalg.inv(F)
-    drift = -F_inverse @ f
-    dz_du = -F_inverse @ g
+    dz_df = -np.linalg.inv(F)
+    drift = dz_df @ f
+    dz_du = dz_df @ g
     # There it misses the set-points by miss − S_u du.
-    S = conditions.weight[:, None] * conditions.S
-    miss = conditions.weight * (r - conditions.r_0 - conditions.S @ (at.z_star + drift))
+    weight = conditions.weight if len(r) > 1 else np.ones(1)
+    S = weight[:, None] * conditions.S
+    miss = weight * (r - conditions.r_0 - conditions.S @ (at.z_star + drift))
     S_u = S @ dz_du
 
     free, is_at_the_peak = np.linalg.solve(S_u, miss), np.False_
     if (rising := conditions.rising) is not None:
-        bend = -S[0] @ F_inverse @ curvature(at.model, at.z_star, at.u_star, dz_du @ rising, rising)
+        bend = S[0] @ dz_df @ curvature(at.model, at.z_star, at.u_star, dz_du @ rising, rising)
         free, is_at_the_peak = _short_of_the_peak(free, rising, S_u[0] @ rising, bend)
     if conditions.setpoints < len(free):
-        du, falls_short = _setpoints_first(free, S_u[: conditions.setpoints], least, most)
+        du_allowed, falls_short = _setpoints_first(free, S_u[: conditions.setpoints], least, most)
     else:
-        du, falls_short = _clip_and_refit(free, S_u, miss, least, most)
-    du = du / np.maximum(1.0, np.max(np.abs(du) / (LONGEST_STEP * (at.high - at.low))))
+        du_allowed, falls_short = _clip_and_refit(free, S_u, miss, least, most)
+    du = _shortened(du_allowed, LONGEST_STEP * (at.high - at.low))
     return Step(drift + dz_du @ du, du, is_at_the_peak | falls_short)
+
+
+def _shortened(du: Vector, longest: Vector) -> Vector:
+    """Return the step in the same direction that moves no control by more than `longest`."""
+    if len(du) == 1:  # this spares a microcontroller two divisions
+        return np.where(np.abs(du) > longest, np.copysign(longest, du), du)
+    return du / np.maximum(1.0, np.max(np.abs(du) / longest))
+
+
+class Found(NamedTuple):
+    z_star: Vector
+    u_star: Vector
+    is_reached: Any
+    """If not, it is only the nearest to the set-points."""
+
+
+def converged(at: Design, conditions: Conditions, r: Vector, e: Vector, precision: float) -> Found:
+    """Repeat the step until it moves u* by less than `precision`, in a loop that is bounded."""
+
+    def improve(z_star: Vector, u_star: Vector, size: Any, is_held_back: Any) -> tuple[Any, Any]:
+        dz, du, is_cut = newton_step(replace(at, z_star=z_star, u_star=u_star), conditions, r, e)
+        z_star_next, u_star_next = z_star + dz, u_star + du
+        size_next = np.max(np.abs(du) / (at.high - at.low))
+        return (z_star_next, u_star_next, size_next, is_cut), size_next < precision
+
+    first = (at.z_star, at.u_star, 0.0, np.False_)
+    (z_star, u_star, size, is_held_back), _ = iterate(improve, first, ITERATIONS)
+    return Found(z_star, u_star, np.logical_not(is_held_back) & (size <= precision))
+
+
+@dataclass(frozen=True)
+class OperatingPoints:
+    """The nominal model's operating point for any set-points."""
+
+    conditions: Conditions
+    spare_values: Vector
+    """What follows the set-points in r."""
+
+    def find(self, at: Design, setpoints: Vector, precision: float) -> Found:
+        r = np.concatenate([setpoints, self.spare_values])
+        return converged(at, self.conditions, r, np.zeros(len(at.z_star)), precision)
 
 
 def nearest(at: Design, conditions: Conditions, r: Vector, e: Vector) -> tuple[Design, bool] | None:
@@ -95,8 +139,8 @@ def _short_of_the_peak(du: Vector, rising: Vector, slope: Any, bend: Any) -> tup
     towards_the_peak = np.where(bend < 0, 1.0, -1.0)
     room = slope / np.abs(bend) - FOLD_MARGIN
     along = du @ rising
-    is_cut = (bend != 0) & ~((slope > 0) & (towards_the_peak * along <= room))
-    return np.where(is_cut, du + (towards_the_peak * room - along) * rising, du), is_cut
+    is_cut = ~((slope > 0) & (towards_the_peak * along <= room)) & (bend != 0)
+    return np.where(is_cut, du - along * rising + towards_the_peak * room * rising, du), is_cut
 
 
 def _clip_and_refit(

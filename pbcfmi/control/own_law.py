@@ -11,7 +11,7 @@ from pydantic import ConfigDict, PrivateAttr
 
 from pbcfmi.control.blocks.forward_euler import ForwardEuler
 from pbcfmi.control.continuous import ContinuousLaw
-from pbcfmi.control.law import ControlLaw, Gain
+from pbcfmi.control.law import SUPERVISING, ControlLaw, Gain
 from pbcfmi.control.nominal import Nominal
 from pbcfmi.control.saturation import Clipping, Saturation
 from pbcfmi.control.signals import Design, Signals
@@ -123,7 +123,8 @@ class Law(ControlLaw):
                 )
 
     def _gains(self) -> dict[str, Any]:
-        return {name: np.array(value)[()] for name, value in self if _holds_floats(value)}
+        own = {name: value for name, value in self if name not in SUPERVISING}
+        return {name: np.array(value)[()] for name, value in own.items() if _holds_floats(value)}
 
 
 def _holds_floats(value: Any) -> bool:

@@ -123,6 +123,10 @@ class Pbc(ControlLaw):
         return self.model_copy(update={"sampling": "centred"})
 
     @property
+    def saturates(self) -> bool:
+        return self.saturate
+
+    @property
     def predicts_delay(self) -> bool:
         return self.compensate_delay
 

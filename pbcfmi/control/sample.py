@@ -22,20 +22,30 @@ class History:
     def with_newest(self, u: Vector) -> "History":
         return History(np.vstack([u, self.controls[:-1]]))
 
+    def holding(self, u: Vector) -> "History":
+        """Return the history of a controller that has always given u."""
+        return History(np.vstack([u] * len(self.controls)))
+
 
 @dataclass(frozen=True)
 class Sample(Signals):
     """Each block reads some of these signals, and hands on a copy with its own results."""
 
     readings: Vector
-    """What the sensors give."""
+    """What the sensors give, with each capacitor's voltage freed of its ESR."""
+    raw_readings: Vector
     h: float
     """The sample time, in s."""
+    has_previous: Any
+    """Whether there was a sample before, and that was not lost."""
     h_previous: float
-    """The time since the sample before. It is 0 if there was none, or if that was lost."""
+    """The time since that sample."""
     z_previous: Vector
     past: History
-    is_first: Any
+    is_restart: Any
+    """At a start: whether the gates have been off."""
+    is_bumpless: Any
+    """At a start: whether the blocks begin from the measured state, and not from their design."""
     delay: Any
     """Whole samples from a measurement until its control acts."""
     predicted_delay: Any
@@ -44,6 +54,7 @@ class Sample(Signals):
     """How many steps after its sample the law takes the operating point."""
     precision: float
     """Newton's method stops at a step this small, which leaves the square of it as the error."""
+    bounds_integrator: bool
 
     r: Vector
     """The set-points, as far as their ramps have come."""
@@ -64,14 +75,11 @@ class Sample(Signals):
     has_failed: Any = False
     logs: dict[str, Any] = field(default_factory=dict)
 
-    @property
-    def has_previous(self) -> Any:
-        return self.h_previous > 0
-
     def measuring(self, z: Vector) -> "Sample":
         """Return it with this measurement, and with the backward difference as dz/dt."""
         per_second = np.where(self.has_previous, np.divide(1.0, self.h_previous), 0.0)
-        return replace(self, z=z, z_rate=per_second * (z - self.z_previous))
+        z_rate = per_second * (z - self.z_previous)
+        return replace(self, z=z, z_rate=z_rate)
 
     def residual(self) -> Vector:
         """Return M dz/dt − f(z, u) over the last step: what the nominal model fails to explain."""
@@ -85,8 +93,9 @@ class Sample(Signals):
     def state_after_the_delay(self) -> Vector:
         """Predict the state at which the next control will begin to act."""
 
-        def one_step_on(k: Any, z: Vector) -> Vector:
-            return z + self.h * self.modelled_rate(z, self.past[self.predicted_delay - 1 - k])
+        def one_step_on(k: Any, z_ahead: Vector) -> Vector:
+            u = self.past[self.predicted_delay - 1 - k]
+            return z_ahead + self.h * self.modelled_rate(z_ahead, u)
 
         return fold(one_step_on, self.z, self.predicted_delay)
 

@@ -1,10 +1,15 @@
 """The functions w that keep a control within its limits: u = w(v)."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pbcfmi.core.timing import Array, Vector
+
+FLAT = 5.0
+"""Beyond λ|v − u*| of this size, w is flat to e⁻¹⁰, so an integrator gains nothing there."""
+_CAP = 100.0
 
 
 class Saturation:
@@ -17,6 +22,14 @@ class Saturation:
 
     def __call__(self, v: Vector) -> Vector:
         return v
+
+    def bounded(self, s: Vector) -> Vector:
+        """Return an integrator's state, kept to where it can still move w."""
+        return s
+
+    def beyond_u_star(self, s: Vector, u_star: Vector, is_bounded: bool) -> Vector:
+        """Return w(s) − u*."""
+        return self(s) - u_star
 
     def slope_at(self, u: Vector) -> Vector:
         """Return dw/dv where w gives u."""
@@ -47,14 +60,35 @@ class Tanh(Saturation):
     is_smooth_limit = True
 
     def __init__(self, low: Vector, high: Vector, u_star: Vector, steepness: float) -> None:
-        self._low, self._high, self.steepness = low, high, steepness
-        u_0 = steepness * u_star + 0.5 * np.log((high - u_star) / (u_star - low))
-        self.inflection = u_0 / steepness
+        self._low, self._high, self._u_star, self.steepness = low, high, u_star, steepness
+
+    @cached_property
+    def inflection(self) -> Vector:
+        ratio = (self._high - self._u_star) / (self._u_star - self._low)
+        return self._u_star + np.log(ratio) * (0.5 / self.steepness)
 
     def __call__(self, v: Vector) -> Vector:
-        # This is tanh by way of exp, which is quicker. The cap keeps its derivative finite.
-        exponent = np.minimum(2 * self.steepness * (v - self.inflection), 80.0)
-        return self._high - (self._high - self._low) / (1 + np.exp(exponent))
+        exponent = self._exponent(v)
+        return self._high - self._below_the_highest(_capped(exponent))
+
+    def bounded(self, s: Vector) -> Vector:
+        integrator_bound, beyond_u_star = FLAT / self.steepness, s - self._u_star
+        is_wound_up = np.abs(beyond_u_star) > integrator_bound
+        return np.where(is_wound_up, self._u_star + np.copysign(integrator_bound, beyond_u_star), s)
+
+    def beyond_u_star(self, s: Vector, u_star: Vector, is_bounded: bool) -> Vector:
+        exponent = self._exponent(s) if is_bounded else _capped(self._exponent(s))
+        return (self._high - u_star) - self._below_the_highest(exponent)
+
+    def _exponent(self, v: Vector) -> Vector:
+        steepness_in_base_2 = 2 / np.log(2) * self.steepness
+        return steepness_in_base_2 * (v - self._u_star)
+
+    def _below_the_highest(self, exponent: Vector) -> Vector:
+        """This is tanh by way of a power of 2, which is quicker, and with no logarithm for u_0."""
+        span = self._high - self._low
+        room_above, room_below = self._high - self._u_star, self._u_star - self._low
+        return span * room_above / (room_above + room_below * np.exp2(exponent))
 
     def slope_at(self, u: Vector) -> Vector:
         return 2 * self.steepness / (self._high - self._low) * (self._high - u) * (u - self._low)
@@ -68,3 +102,8 @@ class Tanh(Saturation):
         a, b = self.steepness * (start - self.inflection), self.steepness * (v - self.inflection)
         log_cosh = np.logaddexp(b, -b) - np.logaddexp(a, -a)
         return (self._high - self._low) / 2 / self.steepness * (log_cosh - np.tanh(a) * (b - a))
+
+
+def _capped(exponent: Vector) -> Vector:
+    """Keep a power of 2 and its derivative finite, in single precision too."""
+    return np.where(np.abs(exponent) > _CAP, np.copysign(_CAP, exponent), exponent)

@@ -37,23 +37,28 @@ class Sensing:
     def blocks(
         self, nominal: Nominal, bandwidths: Bandwidths, step: float, is_switched: bool
     ) -> list[Block[Any] | None]:
-        """Return them in their order, with None for each that is not needed."""
+        """Return those that give the state, in their order, with None for each not needed."""
         sensors, places = self.sensors, self.sensors.places(self.sensors.of_the_state)
         if sensors.gives_errors:
             return []
         found: list[Block[Any] | None] = [self.feed_forward(nominal), self.esr_filter(is_switched)]
-        # Without matrices the sources are unknown, so the log shows only their error e.
-        known = form.E if (form := form_of(nominal.model)) else np.zeros(len(nominal.z_star))
         if not sensors.gives_each_state:
             assert bandwidths is not None
             gains = self.observer_gains(step)
-            return [*found, Observer(places, gains, bandwidths, known, self.unmeasured)]
+            return [*found, Observer(places, gains, bandwidths, _sources(nominal), self.unmeasured)]
         return [
             *found,
             None if sensors.are_the_states else StateReadings(sensors.places_of_the_state),
             RippleRemoval() if is_switched and len(nominal.u_star) > 1 else None,
-            None if bandwidths is None else SourceEstimator(bandwidths, known),
         ]
+
+    def estimator(
+        self, nominal: Nominal, bandwidths: Bandwidths, starts_quickly: bool
+    ) -> SourceEstimator | None:
+        """An observer estimates the sources itself, and needs none."""
+        if bandwidths is None or not self.sensors.gives_each_state:
+            return None
+        return SourceEstimator(bandwidths, _sources(nominal), starts_quickly)
 
     def feed_forward(self, nominal: Nominal) -> FeedForward | None:
         if not (inputs := self.sensors.inputs):
@@ -93,6 +98,14 @@ class Sensing:
     @cached_property
     def equations_with_inputs(self) -> list[int]:
         return equations_with_inputs(self._first)
+
+    @cached_property
+    def equations_to_blame(self) -> tuple[int, ...]:
+        """Those that have an input which is not measured, and without which u can be told."""
+        first = self._first
+        has_a_control = first.model.jacobians(first.z_star, first.u_star)[1].any(axis=1)
+        unknown = equations_with_inputs(first, self.sensors.inputs)
+        return tuple(k for k in unknown if np.delete(has_a_control, k).any())
 
     @property
     def source_names(self) -> list[str]:
@@ -183,6 +196,11 @@ class Sensing:
                 raise UnknownKeyError(f"estimator.{key}: unknown key. {suggest(key, states)}")
             found |= dict.fromkeys(own, bandwidth)
         return found
+
+
+def _sources(nominal: Nominal) -> Vector:
+    """Without matrices the sources are unknown, so the log shows only their error e."""
+    return form.E if (form := form_of(nominal.model)) else np.zeros(len(nominal.z_star))
 
 
 def _model_by_input(nominal: Nominal, name: str) -> Vector:

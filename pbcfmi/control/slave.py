@@ -1,8 +1,10 @@
 """A controller as a slave of the master: compiled, or in Python for a debugger."""
 
 import ctypes
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +12,15 @@ from pbcfmi.control.controller import Controller, outputs, traced_step
 from pbcfmi.control.diagram import Diagram
 from pbcfmi.core import native
 from pbcfmi.core.timing import Array, Clock, Vector
-from pbcfmi.core.tracing.graph import Node, ancestry
-from pbcfmi.core.tracing.printing import assignments, helpers, statements
-from pbcfmi.core.tracing.trees import Template, flat
+from pbcfmi.core.tracing import symbols
+from pbcfmi.core.tracing.hoisting import worth_preparing
+from pbcfmi.core.tracing.printing import BOOL, Assignment, assignments, helpers, statements
+from pbcfmi.core.tracing.trees import Template, filled, flat
 from pbcfmi.cosim import loop
 from pbcfmi.cosim.slave import FAILED, PythonSlave, Slave, address
 
+ENABLE = "controller.enable"
+"""The input that enables a supervised controller while it is not 0."""
 _FAILURE = (
     "its implicit equation did not converge, as happens far from the reference when the loop "
     "diverges. See what `pbcfmi check` says, or lower the step"
@@ -23,12 +28,13 @@ _FAILURE = (
 
 
 def controller_slave(diagram: Diagram, scheduled: Array, compiled: bool = True) -> Slave:
-    """Return a slave whose inputs are the readings, and then the `scheduled` numbers.
+    """Return a slave whose inputs are the readings, the `scheduled` numbers, and `ENABLE`.
 
-    Those are places in `flat(controller)`, and change with set-points and estimates.
+    Those numbers are places in `flat(controller)`, and change with set-points and estimates.
     """
     template = Template(diagram.controller(diagram.first), scheduled)
-    inputs = [*diagram.sensors.names, *(f"design[{k}]" for k in scheduled)]
+    inputs = [*diagram.readings, *(f"design[{k}]" for k in scheduled)]
+    inputs += [ENABLE] if diagram.supervision else []
     return (_Compiled if compiled else _Uncompiled)(template, inputs, diagram.output_names())
 
 
@@ -46,7 +52,7 @@ class _Compiled(Slave):
         prepared = np.zeros(ctypes.c_int.in_dll(library, "PREPARED").value + 1)
         places = np.append(len(template.changing), template.changing).astype(np.int64)
         # This is the layout of `Memory` in slave.c.
-        parts = [[np.nan], template.values, [0.0], prepared, flat(template.tree.start())]
+        parts = [[np.nan, 1.0], template.values, [0.0], prepared, flat(template.tree.start())]
         self._memory = np.concatenate([*parts, places.view(np.float64)])
         step, instance = address(library.step), self._memory.ctypes.data
         return {"kind": loop.FUNCTION, "step": step, "instance": instance}
@@ -78,51 +84,74 @@ class _InPython:
 
     def restart(self) -> None:
         self._values, self._controller = self._template.values.copy(), self._template.tree
-        self._state = self._controller.start()
+        self._state, self._is_enabled = self._controller.start(), True
 
     def step(self, t: float, h: float, *inputs: float) -> Vector:
-        readings, scheduled = np.split(np.array(inputs), [self._controller.sensors])
+        count = self._controller.sensors + self._controller.monitors
+        ends = [count, count + len(self._template.changing)]
+        readings, scheduled, enable = np.split(np.array(inputs), ends)
         if (self._values[self._template.changing] != scheduled).any():
             self._values[self._template.changing] = scheduled
             self._controller = self._template.with_values(self._values)
+        if enable.all() != self._is_enabled:
+            self._is_enabled = bool(enable.all())
+            self._state = self._controller.commanded(self._state, enable.all())
         with np.errstate(all="ignore"):  # np.where computes the branch that it does not take, too
-            self._state, sample = self._controller.step(self._state, readings, h)
+            self._state, sample = self._controller.take(self._state, readings, h)
         if sample.has_failed:
             raise ArithmeticError(_FAILURE)
-        return outputs(sample)
+        return outputs(sample, len(self.outputs))
 
 
 @lru_cache(maxsize=32)
 def _library(template: Template[Controller]) -> ctypes.CDLL:
-    step, start = traced_step(template), template.tree.start()
-    sizes = {"given": len(template.values), "states": len(flat(start))}
-    measured = template.tree.sensors
+    step, tree = traced_step(template), template.tree
+    sizes = {"given": len(template.values), "states": len(flat(tree.start()))}
+    measured = tree.sensors + tree.monitors
     texts = [f"given[{k}]" for k in range(sizes["given"])] + ["h"]
     constants = {x.serial for x in step.inputs[: len(texts)]}
     texts += [f"state[{k}]" for k in range(sizes["states"])] + [f"io[{k}]" for k in range(measured)]
     known = {x.serial: text for x, text in zip(step.inputs, texts, strict=True)}
 
-    prepared = _worth_preparing(step.outputs, constants)
-    kept = {x.serial: f"prepared[{k}]" for k, x in enumerate(prepared)}
+    prepared = worth_preparing(step.outputs, constants)
+    kept = [Assignment(f"prepared[{k}]", x) for k, x in enumerate(prepared)]
     results, following, has_failed = step.shaped(np.array(step.outputs, dtype=object))
     wanted = [*assignments("result", results), *assignments("next", following)]
+    wanted.append(Assignment("has_failed", has_failed, BOOL))
     code = {
-        "prepare": statements(list(zip(kept.values(), prepared, strict=True)), given=known),
-        "step": statements([*wanted, ("has_failed", has_failed)], given=known | kept),
+        "prepare": statements(kept, known),
+        "step": statements(wanted, known | {x.serial: target for target, x, _ in kept}),
+        **_rarely_run(template, len(results)),
     }
     words = {"helpers": helpers("".join(code.values())), "measured": measured, "failed": FAILED}
+    words |= {"prepared": len(prepared), "is_supervised": int(tree.supervisor is not None)}
     source = native.template(__package__, "slave.c")
-    return native.library(source.substitute(**code, **sizes, **words, prepared=len(prepared)))
+    return native.library(source.substitute(**code, **sizes, **words))
 
 
-def _worth_preparing(results: list[Node], constants: set[int]) -> list[Node]:
-    """Return the nodes that follow from the constants alone, and that the rest of a step reads."""
-    constant, read = set(constants), list(results)
-    for x in ancestry(results):
-        operands = [a for a in x.operands if isinstance(a, Node)]
-        if operands and all(a.serial in constant for a in operands):
-            constant.add(x.serial)
-        else:
-            read += operands
-    derived = constant - constants
-    return list({x.serial: x for x in read if isinstance(x, Node) and x.serial in derived}.values())
+def _rarely_run(template: Template[Controller], results: int) -> dict[str, str]:
+    """Return the C of all that `Controller.take` and `Controller.commanded` do beside a step."""
+    controller, start = (
+        template.with_values(symbols("given", len(template.values))),
+        template.tree.start(),
+    )
+    state, h = filled(start, symbols("state", len(flat(start)))), symbols("h")
+    readings = symbols("io", controller.sensors + controller.monitors)
+
+    def following(own: Any) -> list[Assignment]:
+        return assignments("next", flat(own))
+
+    def standing_by() -> list[Assignment]:
+        own, sample = controller.standing_by(state, readings, h)
+        return following(own) + assignments("result", outputs(sample, results))
+
+    def if_supervised(wanted: Callable[[], list[Assignment]]) -> str:
+        return statements(wanted()) if controller.supervisor else ""
+
+    is_enabled = symbols("is_enabled", kind="flag")
+    return {
+        "admit": statements([Assignment("admits", controller.admits(state, readings), BOOL)]),
+        "restart": statements(following(controller.restarted(state, readings, h))),
+        "stand_by": if_supervised(standing_by),
+        "command": if_supervised(lambda: following(controller.commanded(state, is_enabled))),
+    }

@@ -3,6 +3,7 @@
 import re
 import textwrap
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -55,6 +56,16 @@ def identifiers(names: Iterable[str]) -> dict[str, str]:
     return found
 
 
+def new_name(wanted: str, taken: Counter[str]) -> str:
+    """Return a legal name, and add it to those taken. A repeated one gets a number: v, v2, v3."""
+    stem = name = identifiers([wanted])[wanted]
+    while name in taken:
+        taken[stem] += 1
+        name = f"{stem}{'_' if stem[-1].isdigit() else ''}{taken[stem]}"
+    taken[name] = 1
+    return name
+
+
 def plain(text: str) -> str:
     """On one line and in ASCII, so that it can neither end a comment nor run on from it."""
     text = unicodedata.normalize("NFKD", text.translate(_SPELLED))
@@ -75,12 +86,19 @@ def wrapped(line: str) -> list[str]:
         )
     indent, lines = margin + " " * 8, []
     while len(line) > WIDTH and "/*" not in line:
-        breaks = [m.start() for m in re.finditer(r" (?=[-+?:] |&& |\|\| )|(?<=,) ", line)]
+        breaks = [m.start() for m in re.finditer(r" (?=[-+*/?:] |&& |\|\| )|(?<=[,=]) ", line)]
         if not (fitting := [at for at in breaks if len(indent) + 10 < at <= WIDTH]):
             break
-        lines.append(line[: fitting[-1]])
-        line = indent + line[fitting[-1] + 1 :]
+        at = max(fitting, key=lambda at: _fitness_of_a_break(line, at))
+        lines.append(line[:at])
+        line = indent + line[at + 1 :]
     return [*lines, line]
+
+
+def _fitness_of_a_break(line: str, at: int) -> float:
+    """A late break is better, but less so inside brackets or inside a product."""
+    depth = line.count("(", 0, at) - line.count(")", 0, at)
+    return at - 45 * depth - 30 * (line[at + 1] in "*/") - 20 * (line[at - 1] == "=")
 
 
 def members(rows: Iterable[tuple[str, str]]) -> str:

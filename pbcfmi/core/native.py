@@ -20,6 +20,7 @@ from pbcfmi.core.storage import cache_folder, sha256, write_bytes
 _TIMEOUT = 900  # Zig first builds a target's C library, which takes minutes for Windows
 _FLAGS = ["-shared", "-std=c99", "-O2", "-s", "-fvisibility=hidden", "-ffp-contract=off"]
 _PRELUDE = """#include <math.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <string.h>
 #ifdef _WIN32

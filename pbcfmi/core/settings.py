@@ -27,6 +27,12 @@ def check_sign(number: float, positive: bool) -> float:
     return number
 
 
+def _numbers(value: Any) -> list[float]:
+    return [to_si(x, "") for x in (value if isinstance(value, list) else [value])]
+
+
+Numbers = Annotated[list[float], BeforeValidator(_numbers)]
+"""One number, or a list of them."""
 Number = Annotated[float, quantity("", signed=True)]
 Positive = Annotated[float, quantity("", positive=True)]
 Instant = Annotated[float, quantity("s", signed=True)]

@@ -67,7 +67,7 @@ INLINE int call(const System *s, Slave *slave, double t, double h) {
                         ? ((Function *)slave->step)(t, h, io, (void *)slave->instance)
                         : step_fmu(slave, io, s->flags, t, h);
     if (slave->status >= DISCARD) return slave->status == DUE;
-    for (int64_t i = slave->inputs; i < slave->inputs + slave->outputs; i++) {
+    for (int64_t i = slave->inputs; i < slave->inputs + slave->checked; i++) {
         if (!(fabs(io[i]) < INFINITY)) return slave->status = NOT_FINITE, 0;
     }
     return 1;

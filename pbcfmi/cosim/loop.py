@@ -23,6 +23,7 @@ SLAVE = np.dtype(
         *[(name, np.int64) for name in ("step", "setter", "getter", "instance")],  # addresses
         *[(name, np.int64) for name in ("set_references", "get_references")],
         *[(name, np.int64) for name in ("first", "inputs", "outputs")],  # in `values`
+        ("checked", np.int64),  # so many of its outputs must be finite
         *[(name, np.int64) for name in ("first_link", "last_link")],
         # Its schedule: rows of `table`, each (time, is a ramp, values…, slopes…).
         *[(name, np.int64) for name in ("row", "row_applied", "first_target", "targets")],

@@ -73,6 +73,7 @@ class _Simulation:
             outputs = [n for n in slave.outputs if not slave.takes_subset or Port(name, n) in read]
             record["first"], record["inputs"], record["outputs"] = size, len(inputs), len(outputs)
             record["sampled"], record["every"] = slave.sampled, member.every
+            record["checked"] = len(outputs) if slave.stays_finite else 0
             record["rigid"] = not slave.takes_any_step
             self.inputs[name] = {n: size + k for k, n in enumerate(inputs)}
             self.outputs[name] = {n: size + len(inputs) + k for k, n in enumerate(outputs)}

@@ -37,6 +37,8 @@ class Slave:
     """Otherwise, the inputs that may be left open."""
     interface = ""
     """For an FMU."""
+    stays_finite = True
+    """Whether an output that is not finite is a fault, which ends the run."""
     takes_any_step = True
     internal_step = 0.0
     """If it has a fixed one."""

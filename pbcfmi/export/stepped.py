@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.control.nominal import nominal_models
-from pbcfmi.control.slave import controller_slave
+from pbcfmi.control.slave import ENABLE, controller_slave
 from pbcfmi.core.errors import InputError, RunError, about
 from pbcfmi.core.timing import Clock, Curve
 from pbcfmi.core.tracing.trees import Template, flat
 from pbcfmi.cosim.slave import STEP
 from pbcfmi.export.inputs import with_the_inputs_it_names
+from pbcfmi.scenario.incidents import Incidents
 from pbcfmi.scenario.loading import read_scenario
 from pbcfmi.scenario.plant_fmu import measured_inputs
 from pbcfmi.scenario.quantities import units_of
@@ -46,7 +47,9 @@ def controller(scenario: Given, *, set: Mapping[str, Any] | None = None) -> "Sce
     read = with_the_inputs_it_names(read_scenario(scenario, set))
     if not (read.setup or read.own_controller):
         raise InputError(f"{read.document.label} has no controller. Set controller.type.")
-    return ScenarioController(replace(read, sensor=SensorTable()))
+    return ScenarioController(
+        replace(read, sensor=SensorTable(), incidents=Incidents(read.incidents.enable))
+    )
 
 
 def ports(scenario: Scenario, chain: Sequence[Stage]) -> tuple[list[str], list[str]]:
@@ -84,7 +87,7 @@ class ScenarioController:
         self._places = []
         for chain, diagram in zip(self._chains, self._diagrams, strict=False):
             # A set-point from outside may change any number that is not folded into the code.
-            scheduled = [int(name.strip("design[]")) for name in chain[0].driven]
+            scheduled = [int(n.strip("design[]")) for n in chain[0].driven if n != ENABLE]
             self._places.append(
                 places := Template(diagram.controller(diagram.first), scheduled).places
             )
@@ -131,7 +134,7 @@ class ScenarioController:
         found = []
         each = zip(self._chains, self._diagrams, now, self._places, strict=True)
         for (law, *_), diagram, own, places in each:
-            names = list(law.slave.inputs)[len(diagram.sensors.names) :]
+            names = [n for n in list(law.slave.inputs)[len(diagram.readings) :] if n != ENABLE]
             pairs = zip(names, flat(diagram.controller(own))[places].tolist(), strict=True)
             found.append({name: x for name, x in pairs if changed or name not in law.driven})
         return found

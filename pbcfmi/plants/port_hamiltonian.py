@@ -1,6 +1,6 @@
 """The port-Hamiltonian form, which a plant may have. The stability certificates need it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,6 +84,14 @@ class PortHamiltonian(Model):
 def form_of(model: Model) -> PortHamiltonian | None:
     """Return the model's port-Hamiltonian form, or None if it was given without one."""
     return model if isinstance(model, PortHamiltonian) else None
+
+
+def under(model: Model, u: Vector, e: Vector) -> Callable[[Vector], Vector]:
+    """Return z ↦ f(z, u) + e. With a form, what does not depend on z is computed only once."""
+    if not (form := form_of(model)):
+        return lambda z: model.f(z, u) + e
+    F, E_with_error = form.F(u), form.E + e + u @ form.E_u
+    return lambda z: E_with_error + F @ z - form.P / np.where(form.P != 0, z, 1.0)
 
 
 def part_of(form: PortHamiltonian, states: Sequence[int], controls: Sequence[int]) -> Model:

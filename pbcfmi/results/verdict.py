@@ -7,6 +7,24 @@ from pbcfmi.core.units import show
 from pbcfmi.results.tables import percent
 
 _NOT_JUDGED = "The design itself was not judged. A [spec] in the scenario would judge it."
+_GATES_OFF = (
+    "While the gates were off, the plant got the safe output. A model without diodes then goes on "
+    "conducting, where a real converter may not."
+)
+_EPISODES = {
+    "limiting": "The current limit{whose} was active {when}.",
+    "unreachable": "The set-point{whose} was out of reach {when}: it aimed at the nearest.",
+    "disabled": "The controller{whose} was disabled {when}.",
+    "locked out": "The controller{whose} was locked out {when}.",
+    "bad reading": "A reading{whose} was not finite or out of range {when}, and was not used.",
+    "no control": "The law{whose} found no finite control {when}.",
+    "tripped": "The controller{whose} was tripped {when}, since its law found no finite control.",
+    "tripped by a sensor": "The controller was tripped {when}, by the reading{whose}.",
+    "stuck": "The reading{whose} was reported as stuck {when}.",
+}
+TRIPS = ("tripped", "tripped by a sensor")
+STOPS = ("disabled", "locked out", *TRIPS)
+"""The kinds of episode in which the gates are off."""
 
 
 def verdict(summary: Mapping[str, Any]) -> str:
@@ -17,7 +35,7 @@ def verdict(summary: Mapping[str, Any]) -> str:
         lines.append(plant_answer(plant))
     if rows:
         lines.append(_cost_of_sampling(rows) if spec else _comparison_answer(summary))
-    elif spec and summary["message"] != "Not compared.":
+    elif lines[0] != summary["message"] != "Not compared." and (spec or summary.get("tripped")):
         lines.append(summary["message"].replace("FAILED", "Not compared"))
     lines += episode_lines(summary.get("episodes", []))
     if gains := summary.get("designed_gains"):
@@ -43,6 +61,8 @@ def plant_answer(check: Mapping[str, Any]) -> str:
 def _headline(summary: Mapping[str, Any]) -> str:
     if (summary.get("plant_check") or {}).get("passed") is False:
         return "FAILED: the FMU and the Python model are different plants."
+    if summary.get("tripped"):
+        return "FAILED: the controller tripped, though no event had made a sensor fail."
     if spec := summary.get("spec"):
         missed = ", ".join(row["name"] for row in spec["rows"] if not row["passed"])
         return f"FAILED: the design misses {missed}." if missed else "PASSED: it meets its spec."
@@ -87,16 +107,22 @@ def episode_lines(episodes: Sequence[Mapping[str, Any]]) -> list[str]:
     lines = []
     for kind, signal in dict.fromkeys((e["kind"], e["signal"]) for e in episodes):
         own = [e for e in episodes if (e["kind"], e["signal"]) == (kind, signal)]
-        spans = [f"from {show(e['from'], 's')} to {show(e['to'], 's')}" for e in own[:3]]
+        spans = [_span(e["from"], e["to"]) for e in own[:3]]
         when = ", ".join(spans) + (f" and {len(own) - 3} more times" if own[3:] else "")
         whose = f" of {signal}" if signal else ""
-        if kind == "limiting":
-            lines.append(f"The current limit{whose} was active {when}.")
-        elif kind == "unreachable":
-            lines.append(f"The set-point{whose} was out of reach {when}: it aimed at the nearest.")
+        if kind in _EPISODES:
+            lines.append(_EPISODES[kind].format(whose=whose, when=when))
         else:
             worst = max(own, key=lambda e: e["peak"])
             why = "no control could hold it" if worst["saturated"] else "it rose too fast to catch"
             peak = show(worst["peak"], "A")
             lines.append(f"The limit did not hold {signal} {when}: {why}, and it reached {peak}.")
+    if any(episode["kind"] in STOPS for episode in episodes):
+        lines.append(_GATES_OFF)
     return lines
+
+
+def _span(start: float, end: float) -> str:
+    return (
+        f"at {show(end, 's')}" if start == end else f"from {show(start, 's')} to {show(end, 's')}"
+    )

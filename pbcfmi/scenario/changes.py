@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pbcfmi.control.slave import ENABLE
 from pbcfmi.core import limits
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.core.nested import flatten
@@ -15,6 +16,7 @@ from pbcfmi.core.timing.timeline import Timeline
 from pbcfmi.core.units import to_si
 from pbcfmi.cosim.variables import Variable
 from pbcfmi.plants.plant import Plant
+from pbcfmi.scenario.incidents import FAILURE, is_an_incident, read_incident
 from pbcfmi.scenario.measured.profile import read_profile
 from pbcfmi.scenario.quantities import Quantities, units_of
 from pbcfmi.scenario.schema import Event, Profile
@@ -38,7 +40,8 @@ class Changes:
         }
         self._quantities = Quantities(units, typed={PLANT + n: v for n, v in typed.items()})
         self._constant = {PLANT + name for name in plant.parameters}
-        self.events: dict[float, dict[str, float]] = defaultdict(dict)
+        self._signals = {**plant.states, **plant.outputs, **units_of(plant.inputs)}
+        self.events: dict[float, dict[str, Any]] = defaultdict(dict)
         self._instants: dict[float, float] = {}
         self.profiles: dict[str, Curve] = {}
         self.profile_tables: list[Table] = []
@@ -111,7 +114,8 @@ class Changes:
         for time, changes in sorted(self.events.items()):
             tables.append({"time": time})
             for key, value in changes.items():
-                prefix = next(p for p in (PLANT, ESTIMATE, SETPOINT) if key.startswith(p))
+                prefixes = (PLANT, ESTIMATE, SETPOINT, FAILURE, "controller.")
+                prefix = next(p for p in prefixes if key.startswith(p))
                 node: Any = tables[-1]
                 for part in prefix.split(".")[:-1]:
                     node = node.setdefault(part, {})
@@ -123,8 +127,7 @@ class Changes:
         changes = flatten({key: value for key, value in table.items() if key != "time"})
         for key, given in changes.items():
             with about(key):
-                self._unit(key, "time")
-                changes[key] = self._quantities.value(key, given)
+                changes[key] = self._value_of_an_event(key, given)
         time = Event.read({key: table[key] for key in table.keys() & {"time"}}).time
         if not clock.start <= time <= clock.stop:
             raise InputError(
@@ -142,9 +145,15 @@ class Changes:
         for key, value in changes.items():
             if (other := self.events[same].setdefault(key, value)) != value:
                 raise InputError(
-                    f"{key}: is {value:g}, but another event at {time:g} s makes it {other:g}. "
-                    "Remove one."
+                    f"{key}: is {_shown(value)}, but another event at {time:g} s makes it "
+                    f"{_shown(other)}. Remove one."
                 )
+
+    def _value_of_an_event(self, key: str, given: Any) -> Any:
+        if is_an_incident(key):
+            return read_incident(key, given, self._signals)
+        self._unit(key, "time", ENABLE, *(FAILURE + name for name in self._signals))
+        return self._quantities.value(key, given)
 
     def _unit(self, key: str, *others: str) -> str:
         if key in self._constant:
@@ -163,3 +172,7 @@ class Changes:
         """When each interval between events begins."""
         times = np.unique(self._clock.snap([self._clock.start, *self.events]))
         return times[times < self._clock.stop].tolist()
+
+
+def _shown(value: Any) -> str:
+    return str(value).lower() if isinstance(value, bool | str) else f"{value:g}"

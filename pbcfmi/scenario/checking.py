@@ -27,7 +27,7 @@ def checked_controller(scenario: Scenario) -> Scenario:
                 blaming(f"type: {type(diagram.law).__name__}"),
             ):
                 diagram.check()
-            measured += diagram.sensors.names
+            measured += diagram.readings
     elif scenario.own_controller:
         measured += _checked_inputs_of_a_slave(scenario)
     _check_sensor_errors(scenario, measured or scenario.plant.states)
@@ -89,8 +89,9 @@ def _checked_inputs_of_a_slave(scenario: Scenario) -> list[str]:
 
 
 def _check_sensor_errors(scenario: Scenario, measured: Collection[str]) -> None:
-    for key in ("noise", "resolution"):
-        for name in (name for name in getattr(scenario.sensor, key) if name not in measured):
+    tables = {key: getattr(scenario.sensor, key) for key in ("noise", "resolution", "range")}
+    for key, table in (tables | {"failure": scenario.incidents.failures}).items():
+        for name in (name for name in table if name not in measured):
             raise UnknownKeyError(
                 f"sensor.{key}.{name}: unknown key, since the controller does not measure it. "
                 f"{suggest('', measured)}"

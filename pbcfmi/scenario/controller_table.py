@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pbcfmi.control import LAWS
-from pbcfmi.control.law import ControlLaw
+from pbcfmi.control.law import SUPERVISING, ControlLaw
 from pbcfmi.control.own_law import Law
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.cosim.slave import PythonSlave
@@ -98,7 +98,8 @@ def _own_law(name: str, folder: Path) -> type[Law]:
     if not issubclass(kind, Law):
         raise InputError(f"{kind.__name__} is no subclass of pbcfmi.Law, which a terminal needs.")
     # These are keys of the table, members of the exported config, or attributes of every law.
-    taken = {*ControllerChoice.model_fields, "step", "low", "high", "estimator", *dir(Law)}
-    for field in sorted(taken & kind.model_fields.keys() - Law.model_fields.keys()):
+    taken = {*ControllerChoice.model_fields, "step", "low", "high", "estimator", "range", *dir(Law)}
+    own = kind.model_fields.keys() - Law.model_fields.keys()
+    for field in sorted(taken & own | inspect.get_annotations(kind).keys() & SUPERVISING):
         raise InputError(f"{kind.__name__} has a field {field}, and that name is taken. Rename it.")
     return kind

@@ -7,6 +7,7 @@ from typing import Any
 
 from pbcfmi.compiler.bundled import export_source
 from pbcfmi.compiler.source import Source
+from pbcfmi.control.supervision import pairs_by_name
 from pbcfmi.core.errors import InputError, about, suggest
 from pbcfmi.core.units import same_unit
 from pbcfmi.cosim.archive import CO_SIMULATION, MODEL_EXCHANGE, Archive
@@ -107,7 +108,10 @@ def plant_slave(scenario: Scenario, fmu: PlantFmu) -> FmuSlave:
 
 def measured_inputs(scenario: Scenario) -> list[str]:
     """Name the plant's inputs that a controller has a sensor for."""
-    return [n for law in scenario.laws for n in law.sensors or () if n in scenario.plant.inputs]
+    named = (
+        n for law in scenario.laws for n in (*(law.sensors or ()), *pairs_by_name(law.lockout))
+    )
+    return [name for name in dict.fromkeys(named) if name in scenario.plant.inputs]
 
 
 def decided_by_the_model(states: Iterable[str], remedy: str) -> InputError:

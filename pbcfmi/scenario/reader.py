@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from pbcfmi.compiler.source import is_class_name
 from pbcfmi.control.law import ControlLaw
+from pbcfmi.control.supervision import Supervision, pairs_by_name, rising_pair
 from pbcfmi.core.errors import InputError, about, suggest
 from pbcfmi.core.nested import flatten
 from pbcfmi.core.settings import check_sign
@@ -23,6 +24,7 @@ from pbcfmi.scenario.changes import ESTIMATE, PLANT, SETPOINT, Changes
 from pbcfmi.scenario.checking import check_spec, checked_controller
 from pbcfmi.scenario.controller_table import OwnController, is_a_law, read_laws
 from pbcfmi.scenario.designing import with_designed_gains
+from pbcfmi.scenario.incidents import Incidents
 from pbcfmi.scenario.options import OPTIONS, read_limits, with_limits
 from pbcfmi.scenario.plant_table import Opaque, Origin, read_model, read_origin
 from pbcfmi.scenario.quantities import Quantities, start_units, units_of
@@ -119,7 +121,7 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
     changes = Changes(plant, clock, typed)
     changes.read_events(top.event)
     changes.read_profiles(top.profile, document.folder)
-    sensor = _read_sensor(top.sensor, plant)
+    sensor, incidents = _read_sensor(top.sensor, plant), Incidents.of(changes.events)
     signals = {**plant.states, **plant.outputs, **dict.fromkeys(plant.controls, "")}
 
     resolved: dict[str, Any] = top.model_dump(exclude_none=True) | {
@@ -130,7 +132,7 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
         | dict(origin.values)
         | stated,
         "setpoint": setpoint,
-        "sensor": sensor.model_dump(),
+        "sensor": sensor.model_dump(exclude=set() if sensor.range else {"range"}),
         "event": changes.event_tables(),
         "profile": changes.profile_tables,
     }
@@ -159,6 +161,8 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
         delay=controller.choice.delay,
         pwm=controller.choice.modulation == "pwm",
         sensor=sensor,
+        incidents=incidents,
+        supervision=_supervision(controller, sensor, incidents),
         spec=read_spec(top.spec, signals, units_of(plant.setpoints)),
         diode=options.get("rectifier") == "diode",
     )
@@ -223,4 +227,25 @@ def _read_sensor(table: Table, plant: Plant) -> schema.SensorTable:
         for name, size in errors[key].items():
             with about(f"sensor.{key}.{name}"):
                 check_sign(size, positive=False)
-    return sensor.model_copy(update=errors)
+    ranges = {}
+    for name, given in pairs_by_name(sensor.range).items():
+        with about(f"sensor.range.{name}"):
+            ranges[name] = list(
+                rising_pair(given, quantities.unit(name), "at each end of its range")
+            )
+    return sensor.model_copy(update=errors | {"range": ranges})
+
+
+def _supervision(
+    controller: Controller, sensor: schema.SensorTable, incidents: Incidents
+) -> Supervision | None:
+    """Only a scenario that says something of starts, stops or faults has a supervisor."""
+    if not controller.laws and (sensor.range or incidents.enable):
+        raise InputError(
+            f"{'sensor.range' if sensor.range else 'controller.enable'}: only a control law has a "
+            "supervisor. Remove the key, or write the controller as a subclass of pbcfmi.Law."
+        )
+    has_incidents = bool(controller.laws and (incidents.enable or incidents.failures))
+    if not (sensor.range or has_incidents or any(law.is_supervised for law in controller.laws)):
+        return None
+    return Supervision({name: (low, high) for name, (low, high) in sensor.range.items()})

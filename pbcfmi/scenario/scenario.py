@@ -1,7 +1,7 @@
 """A scenario as data: checked whole, in SI, and never changed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +11,13 @@ from pbcfmi.analysis.closed_loop import Setup
 from pbcfmi.control.blocks.ripple import ripple_at_a_sample
 from pbcfmi.control.law import ControlLaw
 from pbcfmi.control.nominal import nominal_models
+from pbcfmi.control.supervision import Supervision
 from pbcfmi.core.timing import Array, Clock, Curve
 from pbcfmi.core.timing.timeline import Timeline
 from pbcfmi.plants.names import start_name
 from pbcfmi.plants.plant import Plant, model_of, operating_state, signal_jacobians, stations, whole
 from pbcfmi.scenario.controller_table import OwnController
+from pbcfmi.scenario.incidents import Incidents
 from pbcfmi.scenario.plant_table import Opaque, Origin
 from pbcfmi.scenario.schema import SensorTable
 from pbcfmi.scenario.spec import Demand
@@ -51,6 +53,8 @@ class Scenario:
     diode: bool
     designed: Mapping[str, float] = field(default_factory=dict)
     """The gains that were left out, and found from the plant."""
+    incidents: Incidents = field(default_factory=Incidents)
+    supervision: Supervision | None = None
     spec: Sequence[Demand] = ()
     solver_tolerance: float | None = None
     compiled: bool = True
@@ -83,7 +87,12 @@ class Scenario:
         timing = self.delay, self.diode, self.clock.step
         plant, laws = self.designed_for, self.laws
         earlier = self.like.diagrams if self.like else ()
-        return Setup(plant, laws, self.actual, self.nominal, *timing, self.states_only, earlier)
+        options = self.states_only, earlier, self.supervision
+        return Setup(plant, laws, self.actual, self.nominal, *timing, *options)
+
+    def undisturbed(self) -> "Scenario":
+        """Return it with a controller that runs throughout, for a run that measures the loop."""
+        return replace(self, incidents=Incidents(), supervision=None)
 
     @cached_property
     def start(self) -> Array:
@@ -118,3 +127,13 @@ class Scenario:
             return np.zeros(len(self.plant.controls))
         values = self.nominal.at(self.clock.start)
         return nominal_models(self.designed_for, [whole(self.designed_for)], values)[0].u_star
+
+    @cached_property
+    def holding_control(self) -> Array:
+        """The control that holds the actual plant at its first state, if one within limits does."""
+        low, high = np.transpose(list(self.plant.controls.values()))
+        try:
+            u = model_of(self.plant, self.actual.at(self.clock.start)).control(self.start)
+        except np.linalg.LinAlgError:
+            return self.start_control
+        return u if ((low < u) & (u < high)).all() else self.start_control

@@ -62,6 +62,7 @@ class SensorTable(Settings):
     seed: Annotated[int, Field(ge=0)] = 0
     noise: Table = {}
     resolution: Table = {}
+    range: Table = {}
 
 
 class Event(Settings):

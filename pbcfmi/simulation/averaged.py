@@ -86,9 +86,11 @@ def solve(
     z_scale = 0.01 * state_scales(at_first.model, at_first.z_star)
     scales |= dict(zip(setup.plant.states, z_scale, strict=True))
     first, scale = [start], [np.array(list(scales.values()))]
+    with np.errstate(all="ignore"):
+        z_rate = dict(zip(states, plant.template.tree.rate(start, at_first.u_star), strict=True))
     for diagram, own in zip(setup.diagrams, loop.controllers.tree.values(), strict=True):
         readings = signal_values(plant.plant, diagram.sensors.names, actual, start, at_first.u_star)
-        first.append(flat(own.start(readings)))
+        first.append(flat(own.start(readings, np.array([z_rate[z] for z in diagram.first.states]))))
         scale.append(flat(own.scales(z_scale[diagram.first.station.states])))
 
     curve = Curve.join([plant.curve, sensed_curve, curve], clock)

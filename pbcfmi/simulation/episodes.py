@@ -1,11 +1,12 @@
-"""When a run's current limit acted or failed, and when a set-point was out of reach."""
+"""When a run's controller was stopped or limited, and when a set-point was out of reach."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from pbcfmi.control.diagram import LIMITING, UNREACHABLE
+from pbcfmi.control.blocks.supervisor import STATUSES
+from pbcfmi.control.diagram import LIMITING, UNREACHABLE, Diagram
 from pbcfmi.core.timing import Array
 from pbcfmi.results.layout import controllers_column, duty_name
 from pbcfmi.scenario.scenario import Scenario
@@ -22,7 +23,9 @@ class Episodes:
         self._scenario, self._names = scenario, names
         self._found: dict[tuple[str, str], list[dict[str, Any]]] = {}
         self._diagrams = scenario.setup.diagrams if scenario.setup else []
-        self._diagrams = [d for d in self._diagrams if d.moves_reference or d.law.limit]
+        self._diagrams = [
+            d for d in self._diagrams if d.moves_reference or d.law.limit or d.supervision
+        ]
 
     def add(self, rows: Array) -> None:
         if not self._diagrams:
@@ -32,7 +35,10 @@ class Episodes:
         if scenario.pwm:
             rows = rows[scenario.clock.is_sample(rows[:, 0])]
         columns = dict(zip(self._names, rows.T, strict=True))
-        for first in (diagram.first for diagram in self._diagrams):
+        for diagram in self._diagrams:
+            first = diagram.first
+            if diagram.supervision:
+                self._note_the_supervisor(diagram, columns)
             for kind in (LIMITING, UNREACHABLE):
                 flag = controllers_column(first.station.prefix + kind, scenario.plant_signals)
                 if flag in columns:
@@ -47,6 +53,24 @@ class Episodes:
                 over = np.abs(columns[name]) > ALLOWANCE * limit + 1.5 * ripple
                 sizes = np.abs(columns[name][over])
                 self._note("exceeded", name, columns["time"][over], sizes, saturated[over])
+
+    def _note_the_supervisor(self, diagram: Diagram, columns: dict[str, Array]) -> None:
+        station, times, code = diagram.first.station, columns["time"], list(STATUSES).index
+
+        def column(name: str) -> Array:
+            own = controllers_column(station.prefix + name, self._scenario.plant_signals)
+            return columns.get(f"controller.{own}", columns.get(own, 0 * times))
+
+        status, bad_sensor = column("status"), column("bad_sensor")
+        kinds = {"DISABLED": "disabled", "LOCKED_OUT": "locked out"}
+        kinds |= {"BAD_MEASUREMENT": "bad reading", "NOT_CONVERGED": "no control"}
+        for name, kind in kinds.items():
+            self._note(kind, station.name, times[status == code(name)])
+        has_tripped = status == code("TRIPPED")
+        self._note("tripped", station.name, times[has_tripped & (bad_sensor == 0)])
+        for number, name in enumerate(diagram.readings, 1):
+            self._note("tripped by a sensor", name, times[has_tripped & (bad_sensor == number)])
+            self._note("stuck", name, times[column("stuck_sensor") == number])
 
     def found(self) -> list[dict[str, Any]]:
         return sorted((e for own in self._found.values() for e in own), key=lambda e: e["from"])

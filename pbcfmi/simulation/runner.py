@@ -22,6 +22,7 @@ from pbcfmi.results import folder, spec
 from pbcfmi.results.log import Log
 from pbcfmi.results.merit import Merit
 from pbcfmi.results.result import Result
+from pbcfmi.results.verdict import STOPS, TRIPS
 from pbcfmi.scenario.intervals import assess_all, summaries, worst_of
 from pbcfmi.scenario.plant_fmu import PlantFmu
 from pbcfmi.scenario.scenario import Scenario
@@ -73,6 +74,8 @@ class Runner:
             result = self._compared(found) if compare else self._result(None, **found)
             if scenario.spec:
                 self._judge(result.summary)
+            if self._has_tripped_by_itself():
+                result.summary |= {"tripped": True, "passed": False}
             return result
         except (RunError, Interrupted) as error:
             error.partial = self._result(None, status="partial", message=f"PARTIAL: {error}")
@@ -141,6 +144,12 @@ class Runner:
         is_the_plant = (summary["plant_check"] or {}).get("passed") is not False
         summary["passed"] = summary["spec"]["passed"] and is_the_plant
 
+    def _has_tripped_by_itself(self) -> bool:
+        """A trip is the right answer to a sensor that an event has failed. Any other is a fault."""
+        trips = (e["from"] for e in self._recorder.episodes.found() if e["kind"] in TRIPS)
+        first_failure = self.scenario.incidents.first_failure - 1e-6 * self.scenario.clock.step
+        return min(trips, default=math.inf) < first_failure
+
     def _cause(self, reference: Log, rows: list[dict[str, Any]]) -> dict[str, Any]:
         scenario, seconds = self.scenario, self._seconds
 
@@ -168,11 +177,8 @@ class Runner:
             reason = "the Python model was judged, and the FMU is another plant"
             found["intervals"] = summaries(self.assessed)
             withhold_certificates(found["intervals"], reason)
-        if not scenario.setup:
-            message = "Not compared: the averaged solution needs a Python model and a control law."
-            return self._result(None, passed=False if differs else None, message=message, **found)
-        if scenario.blocks and (self._recorder.log["i_L"][1:] <= 0).any():
-            message = "Not compared: conduction was discontinuous, which the averaged model is not."
+        if obstacle := self._why_it_cannot_be_compared():
+            message = f"Not compared: {obstacle}."
             return self._result(None, passed=False if differs else None, message=message, **found)
         missed = np.where(self._own_starts, 0, self._first_state() - scenario.start)
         if np.abs(missed).max() > 1e-6 * np.abs(scenario.start).max():
@@ -192,6 +198,18 @@ class Runner:
         return self._result(
             reference, comparison=rows, passed=follows and not differs, message="", **found
         )
+
+    def _why_it_cannot_be_compared(self) -> str | None:
+        scenario = self.scenario
+        if not scenario.setup:
+            return "the averaged solution needs a Python model and a control law"
+        if scenario.blocks and (self._recorder.log["i_L"][1:] <= 0).any():
+            return "conduction was discontinuous, which the averaged model is not"
+        if scenario.incidents.failures:
+            return "a sensor fails, and the continuous law has none that can"
+        if any(episode["kind"] in STOPS for episode in self._recorder.episodes.found()):
+            return "the gates were switched off, which the continuous law never does"
+        return None
 
     def _result(self, reference: Log | None, **found: Any) -> Result:
         scenario, signals = self.scenario, self._recorder.log

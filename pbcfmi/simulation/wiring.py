@@ -10,6 +10,7 @@ from pbcfmi.control.blocks.ripple import carrier_shifts
 from pbcfmi.control.diagram import Diagram
 from pbcfmi.control.nominal import nominal_models
 from pbcfmi.control.slave import controller_slave
+from pbcfmi.control.supervision import safe_output
 from pbcfmi.core.errors import about
 from pbcfmi.core.timing import Array, Curve, Values
 from pbcfmi.core.tracing.trees import flat
@@ -49,12 +50,15 @@ def stages(scenario: Scenario, built_in_delay: int = 0) -> Iterator[list[Stage]]
     if scenario.setup:
         own_diagrams = diagrams(scenario, delay)
         for k, (changing, curve) in enumerate(_designs(scenario, own_diagrams)):
-            first = own_diagrams[k].first
-            slave = controller_slave(own_diagrams[k], changing, scenario.compiled)
-            driven = list(slave.inputs)[len(own_diagrams[k].sensors.names) :]
-            stage = Stage(first.station.name or "controller", slave, driven, curve)
+            diagram, first = own_diagrams[k], own_diagrams[k].first
+            slave = controller_slave(diagram, changing, scenario.compiled)
+            driven, u_before = list(slave.inputs)[len(diagram.readings) :], first.u_star
+            if scenario.supervision:
+                curve = with_enable(scenario, diagram, curve)
+                u_before = _control_before_the_start(scenario, diagram)
+            stage = Stage(controller_name(diagram), slave, driven, curve)
             yield _with_hardware(
-                scenario, stage, k, first.controls, first.u_star, delay - built_in_delay
+                scenario, stage, k, first.controls, u_before, delay - built_in_delay
             )
     elif scenario.own_controller:
         own, plant = scenario.own_controller.slave(), scenario.plant
@@ -64,6 +68,23 @@ def stages(scenario: Scenario, built_in_delay: int = 0) -> Iterator[list[Stage]]
         yield _with_hardware(
             scenario, stage, 0, list(plant.controls), scenario.start_control, delay - built_in_delay
         )
+
+
+def controller_name(diagram: Diagram) -> str:
+    return diagram.first.station.name or "controller"
+
+
+def with_enable(scenario: Scenario, diagram: Diagram, curve: Curve) -> Curve:
+    """Return the curve with one more column, which is 1 while the controller is enabled."""
+    enable = scenario.incidents.enable_curve(scenario.clock, diagram.law.enable)
+    return Curve.join([curve, enable], scenario.clock)
+
+
+def _control_before_the_start(scenario: Scenario, diagram: Diagram) -> Array:
+    """Return what a supervised controller's plant gets, until the first control acts."""
+    if scenario.incidents.enable.get(scenario.clock.start, diagram.law.enable) is False:
+        return safe_output(diagram.law, diagram.first)
+    return scenario.holding_control[diagram.first.station.controls]
 
 
 def wire(
@@ -137,6 +158,11 @@ def _with_hardware(
     delay: int,
 ) -> list[Stage]:
     sensor, chain = scenario.sensor, [controller]
+    if failing := [name for name in controller.slave.inputs if name in scenario.incidents.failures]:
+        slave = hardware.failing_sensors(failing)
+        driven = list(slave.inputs)[len(failing) :]
+        curve = scenario.incidents.failure_curve(scenario.clock, failing)
+        chain.insert(0, Stage(f"{controller.name} failing{_SENSOR}", slave, driven, curve))
     if sensed := [
         n for n in controller.slave.inputs if sensor.noise.get(n) or sensor.resolution.get(n)
     ]:

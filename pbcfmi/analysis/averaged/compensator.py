@@ -51,14 +51,12 @@ class AveragedCompensator:
     def at_once(self) -> int:
         return 2 * len(self.setpoints)
 
-    def start(self, readings: Vector) -> CompensatorState:
+    def start(self, readings: Vector, z_rate: Vector) -> CompensatorState:
         r = np.where(self.slopes < NO_RAMP, readings, self.setpoints)
         return CompensatorState(self.law.start(self.design), readings, r)
 
     def guess(self, plant: Model, readout: Readout) -> tuple[Vector, Vector, CompensatorState]:
-        (A, _, B_w, _, _), design = self.law.state_space(), self.design
-        w = (design.u_star - self.law.offset)[: len(self.setpoints)]
-        x = np.linalg.solve(A, -B_w[:, None] * w).ravel()
+        design, x = self.design, self.law.holding(self.design.u_star)
         return design.z_star, design.u_star, CompensatorState(x, self.setpoints, self.setpoints)
 
     def scales(self, z_scale: Vector) -> CompensatorState:

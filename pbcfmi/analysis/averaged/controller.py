@@ -17,6 +17,7 @@ from pbcfmi.analysis.averaged.sensing import (
 )
 from pbcfmi.control.blocks.limiter import APPROACH, CurrentLimiter
 from pbcfmi.control.blocks.readings import OutputOffset
+from pbcfmi.control.blocks.takeover import Takeover
 from pbcfmi.control.blocks.voltage_loop import VoltageLoop
 from pbcfmi.control.continuous import ContinuousLaw
 from pbcfmi.control.diagram import Diagram
@@ -30,7 +31,7 @@ from pbcfmi.plants.dynamics import Readout
 from pbcfmi.plants.model import Model
 
 _FADE = 1e-4
-"""An integrator fades to a stop while the limiter overrules this fraction of u's range."""
+"""An integrator fades to a stop within this much of u, beyond its bound or the current limit."""
 
 Response = Callable[[Vector], tuple[Vector, Matrix]]
 """A function of u that returns the controller's estimate of dz/dt, and its Jacobian by u."""
@@ -127,19 +128,29 @@ class AveragedController:
     limiter: CurrentLimiter | None
     """Only its settings are used."""
     step: float
+    takeover: Takeover | None
+    bounds_integrator: bool
 
     @classmethod
     def of(cls, diagram: Diagram, nominal: Nominal, step: float) -> Self:
         law, sensing = diagram.law.continuous(nominal), AveragedSensing.of(diagram, nominal, step)
         reference = MovingReference.of(diagram, nominal) if diagram.moves_reference else None
-        return cls(law, nominal.design, sensing, reference, diagram.limiter, float(step))
+        blocks = diagram.limiter, float(step), diagram.takeover(nominal), diagram.is_guarded
+        return cls(law, nominal.design, sensing, reference, *blocks)
 
-    def start(self, readings: Vector) -> AveragedState:
+    def start(self, readings: Vector, z_rate: Vector) -> AveragedState:
         design = self.design
         x, sensing = self.law.start(design), self.sensing.start(design, readings, 0 * design.z_star)
         if not self.reference:
             return AveragedState(x, sensing, _NOTHING)
         now = self.sensing.estimate(sensing, design, readings)
+        if self.takeover and self.takeover.is_running(
+            now.z, self.reference.setpoints, now.input_change
+        ):
+            # In continuous time, the mean of all residuals is right at once.
+            e = now.model.mass @ z_rate - now.model.f(now.z, design.u_star)
+            sensing = self.sensing.start(design, readings, e)
+            now = self.sensing.estimate(sensing, design, readings)
         return AveragedState(0 * x, sensing, self.reference.start(design, now))
 
     def scales(self, z_scale: Vector) -> AveragedState:
@@ -214,6 +225,10 @@ class AveragedController:
             u = self._limited(self.limiter, wanted, now.z, *response(wanted))
         sensing_rates, z_rate = rates(u)
         x_rate = law.derivative(x, replace(signals, z_rate=z_rate), wanted - v)
+        if self.bounds_integrator:
+            x_rate = x_rate * (
+                1 - np.clip(np.sign(x_rate) * law.wound_up(x, signals) / _FADE, 0, 1)
+            )
         if self.limiter and not overruled:
             excess = (wanted - u) / (_FADE * (signals.high - signals.low))
             push = np.sign(x_rate) * (excess @ np.sign(law.integrator_gains(x, signals)))

@@ -44,8 +44,8 @@ class Averaged(Protocol):
     def at_once(self) -> int:
         """How many of its last states only stand in for an equation, with a very short lag."""
 
-    def start(self, readings: Vector) -> Any:
-        """Return its first state."""
+    def start(self, readings: Vector, z_rate: Vector) -> Any:
+        """Return its first state. `z_rate` is the plant's dz/dt under u*."""
 
     def guess(self, plant: Model, readout: Readout) -> tuple[Vector, Vector, Any]:
         """Return a z, a u and a state of its own, from which to search for a steady state."""

@@ -16,8 +16,16 @@ class Block(Generic[State]):
     """The signals that it adds to `Sample.logs`."""
 
     def start(self, design: Design) -> State:
-        """Return its state before the first sample."""
+        """Return its state for a start at the design's operating point."""
         raise NotImplementedError
+
+    def restart(self, state: State, sample: Sample) -> tuple[State, Sample]:
+        """Return the state from which it takes its first step, and the sample for the next block.
+
+        This runs before the first sample, and again after each time that the gates were off.
+        """
+        fresh = self.start(sample)
+        return fresh, self.step(fresh, sample)[1]
 
     def settled(self, design: Design, steady: SteadyState) -> State:
         """Return its state once the loop has settled, about which it is linearised."""

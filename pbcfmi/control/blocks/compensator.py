@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pbcfmi.control.blocks.block import Block
+from pbcfmi.control.blocks.forward_euler import LawState
 from pbcfmi.control.continuous import ContinuousLaw
 from pbcfmi.control.sample import Sample
 from pbcfmi.control.signals import Design, SteadyState
@@ -55,6 +56,12 @@ class TransferFunction(ContinuousLaw):
         B_e, B_w = b[1:] - b[0] * self.Delta, self.Delta - a[1:]
         return StateSpace(self.omega * A, self.omega * B_e, self.omega * B_w, C, b[0])
 
+    def holding(self, u: Vector) -> Vector:
+        """Return the x in which it settles while the error is 0 and the control is u."""
+        A, _, B_w, _, _ = self.state_space()
+        x_by_w = -np.linalg.solve(A, B_w) if len(A) else B_w
+        return (x_by_w[:, None] * (u - self.offset)[: self.setpoints]).ravel()
+
     def limited(self, v: Vector, design: Design) -> Vector:
         """Return w."""
         least, most = design.low - self.offset, design.high - self.offset
@@ -64,31 +71,34 @@ class TransferFunction(ContinuousLaw):
 
 
 @dataclass(frozen=True)
-class CompensatorState:
-    x: Vector
-
-
-@dataclass(frozen=True)
-class Tustin(Block[CompensatorState]):
+class Tustin(Block[LawState]):
     """Sample the transfer function by Tustin's method: x⁺ = x + h dx/dt, at (x + x⁺)/2."""
 
     name = "law"
 
     law: TransferFunction
 
-    def start(self, design: Design) -> CompensatorState:
-        return CompensatorState(self.law.start(design))
+    def start(self, design: Design) -> LawState:
+        return LawState.at(self.law.start(design))
 
-    def settled(self, design: Design, steady: SteadyState) -> CompensatorState:
-        return CompensatorState(steady.x)
+    def restart(self, state: LawState, sample: Sample) -> tuple[LawState, Sample]:
+        """After the gates have been off, begin with the states that give the holding control."""
+        x = np.where(sample.is_bumpless, self.law.holding(sample.u_star), self.law.start(sample))
+        return LawState.at(x), sample
 
-    def step(self, state: CompensatorState, sample: Sample) -> tuple[CompensatorState, Sample]:
+    def settled(self, design: Design, steady: SteadyState) -> LawState:
+        return LawState.at(steady.x)
+
+    def step(self, state: LawState, sample: Sample) -> tuple[LawState, Sample]:
         A, B_e, B_w, C, D = self.law.state_space()
         error, x = sample.r - sample.readings, state.x.reshape(len(A), len(sample.r))
-        W, half_step = np.linalg.inv(np.eye(len(A)) - sample.h / 2 * A), sample.h / 2
+        W = sample.h * np.linalg.inv(np.eye(len(A)) - sample.h / 2 * A)
+        dx_by_x, dx_by_error, dx_by_w = W @ A, W @ B_e, W @ B_w
 
-        # The mean of x is a known part, and a part by w, which that mean gives in turn.
-        x_known, x_by_w = W @ (x + half_step * B_e[:, None] * error), half_step * (W @ B_w)
-        w = self.law.limited((C @ x_known + D * error) / (1 - C @ x_by_w), sample)
-        x_mean = x_known + x_by_w[:, None] * w
-        return CompensatorState((2 * x_mean - x).ravel()), replace(sample, u=self.law.offset + w)
+        # The step of x is a known part, and a part by w, which the mean of x gives in turn.
+        dx_known = dx_by_x @ x + dx_by_error[:, None] * error
+        loop_gain = 1 / (1 - 0.5 * C @ dx_by_w)
+        v = loop_gain * (C @ (x + 0.5 * dx_known) + D * error)
+        w = self.law.limited(v, sample)
+        dx = dx_known + dx_by_w[:, None] * w
+        return state.plus(dx.ravel()), replace(sample, u=self.law.offset + w)

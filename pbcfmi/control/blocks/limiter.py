@@ -11,9 +11,11 @@ from pbcfmi.control.signals import Design
 from pbcfmi.core.timing import Matrix, Vector
 from pbcfmi.core.tracing import fold
 from pbcfmi.core.tracing.trees import Setting, Sparse
+from pbcfmi.plants.port_hamiltonian import under
 
 APPROACH = 0.5
 """The fraction of its distance to the limit that a current may cover in one step."""
+_NO_LIMIT = 1e30
 QUICK, SLOW = 0.25, 0.01
 """The fractions of a new residual that the two filters take in at once."""
 
@@ -41,6 +43,8 @@ class CurrentLimiter(Block[LimiterState]):
     """The states that have a limit."""
     directions: Sparse[Matrix]
     """Row k is the change of u that moves current k, and if possible no other limited current."""
+    law_saturates: bool
+    """If not, it may ask for more than the control's limits."""
 
     @property
     def order_of_correction(self) -> tuple[int, ...]:
@@ -52,29 +56,33 @@ class CurrentLimiter(Block[LimiterState]):
 
     def step(self, state: LimiterState, sample: Sample) -> tuple[LimiterState, Sample]:
         state, bias = self._filtered(state, sample)
+        h_per_M = sample.h * sample.M_inverse
+        half_h_per_M = 0.5 * h_per_M
 
-        def mean_rate(z: Vector, u: Vector) -> tuple[Vector, Vector]:
-            """Return dz/dt over a step by the midpoint rule, and the state in its middle."""
-            z_middle = z + 0.5 * sample.h * (sample.M_inverse @ (sample.model.f(z, u) + bias))
-            return sample.M_inverse @ (sample.model.f(z_middle, u) + bias), z_middle
+        def change_over_a_step(z: Vector, u: Vector) -> tuple[Vector, Vector]:
+            """Return that of the state by the midpoint rule, and the state in the step's middle."""
+            f = under(sample.model, u, bias)
+            z_halfway = z + half_h_per_M @ f(z)
+            return h_per_M @ f(z_halfway), z_halfway
 
-        def one_step_on(k: Any, z: Vector) -> Vector:
-            return z + sample.h * mean_rate(z, sample.past[sample.delay - 1 - k])[0]
+        def one_step_on(k: Any, z_ahead: Vector) -> Vector:
+            return z_ahead + change_over_a_step(z_ahead, sample.past[sample.delay - 1 - k])[0]
 
         z_ahead = fold(one_step_on, sample.z, sample.delay)
-        z_rate, z_middle = mean_rate(z_ahead, sample.u)
-        gain = sample.M_inverse @ sample.model.jacobians(z_middle, sample.u)[1]
-        least = APPROACH / sample.h * (-self.limit - z_ahead)
-        most = APPROACH / sample.h * (self.limit - z_ahead)
-        # A law without saturation may ask for more than the control's limits.
-        low, high = np.minimum(sample.low, sample.u), np.maximum(sample.high, sample.u)
+        dz_ahead, z_acting = change_over_a_step(z_ahead, sample.u)
+        dz_by_u = h_per_M @ sample.model.jacobians(z_acting, sample.u)[1]
+        i_max = np.where(self.limit != 0, self.limit, _NO_LIMIT)
+        most_fall, most_rise = APPROACH * (i_max + z_ahead), APPROACH * (i_max - z_ahead)
+        low, high = sample.low, sample.high
+        if not self.law_saturates:
+            low, high = np.minimum(low, sample.u), np.maximum(high, sample.u)
 
         u, limiting = sample.u, np.False_
         for k in self.order_of_correction:
-            rate = z_rate[k] + gain[k] @ (u - sample.u)
-            excess = rate - np.clip(rate, least[k], most[k])
-            authority = gain[k] @ self.directions[k]
-            acts = (self.limit[k] != 0) & (excess != 0) & (authority != 0)
+            change = dz_ahead[k] + dz_by_u[k] @ (u - sample.u)
+            excess = change - np.clip(change, -most_fall[k], most_rise[k])
+            authority = dz_by_u[k] @ self.directions[k]
+            acts = (excess != 0) & (authority != 0)
             u = np.where(acts, np.clip(u - self.directions[k] * (excess / authority), low, high), u)
             limiting = limiting | acts
         return state, replace(sample, u=u, u_unlimited=sample.u).logging(limiting=limiting)
@@ -85,12 +93,10 @@ class CurrentLimiter(Block[LimiterState]):
         In a transient, an error in L cannot be told from a voltage source.
         """
         is_limited = np.isin(np.arange(len(self.limit)), self.limited)
-        residual, quick_gain = sample.residual(), np.where(is_limited, QUICK, 1.0)
-        quick = state.quick + np.where(
-            sample.has_previous, quick_gain * (residual - state.quick), 0
-        )
-        slow = state.slow + np.where(
-            sample.has_previous & is_limited, SLOW * (residual - state.slow), 0
-        )
+        residual, has_previous = sample.residual(), sample.has_previous
+        filtered = np.where(is_limited, state.quick + QUICK * (residual - state.quick), residual)
+        quick = np.where(has_previous, filtered, state.quick)
+        slow_gain = np.where(is_limited, SLOW, 0.0)
+        slow = np.where(has_previous, state.slow + slow_gain * (residual - state.slow), state.slow)
         bias = np.where(is_limited & ((slow - quick) * sample.z > 0), slow, quick)
         return LimiterState(quick, slow), bias

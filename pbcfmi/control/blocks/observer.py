@@ -8,14 +8,16 @@ from pbcfmi.control.blocks.block import Block
 from pbcfmi.control.observer_design import ObserverGains
 from pbcfmi.control.sample import Sample
 from pbcfmi.control.signals import Design, SteadyState
+from pbcfmi.control.summation import compensated_sum
 from pbcfmi.core.timing import Vector
-from pbcfmi.core.tracing.trees import Setting, Sparse
+from pbcfmi.core.tracing.trees import Guess, Setting, Sparse
 
 
 @dataclass(frozen=True)
 class ObserverState:
     disturbance: Vector
     """The unknown sources d."""
+    disturbance_lost: Guess[Vector]
 
 
 @dataclass(frozen=True)
@@ -44,10 +46,14 @@ class Observer(Block[ObserverState]):
     """The states whose estimates are logged."""
 
     def start(self, design: Design) -> ObserverState:
-        return ObserverState(np.zeros(len(self.places)))
+        return ObserverState(*np.zeros((2, len(self.places))))
+
+    def restart(self, state: ObserverState, sample: Sample) -> tuple[ObserverState, Sample]:
+        """Correct the operating point by the readings, for a first estimate."""
+        return super().restart(state, replace(sample, z_previous=sample.z_star))
 
     def settled(self, design: Design, steady: SteadyState) -> ObserverState:
-        return ObserverState(steady.e @ self.gains.B)
+        return replace(self.start(design), disturbance=steady.e @ self.gains.B)
 
     def step(self, state: ObserverState, sample: Sample) -> tuple[ObserverState, Sample]:
         gains, h, u = self.gains, sample.h_previous, sample.past[sample.delay]
@@ -55,18 +61,22 @@ class Observer(Block[ObserverState]):
         def rate(z: Vector) -> Vector:
             return sample.M_inverse @ (sample.model.f(z, u) + gains.B @ state.disturbance)
 
-        z_last = np.where(sample.is_first, sample.z_star, sample.z_previous)
-        z_predicted = z_last + h * rate(z_last + 0.5 * h * rate(z_last))
+        elapsed = np.where(sample.has_previous, h, 0.0)
+        z_middle = sample.z_previous + 0.5 * elapsed * rate(sample.z_previous)
+        z_predicted = sample.z_previous + elapsed * rate(z_middle)
         innovation = sample.readings[list(self.places)] - gains.c_0 - gains.C @ z_predicted
 
-        fraction = 1 - np.exp(-2 * np.pi * self.estimator * h)
-        d_step = np.where(sample.has_previous, fraction / h * (gains.T @ innovation), 0.0)
+        d_gain = -np.expm1(-2 * np.pi * self.estimator * h) / h
+        d_step = np.where(sample.has_previous, d_gain * (gains.T @ innovation), 0.0)
         correction = np.where(
             sample.has_previous,
             gains.K_0 @ innovation + gains.V @ d_step,
             gains.K_first @ innovation,
         )
-        z, disturbance = z_predicted + correction, state.disturbance + d_step
+        z_hat = z_predicted + correction
+        disturbance, lost = compensated_sum(state.disturbance, d_step, state.disturbance_lost)
         e = gains.B @ disturbance
-        logs = {"E": self.sources + e, "z_hat": z[list(self.unmeasured)]}
-        return ObserverState(disturbance), replace(sample.measuring(z), e=e).logging(**logs)
+        logs = {"E": self.sources + e, "z_hat": z_hat[list(self.unmeasured)]}
+        return ObserverState(disturbance, lost), replace(sample.measuring(z_hat), e=e).logging(
+            **logs
+        )

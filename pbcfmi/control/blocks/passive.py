@@ -10,6 +10,7 @@ from pbcfmi.control.continuous import PassiveLaw
 from pbcfmi.control.sample import Sample
 from pbcfmi.control.saturation import Saturation
 from pbcfmi.control.signals import Design, SteadyState
+from pbcfmi.control.summation import compensated_sum
 from pbcfmi.core.timing import Matrix, Vector
 from pbcfmi.core.tracing import fold, iterate
 from pbcfmi.core.tracing.trees import Guess
@@ -21,10 +22,11 @@ ITERATIONS = 100
 class PassiveState:
     s: Vector
     """The integrator."""
+    s_lost: Guess[Vector]
     d: Vector
     """The filtered dy/dt."""
-    v: Guess[Vector | None]
-    """The last control before saturation, from which an implicit form iterates."""
+    v_beyond_s: Guess[Vector | None]
+    """The last control before saturation less s, from which an implicit form iterates."""
     z_rate: Vector | None
     """dz/dt over the step before the last, from which the centred form takes a trend."""
 
@@ -36,10 +38,22 @@ class _SampledPassiveLaw(Block[PassiveState]):
     law: PassiveLaw
     """Only its gains and its saturation are used, so that the averaged solution checks the rest."""
 
+    def start(self, design: Design) -> PassiveState:
+        zeros = np.zeros(len(design.u_star))
+        return PassiveState(s=design.u_star, s_lost=zeros, d=zeros, v_beyond_s=None, z_rate=None)
+
+    def restart(self, state: PassiveState, sample: Sample) -> tuple[PassiveState, Sample]:
+        """The integrator begins at u*."""
+        return self.start(sample), sample
+
     def settled(self, design: Design, steady: SteadyState) -> PassiveState:
-        state = self.start(design)
-        v = None if state.v is None else steady.v
-        return replace(state, s=steady.x[: len(steady.u)], v=v)
+        state, s = self.start(design), steady.x[: len(steady.u)]
+        return replace(state, s=s, v_beyond_s=None if state.v_beyond_s is None else steady.v - s)
+
+    def _integrator(self, state: PassiveState, sample: Sample, w: Saturation) -> Vector:
+        """Return s, which is carried along with u*."""
+        s_carried = state.s + sample.u_star_shift
+        return w.bounded(s_carried) if sample.bounds_integrator else s_carried
 
     def anti_windup(
         self, before: PassiveState, after: PassiveState, sample: Sample
@@ -47,7 +61,8 @@ class _SampledPassiveLaw(Block[PassiveState]):
         """The integrator stays where it was if its step would push against the current limit."""
         s = sample.logs["s"]
         pushes = (after.s - s) * (sample.u_unlimited - sample.u) > 0
-        return replace(after, s=np.where(pushes, s, after.s))
+        s_kept = np.where(pushes, s, after.s)
+        return replace(after, s=s_kept)
 
 
 @dataclass(frozen=True)
@@ -58,19 +73,21 @@ class Explicit(_SampledPassiveLaw):
     s⁺ = s − h K_I (y + K_L (w(s) − u*))
     """
 
-    def start(self, design: Design) -> PassiveState:
-        return PassiveState(s=design.u_star, d=np.zeros(len(design.u_star)), v=None, z_rate=None)
-
     def step(self, state: PassiveState, sample: Sample) -> tuple[PassiveState, Sample]:
         law, h, w = self.law, sample.h, self.law.saturation(sample)
         # Both y and its rate take the present G, so that a new set-point gives no kick.
         G = law.output_matrix(sample)
         y = G.T @ (sample.z - sample.z_star)
-        d = law.tau / (law.tau + h) * state.d + h / (law.tau + h) * (G.T @ sample.z_rate)
-        s = state.s + sample.u_star_shift
-        u = w(s - law.K_P @ y - law.K_D @ d)
-        s_next = s - h * law.K_I @ (y + law.K_L @ (w(s) - sample.u_star))
-        return replace(state, s=s_next, d=d), replace(sample, u=u).logging(y=y, s=s)
+        fresh, y_change = h / (law.tau + h), G.T @ (sample.z - sample.z_previous)
+        fresh_per_second = np.divide(fresh, sample.h_previous)
+        d = (1 - fresh) * state.d + np.where(sample.has_previous, fresh_per_second, 0.0) * y_change
+        s = self._integrator(state, sample, w)
+        v = s - law.K_P @ y - law.K_D @ d
+        u_law, leaking = w(v), w.beyond_u_star(s, sample.u_star, sample.bounds_integrator)
+        ds = -(h * law.K_I) @ (y + law.K_L @ leaking)
+        s_next, s_lost = compensated_sum(s, ds, state.s_lost)
+        following = replace(state, s=s_next, s_lost=s_lost, d=d)
+        return following, replace(sample, u=u_law).logging(y=y, s=s)
 
 
 class _Timing(NamedTuple):
@@ -101,14 +118,14 @@ class Implicit(_SampledPassiveLaw):
     """
 
     def start(self, design: Design) -> PassiveState:
-        u_star = design.u_star
-        return PassiveState(s=u_star, d=np.zeros(len(u_star)), v=u_star, z_rate=None)
+        return replace(super().start(design), v_beyond_s=np.zeros(len(design.u_star)))
 
     def step(self, state: PassiveState, sample: Sample) -> tuple[PassiveState, Sample]:
         law, h, delay = self.law, sample.h, sample.predicted_delay
         G = law.output_matrix(sample)
         y = G.T @ (sample.z - sample.z_star)
-        s = state.s + sample.u_star_shift
+        w = law.saturation(sample)
+        s = self._integrator(state, sample, w)
 
         # A measured drift needs neither the load nor the line.
         B = (sample.M_inverse @ G).T @ sample.model.jacobians(sample.z, sample.past[0])[1]
@@ -119,7 +136,11 @@ class Implicit(_SampledPassiveLaw):
             y_ahead = G.T @ (z_ahead - sample.z_star)
             drift = G.T @ sample.modelled_rate(z_ahead, sample.past[0]) - B @ sample.past[0]
         else:
-            y_ahead = fold(lambda age, y: y + h * (drift + B @ sample.past[age]), y, delay)
+
+            def one_step_on(age: Any, y_ahead: Vector) -> Vector:
+                return y_ahead + h * (drift + B @ sample.past[age])
+
+            y_ahead = fold(one_step_on, y, delay)
 
         # Each term of the law is now a known part, plus a matrix times w(v) or w(s_θ).
         y_known, y_by_u = y_ahead + theta.y * h * drift, theta.y[:, None] * h * B
@@ -127,22 +148,25 @@ class Implicit(_SampledPassiveLaw):
         d_known, d_by_u = state.d + fresh * (drift + theta.trend - state.d), fresh * B
         integral = theta.s[:, None] * h * law.K_I
         leakage = integral @ law.K_L
-        s_known = s + leakage @ sample.u_star - integral @ y_known
-        v_known = s_known - law.K_P @ y_known - law.K_D @ d_known
+        ds_known = leakage @ sample.u_star - integral @ y_known
+        v_known = ds_known - law.K_P @ y_known - law.K_D @ d_known
         v_by_u = integral @ y_by_u + law.K_P @ y_by_u + law.K_D @ d_by_u
 
         A = np.block([[v_by_u, leakage], [integral @ y_by_u, leakage]])
-        first = np.stack([state.v + sample.u_star_shift, s])
-        (v, s_theta), u, has_converged = _solve(
-            A, np.stack([v_known, s_known]), first, law.saturation(sample), sample.precision
+        assert state.v_beyond_s is not None
+        first = np.stack([state.v_beyond_s, 0 * s])
+        (v_beyond_s, ds_theta), u_law, has_converged = _solve(
+            A, np.stack([v_known, ds_known]), s, first, w, sample.precision
         )
+        s_next, s_lost = compensated_sum(s, ds_theta * (1 / theta.s), state.s_lost)
         following = PassiveState(
-            s=s + (s_theta - s) * (1 / theta.s),
-            d=state.d + (d_known + d_by_u @ u - state.d) * (1 / theta.d),
-            v=v,
+            s=s_next,
+            s_lost=s_lost,
+            d=state.d + (d_known + d_by_u @ u_law - state.d) * (1 / theta.d),
+            v_beyond_s=v_beyond_s,
             z_rate=None if state.z_rate is None else sample.z_rate,
         )
-        return following, replace(sample, u=u, has_failed=~has_converged).logging(y=y, s=s)
+        return following, replace(sample, u=u_law, has_failed=~has_converged).logging(y=y, s=s)
 
     def _timing(
         self, state: PassiveState, sample: Sample, G: Matrix, B: Matrix, drift: Vector
@@ -167,47 +191,54 @@ class Centred(Implicit):
         law, h, delay = self.law, sample.h, sample.predicted_delay
         # The slope is taken at u*, since the slope of 0 in saturation would hide a stiff loop.
         slope = law.saturation(sample).slope_at(sample.u_star)
-        proportional = h * slope * np.abs(law.K_P @ B).sum(axis=1)
-        derivative = h / (law.tau + h) * slope * np.abs((law.K_D @ B).diagonal())
-        leakage = h * slope * np.abs(law.K_I @ law.K_L).sum(axis=1)
+        h_K_P, filtered_K_D = h * law.K_P, h / (law.tau + h) * law.K_D
+        leakage_a_step = h * np.abs(law.K_I @ law.K_L).sum(axis=1)
+        proportional = slope * np.abs(h_K_P @ B).sum(axis=1)
+        derivative = slope * np.abs((filtered_K_D @ B).diagonal())
+        leakage = slope * leakage_a_step
 
         assert state.z_rate is not None
         z_rate_before = np.where(sample.has_previous, state.z_rate, 0.0)
         drift_before = G.T @ z_rate_before - B @ sample.past[delay + 1]
-        return _Timing(
-            y=_theta(proportional / (1 + derivative)),
-            s=_theta(leakage),
-            d=np.where(law.tau != 0, _theta(np.divide(h, law.tau)), 1.0),
-            trend=(delay + 1) * (drift - drift_before),
-        )
+        stiffness, filtering = proportional / (1 + derivative), np.divide(h, law.tau)
+        theta_y, theta_s = _theta(stiffness), _theta(leakage)
+        theta_d = np.where(law.tau != 0, _theta(filtering), 1.0)
+        return _Timing(theta_y, theta_s, theta_d, trend=(delay + 1) * (drift - drift_before))
 
 
 def _theta(x: Any) -> Any:
     """Return the fraction of a step at which a mode that decays by e⁻ˣ in it is met exactly."""
     # The series spares small x the loss of digits in the difference.
-    return np.where(x < 0.02, 0.5 + x * (1 / 12 - x * x * (1 / 720)), 1 / (1 - np.exp(-x)) - 1 / x)
+    square = x * x
+    series = 0.5 + x * (1 / 12 - square * (1 / 720 - square * (1 / 30240)))
+    return np.where(x < 0.3, series, 1 / (1 - np.exp(-x)) - 1 / x)
 
 
 def _solve(
-    A: Matrix, b: Matrix, first: Matrix, w: Saturation, precision: float
+    A: Matrix, b: Matrix, s: Vector, first: Matrix, w: Saturation, precision: float
 ) -> tuple[Matrix, Vector, Any]:
-    """Solve x + A w(x) = b for x = (v, s_θ). Returns x, u = w(v), and whether it has converged.
+    """Solve x + A w(s + x) = b for x = (v − s, s_θ − s). Return x, w(v), and whether it converged.
+
+    Counting x from s keeps the digits of a slow integrator's step.
 
     No Newton step crosses the inflection of w. On either side of that, the equation curves one way
     only, so the iterates close in and cannot swing between the flat ends of w.
     """
 
-    def newton(x: Matrix, _: Vector) -> tuple[tuple[Matrix, Vector], Any]:
-        w_x = w(x)
+    x_inflection = w.inflection - s
+
+    def newton(x: Matrix, u: Vector) -> tuple[tuple[Matrix, Vector], Any]:
+        w_x = w(s + x)
         slope = np.stack([w.slope_at(row) for row in w_x])
         residual = (b - x).ravel() - A @ w_x.ravel()
         dx = np.linalg.solve(np.eye(len(A)) + A * slope.ravel(), residual).reshape(x.shape)
-        is_close = np.abs(dx) * w.steepness <= precision * (1 + precision * np.abs(x))
+        is_close = np.abs(dx) * w.steepness <= precision + precision**2 * np.abs(x)
         is_close = is_close | (not w.is_smooth_limit)
-        crosses = (x + dx - w.inflection) * (x - w.inflection) < 0
-        x_next = np.where(crosses & ~is_close, w.inflection, x + dx)
-        u = w_x[0] + slope[0] * dx[0]
-        return (x_next, u), np.all(is_close)
+        x_newton = x + dx
+        crosses = (x_newton - x_inflection) * (x - x_inflection) < 0
+        x_next = np.where(~is_close & crosses, x_inflection, x_newton)
+        u_next = w_x[0] + slope[0] * dx[0]
+        return (x_next, u_next), np.all(is_close)
 
     (x, u), has_converged = iterate(newton, (first, np.zeros(first.shape[1])), ITERATIONS)
     return x, u, has_converged

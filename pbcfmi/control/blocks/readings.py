@@ -9,9 +9,10 @@ from pbcfmi.control.blocks.block import Block
 from pbcfmi.control.sample import Sample
 from pbcfmi.control.setpoints import Conditions
 from pbcfmi.control.signals import Design, SteadyState
+from pbcfmi.control.summation import compensated_sum
 from pbcfmi.core.timing import Matrix, Vector
 from pbcfmi.core.tracing.symbols import gathered
-from pbcfmi.core.tracing.trees import Setting, Sparse, filled, flat
+from pbcfmi.core.tracing.trees import Guess, Setting, Sparse, filled, flat
 from pbcfmi.plants.model import Model
 
 
@@ -69,7 +70,7 @@ class EsrFilter(Block[EsrState]):
     def step(self, state: EsrState, sample: Sample) -> tuple[EsrState, Sample]:
         v_terminal = sample.readings[list(self.places)]
         v_mean = v_terminal + self._step_at_the_pulse(sample) if self.is_switched else v_terminal
-        fraction = sample.h_previous / (sample.h_previous + self.esr_time)
+        fraction = np.divide(sample.h_previous, sample.h_previous + self.esr_time)
         v_filtered = state.v_inner + fraction * (v_mean - state.v_inner)
         v_inner = np.where(sample.has_previous, v_filtered, v_terminal)
         return EsrState(v_inner), replace(sample, readings=self.replacing(sample.readings, v_inner))
@@ -108,6 +109,7 @@ def picked(readings: Vector, places: Sequence[int | None], otherwise: Vector) ->
 @dataclass(frozen=True)
 class OffsetState:
     offset: Vector
+    offset_lost: Guess[Vector]
 
 
 @dataclass(frozen=True)
@@ -128,19 +130,19 @@ class OutputOffset(Block[OffsetState]):
     """It takes the lowest of the estimator's bandwidths, in Hz."""
 
     def start(self, design: Design) -> OffsetState:
-        return OffsetState(np.zeros(len(self.rows)))
+        return OffsetState(*np.zeros((2, len(self.rows))))
 
     def settled(self, design: Design, steady: SteadyState) -> OffsetState:
-        return OffsetState(steady.offset)
+        return replace(self.start(design), offset=steady.offset)
 
     def step(self, state: OffsetState, sample: Sample) -> tuple[OffsetState, Sample]:
         # What the sources' error explains is left to their estimate, so nothing counts twice.
         conditions = self.conditions.given(sample.residual(), sample.input_change)
         error = self.error(conditions, sample.readings, sample.z)
         innovation = np.where(sample.has_previous, error - state.offset, 0.0)
-        gain = 1 - np.exp(-2 * np.pi * np.min(self.estimator) * sample.h_previous)
-        offset = state.offset + gain * innovation
-        return OffsetState(offset), replace(sample, r_offset=self.by_setpoint(offset))
+        gain = -np.expm1(-2 * np.pi * np.min(self.estimator) * sample.h_previous)
+        offset, lost = compensated_sum(state.offset, gain * innovation, state.offset_lost)
+        return OffsetState(offset, lost), replace(sample, r_offset=self.by_setpoint(offset))
 
     def error(self, conditions: Conditions, readings: Vector, z: Vector) -> Vector:
         return readings[list(self.places)] - (conditions.S @ z + conditions.r_0)[list(self.rows)]

@@ -6,21 +6,20 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.control.blocks.block import Block
-from pbcfmi.control.operating_point import newton_step
+from pbcfmi.control.operating_point import converged, newton_step
 from pbcfmi.control.sample import Sample
 from pbcfmi.control.setpoints import Conditions
 from pbcfmi.control.signals import Design
+from pbcfmi.control.summation import compensated_sum
 from pbcfmi.core.timing import Matrix, Vector
-from pbcfmi.core.tracing import iterate
-from pbcfmi.core.tracing.trees import Setting, Sparse
+from pbcfmi.core.tracing.trees import Guess, Setting, Sparse
 from pbcfmi.plants.operating_point import MARGIN
-
-FIRST_ITERATIONS = 40
 
 
 @dataclass(frozen=True)
 class RampState:
     r_ramped: Vector
+    r_lost: Guess[Vector]
 
 
 @dataclass(frozen=True)
@@ -36,20 +35,26 @@ class Ramp(Block[RampState]):
     """Both are None if the readings are the regulated signals themselves."""
 
     def start(self, design: Design) -> RampState:
-        return RampState(np.zeros(len(self.ramp)))
+        return RampState(np.zeros(len(self.ramp)), np.zeros(len(self.ramp)))
+
+    def restart(self, state: RampState, sample: Sample) -> tuple[RampState, Sample]:
+        """Begin at the measured value."""
+        r_measured = sample.readings if self.S is None else self.S @ sample.z + self.r_0
+        first = replace(self.start(sample), r_ramped=r_measured)
+        return first, self.step(first, sample)[1]
 
     def step(self, state: RampState, sample: Sample) -> tuple[RampState, Sample]:
-        measured = sample.readings if self.S is None else self.S @ sample.z + self.r_0
-        r_now = np.where(sample.is_first, measured, state.r_ramped)
+        jumps, reach, gap = self.ramp == 0, self.ramp * sample.h, sample.r - state.r_ramped
+        stride = np.where(gap > 0, reach, -reach)
 
-        def after(steps: Any) -> Vector:
-            reach = self.ramp * sample.h * steps
-            return np.where(
-                self.ramp != 0, np.clip(sample.r, r_now - reach, r_now + reach), sample.r
-            )
+        def arrives_within(steps: Any) -> Any:
+            return jumps | (np.abs(gap) <= reach * steps)
 
-        r = after(sample.lead)
-        return RampState(after(1)), replace(sample, r=r, is_ramping=np.any(r != sample.r))
+        has_arrived = arrives_within(sample.lead)
+        r = np.where(has_arrived, sample.r, state.r_ramped + stride * sample.lead)
+        r_further, r_lost = compensated_sum(state.r_ramped, stride, state.r_lost)
+        r_ramped = np.where(arrives_within(1), sample.r, r_further)
+        return RampState(r_ramped, r_lost), replace(sample, r=r, is_ramping=~np.all(has_arrived))
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,7 @@ class OperatingPoint:
 class ReferenceGenerator(Block[OperatingPoint]):
     """Follow the operating point, f(z*, u*) + e = 0 and S z* + r_0 = r, by a Newton step a sample.
 
-    In the first sample, it iterates to the end.
+    At a start, it iterates to the end.
     """
 
     name, logs = "reference", ("unreachable",)
@@ -72,22 +77,22 @@ class ReferenceGenerator(Block[OperatingPoint]):
     def start(self, design: Design) -> OperatingPoint:
         return OperatingPoint(design.z_star, design.u_star)
 
+    def restart(self, state: OperatingPoint, sample: Sample) -> tuple[OperatingPoint, Sample]:
+        """Find the operating point by Newton's method."""
+        z_star, u_star, _ = converged(sample, *self._problem(sample), sample.precision)
+        return OperatingPoint(z_star, u_star), replace(sample, z_star=z_star, u_star=u_star)
+
     def step(self, state: OperatingPoint, sample: Sample) -> tuple[OperatingPoint, Sample]:
-        conditions = self.conditions.given(sample.e, sample.input_change)
-        r, e = sample.r - sample.r_offset, sample.e - sample.virtual_load
-
-        def improve(z_star: Vector, u_star: Vector, *_: Any) -> tuple[tuple[Any, ...], Any]:
-            at = replace(sample, z_star=z_star, u_star=u_star)
-            dz, du, is_held_back = newton_step(at, conditions, r, e)
-            z_star_next, u_star_next = z_star + dz, u_star + du
-            size = np.max(np.abs(du) / (sample.high - sample.low))
-            is_done = ~sample.is_first | (size < sample.precision**2)
-            return (z_star_next, u_star_next, size, is_held_back), is_done
-
-        first = (state.z_star, state.u_star, 0.0, np.False_)
-        (z_star, u_star, size, is_held_back), _ = iterate(improve, first, FIRST_ITERATIONS)
+        last = replace(sample, z_star=state.z_star, u_star=state.u_star)
+        dz, du, is_held_back = newton_step(last, *self._problem(sample))
+        z_star, u_star = state.z_star + dz, state.u_star + du
         # A long step that meets a limit has only overshot, and of a ramp only the end counts.
-        is_at_a_limit = is_held_back & (size < MARGIN) & ~sample.is_ramping
-        unreachable = is_at_a_limit | (sample.is_first & (size > sample.precision))
-        moved = replace(sample, z_star=z_star, u_star=u_star, u_star_shift=u_star - state.u_star)
-        return OperatingPoint(z_star, u_star), moved.logging(unreachable=unreachable)
+        is_short = np.all(np.abs(du) < MARGIN * (sample.high - sample.low))
+        is_unreachable = is_held_back & is_short & ~sample.is_ramping
+        moved = replace(sample, z_star=z_star, u_star=u_star, u_star_shift=du)
+        return OperatingPoint(z_star, u_star), moved.logging(unreachable=is_unreachable)
+
+    def _problem(self, sample: Sample) -> tuple[Conditions, Vector, Vector]:
+        """Return the conditions, with the set-points r and the sources e."""
+        conditions = self.conditions.given(sample.e, sample.input_change)
+        return conditions, sample.r - sample.r_offset, sample.e - sample.virtual_load

@@ -7,8 +7,9 @@ Jacobians and C are both made from that graph.
 Traced code cannot branch on a value. It uses `np.where`, and the loops of `loops.py`.
 """
 
+from pbcfmi.core.tracing.finite import all_finite
 from pbcfmi.core.tracing.function import Function
 from pbcfmi.core.tracing.loops import fold, iterate, root
 from pbcfmi.core.tracing.symbols import symbols
 
-__all__ = ["Function", "fold", "iterate", "root", "symbols"]
+__all__ = ["Function", "all_finite", "fold", "iterate", "root", "symbols"]

@@ -23,13 +23,15 @@ class Node:
     Beside those of `OPERATIONS`, there are these operations:
 
         symbol    an input, whose `detail` is its text in C
+        flag      the same for a truth value
+        count     the same for a whole number
         lookup    an entry of a C array, whose index is known only at run time
         solve     the solution of a linear system; `detail` is its size
         loop      the results of a loop; `detail` is its body
         pick      result number `detail` of a solve or a loop
     """
 
-    __slots__ = ("__weakref__", "detail", "name", "operands", "operation", "serial")
+    __slots__ = ("__weakref__", "detail", "hint", "name", "operands", "operation", "serial")
     kind: type["Node"]
     """The subclass that new nodes have. It adds NumPy's interface."""
 
@@ -37,7 +39,8 @@ class Node:
         self.operation, self.operands, self.detail = operation, operands, detail
         self.serial = next(_serials)
         """It is greater than those of the operands, so it gives an order of evaluation."""
-        self.name = ""
+        self.name = self.hint = ""
+        """With a name it gets a variable in C. A hint names it only if it needs one anyway."""
 
 
 def next_serial() -> int:
@@ -76,7 +79,7 @@ def is_number(x: Any, value: float) -> bool:
 
 
 def gives_truth(x: Any) -> bool:
-    return isinstance(x, Node) and x.operation in GIVING_TRUTH
+    return isinstance(x, Node) and (x.operation in GIVING_TRUTH or x.operation == "flag")
 
 
 def _simplified(operation: str, a: Any, b: Any = None, c: Any = None) -> Any:
@@ -111,6 +114,14 @@ def _simplified(operation: str, a: Any, b: Any = None, c: Any = None) -> Any:
             return apply("negative", apply(operation, a, minus_b))
         case "negative":
             return minus_a
+        case "logical_not" if a.operation == "logical_not" and gives_truth(a.operands[0]):
+            return a.operands[0]
+        case "logical_not" if a.operation in ("equal", "not_equal"):
+            return apply("equal" if a.operation == "not_equal" else "not_equal", *a.operands)
+        case "not_equal" if gives_truth(a) and is_number(b, 0):
+            return a
+        case "minimum" | "maximum" if a is b:
+            return a
         case "power" if is_number(b, 2) or is_number(b, 3):
             return apply("multiply", apply("power", a, b - 1), a)
         case "where" if not isinstance(a, Node):

@@ -39,12 +39,16 @@ OPERATIONS = {
         ATOM,
         lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
     ),
+    "copysign": Operation(
+        np.copysign, "copysign{f}({0}, {1})", ATOM, lambda y, a, b: (1.0 - 2.0 * (a * b < 0), 0.0)
+    ),
     # At a tie, or with a NaN, these two give their first operand.
     "minimum": Operation(min, "lesser({0}, {1})", ATOM, lambda y, a, b: (a <= b, b < a)),
     "maximum": Operation(max, "greater({0}, {1})", ATOM, lambda y, a, b: (b <= a, a < b)),
     **_call("absolute", "fabs", lambda y, x: 1.0 - 2.0 * (x < 0)),
     **_call("sqrt", "sqrt", lambda y, x: 0.5 / y),
     **_call("exp", "exp", lambda y, x: y),
+    **_call("exp2", "exp2", lambda y, x: y * np.log(2)),
     **_call("expm1", "expm1", lambda y, x: y + 1),
     **_call("log", "log", lambda y, x: 1 / x),
     **_call("log1p", "log1p", lambda y, x: 1 / (1 + x)),
@@ -59,6 +63,7 @@ OPERATIONS = {
     **_call("arctan", "atan", lambda y, x: 1 / (1 + x * x)),
     **_call("arctanh", "atanh", lambda y, x: 1 / (1 - x * x)),
     "floor": Operation(np.floor, "floor{f}({0})", ATOM),
+    "isfinite": Operation(np.isfinite, "isfinite({0})", ATOM),
     "less": Operation(operator.lt, "{0} < {1}", COMPARISON),
     "less_equal": Operation(operator.le, "{0} <= {1}", COMPARISON),
     "equal": Operation(operator.eq, "{0} == {1}", COMPARISON),
@@ -69,4 +74,4 @@ OPERATIONS = {
     "where": Operation(lambda condition, a, b: a if condition else b, "{0} ? {1} : {2}", CHOICE),
 }
 LOGICAL = {"logical_and", "logical_or", "logical_not"}
-GIVING_TRUTH = {"less", "less_equal", "equal", "not_equal", *LOGICAL}
+GIVING_TRUTH = {"less", "less_equal", "equal", "not_equal", "isfinite", *LOGICAL}

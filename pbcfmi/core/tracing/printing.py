@@ -1,19 +1,17 @@
-"""A graph as statements of C, in the type `real`."""
+"""A graph as statements of C, in the types `real`, `int` and `bool`."""
 
-import contextlib
 import re
-import sys
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from types import FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pbcfmi.core import c_text
 from pbcfmi.core.tracing.function import Function
-from pbcfmi.core.tracing.graph import Node, ancestry, gives_truth
+from pbcfmi.core.tracing.graph import Node, ancestry, gives_truth, is_number
+from pbcfmi.core.tracing.naming import name_the_rest
 from pbcfmi.core.tracing.operations import (
     AND,
     ATOM,
@@ -22,81 +20,102 @@ from pbcfmi.core.tracing.operations import (
     LOGICAL,
     OPERATIONS,
     PREFIX,
+    SUM,
 )
-from pbcfmi.core.tracing.symbols import Symbols
 
-Assignments = Sequence[tuple[str, Any]]
-"""Each target in C, with its value. No target may be among the symbols that the values read."""
+REAL, INT, BOOL = "real", "int", "bool"
 
-_HERE = Path(__file__).parent
+
+class Assignment(NamedTuple):
+    target: str
+    value: Any
+    type: str = REAL
+
+
 _LONGEST_INLINE = 72
-# A variable may not hide these names of the code around it.
-_IN_USE = """c t h p u x z dx io m next given prepared state result has_failed measured
-lesser greater eliminate sinh cosh floor
-exp expm1 log log1p pow sqrt fabs sin cos tan tanh asin acos atan atan2 atanh I N MODEL START"""
+_IN_SINGLE_PRECISION = {"exp": "exponential", "exp2": "power_of_two"}
+# A variable may not hide these names, of the helpers and of <math.h>.
+_IN_USE = """lesser greater eliminate exponential power_of_two c t I N MODEL y0 y1 j0 j1 gamma
+exp exp2 expm1 log log1p pow sqrt fabs floor copysign isfinite
+sin cos tan sinh cosh tanh asin acos atan atan2 atanh"""
 
 
 def helpers(code: str) -> str:
     """Return the C functions that printed code calls."""
-    functions = (_HERE / "helpers.c").read_text("utf-8").strip().split("\n\n")
-    names = (re.search(r"static [\w ]+ (\w+)\(", function) for function in functions)
-    needed = (f for f, name in zip(functions, names, strict=True) if name and f"{name[1]}(" in code)
+    functions = Path(__file__).with_name("helpers.c").read_text("utf-8").strip().split("\n\n")
+    needed: list[str] = []
+    for function in reversed(functions):  # one may call another that stands before it
+        (name,) = re.findall(r"static [\w ]+ (\w+\()", function)
+        if any(name in text for text in (code, *needed)):
+            needed.insert(0, function)
     return "\n\n".join(needed)
 
 
-def assignments(text: str, values: Any) -> list[tuple[str, Any]]:
+def assignments(text: str, values: Any, type: str = REAL) -> list[Assignment]:
     """Pair each entry of an array with its place in the C array `text`."""
     entries = np.ndenumerate(np.asarray(values))
-    return [(text + "".join(f"[{k}]" for k in index), x) for index, x in entries]
+    return [Assignment(text + "".join(f"[{k}]" for k in index), x, type) for index, x in entries]
 
 
-def statements(
-    wanted: Assignments,
-    precision: c_text.Precision = c_text.DOUBLE,
-    headings: Mapping[int, str] | None = None,
-    given: Mapping[int, str] | None = None,
-) -> str:
-    """Return the body of a function that makes the assignments.
+def statements(wanted: Sequence[Assignment], given: Mapping[int, str] | None = None) -> str:
+    """Return the body of a function that makes the assignments, in double precision.
 
-    `headings` are comments, by the serial from which each holds. `given` has the C for nodes that
-    were computed beforehand, by their serials.
+    No target may be among the symbols that the values read.
     """
-    printer = _Printer(precision, dict(headings or {}), given or {})
-    values = [value for _, value in wanted]
-    printer.compute(ancestry(values), values)
-    printer.lines.append("")
-    for target, value in wanted:
-        printer.add(f"{target} = {printer.real(value).text};")
-    return "\n".join(printer.lines).strip("\n")
+    printer = Printer(c_text.DOUBLE, given)
+    printer.compute([own.value for own in wanted])
+    printer.assign(wanted)
+    return printer.text
 
 
-@contextlib.contextmanager
-def naming_values() -> Iterator[None]:
-    """Let nodes take the names of the Python variables that hold them, for the C's sake."""
+def type_of(x: Any, known: dict[int, str] | None = None) -> str | None:
+    """Return a node's type in C. A whole number has none of its own, and fits any."""
+    if not isinstance(x, Node):
+        return None if np.isfinite(x) and x == int(x) else REAL
+    known = {} if known is None else known
+    if x.serial not in known:
+        known[x.serial] = _inferred_type(x, known)
+    return known[x.serial]
 
-    def name_the_locals(frame: FrameType, event: str, _: Any) -> None:
-        code = frame.f_code
-        if event != "return" or Path(code.co_filename).parent == _HERE:
-            return
-        package = frame.f_globals.get("__name__", "").partition(".")[0]
-        if package == "numpy" or package in sys.stdlib_module_names:
-            return
-        for name, value in frame.f_locals.items():
-            if (
-                isinstance(value, Node | Symbols)
-                and name not in code.co_varnames[: code.co_argcount]
-            ):
-                entries = np.asarray(value).squeeze()
-                for index, x in np.ndenumerate(entries):
-                    if isinstance(x, Node):
-                        x.name = "_".join([name, *map(str, index)])
 
-    before = sys.getprofile()
-    sys.setprofile(name_the_locals)
-    try:
-        yield
-    finally:
-        sys.setprofile(before)
+def _inferred_type(x: Node, known: dict[int, str]) -> str:
+    if gives_truth(x):
+        return BOOL
+    if x.operation == "pick" and x.operands[0].operation == "loop":
+        return type_of(x.operands[0].detail.outputs[x.detail], known) or REAL
+    if x.operation in ("add", "subtract", "where"):
+        types = {type_of(operand, known) for operand in x.operands[-2:]} - {None}
+        if types == {INT} or (types == {BOOL} and x.operation == "where"):
+            return str(types.pop())
+    return INT if x.operation == "count" else REAL
+
+
+def _needed_by_a_loop(loop: Node, picked: set[int]) -> tuple[Any, ...]:
+    """Return the operands that its picked results need, and add to those what it must carry."""
+    body: Function = loop.detail
+    carried, before = body.inputs[1:], -1
+    while before < len(picked):
+        before = len(picked)
+        read = {x.serial for x in ancestry([body.outputs[-1], *(body.outputs[k] for k in picked)])}
+        picked |= {k for k, x in enumerate(carried) if x.serial in read}
+    first = (loop.operands[1 + k] for k in picked if k < len(carried))
+    return loop.operands[0], *first, *_outside(body, picked)
+
+
+def _outside(body: Function, picked: set[int]) -> list[Node]:
+    """Return the captured nodes that the picked results and the end of a loop read directly."""
+    inside, pending = {x.serial for x in body.nodes}, [body.outputs[k] for k in (*picked, -1)]
+    found: dict[int, Node] = {}
+    while pending:
+        if isinstance(x := pending.pop(), Node) and x.serial not in found:
+            found[x.serial] = x
+            pending += x.operands if x.serial in inside else ()
+    return [x for x in body.captured if x.serial in found]
+
+
+def _is_plainer(a: Any, b: Any) -> bool:
+    """Return whether a is a limit and b a signal, so that people would write b > a."""
+    return not isinstance(a, Node) or (isinstance(b, Node) and bool(b.operands) and not a.operands)
 
 
 class _Text(NamedTuple):
@@ -107,117 +126,181 @@ class _Text(NamedTuple):
         return self.text if self.binding >= binding else f"({self.text})"
 
 
-class _Printer:
+class Printer:
+    """Writes the body of one function.
+
+    `given` has the C for nodes that were computed beforehand, by their serials. Each of `headings`
+    is a title and a sentence, by the serial from which it holds. With those the code is for people
+    to read, so every value gets a name that says what it is. None gets a name that is `taken`.
+    """
+
     def __init__(
-        self, precision: c_text.Precision, headings: dict[int, str], given: Mapping[int, str]
+        self,
+        precision: c_text.Precision,
+        given: Mapping[int, str] | None = None,
+        headings: Mapping[int, tuple[str, str]] | None = None,
+        taken: Iterable[str] = (),
     ) -> None:
         self.lines: list[str] = []
-        self._precision, self._headings, self._indent = precision, headings, "    "
-        self._given = given
-        self._texts: dict[int, Any] = {serial: _Text(text) for serial, text in given.items()}
-        self._taken = Counter(_IN_USE.split())
+        self._precision, self._given, self._indent = precision, given or {}, "    "
+        self._is_for_reading, self._headings = headings is not None, dict(headings or {})
+        self._texts: dict[int, Any] = {k: _Text(text) for k, text in self._given.items()}
+        self._types: dict[int, str] = {}
+        self._names: dict[int, str] = {}
+        self._picked: dict[int, set[int]] = {}
+        self._section, self._sections = "", dict[str, str]()
+        self._taken = Counter([*_IN_USE.split(), *taken])
+
+    @property
+    def text(self) -> str:
+        return re.sub(r"\n{3,}", "\n\n", "\n".join(self.lines)).strip("\n")
 
     def add(self, line: str) -> None:
-        self.lines += c_text.wrapped(self._indent + line)
+        self.lines += c_text.wrapped(self._indent + line) if line else [""]
 
-    def compute(self, nodes: Sequence[Node], results: Sequence[Any]) -> None:
-        """Write the nodes. One that is used once, and has no name, goes into its user's line."""
+    def compute(self, results: Sequence[Any], nodes: Sequence[Node] | None = None) -> None:
+        """Write what the results need. A node that is used once, with no name, gets no variable."""
+        nodes = ancestry(results) if nodes is None else nodes
         uses = Counter(x.serial for x in results if isinstance(x, Node))
-        for x in reversed(nodes):
+        for x in (x for x in reversed(nodes) if uses[x.serial] and x.serial not in self._given):
+            operands, weight = x.operands, 1
+            if x.operation == "pick":
+                self._picked.setdefault(x.operands[0].serial, set()).add(x.detail)
+            elif x.operation == "loop":  # what it reads must not be computed again in each pass
+                operands, weight = _needed_by_a_loop(x, self._picked[x.serial]), 2
+            for operand in (a for a in operands if isinstance(a, Node)):
+                uses[operand.serial] += weight
+        if self._is_for_reading:
+            self._names |= name_the_rest([x for x in nodes if uses[x.serial]])
+        for x in nodes:
+            type_of(x, self._types)  # in this order, no long chain is followed by recursion
             if uses[x.serial] and x.serial not in self._given:
-                # What a loop reads from outside must not be computed again in each pass.
-                for operand in (a for a in x.operands if isinstance(a, Node)):
-                    uses[operand.serial] += 2 if x.operation == "loop" else 1
-        for x in (x for x in nodes if uses[x.serial] and x.serial not in self._given):
-            if x.operation == "symbol":
-                self._texts[x.serial] = _Text(x.detail)
-            elif x.operation == "lookup":
-                self._texts[x.serial] = _Text(x.detail.format(self._whole(x.operands[0])))
-            elif x.operation == "pick":
-                self._texts[x.serial] = _Text(self._texts[x.operands[0].serial][x.detail])
-            elif x.operation in ("solve", "loop"):
-                self._head(x)
-                self._texts[x.serial] = self._solve(x) if x.operation == "solve" else self._loop(x)
-            else:
-                self._texts[x.serial] = self._declared(x, is_shared=uses[x.serial] > 1)
+                self._texts[x.serial] = self._computed(x, is_shared=uses[x.serial] > 1)
 
-    def real(self, x: Any) -> _Text:
+    def assign(self, wanted: Sequence[Assignment], only_if: str = "") -> None:
+        """Make the assignments as if all at once: no value reads a target that has changed."""
+        texts = [self.typed(value, kind).text for _, value, kind in wanted]
+        for k, (target, value, kind) in enumerate(wanted):
+            if self._is_for_reading and any(own.target in texts[k] for own in wanted[:k]):
+                name = self._new_name(f"next_{re.split(r'[.>]', target)[-1]}")
+                self.add(f"const {kind} {name} = {self.typed(value, kind).text};")
+                texts[k] = name
+        self.add("")
+        lines = [f"{own.target} = {text};" for own, text in zip(wanted, texts, strict=True)]
+        for line in (
+            [f"if ({only_if}) {{", *(f"    {own}" for own in lines), "}"] if only_if else lines
+        ):
+            self.add(line)
+
+    def typed(self, x: Any, wanted: str) -> _Text:
+        """Return the C for a node or a number, converted to that type."""
         if not isinstance(x, Node):
-            return _Text(self._precision.number(x), PREFIX if x < 0 else ATOM)
-        own = self._texts[x.serial]
-        return _Text(f"(real){own.within(ATOM)}", PREFIX) if gives_truth(x) else own
+            if wanted == REAL:
+                return _Text(self._precision.number(x), PREFIX if x < 0 else ATOM)
+            return _Text(str(bool(x)).lower() if wanted == BOOL else str(int(x)))
+        own, kind = self._texts[x.serial], type_of(x, self._types)
+        if kind == wanted:
+            return own
+        if wanted == BOOL:
+            zero = self.typed(0.0, kind or REAL).text
+            return _Text(f"{own.within(COMPARISON + 1)} != {zero}", COMPARISON)
+        return _Text(f"({wanted}){own.within(ATOM)}", PREFIX)
 
-    def _truth(self, x: Any) -> _Text:
-        if gives_truth(x):
-            return self._texts[x.serial]
-        return _Text(f"{self.real(x).within(COMPARISON + 1)} != {self.real(0.0).text}", COMPARISON)
-
-    def _whole(self, x: Any) -> str:
-        return f"(int){self.real(x).within(ATOM)}" if isinstance(x, Node) else str(int(x))
-
-    def _expression(self, x: Node) -> _Text:
-        operation, texts = OPERATIONS[x.operation], []
-        for k, operand in enumerate(x.operands):
-            is_a_condition = x.operation in LOGICAL or (x.operation == "where" and k == 0)
-            own = self._truth(operand) if is_a_condition else self.real(operand)
-            # Rounding depends on the order of a sum, so its right operand keeps its brackets.
-            least = max(operation.binding + (k > 0 or len(x.operands) == 1), AND + 1)
-            texts.append(own.within(CHOICE if operation.binding == ATOM else least))
-        return _Text(operation.in_c.format(*texts, f=self._precision.suffix), operation.binding)
-
-    def _declared(self, x: Node, is_shared: bool) -> _Text:
+    def _computed(self, x: Node, is_shared: bool) -> Any:
+        if not x.operands:
+            return _Text(x.detail)
+        if x.operation == "lookup":
+            return _Text(x.detail.format(self.typed(x.operands[0], INT).text))
+        if x.operation == "pick":
+            name, self._types[x.serial] = self._texts[x.operands[0].serial][x.detail]
+            return _Text(name)
+        if x.operation in ("solve", "loop"):
+            self._head(x)
+            return self._solve(x) if x.operation == "solve" else self._loop(x)
         own = self._expression(x)
-        if not (is_shared or x.name or len(own.text) > _LONGEST_INLINE):
+        is_trivial = own.text.lstrip("-!").isidentifier()
+        if is_trivial or not (is_shared or x.name or len(own.text) > _LONGEST_INLINE):
             return own
         self._head(x)
-        name = self._new_name(x.name or "t")
-        self.add(f"const {'int' if gives_truth(x) else 'real'} {name} = {own.text};")
+        name = self._new_name(self._names.get(x.serial, "t"))
+        self.add(f"const {self._types[x.serial]} {name} = {own.text};")
         return _Text(name)
 
-    def _solve(self, x: Node) -> list[str]:
-        n, texts = x.detail, [self.real(operand).text for operand in x.operands]
+    def _expression(self, x: Node) -> _Text:
+        operation, operands, texts = OPERATIONS[x.operation], x.operands, []
+        kind, first_type = self._types[x.serial], type_of(operands[0], self._types)
+        if x.operation == "not_equal" and first_type == BOOL and is_number(operands[1], 0):
+            return self._texts[operands[0].serial]  # a loop's flag, which the graph has as a number
+        if x.operation in LOGICAL:
+            kind = BOOL
+        elif operation.binding == COMPARISON:
+            kind = INT if {type_of(a, self._types) for a in operands} <= {INT, None} else REAL
+        elif x.operation == "isfinite":
+            kind = REAL
+        for k, operand in enumerate(operands):
+            own = self.typed(operand, BOOL if x.operation == "where" and k == 0 else kind)
+            # Rounding depends on the order of a sum, so its right operand keeps its brackets.
+            least = max(operation.binding + (k > 0 or len(operands) == 1), AND + 1)
+            if x.operation in LOGICAL and own.binding == operation.binding < SUM:
+                least = own.binding
+            texts.append(own.within(CHOICE if operation.binding == ATOM else least))
+        if x.operation in _IN_SINGLE_PRECISION and self._precision.suffix:
+            return _Text(f"{_IN_SINGLE_PRECISION[x.operation]}({texts[0]})")
+        if x.operation in ("less", "less_equal") and _is_plainer(*operands):
+            sign = ">" if x.operation == "less" else ">="
+            return _Text(f"{texts[1]} {sign} {texts[0]}", COMPARISON)
+        return _Text(operation.in_c.format(*texts, f=self._precision.suffix), operation.binding)
+
+    def _solve(self, x: Node) -> list[tuple[str, str]]:
+        n, texts = x.detail, [self.typed(operand, REAL).text for operand in x.operands]
         A, X, count = self._new_name("matrix"), self._new_name("solution"), len(texts) - n * n
         self.add(f"real {A}[{n * n}] = {{{', '.join(texts[: n * n])}}};")
         self.add(f"real {X}[{count}] = {{{', '.join(texts[n * n :])}}};")
         self.add(f"eliminate({n}, {count // n}, {A}, {X});")
-        return [f"{X}[{k}]" for k in range(count)]
+        return [(f"{X}[{k}]", REAL) for k in range(count)]
 
-    def _loop(self, x: Node) -> list[str]:
+    def _loop(self, x: Node) -> dict[int, tuple[str, str]]:
         body: Function = x.detail
-        (counter, *carried), k = body.inputs, self._new_name("k")
-        names = [self._new_name(getattr(y, "name", "") or "carried") for y in body.outputs[:-1]]
-        for symbol, name, first in zip(carried, names, x.operands[1:], strict=False):
-            self._texts[symbol.serial] = _Text(name)
-            self.add(f"real {name} = {self.real(first).text};")
-        self._texts[counter.serial] = _Text(f"(real){k}", PREFIX)
-        can_end = isinstance(body.outputs[-1], Node)
-        done = self._new_name("done") if can_end else "0"
-        if can_end:
-            self.add(f"int {done} = 0;")
-        until = f" && !{done}" if can_end else ""
-        self.add(f"for (int {k} = 0; {k} < {self._whole(x.operands[0])}{until}; {k}++) {{")
+        (counter, *carried), (*results, is_done) = body.inputs, body.outputs
+        picked, updates = self._picked[x.serial], dict[int, Assignment]()
+        for place in sorted(picked - {len(results)}):
+            symbol, result = carried[place], results[place]
+            name = self._new_name(symbol.name or getattr(result, "name", "") or "carried")
+            kind = BOOL if type_of(result, self._types) == BOOL else REAL
+            self._texts[symbol.serial], self._types[symbol.serial] = _Text(name), kind
+            self.add(f"{kind} {name} = {self.typed(x.operands[1 + place], kind).text};")
+            updates[place] = Assignment(name, result, kind)
+        k, done, until = self._new_name("k"), "false", ""
+        self._texts[counter.serial], self._types[counter.serial] = _Text(k), INT
+        for own in body.nodes:  # their types were inferred before the counter had one
+            self._types.pop(own.serial, None)
+        if isinstance(is_done, Node):
+            done = self._new_name("is_done")
+            self.add(f"bool {done} = false;")
+            until = f" && !{done}"
+        self.add(f"for (int {k} = 0; {k} < {self.typed(x.operands[0], INT).text}{until}; {k}++) {{")
         outer, self._indent = self._indent, self._indent + "    "
         # Counting the results twice gives each a variable, so all can be replaced at once.
-        self.compute(body.nodes, body.outputs * 2)
-        if can_end:
-            self.add(f"{done} = {self._truth(body.outputs[-1]).text};")
-        for name, result in zip(names, body.outputs, strict=False):
-            self.add(f"{name} = {self.real(result).text};")
+        self.compute([*[own.value for own in updates.values()] * 2, is_done], body.nodes)
+        if until:
+            self.add(f"{done} = {self.typed(is_done, BOOL).text};")
+        for target, value, kind in updates.values():
+            self.add(f"{target} = {self.typed(value, kind).text};")
         self._indent = outer
         self.add("}")
-        return [*names, f"(real){done}"]
+        return {k: (own.target, own.type) for k, own in updates.items()} | {
+            len(results): (done, BOOL)
+        }
 
     def _head(self, x: Node) -> None:
         if due := [serial for serial in self._headings if serial < x.serial]:
             headings = [self._headings.pop(serial) for serial in sorted(due)]
-            self.lines.append("")
-            self.add(c_text.comment(headings[-1]))
+            self.add("")
+            self._section, sentence = headings[-1]
+            self.add(c_text.comment(f"{self._section.upper()}. {sentence}"))
 
     def _new_name(self, wanted: str) -> str:
-        """Return a legal name that is not taken. A repeated one gets a number: v, v2, v3."""
-        stem = name = c_text.identifiers([wanted])[wanted]
-        while name in self._taken:
-            self._taken[stem] += 1
-            name = f"{stem}{'_' if stem[-1].isdigit() else ''}{self._taken[stem]}"
-        self._taken[name] = 1
-        return name
+        """A name that an earlier section has taken gets that of this section before it."""
+        if self._sections.setdefault(wanted, self._section) != self._section:
+            wanted = f"{self._section}_{wanted}"
+        return c_text.new_name(wanted, self._taken)

@@ -95,11 +95,14 @@ class Symbols(_Recording, np.ndarray):
     """An array whose entries are symbols or floats."""
 
 
-def symbols(text: str, shape: int | tuple[int, ...] = ()) -> Any:
-    """Return new symbols, which are the entries of the C array or variable `text`."""
+def symbols(text: str, shape: int | tuple[int, ...] = (), kind: str = "symbol") -> Any:
+    """Return new symbols, which are the entries of the C array or variable `text`.
+
+    They are real numbers, unless their `kind` is "flag" or "count".
+    """
     found = np.empty(shape, dtype=object)
     for index in np.ndindex(found.shape):
-        found[index] = Symbol("symbol", detail=text + "".join(f"[{k}]" for k in index))
+        found[index] = Symbol(kind, detail=text + "".join(f"[{k}]" for k in index))
     return gathered(found)
 
 
@@ -157,10 +160,14 @@ def _solve(A: Any, B: Any) -> Any:
     if len(A) == 1:
         return B / A[0, 0]
     if len(A) == 2:
-        adjugate = gathered([[A[1, 1], -A[0, 1]], [-A[1, 0], A[0, 0]]])
-        return adjugate @ B * (1 / (A[0, 0] * A[1, 1] - A[0, 1] * A[1, 0]))
+        return _solve_two(A, B)
     solution = node("solve", *A.flat, *B.flat, detail=len(A))
     return gathered([node("pick", solution, detail=k) for k in range(B.size)]).reshape(B.shape)
+
+
+def _solve_two(A: Any, B: Any) -> Any:
+    per_determinant = 1 / (A[0, 0] * A[1, 1] - A[0, 1] * A[1, 0])
+    return gathered([[A[1, 1], -A[0, 1]], [-A[1, 0], A[0, 0]]]) @ B * per_determinant
 
 
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {

@@ -17,14 +17,18 @@ from pbcfmi.core.tracing.symbols import gathered
 
 Tree = TypeVar("Tree")
 
-SETTING, SPARSE, GUESS = "setting", "sparse", "guess"
+SETTING, SPARSE, GUESS, FLAG, COUNT = "setting", "sparse", "guess", "flag", "count"
 # These mark the fields of a dataclass.
 Setting = Annotated[Tree, SETTING]
 """Firmware may change it between two steps."""
 Sparse = Annotated[Tree, SPARSE]
 """Its entries of 0 and ±1 are folded into the code, unless they change in the run."""
 Guess = Annotated[Tree, GUESS]
-"""This part of a state only starts an iteration, and is no part of the dynamics."""
+"""This part of a state only aids the computation, and is no part of the dynamics."""
+Flag = Annotated[Any, FLAG]
+"""It is true or false. In a vector of numbers, that is 1 or 0."""
+Count = Annotated[Tree, COUNT]
+"""It is a whole number, which Python keeps as a float."""
 
 
 class Code:
@@ -71,7 +75,8 @@ def filled(tree: Tree, entries: Array) -> Tree:
     def take(leaf: Leaf) -> Any:
         nonlocal taken
         first, taken = taken, taken + np.size(leaf.value)
-        return gathered(entries[first:taken].reshape(np.shape(leaf.value)))
+        own = gathered(entries[first:taken].reshape(np.shape(leaf.value)))
+        return np.not_equal(own, 0) if leaf.role == FLAG else own
 
     return mapped(tree, take)
 
@@ -115,7 +120,7 @@ class Template(Generic[Tree]):
 
 
 def _is_numeric(value: Any) -> bool:
-    return isinstance(value, float | np.ndarray | Node)
+    return isinstance(value, float | np.bool_ | np.ndarray | Node)
 
 
 @cache

@@ -1,43 +1,78 @@
 """A controller's header and source file."""
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable
+from string import Template
 
+import numpy as np
+
+from pbcfmi.control.blocks.supervisor import STATUSES
 from pbcfmi.control.diagram import LIMITING, UNREACHABLE
 from pbcfmi.core import c_text
 from pbcfmi.core.timing import Array
-from pbcfmi.core.tracing.printing import helpers
+from pbcfmi.core.tracing.printing import INT, REAL, helpers, type_of
 from pbcfmi.export.c.controller import CController, template
+from pbcfmi.export.c.routines import Routines
+from pbcfmi.export.c.symbolic import Member
+from pbcfmi.export.c.validation import conditions, entries
 
 _FLAGS = {
     LIMITING: "1 while the current limit overrules the law",
     UNREACHABLE: "1 while the reference is only the nearest to the set-points",
+    "gates_on": "0 while all gates must be off; the controls are then the safe output",
+    "trip": "the status that has tripped it, or OK",
+    "bad_sensor": "the sensor that has tripped it, or 0",
+    "stuck_sensor": "a sensor that stands still though the model says it cannot, or 0",
 }
 _STATES = {
     "r": "the set-points",
     "z_star": "the state at the operating point",
     "u_star": "the control at the operating point",
-    "has_started": "0 before the first sample",
-    "h_previous": "the time since the last sample; 0 if that was lost",
+    "z_nominal": "the state at the nominal model's operating point",
+    "u_nominal": "the control at that point",
+    "has_started": "whether the law is in control",
+    "is_restart": "whether the next start follows a time with the gates off",
+    "has_previous": "whether the last sample was used",
     "z_previous": "the state at the last sample",
     "v_inner": "each capacitor's voltage behind its ESR",
     "disturbance": "the unknown sources, as the observer has them",
     "offset": "how far each regulated output is from the model's",
     "e": "the estimated error of the model's sources",
+    "age": "the samples for which the control has acted since a bumpless start",
     "r_ramped": "how far the ramps have come",
     "x": "the states of the law",
     "s": "the integrator",
     "d": "the filtered rate of the passive output",
-    "v": "the last control before saturation",
+    "v_beyond_s": "the last control before saturation, less s",
     "z_rate": "the state's mean rate over the last step",
     "quick": "the model's residual, through the limiter's quick filter",
     "slow": "the same through its slow filter",
+    "last_reading": "of each sensor that is watched for being stuck",
+    "settling": "the samples for which the estimate may still follow its last change",
+    "e_settled": "the estimate at the end of those",
+    "is_enabled": "as enable() and disable() have left it",
+    "is_locked_out": "whether a reading has fallen below its lockout",
+    "misses": "the samples in a row that have given no control",
+    "trip": _FLAGS["trip"],
+    "bad_sensor": _FLAGS["bad_sensor"],
     "past": "earlier controls, with the newest first",
 }
 
 
-def files(c: CController) -> dict[str, str]:
-    words = c.words | _header(c) | _tables(c) | _functions(c)
-    return {f"{c.name}.{end}": template(f"controller.{end}").substitute(words) for end in "hc"}
+def files(code: Routines) -> dict[str, str]:
+    c = code.c
+    words = c.words | _header(code) | _tables(code) | _functions(code)
+    found = {}
+    for end in "hc":
+        text = _for_its_kind(template(f"controller.{end}"), c.is_fixed).substitute(words)
+        found[f"{c.name}.{end}"] = re.sub(r"\n{3,}", "\n\n", text)
+    return found
+
+
+def _for_its_kind(whole: Template, is_fixed: bool) -> Template:
+    """Keep the lines of a template that start with @fixed, or those that start with @free."""
+    kept, dropped = ("fixed", "free") if is_fixed else ("free", "fixed")
+    return Template(re.sub(rf"(?m)^@{kept} ?|^@{dropped}\b.*\n", "", whole.template))
 
 
 def array_interface(c: CController) -> str:
@@ -58,89 +93,137 @@ def for_each(c: CController, signals: Iterable[str], line: str) -> str:
     return "\n".join(line.format(k=k, member=member) for k, member in members)
 
 
-def _declared(kind: str, name: str, value: Array) -> str:
-    return f"{kind} {name}{''.join(f'[{length}]' for length in value.shape)};"
+def initialiser(c: CController, member: Member, value: Array | None = None) -> str:
+    """Return the C for a member's first value, or for another."""
+    value = member.first if value is None else value
+    if value.ndim:
+        return "{" + ", ".join(initialiser(c, member, np.asarray(x)) for x in value) + "}"
+    if member.type == REAL:
+        return c.precision.number(float(value))
+    return str(int(value)) if member.type == INT else str(bool(value)).lower()
 
 
-def _header(c: CController) -> dict[str, str]:
-    first, real, members = c.diagram.first, c.precision.type, c.members(list(c.settings))
+def _config(c: CController) -> list[tuple[str, Member, str]]:
+    """Return each member's name, its type and default, and its meaning."""
+    delay = "whole samples from a measurement until its control acts"
+    found = [("step", Member(REAL, np.array(c.step)), "the sample time, s")]
+    found.append(("delay", Member(INT, np.array(c.diagram.delay)), delay))
+    for name, member in c.members(list(c.settings)).items():
+        own = Member(INT if name == "hold_over" else REAL, c.settings[name][0])
+        found.append((member, own, c.described(name)))
+    return found
+
+
+def _declared(c: CController, name: str, member: Member) -> str:
+    kind = c.precision.type if member.type == REAL else member.type
+    return f"{kind} {name}{''.join(f'[{length}]' for length in member.first.shape)};"
+
+
+def _about_the_state(name: str) -> str:
+    if name.endswith("_lost"):
+        return "what rounding has lost of that sum"
+    return _STATES[name]
+
+
+def _header(code: Routines) -> dict[str, str]:
+    c, first = code.c, code.c.diagram.first
 
     def signals(notes: dict[str, str]) -> list[tuple[str, str]]:
-        return [(f"{real} {member};", notes[name]) for name, member in c.members(notes).items()]
+        return [(f"{c.precision.type} {own};", notes[n]) for n, own in c.members(notes).items()]
 
     limits = {u: "from {:g} to {:g}".format(*first.plant.controls[u]) for u in first.controls}
-    state = {name: _declared(real, name, value) for name, value in c.state.items()}
-    state["past"] = f"{real} past[{c.name.upper()}_HISTORY][{len(limits)}];"
+    state = {name: _declared(c, name, member) for name, member in code.state.items()}
+    state["past"] = f"{c.precision.type} past[{c.name.upper()}_HISTORY][{len(limits)}];"
+    derived = {name: Member(str(type_of(x)), np.array(0.0)) for name, x in code.derived.items()}
     structs = {
+        "statuses": [(f"{c.name.upper()}_{name},", text) for name, text in STATUSES.items()],
         "measurement": signals(c.sensors),
         "setpoint": signals(c.setpoints),
-        "output": signals(limits) + [(f"int {flag};", _FLAGS[flag]) for flag in c.flags],
-        "config": [
-            (_declared(real, members[name], value), c.described(name))
-            for name, (value, _) in c.settings.items()
-        ],
-        "state": [(declaration, _STATES.get(name, "")) for name, declaration in state.items()],
+        "output": signals(limits) + [(f"int {own};", _FLAGS[key]) for key, own in c.flags.items()],
+        "config": [(_declared(c, name, member), text) for name, member, text in _config(c)],
+        "derived": [(_declared(c, name, member), "") for name, member in derived.items()],
+        "state": [(declaration, _about_the_state(name)) for name, declaration in state.items()],
     }
-    sizes = {"n": len(first.states), "m": len(limits), "p": len(c.state["r"])}
-    sizes["sensors"] = len(c.sensors)
-    words = {name: str(size) for name, size in (sizes | {"longest_delay": c.longest_delay}).items()}
-    return words | {name: c_text.members(rows) for name, rows in structs.items()}
+    numbers = enumerate(map(c.sensor_macro, c.sensors), 1)
+    variable_history = f"({c.name.upper()}_LONGEST_DELAY + 2)"
+    words = {
+        "n": len(first.states),
+        "m": len(limits),
+        "p": len(c.blocks.r),
+        "sensors": len(c.sensors),
+        "longest_delay": c.diagram.delay if c.is_fixed else c.longest_delay,
+        "history": variable_history if code.has_variable_delay else code.history,
+        "sensor_numbers": "\n".join(f"#define {macro} {k}" for k, macro in numbers),
+    }
+    tables = {name: c_text.members(rows) for name, rows in structs.items()}
+    return {name: str(value) for name, value in words.items()} | tables
 
 
-def _tables(c: CController) -> dict[str, str]:
+def _tables(code: Routines) -> dict[str, str]:
     """Return the model's constants, the default settings and the first state."""
+    c = code.c
 
-    def designated(values: Mapping[str, Array]) -> list[str]:
-        return [f".{name} = {c.precision.initialiser(value)}," for name, value in values.items()]
+    def values(members: Iterable[tuple[str, Member]]) -> str:
+        return c_text.members((f"{initialiser(c, own)},", name) for name, own in members)
 
-    def plain(lines: Iterable[str]) -> str:
-        return c_text.members((line, "") for line in lines)
-
-    model = ""
-    if c.constants:
-        declared = plain(_declared("real", name, value) for name, value in c.constants.items())
-        model = template("model.c").substitute(
-            declared=declared, values=plain(designated(c.constants))
-        )
-    members = c.members(list(c.settings))
-    defaults = designated({members[name]: value for name, (value, _) in c.settings.items()})
-    start = {
-        name: x for name, x in c.state.items() if name == "u_star" or (x.any() and name != "past")
-    }
+    constants = [(name, Member(REAL, value)) for name, value in code.constants.items()]
+    model = template("model.c").substitute(
+        declared=c_text.members((_declared(c, *own), "") for own in constants),
+        values=values(constants),
+    )
+    start = code.state | {"past": code.state["past"]._replace(first=code.state["past"].first[:1])}
     return {
-        "model": model,
-        "step": c.precision.initialiser(c.step),
-        "delay": str(c.diagram.delay),
-        "defaults": c_text.members(zip(defaults, map(c.described, c.settings), strict=True)),
-        "start": plain(designated(start)),
+        "model": model if constants else "",
+        "defaults": values((name, member) for name, member, _ in _config(c)),
+        "start": values(start.items()),
     }
 
 
-def _functions(c: CController) -> dict[str, str]:
-    first, count, zero = c.diagram.first, len(c.setpoints), c.precision.number(0)
-    write = [for_each(c, first.controls, "    output->{member} = c->state.past[0][{k}];")]
-    for k, flag in enumerate(c.flags, len(first.controls)):
-        write.append(f"    output->{flag} = ok && result[{k}] != {zero};")
-    terms = [
-        f"sum(s->{name}, {value.size})" if value.ndim else f"s->{name}"
-        for name, value in c.state.items()
-        if name != "past"
-    ]
-    finding, taking = "", "tracking.c"
-    if c.setpoint_code:
-        finding, taking = (
-            template("finding.c").substitute(c.words, code=c.setpoint_code),
-            "solving.c",
-        )
-    return {
-        "helpers": helpers(c.sample_code + c.setpoint_code),
-        "sample": c.sample_code,
-        "results": str(len(first.controls) + len(c.flags) + 1),
-        "find_operating_point": finding,
-        "state_sum": "\n        + ".join(terms),
-        "read": ", ".join(f"measured->{member}" for member in c.members(c.sensors).values()),
-        "write": "\n".join(write),
-        "wanted": ", ".join(f"setpoint->{member}" for member in c.members(c.setpoints).values()),
-        "count": str(count),
-        "take": template(taking).substitute(c.words, count=count).rstrip(),
+def _functions(code: Routines) -> dict[str, str]:
+    c = code.c
+    u_star = "c->state.u_nominal" if "u_nominal" in code.state else "c->state.u_star"
+    lines = ["    bool ok = true;"]
+    for sentence, group in conditions(c, u_star):
+        lines += ["", f"    {c_text.comment(sentence)}"]
+        lines += [own for test in group for own in c_text.wrapped(f"    ok = ok && ({test});")]
+    numbers = ["step", "delay", *(text for name in c.settings for text, _ in entries(c, name))]
+    bits, changes = "uint32_t" if c.precision.suffix else "uint64_t", []
+    for own in numbers:
+        form = f"({bits}){{}}" if own in ("delay", "hold_over") else "bits_of({})"
+        now, before = (form.format(f"c->{struct}.{own}") for struct in ("config", "settings"))
+        changes += c_text.wrapped(f"    changes |= {now} ^ {before};")
+    setpoints = enumerate(c.members(c.setpoints).values())
+    same = (f"(setpoint->{own} == c->state.r[{k}])" for k, own in setpoints)
+    helping = helpers("".join(code.code.values()))
+    copies_bits = "memcpy" in helping or not c.is_fixed
+    words = {
+        "includes": "#include <stdint.h>\n#include <string.h>" if copies_bits else "",
+        "helpers": helping,
+        "fits": "\n".join(lines),
+        "changes": "\n".join(changes),
+        "bits": bits,
+        "is_same_setpoint": "\n            && ".join(same),
     }
+    return code.code | _history(code) | words
+
+
+def _history(code: Routines) -> dict[str, str]:
+    """Return the lines that shift the history, and those that fill it from its newest row."""
+    c, controls = code.c, code.c.diagram.first.controls
+
+    def copying(target: str, source: str, indent: str = "    ") -> list[str]:
+        past = "c->state.past"
+        return [
+            f"{indent}{past}[{target}][{j}] = {past}[{source}][{j}];" for j in range(len(controls))
+        ]
+
+    if code.has_variable_delay:
+        loop = f"    for (int row = {c.name.upper()}_HISTORY - 1; row > 0; row--) {{"
+        shift = [loop, *copying("row", "row - 1", " " * 8), "    }"]
+        fill = [loop, *copying("row", "0", " " * 8), "    }"]
+    else:
+        ages = range(code.history - 1, 0, -1)
+        shift = [line for age in ages for line in copying(str(age), str(age - 1))]
+        fill = [line for age in ages for line in copying(str(age), "0")]
+    newest = for_each(c, controls, "    c->state.past[0][{k}] = output->{member};")
+    return {"remember": "\n".join([*shift, newest]), "fill": "".join(f"\n{own}" for own in fill)}

@@ -2,6 +2,7 @@
 
 import ctypes
 import tempfile
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -9,22 +10,26 @@ from pathlib import Path
 
 import numpy as np
 
+from pbcfmi.control.blocks.supervisor import STATUSES
+from pbcfmi.control.slave import ENABLE
 from pbcfmi.core.native import compile_c
 from pbcfmi.core.platforms import PLATFORMS, host
 from pbcfmi.core.storage import write_tree
 from pbcfmi.core.timing import Array, Clock
+from pbcfmi.core.tracing.printing import assignments
 from pbcfmi.core.units import family
 from pbcfmi.cosim import loop
 from pbcfmi.cosim.simulation import simulate
 from pbcfmi.cosim.slave import Slave, address
 from pbcfmi.cosim.system import Port
-from pbcfmi.export.c.controller import CController, template
+from pbcfmi.export.c.controller import template
 from pbcfmi.export.c.files import array_interface, files
+from pbcfmi.export.c.routines import Routines
 from pbcfmi.export.setpoints import setpoint_curves
 from pbcfmi.results.layout import duty_name
 from pbcfmi.scenario.plant_fmu import PlantFmu
 from pbcfmi.scenario.scenario import Scenario
-from pbcfmi.simulation.wiring import Stage, stages, wire
+from pbcfmi.simulation.wiring import Stage, controller_name, stages, wire, with_enable
 
 BURST, _MOST_BURSTS, _MOST_ROWS = 16, 32, 1_000_000
 
@@ -33,25 +38,38 @@ BURST, _MOST_BURSTS, _MOST_ROWS = 16, 32, 1_000_000
 class Proof:
     distances: dict[str, float]
     """For each state and control: the largest, as a share of its range."""
-    faults: int
-    """Samples at which a controller's status was not OK."""
+    statuses: Counter[str]
+    """At how many samples the controllers gave each status."""
     bursts: list[Array]
     """For each controller: by burst and sample, the outputs of `_Compiled`."""
+    signals: Array
+    """The states and controls of the run with the C in its loop."""
 
 
-def prove(scenario: Scenario, fmu: PlantFmu, controllers: Sequence[CController]) -> Proof:
+def prove(scenario: Scenario, fmu: PlantFmu, controllers: Sequence[Routines]) -> Proof:
     wanted = _Run(scenario, fmu, stages(scenario)).signals
     chains, ports = list(stages(scenario)), list[list[Port]]()
     with tempfile.TemporaryDirectory(prefix="pbcfmi-", ignore_cleanup_errors=True) as scratch:
-        curves = setpoint_curves(scenario, [controller.diagram for controller in controllers])
-        for chain, controller, curve in zip(chains, controllers, curves, strict=True):
-            slave = _Compiled(controller, Path(scratch, controller.name))
-            k = next(k for k, stage in enumerate(chain) if stage.curve)
-            chain[k] = Stage(chain[k].name, slave, slave.setpoints, curve)
-            ports.append([Port(chain[k].name, name) for name in slave.outputs])
+        curves = setpoint_curves(scenario, [code.c.diagram for code in controllers])
+        for chain, code, curve in zip(chains, controllers, curves, strict=True):
+            slave, name = (
+                _Compiled(code, Path(scratch, code.c.name)),
+                controller_name(code.c.diagram),
+            )
+            k = [stage.name for stage in chain].index(name)
+            chain[k] = Stage(
+                name, slave, slave.driven, with_enable(scenario, code.c.diagram, curve)
+            )
+            ports.append([Port(name, output) for output in slave.outputs])
         run = _Run(scenario, fmu, chains, [port for own in ports for port in own])
     bursts = np.split(run.bursts, np.cumsum(list(map(len, ports)))[:-1], axis=2)
-    return Proof(_distances(scenario, run.signals, wanted), run.faults, bursts)
+    return Proof(_distances(scenario, run.signals, wanted), run.statuses, bursts, run.signals)
+
+
+def distance_from(scenario: Scenario, fmu: PlantFmu, proof: Proof) -> float:
+    """Return how far the C's run is from this scenario's own, as a share of range."""
+    own = _Run(scenario, fmu, stages(scenario)).signals
+    return max(_distances(scenario, proof.signals, own).values())
 
 
 def sensitivity(scenario: Scenario, fmu: PlantFmu) -> float:
@@ -91,7 +109,7 @@ class _Run:
             1 + len(logged) + k for k, port in enumerate(watched) if port.name.endswith(" status")
         ]
         picked = _burst_starts(scenario)[:, None] + np.arange(min(BURST, clock.steps))
-        self.bursts, self.faults = np.zeros((*picked.shape, len(watched))), 0
+        self.bursts, self.statuses = np.zeros((*picked.shape, len(watched))), Counter[str]()
         blocks, done, every = [], 0, 1 + clock.steps // _MOST_ROWS
 
         def take(rows: Array) -> None:
@@ -100,7 +118,8 @@ class _Run:
             blocks.append(rows[-done % every :: every, 1 : 1 + len(logged)].copy())
             here = (done <= picked) & (picked < done + len(rows))
             self.bursts[here] = rows[picked[here] - done, 1 + len(logged) :]
-            self.faults += int(rows[:, statuses].any(axis=1).sum())
+            counts = np.bincount(rows[:, statuses].astype(int).ravel())
+            self.statuses.update(dict(zip(STATUSES, counts.tolist(), strict=False)))
             done += len(rows)
 
         # Only a few rows are kept, so the limit on the size of a log does not apply.
@@ -122,17 +141,20 @@ def _burst_starts(scenario: Scenario) -> Array:
 class _Compiled(Slave):
     """Its outputs are the controls, its inputs again, its status, and its state before."""
 
-    def __init__(self, controller: CController, folder: Path) -> None:
-        first, platform = controller.diagram.first, PLATFORMS[host()]
-        self.setpoints = [f"{name}_ref" for name in controller.setpoints]
-        self.inputs = dict.fromkeys([*controller.sensors, *self.setpoints], "")
-        size = sum(value.size for value in controller.state.values())
-        extras = [*self.inputs, "status", *range(size)]
-        names = [*first.controls, *(f"{controller.name} {extra}" for extra in extras)]
+    stays_finite = False  # a failed sensor's reading is among them
+
+    def __init__(self, code: Routines, folder: Path) -> None:
+        c, platform = code.c, PLATFORMS[host()]
+        self.driven = [*(f"{name}_ref" for name in c.setpoints), ENABLE]
+        self.inputs = dict.fromkeys([*c.sensors, *self.driven], "")
+        kept = [a.target for n, own in code.state.items() for a in assignments(n, own.first)]
+        extras = [*self.inputs, "status", *range(len(kept))]
+        names = [*c.diagram.first.controls, *(f"{c.name} {extra}" for extra in extras)]
         self.outputs = dict.fromkeys(names, "")
 
-        code = template("slave.c").substitute(controller.words, arrays=array_interface(controller))
-        sources = files(controller) | {f"{controller.name}_slave.c": code}
+        state = "\n".join(f"    state[{k}] = c->state.{own};" for k, own in enumerate(kept))
+        slave = template("slave.c").substitute(c.words, arrays=array_interface(c), state=state)
+        sources = files(code) | {f"{c.name}_slave.c": slave}
         write_tree(folder, {name: text.encode() for name, text in sources.items()})
         library = folder / f"slave{platform.suffix}"
         compile_c([name for name in sources if name.endswith(".c")], library, platform)

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from pbcfmi.control.blocks.supervisor import STATUSES
 from pbcfmi.core import c_text, limits
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Matrix
-from pbcfmi.export.c.controller import CController
+from pbcfmi.export.c.controller import PROTECTION, CController
 from pbcfmi.export.c.files import array_interface, files
+from pbcfmi.export.c.routines import Routines
 from pbcfmi.export.native.discrete import Discrete, Variable, template
 from pbcfmi.plants.plant import signal_values
 from pbcfmi.scenario.scenario import Scenario
@@ -53,17 +55,20 @@ def controller_model(
         variables.append(replace(variable, name=rename(variable.name)))
         places = "".join(f"law->config.{target} = " for target in targets)
         lines.append(f"    {places}r[{len(variables)}];")
-    variables = _with_distinct_names(variables)
+    switching = [replace(v, name=rename(v.name)) for v in _switching(scenario, law)]
+    variables = _with_distinct_names(variables + switching)
     model = template("controller_model.c").substitute(
         law.words,
         arrays=array_interface(law),
         sensor=_sensor(scenario.sensor if in_system else SensorTable(), law, number),
         skips_zeros=int(in_system),
         gains="\n".join(lines),
+        enable=len(variables) - 1 if switching else 0,
     )
     step = template("controller_step.c").template
+    sources = files(Routines(law))
     return Discrete(
-        controller.name, law.title, scenario.clock, variables, model, step, files(law), _MANUAL
+        controller.name, law.title, scenario.clock, variables, model, step, sources, _MANUAL
     )
 
 
@@ -90,12 +95,26 @@ def _signals(scenario: Scenario, law: CController) -> Iterator[Variable]:
     readings = signal_values(plant, law.sensors, *at_first)
     for (name, unit), start in zip(law.sensors.items(), readings, strict=True):
         yield Variable(name, "input", start, unit, "measured")
-    for (name, unit), start in zip(law.setpoints.items(), law.state["r"], strict=False):
+    for (name, unit), start in zip(law.setpoints.items(), law.blocks.r, strict=False):
         yield Variable(f"{name}_ref", "input", start, unit, "set-point")
     for name, start in zip(first.controls, first.u_star, strict=True):
         yield Variable(name, "output", start, "", "from {:g} to {:g}".format(*plant.controls[name]))
-    faults = "0 if all is well; 2 if the law did not converge; 3 if the set-points cannot be held"
+    faults = "; ".join(f"{k}: {meaning}" for k, meaning in enumerate(STATUSES.values()))
     yield Variable("status", "local", description=faults, type="Integer")
+
+
+def enable_name(law: CController) -> str:
+    return f"{law.diagram.first.station.prefix}enable"
+
+
+def _switching(scenario: Scenario, law: CController) -> Iterator[Variable]:
+    """Only a supervised scenario has these, so that another's diagram has no input left open."""
+    if scenario.supervision:
+        is_enabled, prefix = law.diagram.law.enable is not False, law.diagram.first.station.prefix
+        meaning = "false switches the gates off, and true after that clears a trip"
+        yield Variable(enable_name(law), "input", is_enabled, "", meaning, "Boolean")
+        meaning = "false while all gates must be off; it does not wait for the delay"
+        yield Variable(f"{prefix}gates_on", "output", is_enabled, "", meaning, "Boolean")
 
 
 def _timing(scenario: Scenario, importer_delay: int) -> Iterator[Variable]:
@@ -129,7 +148,7 @@ def _gains(law: CController) -> Iterator[tuple[Variable, list[str]]]:
                     yield replace(like, name=own, start=value[k], unit=unit), [f"{member}[{k}]"]
         elif gain.is_symmetric:
             yield from _symmetric_entries(like, value)
-        elif name not in ("low", "high"):
+        elif name not in ("low", "high", *PROTECTION):
             for index, start in np.ndenumerate(value):
                 own = "_".join([like.name, *(str(k + 1) for k in index)])
                 place = member + "".join(f"[{k}]" for k in index)

@@ -22,7 +22,7 @@ from pbcfmi.export.c.controller import CController
 from pbcfmi.export.c.controllers import controllers
 from pbcfmi.export.destination import check_archive
 from pbcfmi.export.native import discrete
-from pbcfmi.export.native.controller import controller_model
+from pbcfmi.export.native.controller import controller_model, enable_name
 from pbcfmi.export.native.events import events_model
 from pbcfmi.export.setpoints import setpoint_curves
 from pbcfmi.export.ssp.structure import Component, connector, structure
@@ -71,6 +71,11 @@ def export_ssp(
             f"{read.document.label}: controller.modulation: "
             "other masters cannot switch within a step. Remove it."
         )
+    if read.incidents.failures:
+        raise InputError(
+            f"{read.document.label}: sensor.failure: no sensor in an SSP file can fail. "
+            "Remove those events."
+        )
     check_archive(path, ".ssp")
     native = _native_controllers(read)
     output_folder(path.parent)
@@ -90,7 +95,8 @@ def export_ssp(
     signals = (*read.plant.outputs, *read.plant.controls, *read.actual.names)
     in_the_fmu = {name: shown.get(name) or theirs(name) for name in signals}
     types = {connector(n): plant.types[own] for n, own in in_the_fmu.items() if own in plant.types}
-    components, told = {"plant": plant}, list(_changing_setpoints(read, native))
+    components, told = {"plant": plant}, list(_changing_commands(read, native))
+    types |= {v.name: v.type for _, v, _ in told if v.type != "Real"}
     for k, chain in enumerate(chains := list(stages(read))):
         # Numbers of one length, since no name may be the start of another.
         name = f"controller{k + 1:0{len(str(len(chains)))}}" if len(chains) > 1 else "controller"
@@ -131,16 +137,20 @@ def _native_controllers(scenario: Scenario) -> list[CController]:
     return []
 
 
-def _changing_setpoints(
+def _changing_commands(
     scenario: Scenario, native: Sequence[CController]
 ) -> Iterator[tuple[int, discrete.Variable, Curve]]:
-    """Each with the number of its station."""
+    """Yield the set-points that change, and the enable if it does, with each station's number."""
     curves = setpoint_curves(scenario, [c.diagram for c in native]) if native else []
     for station, (controller, curve) in enumerate(zip(native, curves, strict=True)):
         for k, (name, unit) in enumerate(controller.setpoints.items()):
             if np.ptp(curve.values[:, k]):
                 own = Curve(curve.times, curve.values[:, [k]], curve.slopes[:, [k]])
                 yield station, discrete.Variable(connector(f"{name}_ref"), "output", unit=unit), own
+        if scenario.incidents.enable:
+            own = scenario.incidents.enable_curve(scenario.clock, controller.diagram.law.enable)
+            name = connector(enable_name(controller))
+            yield station, discrete.Variable(name, "output", type="Boolean"), own
 
 
 def _events(

@@ -73,7 +73,7 @@ def _run(
     setpoint = {f"{name}_ref": name for name in plant.setpoints}.get(line.source)
     starts = set(map(start_name, plant.states))
     frozen = replace(
-        scenario,
+        scenario.undisturbed(),
         clock=clock,
         actual=timeline(loop.actual, line.source if line.source in plant.inputs else None),
         nominal=timeline(loop.nominal, setpoint),

@@ -39,7 +39,7 @@ def tour(scenario: Scenario, corners: Sequence[Point], slowest: float) -> Scenar
     steps = Curve.join([Curve.through(starts, [list(point.values()) for point in walk])], own)
     fixed = {name: x for name, x in scenario.actual.at(clock.start).items() if name not in names}
     return replace(
-        scenario,
+        scenario.undisturbed(),
         clock=own,
         actual=Timeline(fixed, names, steps),
         nominal=Timeline(scenario.nominal.at(clock.start), [], Curve.join([], own)),

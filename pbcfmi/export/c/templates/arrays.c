@@ -5,10 +5,11 @@ typedef ${name}_instance Law;
 enum { LAW_SENSORS = ${NAME}_SENSORS, LAW_SETPOINTS = $count, LAW_CONTROLS = ${NAME}_CONTROLS };
 
 /* Takes the set-points r and the measurements z, and gives the controls u and a status. */
-static int sample_from(Law *c, const double *r, const double *z, double *u) {
+static int sample_from(Law *c, bool is_enabled, const double *r, const double *z, double *u) {
     const ${name}_setpoint setpoint = {$setpoints};
     const ${name}_measurement measured = {$states};
     ${name}_output output;
+    if (is_enabled != c->state.is_enabled) (is_enabled ? ${name}_enable : ${name}_disable)(c);
     const ${name}_status refused = ${name}_set_point(c, &setpoint);
     const ${name}_status failed = ${name}_step(c, &measured, &output);
 $controls

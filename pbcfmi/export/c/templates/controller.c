@@ -1,21 +1,30 @@
 /* $title
  *
  * Written by pbcfmi $version from the blocks that its co-simulation runs.
+ * Begin reading at ${name}_step(), which is last.
  */
 #include "$name.h"
 
 #include <math.h>
+#include <stddef.h>
+$includes
 
-#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
-#error "-ffast-math would remove the checks for values that are not finite."
+#if (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) || defined(__ASSOCIATIVE_MATH__)
+#error "-ffast-math would remove the checks for NaN, and the compensation of sums."
+#endif
+
+/* Inlined, the code of a start would take registers from that of every step. */
+#if defined(__GNUC__)
+#define NOT_INLINED __attribute__((noinline))
+#else
+#define NOT_INLINED
 #endif
 
 typedef $type real;
 
 $model
+
 static const ${name}_config DEFAULTS = {
-    .step = $step,
-    .delay = $delay,
 $defaults
 };
 
@@ -25,70 +34,127 @@ $start
 
 $helpers
 
-/* One sample. The result is the controls, then the flags, and last whether it has failed. */
-static void sample(const ${name}_instance *c, const real *z, ${name}_state *next, real *result) {
-$sample
-}
-$find_operating_point
-static real sum(const real *values, int count) {
-    real total = values[0];
-    for (int k = 1; k < count; k++) total += values[k];
-    return total;
-}
-
-/* A sum is not finite if any of its terms is not. */
-static int is_sound(const ${name}_state *s) {
-    return isfinite($state_sum);
-}
-
-static void remember(${name}_state *s, const real *u) {
-    for (int j = 0; j < ${NAME}_CONTROLS; j++) {
-        for (int age = ${NAME}_HISTORY - 1; age > 0; age--) s->past[age][j] = s->past[age - 1][j];
-        s->past[0][j] = u[j];
-    }
-}
-
-static int fits(const ${name}_config *config) {
-    int ok = config->step > 0.0$f && config->delay >= 0 && config->delay <= ${NAME}_LONGEST_DELAY;
-    for (int j = 0; j < ${NAME}_CONTROLS; j++) {
-        ok = ok && config->low[j] < START.u_star[j] && START.u_star[j] < config->high[j];
-    }
+/* Return whether the controller may run on this config. */
+static bool fits(const ${name}_instance *c, const ${name}_config *config) {
+$fits
     return ok;
+}
+
+/* Work out what follows from the settings and the set-point, so that no step has to. */
+static void prepare(${name}_instance *c) {
+$prepare
+}
+
+@free /* Comparing bits is quicker than comparing numbers, and finds a NaN equal to itself. */
+@free static inline $bits bits_of(real x) {
+@free     $bits bits;
+@free     (void)memcpy(&bits, &x, sizeof bits);
+@free     return bits;
+@free }
+@free
+@free static inline bool config_is_in_force(const ${name}_instance *c) {
+@free     $bits changes = 0u;
+@free $changes
+@free     return changes == 0u;
+@free }
+@free
+@free /* Put the config into force if it fits, and return whether it does. */
+@free static bool take_config(${name}_instance *c) {
+@free     const bool is_fitting = fits(c, &c->config);
+@free     if (is_fitting) {
+@free         c->settings = c->config;
+@free         prepare(c);
+@free     }
+@free     return is_fitting;
+@free }
+
+/* Find the nominal model's operating point by Newton's method. Take the set-point if it has one. */
+static bool take_set_point(${name}_instance *c, const ${name}_setpoint *setpoint) {
+$take_set_point
+}
+
+/* Enable it or disable it. Only enabling a disabled controller clears a trip. */
+static void command(${name}_instance *c, bool is_enabled) {
+$command
+}
+
+/* Return whether the law may run on these readings. */
+static bool admits(const ${name}_instance *c, const ${name}_measurement *measured) {
+$admits
+}
+
+/* Set the state from which the blocks take their first step. */
+NOT_INLINED static void restart(${name}_instance *c, const ${name}_measurement *measured) {
+$restart$fill
+}
+
+/* Take the readings through the blocks. If a result is not finite, store none and return false. */
+static bool regulate(
+    ${name}_instance *c, const ${name}_measurement *measured, ${name}_output *output) {
+$regulate
+}
+
+/* Keep the last control or switch the gates off, since the law has given no control. */
+static ${name}_status stand_by(
+    ${name}_instance *c, const ${name}_measurement *measured, ${name}_output *output) {
+$stand_by
+}
+
+static void remember(${name}_instance *c, const ${name}_output *output) {
+$remember
 }
 
 void ${name}_defaults(${name}_config *config) { *config = DEFAULTS; }
 
 ${name}_status ${name}_init(${name}_instance *c, const ${name}_config *config) {
-    const int ok = !config || fits(config);
-    c->config = config && ok ? *config : DEFAULTS;
+    const ${name}_config wanted = (config != NULL) ? *config : DEFAULTS;
     c->state = START;
-    for (int age = 0; age < ${NAME}_HISTORY; age++) remember(&c->state, START.u_star);
-    return ok ? ${NAME}_OK : ${NAME}_BAD_CONFIG;
+    c->is_configured = fits(c, &wanted);
+    c->settings = c->is_configured ? wanted : DEFAULTS;
+@free     c->config = c->settings;
+    prepare(c);
+    if (!c->is_configured) {
+        command(c, false);
+        c->state.trip = ${NAME}_BAD_CONFIG;
+    }
+    return c->is_configured ? ${NAME}_OK : ${NAME}_BAD_CONFIG;
 }
 
-${name}_status ${name}_set_point(
-    ${name}_instance *c, const ${name}_setpoint *setpoint) {
-    const real wanted[$count] = {$wanted};
-    if (!isfinite(sum(wanted, $count))) return ${NAME}_BAD_SETPOINT;
-$take
+void ${name}_enable(${name}_instance *c) { command(c, c->is_configured); }
+
+void ${name}_disable(${name}_instance *c) { command(c, false); }
+
+${name}_status ${name}_set_point(${name}_instance *c, const ${name}_setpoint *setpoint) {
+    ${name}_status status = c->is_configured ? ${NAME}_OK : ${NAME}_BAD_CONFIG;
+    const bool is_the_same = $is_same_setpoint;
+    if (c->is_configured && !is_the_same) {
+@free         (void)take_config(c); /* its limits decide what can be reached */
+        if (take_set_point(c, setpoint)) {
+            prepare(c);
+        } else {
+            status = ${NAME}_BAD_SETPOINT;
+        }
+    }
+    return status;
 }
 
 ${name}_status ${name}_step(
     ${name}_instance *c, const ${name}_measurement *measured, ${name}_output *output) {
-    const real z[${NAME}_SENSORS] = {$read};
-    const int usable = isfinite(sum(z, ${NAME}_SENSORS));
-    ${name}_state next = c->state;
-    real result[$results] = {0};
-    if (usable) sample(c, z, &next, result);
-    const int ok = usable && result[$results - 1] == 0.0$f && is_sound(&next)
-            && isfinite(sum(result, ${NAME}_CONTROLS));
-    if (ok) {
-        c->state = next;
-    } else { /* The control stays, and the next sample has none to take a difference from. */
-        c->state.h_previous = 0.0$f;
+    ${name}_status status = ${NAME}_OK;
+@free     if (!config_is_in_force(c) && !take_config(c)) {
+@free         status = ${NAME}_BAD_CONFIG;
+@free     }
+    bool has_control = admits(c, measured);
+    if (has_control) {
+        if (!c->state.has_started) {
+            restart(c, measured);
+        }
+        has_control = regulate(c, measured, output);
     }
-    remember(&c->state, ok ? result : c->state.past[0]);
-$write
-    if (!usable) return ${NAME}_BAD_MEASUREMENT;
-    return ok ? ${NAME}_OK : ${NAME}_NOT_CONVERGED;
+    if (!has_control) {
+        const ${name}_status reason = stand_by(c, measured, output);
+        status = c->is_configured ? reason : ${NAME}_BAD_CONFIG;
+    }
+    remember(c, output);
+    return status;
 }

@@ -5,24 +5,26 @@
 #ifndef ${NAME}_H
 #define ${NAME}_H
 
+#include <stdbool.h>
+
 #ifdef __cplusplus
 extern "C" {
 #endif
 
-#define ${NAME}_LONGEST_DELAY $longest_delay /* in samples; it may be raised */
+@free #define ${NAME}_LONGEST_DELAY $longest_delay /* in samples; it may be raised */
+@fixed #define ${NAME}_LONGEST_DELAY $longest_delay /* in samples; the code is for just this delay */
 
 #define ${NAME}_STATES $n
 #define ${NAME}_SENSORS $sensors
 #define ${NAME}_CONTROLS $m
 #define ${NAME}_CONDITIONS $p
-#define ${NAME}_HISTORY (${NAME}_LONGEST_DELAY + 2)
+#define ${NAME}_HISTORY $history
+
+/* The numbers by which the output names a sensor. */
+$sensor_numbers
 
 typedef enum {
-    ${NAME}_OK = 0,
-    ${NAME}_BAD_MEASUREMENT, /* one is not finite; the last output is held */
-    ${NAME}_NOT_CONVERGED, /* the law found no finite control; the last output is held */
-    ${NAME}_BAD_SETPOINT, /* it is not finite, or no control holds it; the last one stays */
-    ${NAME}_BAD_CONFIG /* the step, the delay or the limits do not fit; the defaults are used */
+$statuses
 } ${name}_status;
 
 typedef struct {
@@ -37,12 +39,14 @@ typedef struct {
 $output
 } ${name}_output;
 
-/* Gains and bandwidths may be changed between steps, as may limits and ramps that are not 0. */
 typedef struct {
-    $type step; /* the sample time, s */
-    int delay; /* whole samples from a measurement until its control acts */
 $config
 } ${name}_config;
+
+/* What each step needs of the settings and the set-point. prepare() in $name.c has the formulas. */
+typedef struct {
+$derived
+} ${name}_derived;
 
 /* What it carries from one sample to the next. */
 typedef struct {
@@ -50,21 +54,33 @@ $state
 } ${name}_state;
 
 typedef struct {
-    ${name}_config config;
+@free     ${name}_config config; /* you may change this between two steps, but none of the others */
+    ${name}_config settings; /* the last config that has been found to fit */
+    ${name}_derived derived;
     ${name}_state state;
+    bool is_configured;
 } ${name}_instance;
 
-/* The scenario's settings. */
+/* Call all of these from one context, or with the sample's interrupt masked. */
+
+/* Give the scenario's settings. */
 void ${name}_defaults(${name}_config *config);
 
-/* Start at the scenario's first set-point. A null config means the defaults. */
+/* Get ready, enabled and at the scenario's first set-point. A null config means the defaults.
+ * After BAD_CONFIG, every step keeps the gates off until another call succeeds.
+ */
 ${name}_status ${name}_init(${name}_instance *c, const ${name}_config *config);
 
-/* Call it between two steps, and not from a context that can interrupt one. */
-${name}_status ${name}_set_point(
-    ${name}_instance *c, const ${name}_setpoint *setpoint);
+/* Start from the measured state at the next step. After a disable, this also clears a trip. */
+void ${name}_enable(${name}_instance *c);
 
-/* Call it once a sample. The output is finite whatever the status. */
+/* Have the next step switch the gates off. */
+void ${name}_disable(${name}_instance *c);
+
+/* Take a set-point, unless the nominal plant cannot reach it within the limits of the controls. */
+${name}_status ${name}_set_point(${name}_instance *c, const ${name}_setpoint *setpoint);
+
+/* Call it once a sample. Apply the output, with its gates_on, whatever the status is. */
 ${name}_status ${name}_step(
     ${name}_instance *c, const ${name}_measurement *measured, ${name}_output *output);
 

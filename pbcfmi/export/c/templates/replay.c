@@ -15,14 +15,22 @@ static int differs($type found, $type expected) {
 
 int main(void) {
     ${name}_instance c;
-    int wrong = ${name}_init(&c, 0) != ${NAME}_OK;
+    ${name}_config config;
+    ${name}_defaults(&config);
+    int wrong = ${name}_init(&c, &config) != ${NAME}_OK;
     for (int b = 0; b < ${NAME}_BURSTS; b++) {
-        if (b > 0) c.state = BURSTS[b].state;
+        if (b > 0) {
+            (void)${name}_set_point(&c, &BURSTS[b].samples[0].setpoint);
+            c.state = BURSTS[b].state;
+        }
         for (int k = 0; k < ${NAME}_BURST_LENGTH; k++) {
             const ${name}_vector *v = &BURSTS[b].samples[k];
             ${name}_output output;
-            (void)${name}_set_point(&c, &v->setpoint);
-            (void)${name}_step(&c, &v->measured, &output);
+            if (v->is_enabled && !c.state.is_enabled) ${name}_enable(&c);
+            if (!v->is_enabled && c.state.is_enabled) ${name}_disable(&c);
+            const ${name}_status refused = ${name}_set_point(&c, &v->setpoint);
+            const ${name}_status failed = ${name}_step(&c, &v->measured, &output);
+            wrong += (failed != ${NAME}_OK ? failed : refused) != v->status;
 $compare
         }
     }

@@ -5,16 +5,15 @@ $arrays
 #else
 #define EXPORTED __attribute__((visibility("default")))
 #endif
-#define N_INPUTS (LAW_SENSORS + LAW_SETPOINTS)
+#define N_INPUTS (LAW_SENSORS + LAW_SETPOINTS + 1) /* the last one enables it */
 
 EXPORTED int size(void) { return sizeof(Law); }
 EXPORTED int start(Law *c) { return ${name}_init(c, 0); }
 
 EXPORTED int step(double t, double h, double *io, Law *c) {
     double *u = io + N_INPUTS, *inputs = u + LAW_CONTROLS, *state = inputs + N_INPUTS + 1;
-    const $type *kept = (const $type *)&c->state;
-    for (unsigned k = 0; k < sizeof c->state / sizeof *kept; k++) state[k] = kept[k];
+$state
     for (int k = 0; k < N_INPUTS; k++) inputs[k] = io[k];
-    inputs[N_INPUTS] = sample_from(c, io + LAW_SENSORS, io, u);
+    inputs[N_INPUTS] = sample_from(c, io[N_INPUTS - 1] != 0, io + LAW_SENSORS, io, u);
     return 0;
 }

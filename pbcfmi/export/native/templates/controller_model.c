@@ -10,6 +10,7 @@ enum {
     IMPORTER_DELAY
 };
 #define SKIPS_ZEROS $skips_zeros
+#define ENABLE $enable /* its value reference, after which comes gates_on; 0 if it has none */
 #define LONGEST_DELAY ${NAME}_LONGEST_DELAY
 $sensor
 typedef struct {

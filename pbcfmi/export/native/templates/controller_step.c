@@ -2,9 +2,14 @@
 #define SLACK 1e-3 /* of a sample time: masters sum their steps, or round them to nanoseconds */
 
 static const char *const FAULTS[] = {
-    "", "a measurement is not finite, so the control is held",
+    NULL,
+    "a measurement is not finite or is out of its range, so the control is held",
     "the law did not converge, so the control is held",
-    "no control can hold the set-points, so the last ones stay. Check the _ref inputs"};
+    "no control can hold the set-points, so the last ones stay. Check the _ref inputs",
+    "the gains do not fit, so the last ones stay. Check their signs",
+    NULL, /* being disabled or locked out is no fault */
+    NULL,
+    "the controller has tripped, so it gives the safe output"};
 
 /* FMPy passes zeros to an SSP's inputs in its first step, and they are no measurement. */
 static bool is_unset(const double *r) {
@@ -28,7 +33,9 @@ static int sample(Memory *memory, double *r) {
     sense(&memory->sensor, r + FIRST_SENSOR, z);
     take_gains(&memory->law, r);
     memmove(memory->queue[1], memory->queue[0], LONGEST_DELAY * sizeof memory->queue[0]);
-    const int status = sample_from(&memory->law, r + FIRST_SETPOINT, z, memory->queue[0]);
+    const bool is_enabled = !ENABLE || r[ENABLE] != 0;
+    const int status = sample_from(&memory->law, is_enabled, r + FIRST_SETPOINT, z, memory->queue[0]);
+    if (ENABLE) r[ENABLE + 1] = memory->law.state.has_started;
     const int waits = memory->law.config.delay - (int)r[IMPORTER_DELAY];
     memcpy(r + FIRST_CONTROL, memory->queue[waits], sizeof memory->queue[0]);
     return status;
@@ -59,7 +66,9 @@ static Status do_step(Instance *m, double t, double h) {
     memory->sampled = true;
     memory->last_sample = t;
     const int fault = sample(memory, r);
-    if (fault && fault != r[LAW_STATUS]) status = report(m, WARNING, "At t = %.9g, %s.", t, FAULTS[fault]);
+    if (FAULTS[fault] && fault != r[LAW_STATUS]) {
+        status = report(m, WARNING, "At t = %.9g, %s.", t, FAULTS[fault]);
+    }
     r[LAW_STATUS] = fault;
     return status;
 }

@@ -1,2 +1,0 @@
-    for (int i = 0; i < $count; i++) c->state.r[i] = wanted[i];
-    return ${NAME}_OK;
