@@ -11,7 +11,7 @@ from pbcfmi.analysis.passive_loop import PassiveControllers
 from pbcfmi.control.diagram import Diagram
 from pbcfmi.control.law import ControlLaw
 from pbcfmi.control.nominal import Nominal, nominal_models
-from pbcfmi.control.supervision import Supervision
+from pbcfmi.control.supervision import Supervision, lockouts
 from pbcfmi.core.timing import Values, Vector
 from pbcfmi.core.timing.timeline import Timeline
 from pbcfmi.plants.model import Model
@@ -68,6 +68,17 @@ class Setup:
     def at(self, t: float) -> "ClosedLoop":
         return ClosedLoop(self, self.actual.at(t), self.nominal.at(t))
 
+    def running_at(self, t: float) -> "ClosedLoop":
+        """Return the loop at t, with each input that is below its lockout raised to that."""
+        loop = self.at(t)
+        stops = {name: stop for name, stop in self._lockouts.items() if loop.actual[name] < stop}
+        return replace(loop, actual={**loop.actual, **stops}, locked_out=stops) if stops else loop
+
+    @cached_property
+    def _lockouts(self) -> dict[str, float]:
+        each = (lockouts(d.law, d.first).items() for d in self.diagrams if d.supervision)
+        return {name: stop for own in each for name, (stop, _) in own if name in self.plant.inputs}
+
     def nominal_models(self, values: Values) -> list[Nominal]:
         return nominal_models(self.plant, stations(self.plant), values)
 
@@ -79,6 +90,8 @@ class ClosedLoop:
     nominal: Values
     settled: Nominal | None = None
     """The nominal model once the reference generator has settled."""
+    locked_out: Values | None = None
+    """The inputs that are really below their lockouts, with the values that stand in for them."""
 
     @cached_property
     def model(self) -> Model:

@@ -10,6 +10,7 @@ from pbcfmi.analysis.certificate import GLOBAL, LOCAL
 from pbcfmi.analysis.margins import Margins
 from pbcfmi.analysis.power_flow import papers_form, power_flow
 from pbcfmi.core.timing import Array
+from pbcfmi.core.units import show
 from pbcfmi.plants.model import whitening
 from pbcfmi.plants.plant import model_of, named_point, stations
 
@@ -55,10 +56,16 @@ def summary(time: float, found: Assessment) -> Summary:
     radius, z_star, values = found.spectral_radius, loop.z_star, loop.nominal
     if loop.settled:
         z_star, values = loop.settled.z_star, loop.actual
+    reasons = [found.verdict.reason] if found.verdict.reason else []
+    for name, value in (loop.locked_out or {}).items():
+        lockout = show(value, found.plant.inputs[name][1])
+        reasons.append(
+            f"it is locked out, and was judged at {name} = {lockout}, where it last runs"
+        )
     return {
         "time": time,
         "verdict": found.verdict.word,
-        "reason": found.verdict.reason,
+        "reason": "; ".join(reasons),
         "reference": named_point(found.plant, values, z_star, loop.u_star),
         "equilibrium": named_point(found.plant, loop.actual, at.z, at.u) if at else None,
         "within_limits": not found.outside if at else None,

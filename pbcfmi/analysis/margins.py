@@ -34,7 +34,8 @@ class Margins(TypedDict):
 
 def transfer(A: Array, B: Array, C: Array, h: float) -> Callable[[Array], Array]:
     """Return the function ω ↦ C ((e^(jωh) − 1) I − A)⁻¹ B, for a system in the delta form."""
-    A, (scale, _) = matrix_balance(A, permute=False, separate=True)
+    with np.errstate(invalid="ignore"):  # SciPy casts even a huge scale to an index, in vain
+        A, (scale, _) = matrix_balance(A, permute=False, separate=True)
     B, C = B / scale[:, None], C * scale
 
     def at(omega: Array) -> Array:

@@ -101,11 +101,14 @@ class Diagram:
             "E": list(map(estimate_name, first.states)),
             "z_hat": [observed_name(first.states[k]) for k in self.sensing.unmeasured],
         }
-        for flag in (key for key in LOGS if key not in names):
-            name = first.station.prefix + flag
-            names[flag] = [f"controller.{name}" if name in first.controls else name]
+        names |= {flag: [self.flag_name(flag)] for flag in LOGS if flag not in names}
         logged = {key for block in self.controller(first).blocks.values() for key in block.logs}
         return [*first.controls, *(name for key in LOGS if key in logged for name in names[key])]
+
+    def flag_name(self, flag: str) -> str:
+        """Return the name of a logged flag or status, which gives way to a control of that name."""
+        name = self.first.station.prefix + flag
+        return f"controller.{name}" if name in self.first.controls else name
 
     def check(self) -> None:
         """Refuse a plant, an operating point or sensors with which the law cannot work."""

@@ -60,7 +60,8 @@ def newton_step(at: Design, conditions: Conditions, r: Vector, e: Vector) -> Ste
         du_allowed, falls_short = _setpoints_first(free, S_u[: conditions.setpoints], least, most)
     else:
         du_allowed, falls_short = _clip_and_refit(free, S_u, miss, least, most)
-    du = _shortened(du_allowed, LONGEST_STEP * (at.high - at.low))
+    longest_step = LONGEST_STEP * (at.high - at.low)
+    du = _shortened(du_allowed, longest_step)
     return Step(drift + dz_du @ du, du, is_at_the_peak | falls_short)
 
 

@@ -91,7 +91,8 @@ class Tanh(Saturation):
         return span * room_above / (room_above + room_below * np.exp2(exponent))
 
     def slope_at(self, u: Vector) -> Vector:
-        return 2 * self.steepness / (self._high - self._low) * (self._high - u) * (u - self._low)
+        slope_factor = 2 * self.steepness / (self._high - self._low)
+        return slope_factor * (self._high - u) * (u - self._low)
 
     def inverse(self, u: Vector) -> Vector | None:
         if not ((self._low < u) & (u < self._high)).all():

@@ -86,7 +86,9 @@ def wrapped(line: str) -> list[str]:
         )
     indent, lines = margin + " " * 8, []
     while len(line) > WIDTH and "/*" not in line:
-        breaks = [m.start() for m in re.finditer(r" (?=[-+*/?:] |&& |\|\| )|(?<=[,=]) ", line)]
+        breaks = [
+            m.start() for m in re.finditer(r" (?=[-+*/?:] |&& |\|\| )|(?<=,) |(?<= =) ", line)
+        ]
         if not (fitting := [at for at in breaks if len(indent) + 10 < at <= WIDTH]):
             break
         at = max(fitting, key=lambda at: _fitness_of_a_break(line, at))

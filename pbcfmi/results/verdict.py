@@ -7,10 +7,11 @@ from pbcfmi.core.units import show
 from pbcfmi.results.tables import percent
 
 _NOT_JUDGED = "The design itself was not judged. A [spec] in the scenario would judge it."
-_GATES_OFF = (
-    "While the gates were off, the plant got the safe output. A model without diodes then goes on "
-    "conducting, where a real converter may not."
-)
+_WHILE_OFF = {
+    "diodes": "While the gates were off, the diodes of the switches were taken to conduct.",
+    "safe output": "While the gates were off, the plant got the safe output. A model without "
+    "diodes then goes on conducting, where a real converter may not.",
+}
 _EPISODES = {
     "limiting": "The current limit{whose} was active {when}.",
     "unreachable": "The set-point{whose} was out of reach {when}: it aimed at the nearest.",
@@ -117,9 +118,8 @@ def episode_lines(episodes: Sequence[Mapping[str, Any]]) -> list[str]:
             why = "no control could hold it" if worst["saturated"] else "it rose too fast to catch"
             peak = show(worst["peak"], "A")
             lines.append(f"The limit did not hold {signal} {when}: {why}, and it reached {peak}.")
-    if any(episode["kind"] in STOPS for episode in episodes):
-        lines.append(_GATES_OFF)
-    return lines
+    plants = dict.fromkeys(episode["plant"] for episode in episodes if episode["kind"] in STOPS)
+    return lines + [_WHILE_OFF[own] for own in plants]
 
 
 def _span(start: float, end: float) -> str:

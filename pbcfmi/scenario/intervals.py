@@ -28,7 +28,10 @@ def frozen_loops(scenario: Scenario) -> list[tuple[float, list[ClosedLoop]]]:
             times = np.append(inside, just_before_the_end)
             values = curve.at(times)[:, 0]
             instants += [times[values.argmin()], times[values.argmax()]]
-        keyed = (((*x.actual.values(), *x.nominal.values()), x) for x in map(setup.at, instants))
+        keyed = (
+            ((*x.actual.values(), *x.nominal.values(), bool(x.locked_out)), x)
+            for x in map(setup.running_at, instants)
+        )
         found.append((start, [known.setdefault(key, loop) for key, loop in keyed]))
     return found
 

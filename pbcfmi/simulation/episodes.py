@@ -9,7 +9,9 @@ from pbcfmi.control.blocks.supervisor import STATUSES
 from pbcfmi.control.diagram import LIMITING, UNREACHABLE, Diagram
 from pbcfmi.core.timing import Array
 from pbcfmi.results.layout import controllers_column, duty_name
+from pbcfmi.results.verdict import STOPS
 from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.simulation.diodes import has_diodes
 
 ALLOWANCE = 1.02
 _GAP_STEPS = 20  # noise makes a flag flicker, and that is one episode
@@ -58,8 +60,8 @@ class Episodes:
         station, times, code = diagram.first.station, columns["time"], list(STATUSES).index
 
         def column(name: str) -> Array:
-            own = controllers_column(station.prefix + name, self._scenario.plant_signals)
-            return columns.get(f"controller.{own}", columns.get(own, 0 * times))
+            own = controllers_column(diagram.flag_name(name), self._scenario.plant_signals)
+            return columns.get(own, 0 * times)
 
         status, bad_sensor = column("status"), column("bad_sensor")
         kinds = {"DISABLED": "disabled", "LOCKED_OUT": "locked out"}
@@ -71,6 +73,11 @@ class Episodes:
         for number, name in enumerate(diagram.readings, 1):
             self._note("tripped by a sensor", name, times[has_tripped & (bad_sensor == number)])
             self._note("stuck", name, times[column("stuck_sensor") == number])
+
+        plant = "diodes" if has_diodes(diagram) else "safe output"
+        for (kind, signal), own in self._found.items():
+            if kind in STOPS and signal in (station.name, *diagram.readings):
+                own[:] = [episode | {"plant": plant} for episode in own]
 
     def found(self) -> list[dict[str, Any]]:
         return sorted((e for own in self._found.values() for e in own), key=lambda e: e["from"])

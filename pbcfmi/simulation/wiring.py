@@ -20,6 +20,8 @@ from pbcfmi.cosim.system import Port, System
 from pbcfmi.results.layout import controllers_column, duty_name
 from pbcfmi.scenario.plant_fmu import PlantFmu, measured_inputs, more_signals, plant_slave
 from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.simulation.diodes import TRUE, Diodes, has_diodes
+from pbcfmi.simulation.moving_plant import MovingPlant
 
 PLANT, _SENSOR = "plant", " sensor"
 
@@ -101,14 +103,16 @@ def wire(
     measured = {name: Port(PLANT, theirs(name)) for name in (*plant.states, *plant.outputs)}
     logged = measured | dict.fromkeys(plant.controls, Port("", ""))
     sensed = {name: Port(PLANT, theirs(name)) for name in measured_inputs(scenario)}
-    for chain in stages(scenario) if chains is None else chains:
+    true_states = {TRUE + name: measured[name] for name in plant.states}
+    for k, chain in enumerate(stages(scenario) if chains is None else chains):
+        chain += _diodes(scenario, k)
         if scenario.pwm:
             for name, shift in zip(
                 plant.controls, carrier_shifts(len(scenario.plant.controls)), strict=True
             ):
                 slave = hardware.pwm(name, duty_name(name, plant.controls), shift)
                 chain.append(Stage(f"PWM of {name}", slave))
-        latest = measured | sensed
+        latest = measured | sensed | true_states
         for stage in chain:
             system.add(stage.name, stage.slave)
             if stage.curve:
@@ -120,11 +124,22 @@ def wire(
             system.connect(latest[name], Port(PLANT, theirs(name)), switched=scenario.pwm)
         for name, port in latest.items():
             is_measured = name in measured | sensed and port.slave.endswith((PLANT, _SENSOR))
-            if not (is_measured or name in ("t_on", "t_off")):
+            if not (is_measured or name in ("t_on", "t_off", *true_states)):
                 logged[controllers_column(name, scenario.plant_signals)] = port
     for name, own_name in more_signals(scenario, Archive(fmu.path)).items():
         logged[f"{PLANT}.{name}" if name in logged else name] = Port(PLANT, own_name)
     return system, logged
+
+
+def _diodes(scenario: Scenario, station: int) -> list[Stage]:
+    if not scenario.supervision:
+        return []
+    diagram = diagrams(scenario, scenario.delay)[station]
+    if not has_diodes(diagram):
+        return []
+    plant = MovingPlant(scenario.plant, scenario.actual)
+    slave = Diodes(diagram, plant, scenario.blocks)
+    return [Stage(f"{controller_name(diagram)} diodes", slave, slave.driven, plant.curve)]
 
 
 def _designs(scenario: Scenario, own: Sequence[Diagram]) -> list[tuple[Array, Curve]]:

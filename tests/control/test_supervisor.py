@@ -49,10 +49,10 @@ def test_a_run_shows_each_stop_and_a_smooth_start_after_it():
         ("bad reading", "", 0.1, 0.1 + h),
         ("tripped by a sensor", "v_C", 0.1 + 2 * h, 0.12 - h),
     ]
-    assert (log["u"][log["gates_on"].shift() == 0] == 0).all()
+    assert log["i_L"][log["gates_on"] == 0].min() > -0.05
     assert log["v_C"].max() < 24.3 and log["v_C"].iloc[-1] == approx(24, abs=1e-3)
     assert result.passed is None and "a sensor fails" in result.summary["message"]
-    assert "was tripped from 100.1 ms to" in str(result) and "safe output" in str(result)
+    assert "was tripped from 100.1 ms to" in str(result) and "diodes" in str(result)
     again = pbcfmi.run(pbcfmi.load("out").summary["scenario"], compare=False)
     assert again.signals.equals(result.signals)
 
@@ -64,6 +64,8 @@ def test_python_c_and_the_fmu_do_as_the_compiled_run_does():
     assert float(pbcfmi.export_c(EVERYTHING, "c").proof.split(" is ")[1].split()[0]) < 1e-9
 
     tables = EVERYTHING | {"stop_time": 0.099, "event": EVERYTHING["event"][:5]}
+    tables["controller"] = tables["controller"] | {"safe_output": 0.1}
+    run = pbcfmi.run(tables, compare=False).signals
     run = run[run["time"] < 0.099].assign(v_0=run["v_0"].shift().bfill())
     master, (path,) = pbcfmi.Master(50e-6), pbcfmi.export_fmu(tables, "law.fmu")
     master.add("law", path)
@@ -79,6 +81,7 @@ def test_python_c_and_the_fmu_do_as_the_compiled_run_does():
 def test_another_master_disables_it_too():
     other_master("ecospy")
     tables = EVERYTHING | {"stop_time": 0.06, "event": EVERYTHING["event"][:2]}
+    tables["controller"] = tables["controller"] | {"safe_output": 0}
     path = pbcfmi.export_ssp(tables, "system.ssp").absolute()
     done = python(ROOT / "tests/other_masters.py", "ecos", path, 0.06, 50e-6, "theirs.npy", "v_C")
     assert not done.returncode, done.stderr
@@ -87,6 +90,28 @@ def test_another_master_disables_it_too():
     assert theirs == approx(np.interp(times, ours["time"], ours["v_C"]), abs=1e-5)
     with pytest.raises(pbcfmi.InputError, match="no sensor in an SSP file can fail"):
         pbcfmi.export_ssp(EVERYTHING, "failing.ssp")
+
+
+def test_the_diodes_of_a_run_do_as_a_switched_diode_does():
+    tables = BOOST | {
+        "stop_time": 0.03,
+        "event": [{"time": 0.015, "controller": {"enable": False}}],
+    }
+    switched = {"plant.rectifier": "diode", "controller.modulation": "pwm"}
+    ours, exact = (pbcfmi.run(tables, set=own, compare=False).signals for own in ({}, switched))
+    off = ours[ours["time"] > 0.0152]
+    for name in ("i_L", "v_C"):
+        assert off[name].to_numpy() == approx(
+            np.interp(off["time"], exact["time"], exact[name]), abs=0.2
+        )
+    assert (off["i_L"].abs() < 0.05).sum() > 50 and off["i_L"].max() > 1.5
+
+
+def test_a_disabled_inverter_carries_no_current():
+    events = [{"time": 0.01, "controller": {"enable": False}}]
+    log = pbcfmi.run("inverter-power-step", set={"event": events, "stop_time": 0.02}).signals
+    current = np.hypot(log["i_d"], log["i_q"])
+    assert current.iloc[0] > 1 and current[log["time"] > 0.012].max() < 0.01 * current.iloc[0]
 
 
 def test_a_lockout_keeps_a_rising_line_from_winding_the_estimator_up():
@@ -103,6 +128,17 @@ def test_a_lockout_keeps_a_rising_line_from_winding_the_estimator_up():
     log = pbcfmi.run(tables).signals
     assert log["v_2"].max() < 36.5 and log["i_1"].max() < 4
     assert log["v_0"][log["gates_on"] == 1].min() == approx(42, abs=0.05)
+
+
+def test_margins_are_judged_at_the_lockout_and_not_below_it():
+    def dropping_to(v_0):
+        changes = {"controller.lockout.v_0": 9, "event": [{"time": 0.01, "plant": {"v_0": v_0}}]}
+        return pbcfmi.check(BOOST, set=changes | {"spec.phase_margin": 30})
+
+    out, at_the_edge = dropping_to(0), dropping_to(9)
+    assert out["spec"] == at_the_edge["spec"] and out["spec"]["passed"]
+    assert "locked out, and was judged at v_0 = 9 V" in out["intervals"][1]["reason"]
+    assert "locked" not in at_the_edge["intervals"][1]["reason"]
 
 
 def test_a_running_converter_is_taken_over_without_a_bump():

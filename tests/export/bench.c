@@ -18,7 +18,7 @@ static controller_status status;
 static double L = 150e-6, C = 470e-6, v_0 = 12, G = 0.09, i_L = 4.3357, v_C = 24;
 static double duty = 0.5018, highest_v, lowest_v, highest_i;
 static double false_current; /* what the sensor reads instead, unless this is 0 */
-static int parts = 20;
+static int parts = 20, gates_were_on = 1;
 
 /* The timer takes each control a sample late, and the gates go off at once. */
 static void run(long samples) {
@@ -26,13 +26,14 @@ static void run(long samples) {
     for (long k = 0; k < samples; k++) {
         const controller_measurement measured = {false_current != 0 ? false_current : i_L, v_C};
         status = controller_step(&c, &measured, &output);
-        const double off = output.gates_on ? 1 - duty : 1, h = config.step / parts;
+        const int is_switching = output.gates_on && gates_were_on;
+        const double off = is_switching ? 1 - duty : 1, h = config.step / parts;
         for (int part = 0; part < parts; part++) {
             i_L += h / L * (v_0 - 0.01 * i_L - off * v_C);
-            if (!output.gates_on && i_L < 0) i_L = 0;
+            if (!is_switching && i_L < 0) i_L = 0;
             v_C += h / C * (off * i_L - G * v_C);
         }
-        duty = output.u;
+        duty = output.u, gates_were_on = output.gates_on;
         highest_v = fmax(highest_v, v_C), lowest_v = fmin(lowest_v, v_C);
         highest_i = fmax(highest_i, i_L);
     }

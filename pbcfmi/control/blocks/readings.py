@@ -70,8 +70,8 @@ class EsrFilter(Block[EsrState]):
     def step(self, state: EsrState, sample: Sample) -> tuple[EsrState, Sample]:
         v_terminal = sample.readings[list(self.places)]
         v_mean = v_terminal + self._step_at_the_pulse(sample) if self.is_switched else v_terminal
-        fraction = np.divide(sample.h_previous, sample.h_previous + self.esr_time)
-        v_filtered = state.v_inner + fraction * (v_mean - state.v_inner)
+        esr_gain = np.divide(sample.h_previous, sample.h_previous + self.esr_time)
+        v_filtered = state.v_inner + esr_gain * (v_mean - state.v_inner)
         v_inner = np.where(sample.has_previous, v_filtered, v_terminal)
         return EsrState(v_inner), replace(sample, readings=self.replacing(sample.readings, v_inner))
 

@@ -48,7 +48,8 @@ class Ramp(Block[RampState]):
         stride = np.where(gap > 0, reach, -reach)
 
         def arrives_within(steps: Any) -> Any:
-            return jumps | (np.abs(gap) <= reach * steps)
+            reach_in_that_time = reach * steps
+            return jumps | (np.abs(gap) <= reach_in_that_time)
 
         has_arrived = arrives_within(sample.lead)
         r = np.where(has_arrived, sample.r, state.r_ramped + stride * sample.lead)

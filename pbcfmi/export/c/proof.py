@@ -139,7 +139,7 @@ def _burst_starts(scenario: Scenario) -> Array:
 
 
 class _Compiled(Slave):
-    """Its outputs are the controls, its inputs again, its status, and its state before."""
+    """It gives the controls, its inputs again, its status, its state before, and gates_on."""
 
     stays_finite = False  # a failed sensor's reading is among them
 
@@ -150,10 +150,12 @@ class _Compiled(Slave):
         kept = [a.target for n, own in code.state.items() for a in assignments(n, own.first)]
         extras = [*self.inputs, "status", *range(len(kept))]
         names = [*c.diagram.first.controls, *(f"{c.name} {extra}" for extra in extras)]
-        self.outputs = dict.fromkeys(names, "")
+        self.outputs = dict.fromkeys([*names, c.diagram.flag_name("gates_on")], "")
 
         state = "\n".join(f"    state[{k}] = c->state.{own};" for k, own in enumerate(kept))
-        slave = template("slave.c").substitute(c.words, arrays=array_interface(c), state=state)
+        slave = template("slave.c").substitute(
+            c.words, arrays=array_interface(c), state=state, kept=len(kept)
+        )
         sources = files(code) | {f"{c.name}_slave.c": slave}
         write_tree(folder, {name: text.encode() for name, text in sources.items()})
         library = folder / f"slave{platform.suffix}"

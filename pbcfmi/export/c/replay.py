@@ -19,7 +19,7 @@ def replay_files(code: Routines, bursts: Array) -> dict[str, str]:
     lines = []
     for burst in bursts:
         *samples, before = np.hsplit(burst, ends)
-        parts = np.split(before[0], np.cumsum([own.first.size for own in members])[:-1])
+        parts = np.split(before[0, :-1], np.cumsum([own.first.size for own in members])[:-1])
         each = zip(members, parts, strict=True)
         kept = ", ".join(initialiser(c, own, x.reshape(own.first.shape)) for own, x in each)
         lines += [*c_text.wrapped(f"    {{{{{kept}}},"), "     {"]

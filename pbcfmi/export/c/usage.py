@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 
-from pbcfmi.core import c_text
 from pbcfmi.core.units import show
 from pbcfmi.export.c.controller import CController, template
 from pbcfmi.export.c.files import for_each
@@ -48,6 +47,7 @@ def usage(c: CController, proof: str, cost: str, warnings: Iterable[str]) -> str
         write=for_each(c, first.controls, f"    set_compare({{k}}, counts_for({duty}));"),
         gates_on=c.flags["gates_on"],
         delay=c.diagram.delay,
+        wait=c.diagram.delay + 1,
         hold_over=int(c.settings["hold_over"][0]),
         states=listed(c.sensors),
         setpoints=listed(c.setpoints),
@@ -59,7 +59,7 @@ def usage(c: CController, proof: str, cost: str, warnings: Iterable[str]) -> str
 
 
 def _as_text(text: str) -> str:
-    return "".join(f"\\{c}" if c in "<>[]*_`&#!|" else c for c in c_text.plain(text))
+    return "".join(f"\\{c}" if c in "<>[]*_`&#!|\\" else c for c in " ".join(text.split()))
 
 
 def _notes(c: CController, is_signed: bool) -> Iterable[tuple[str, str]]:

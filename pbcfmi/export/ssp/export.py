@@ -79,6 +79,11 @@ def export_ssp(
     check_archive(path, ".ssp")
     native = _native_controllers(read)
     output_folder(path.parent)
+    if read.setup and (read.incidents.enable or any(law.is_supervised for law in read.laws)):
+        _log.warning(
+            "while the gates are off, the plant in this file gets the safe output. It has no "
+            "diodes to take the current, as it has in a run."
+        )
     if read.setup:
         late = replace(read, delay=max(1, read.delay))
         if warning := sampling_warning(late, assess(late)):

@@ -15,5 +15,6 @@ EXPORTED int step(double t, double h, double *io, Law *c) {
 $state
     for (int k = 0; k < N_INPUTS; k++) inputs[k] = io[k];
     inputs[N_INPUTS] = sample_from(c, io[N_INPUTS - 1] != 0, io + LAW_SENSORS, io, u);
+    state[$kept] = c->state.has_started; /* the gates are on for just so long */
     return 0;
 }
