@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Time pbcfmi beside other masters, and print the tables of docs/benchmark.md.
 
-Needs the `dev` extra on Linux, libtbb12 for ecos, and `pbcfmi setup openmodelica`.
+Needs the `dev` extra on Linux, libtbb12 for ecos, ngspice, and `pbcfmi setup openmodelica`.
 """
 
 import argparse
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import commands
+from benchmarks import circuits, commands
 from benchmarks.loops import Contenders, Outcome
 
 SECTIONS = {
@@ -23,6 +23,7 @@ SECTIONS = {
     "waiting": commands.waiting,
     "grid": commands.grid,
     "openmodelica": commands.openmodelica,
+    "circuit": circuits.switched_boost,
 }
 
 

@@ -194,6 +194,8 @@ class Assessment:
         if self.conduction and self.conduction[0] <= self.conduction[1]:
             load, boundary = (show(current, "A", 3) for current in self.conduction)
             return f"conduction is discontinuous: the load of {load} is below {boundary}"
+        if self.at and self.plant._validity:
+            return self.plant._validity.obstacle(self.loop.actual, self.at.z, self.at.u)
         return None
 
     def max_step(self, longest: float) -> float | None:

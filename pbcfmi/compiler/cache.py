@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pbcfmi import __version__
 from pbcfmi.compiler.openmodelica.location import require_omc
-from pbcfmi.compiler.source import Source
+from pbcfmi.compiler.source import NATIVE, Source
 from pbcfmi.core import platforms
 from pbcfmi.core.storage import cache_folder, sha256, write_bytes
 from pbcfmi.cosim.archive import validate
@@ -41,6 +41,10 @@ def cached_fmu(
             from pbcfmi.compiler.openmodelica import exporter as openmodelica
 
             openmodelica.export(source, fmu)
+        elif NATIVE in source.files:
+            from pbcfmi.compiler.builtin.discrete import Discrete
+
+            fmu.write_bytes(Discrete.from_json(source.files[NATIVE]).fmu(fmi, targets))
         else:
             from pbcfmi.compiler.builtin import exporter as builtin
 

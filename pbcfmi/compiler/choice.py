@@ -9,7 +9,7 @@ from pathlib import Path
 from pbcfmi.compiler.builtin.refusal import RefusedError
 from pbcfmi.compiler.cache import BUILTIN, OPENMODELICA, Verify, cached_fmu, entry_stem
 from pbcfmi.compiler.openmodelica import location
-from pbcfmi.compiler.source import Source
+from pbcfmi.compiler.source import NATIVE, Source
 from pbcfmi.core import platforms
 from pbcfmi.core.errors import InputError, RunError, suggest
 from pbcfmi.core.storage import write_bytes
@@ -42,6 +42,8 @@ def export(
         raise InputError(f"unknown exporter '{exporter}'. {suggest(exporter, EXPORTERS)}")
     if fmi not in (2, 3):
         raise InputError(f"unknown FMI version {fmi!r}. Choose 2 or 3.")
+    if NATIVE in source.files:
+        return Built(cached_fmu(source, BUILTIN, fmi, chosen, verify), BUILTIN)
     is_within_reach = fmi == 2 and chosen == [platforms.host()]
     if exporter == OPENMODELICA:
         if not is_within_reach:

@@ -1,5 +1,6 @@
 """Modelica source, gathered in memory so that it can be hashed and built anywhere."""
 
+import json
 import os
 import re
 from collections import defaultdict
@@ -22,6 +23,8 @@ _PACKAGE = Path(__file__).parent.parent
 # In a wheel the library lies inside the package; in a checkout, beside it.
 LIBRARY = next(p / "modelica/PBC" for p in (_PACKAGE, _PACKAGE.parent) if (p / "modelica").is_dir())
 _NAME = r"[A-Za-z_]\w*"
+NATIVE = "native.json"
+"""The one file of a source that is C and no Modelica, as that of a switched circuit is."""
 _ENTRIES = ("/package.mo", ".mo")
 
 
@@ -69,6 +72,11 @@ class Source:
         A value is a number, a truth value or an enumeration's item by its full name. Arrays are
         given whole, element by element.
         """
+        if NATIVE in self.files:
+            model = json.loads(self.files[NATIVE])
+            for variable in model["variables"]:
+                variable["start"] = values.get(variable["name"], variable["start"])
+            return replace(self, files={NATIVE: json.dumps(model).encode()})
         grouped: dict[tuple[str, bool], dict[tuple[int, ...], str]] = defaultdict(dict)
         for name, value in values.items():
             path = re.sub(r"\[[\d,]+\]", "", name)
@@ -105,6 +113,11 @@ class Source:
 
 def library_source(name: str, model: str) -> Source:
     return Source(name, model, _read(LIBRARY, "PBC"), ["PBC/package.mo"])
+
+
+def text_source(model: str, text: str) -> Source:
+    """Return the source of one class that needs no library."""
+    return Source(model, model, {f"user/{model}.mo": text.encode()}, [f"user/{model}.mo"])
 
 
 def modelica_source(

@@ -13,6 +13,7 @@ from pbcfmi.core.timing import Array, Values, Vector
 from pbcfmi.core.tracing import root
 from pbcfmi.core.tracing.trees import Code
 from pbcfmi.core.units import to_si
+from pbcfmi.plants.ideal_diodes import IdealDiodes
 from pbcfmi.plants.model import Model
 from pbcfmi.plants.plant import Plant
 from pbcfmi.plants.port_hamiltonian import PortHamiltonian
@@ -49,6 +50,8 @@ class Derived(Plant):
         self.starts: Mapping[str, str] = form["starts"]
         """From a state's `_start` to the variable by which the FMU takes it."""
         self.text: str = form["text"]
+        self.is_an_average = bool(form.get("averaging"))
+        """Whether it was averaged here, from a switched model."""
         units, self.setpoints = {**self.states, **self.outputs}, {}
         if not setpoints:
             raise InputError(f"a derived model needs a [setpoint]. {suggest('', units)}")
@@ -57,6 +60,17 @@ class Derived(Plant):
                 raise UnknownKeyError(f"setpoint.{name}: unknown key. {suggest(name, units)}")
             with about(f"setpoint.{name}"):
                 self.setpoints[name] = to_si(value, units[name]), units[name]
+
+    def watch_its_diodes(self, step: float) -> None:
+        """For the average of a switched model, whose period is `step` unless it has a carrier."""
+        own = self._form["averaging"]
+
+        def margins(p: Values, z: Array) -> Any:
+            return self._evaluated(own["margins"], p, z=z)
+
+        if own["conditions"]:
+            period = max(own["periods"], default=step)
+            self._validity = IdealDiodes(self, own["conditions"], margins, period)
 
     def matrices(self, p: Values) -> PortHamiltonian:
         return PortHamiltonian(*self._evaluated(self._form["matrices"], p))

@@ -18,3 +18,8 @@ def named_after(control: str, letter: str) -> str:
     part, dot, name = control.rpartition(".")
     suffix = name[1:] if name == "u" or name.startswith(("u_", "u[")) else f"_{name}"
     return f"{part}{dot}{letter}{suffix}"
+
+
+def integral_name(signal: str) -> str:
+    """Name the integral of a signal over time, which a switched circuit's FMU gives."""
+    return f"{signal}_integral"

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,6 +32,14 @@ class Station:
     @property
     def prefix(self) -> str:
         return f"{self.name}." if self.name else ""
+
+
+class Validity(Protocol):
+    """Where an averaged model describes the circuit from which it was written."""
+
+    def obstacle(self, p: Values, z: Vector, u: Vector) -> str | None: ...
+
+    def least_margins(self, p: Values, u: Vector, z: Matrix) -> dict[str, Vector]: ...
 
 
 class Plant:
@@ -72,6 +80,7 @@ class Plant:
     """Name to (default, unit): states or outputs, at most one for each control."""
     outputs: Mapping[str, str] = {}
     """Name to unit, for what `output_values` derives from the state."""
+    _validity: Validity | None = None
     _structure: Mapping[str, Any] = {}
     """The parameters that shape a bundled plant's Modelica twin, where they are not the default."""
 

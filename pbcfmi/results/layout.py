@@ -8,7 +8,7 @@ import numpy as np
 
 from pbcfmi.core.timing import Array
 from pbcfmi.core.units import family
-from pbcfmi.plants.names import named_after
+from pbcfmi.plants.names import integral_name, named_after
 from pbcfmi.results.log import Log
 
 DUTY, SAMPLE = "duty", "sample"
@@ -69,6 +69,8 @@ class Layout:
         if name in self.controls:
             duty = duty_name(name, self.controls)
             return middles, log[duty if duty in log.names else name][rows[:-1]]
+        if integral_name(name) in log.names:
+            return middles, np.diff(log[integral_name(name)][rows]) / np.diff(times[rows])
         values = log[name]
         firsts = log[after_name(name)] if after_name(name) in log.names else values
         areas = (np.diff(times) * (values[1:] + firsts[:-1]) / 2)[: rows[-1]]

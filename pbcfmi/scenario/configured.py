@@ -16,6 +16,8 @@ def first_values(scenario: Scenario, fmu: PlantFmu) -> dict[str, float]:
     slave = plant_slave(scenario, fmu)
     if slave.first_states:
         raise decided_by_the_model(slave.first_states, "Remove that start from the scenario")
+    if scenario.origin.switched:  # whose controls are gates
+        return dict(slave.values)
     return slave.values | {scenario.origin.name_of(name): u for name, u in controls}
 
 

@@ -1,5 +1,7 @@
 """The loop in each interval between events, assessed without a run."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pbcfmi.analysis.assessment import Assessment
@@ -34,6 +36,14 @@ def frozen_loops(scenario: Scenario) -> list[tuple[float, list[ClosedLoop]]]:
         )
         found.append((start, [known.setdefault(key, loop) for key, loop in keyed]))
     return found
+
+
+def beyond_the_circuits_model(scenario: Scenario) -> Iterator[tuple[float, str]]:
+    """Yield the start of each interval where a circuit cannot be averaged, with the reason."""
+    for start, loops in frozen_loops(scenario) if scenario.plant._validity else ():
+        for loop in loops:
+            if obstacle := Assessment(loop, scenario.clock.step).beyond_the_model:
+                yield start, obstacle
 
 
 def assess_all(scenario: Scenario) -> list[tuple[float, list[Assessment]]]:

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from pbcfmi.compiler.cache import BUILTIN
+from pbcfmi.compiler.source import text_source
 from pbcfmi.control.law import check_size
 from pbcfmi.core.errors import InputError, RunError, about
 from pbcfmi.core.nested import flatten
@@ -18,8 +20,10 @@ from pbcfmi.plants.dissipation import squared_controls
 from pbcfmi.plants.names import state_of_start
 from pbcfmi.scenario import reader
 from pbcfmi.scenario.bounds import narrowed
-from pbcfmi.scenario.derived import derived_form
+from pbcfmi.scenario.derived import derived_form, keep_form
+from pbcfmi.scenario.intervals import beyond_the_circuits_model
 from pbcfmi.scenario.plant_fmu import PlantFmu, build_plant
+from pbcfmi.scenario.plant_table import Origin
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.spec import PEAK
 from pbcfmi.scenario.tables import BUNDLED, Document, Given, open_document
@@ -45,6 +49,9 @@ def read_scenario(
         if outline.model:
             plant, built_in = outline.model, frozenset[str]()
             archive = _own_archive(outline, exporter)
+        elif outline.limits and outline.origin.drawn:
+            outline, plant, built_in = _averaged_circuit(outline, exporter)
+            archive = None
         elif outline.limits:
             outline, plant, fmu = _derived(outline, exporter)
             built_in, archive = fmu.built_in, Archive(fmu.path)
@@ -56,7 +63,7 @@ def read_scenario(
         stated = plant.controls
         narrower = narrowed(stated, outline.origin, archive) if archive else None
         if not (narrower and narrower.limits):
-            return reader.complete(outline, plant, built_in)
+            return _checked_conduction(reader.complete(outline, plant, built_in))
         try:
             plant.controls = {**stated, **narrower.limits}
             scenario = reader.complete(outline, plant, built_in)
@@ -65,7 +72,7 @@ def read_scenario(
             scenario = reader.complete(outline, plant, built_in)
         else:
             _log.warning("%s, so the controller keeps to that.", narrower.words)
-            return scenario
+            return _checked_conduction(scenario)
     refusal = BeyondTheModelError(f"{document.label}: {narrower.words}. With that, {cause}")
     refusal.scenario, refusal.reason = scenario, narrower.words
     raise refusal
@@ -98,14 +105,72 @@ def _derived(outline: reader.Outline, exporter: str) -> tuple[reader.Outline, De
     measured = [name for law in outline.controller.laws for name in law.sensors or ()]
     limited = flatten((outline.top.spec or {}).get(PEAK, {}))
     plant = Derived(form, outline.limits, flatten(outline.top.setpoint), [*measured, *limited])
+    if form.get("averaging"):
+        plant.watch_its_diodes(outline.clock.step)
+        origin, fmu = _switched_or_averaged(outline._replace(origin=origin), fmu, form, exporter)
     # Where the FMU notes how its states start, only a parameter `NAME_start` needs mapping.
     starts = {n: x for n, x in plant.starts.items() if state_of_start(x) or not archive.starts}
     origin = replace(origin, signals={**starts, **origin.signals})
     return outline._replace(model=plant, origin=origin), plant, fmu
 
 
+def _switched_or_averaged(
+    outline: reader.Outline, fmu: PlantFmu, form: Mapping[str, Any], exporter: str
+) -> tuple[Origin, PlantFmu]:
+    """A switched Modelica model runs as it is under PWM, and else gives way to its average."""
+    origin, own = outline.origin, form["averaging"]
+    if outline.controller.choice.modulation == "pwm":
+        if own["periods"]:
+            raise InputError(
+                "controller.modulation: the model has a carrier of its own, so PWM cannot drive "
+                "it. Bring the gate out: declare `input Boolean gate`, use it in place of the "
+                "comparison with the carrier, and name it in plant.controls."
+            )
+        return origin, fmu
+    origin = replace(origin, signals={**own["names"], **origin.signals})
+    if fmu.source:  # which a sweep's worker has not, since it is given the average
+        source = text_source(own["name"], own["text"])
+        origin = replace(origin, fmu=source, shaping=frozenset(), done=fmu.built_in)
+        keep_form(fmu := build_plant(origin, exporter), outline.limits, form)
+    return origin, fmu
+
+
+def _averaged_circuit(
+    outline: reader.Outline, exporter: str
+) -> tuple[reader.Outline, Derived, frozenset[str]]:
+    """Also return the stated values that the averaged model does not take."""
+    from pbcfmi.compiler.circuit.validity import Validity
+
+    drawn = outline.origin.drawn
+    assert drawn
+    outline, plant, fmu = _derived(outline, BUILTIN if drawn.is_gated else exporter)
+    plant._validity = Validity(drawn.circuit, list(plant.states))
+    built_in = fmu.built_in | drawn.unknown_to(plant)
+    origin = replace(
+        outline.origin,
+        done=built_in,
+        values={**drawn.tangent_currents(plant), **outline.origin.values},
+        switched=drawn.gated_source(built_in) if drawn.is_gated else None,
+    )
+    return outline._replace(origin=origin), plant, built_in
+
+
+def _checked_conduction(scenario: Scenario) -> Scenario:
+    """Refuse a circuit's averaged model at an operating point where it does not hold."""
+    for start, obstacle in () if scenario.pwm else beyond_the_circuits_model(scenario):
+        raise InputError(
+            f"from t = {start:g} s the averaged model does not hold: {obstacle}. Change the "
+            'circuit or its load, or set controller.modulation = "pwm" to run it switched.'
+        )
+    return scenario
+
+
 def note_doubtful_models(scenario: Scenario) -> None:
     """Warn of a model that may not be what the user meant. A command calls this once."""
+    if drawn := scenario.origin.drawn:
+        _log.info("%s: %s", drawn.circuit.file, " ".join(drawn.circuit.remarks))
+        for warning in drawn.warnings():
+            _log.warning("%s", warning)
     _note_the_papers_power(scenario)
     if not scenario.setup:
         return

@@ -32,7 +32,11 @@ class PlantFmu:
 def build_plant(origin: Origin, exporter: str = "auto") -> PlantFmu:
     if isinstance(origin.fmu, Path):
         return PlantFmu(origin.fmu, "external")
+    if origin.switched:
+        built = export_source(origin.switched, exporter)
+        return PlantFmu(built.path, built.exporter, origin.switched, origin.done)
     stated = {origin.name_of(name): value for name, value in origin.values.items()}
+    stated = {name: value for name, value in stated.items() if name not in origin.done}
     shaping = set(map(origin.name_of, origin.shaping))
     source, done, freed = origin.fmu, dict[str, Any](), dict[str, float]()
     while True:
@@ -46,7 +50,7 @@ def build_plant(origin: Origin, exporter: str = "auto") -> PlantFmu:
             starts = [name for name in starts_to_free(origin, archive) if name not in freed]
         if not (more or starts):
             names = frozenset(name for name in origin.values if origin.name_of(name) in done)
-            return PlantFmu(built.path, built.exporter, source, names)
+            return PlantFmu(built.path, built.exporter, source, names | origin.done)
         done |= more
         freed |= dict.fromkeys(starts, 0.0)
         source = origin.fmu.with_defaults(done | freed, starts=freed)
@@ -165,7 +169,8 @@ def _fmu_values(
         del values["P_0"]
     values |= {name: first[name] for name in inputs if takes(name)}
     has_initial_equations = any(s.is_own and not s.is_settable for s in archive.starts.values())
-    if scenario.has_model and (has_initial_equations or scenario.outputs_with_feedthrough):
+    takes_duties = scenario.has_model and not scenario.origin.switched
+    if takes_duties and (has_initial_equations or scenario.outputs_with_feedthrough):
         # An equation such as der(v) = 0, and the first readings, must meet the first control.
         controls = zip(plant.controls, scenario.start_control.tolist(), strict=True)
         values |= {n: u for n, u in controls if archive.variables[theirs(n)].is_real}

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pbcfmi import plants
 from pbcfmi.compiler.bundled import bundled_source
@@ -18,6 +18,9 @@ from pbcfmi.plants.names import start_name
 from pbcfmi.plants.plant import Plant
 from pbcfmi.scenario.schema import ControllerChoice, PlantChoice
 from pbcfmi.scenario.user_code import blaming, load_class
+
+if TYPE_CHECKING:  # it needs SymPy, which is slow to import
+    from pbcfmi.scenario.circuit import Drawn
 
 GRID = "dc_grid"
 
@@ -64,6 +67,12 @@ class Origin:
     """Whether there is a Python model, written or derived, and so an operating point."""
     shaping: frozenset[str] = frozenset()
     """Keys that must go into the source, though the FMU could be given them."""
+    done: frozenset[str] = frozenset()
+    """Keys that are no longer for the FMU, since they went into the averaging."""
+    drawn: "Drawn | None" = None
+    """The circuit from which `fmu` was written."""
+    switched: Source | None = None
+    """That circuit itself, if a run drives its gates in place of the averaged model."""
 
     def name_of(self, name: str) -> str:
         return self.signals.get(name, name)
@@ -82,7 +91,7 @@ def read_model(
             f'plant.model: only a grid has terminals, sources and cables. Set it to "{GRID}".'
         )
     if choice.model is None:
-        if not (choice.fmu or choice.modelica):
+        if not (choice.fmu or choice.modelica or choice.circuit):
             raise InputError(f"plant.model: is missing. {suggest('', [*plants.BUNDLED, GRID])}")
         return None
     if choice.model == GRID:
@@ -109,7 +118,11 @@ def read_model(
 
 
 def read_origin(
-    choice: PlantChoice, folder: Path, plant: Plant | None, values: Mapping[str, Any]
+    choice: PlantChoice,
+    folder: Path,
+    plant: Plant | None,
+    values: Mapping[str, Any],
+    drawn: "Drawn | None",
 ) -> Origin:
     signals = flatten(choice.signals)
     for name, theirs in signals.items():
@@ -123,7 +136,8 @@ def read_origin(
     if isinstance(plant, DcGrid):
         signals = {name: name.replace(".", "_") for name in names_of(plant)} | signals
     has_model = bool(plant or choice.controls)
-    return Origin(_fmu(choice, folder, plant), choice.interface, signals, values, has_model)
+    fmu = drawn.source if drawn else _fmu(choice, folder, plant)
+    return Origin(fmu, choice.interface, signals, values, has_model, drawn=drawn)
 
 
 def _fmu(choice: PlantChoice, folder: Path, plant: Plant | None) -> Path | Source:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.nested import flatten
-from pbcfmi.scenario.schema import PlantChoice, split
+from pbcfmi.scenario.schema import OF_A_CIRCUIT, PlantChoice, split
 from pbcfmi.scenario.tables import Document, Table
 from pbcfmi.scenario.user_code import code_files, module_file
 
@@ -16,7 +16,8 @@ from pbcfmi.scenario.user_code import code_files, module_file
 def with_fmu(plant: Table, fmu: str, built_in: Collection[str]) -> Table:
     """A [plant] table for the FMU that was built from it."""
     own, values = split(plant, PlantChoice)
-    kept = {key: value for key, value in own.items() if key not in ("modelica", "libraries")}
+    sources = ("modelica", "libraries", *OF_A_CIRCUIT)
+    kept = {key: value for key, value in own.items() if key not in sources}
     if built_in:
         values = {name: value for name, value in flatten(values).items() if name not in built_in}
     return kept | values | {"fmu": fmu}
@@ -34,6 +35,17 @@ class Luggage:
         """The document's tables, with paths that point into `files`."""
         table = copy.deepcopy(document.table)
         table["plant"] = with_fmu(table["plant"], self._add(fmu), built_in)
+        return self._with_the_rest(table, document)
+
+    def pack_circuit(self, document: Document, netlist: str) -> Table:
+        """Keep the circuit, since each case has its own diode currents and conduction."""
+        table, content = copy.deepcopy(document.table), netlist.encode()
+        name = Path(table["plant"]["circuit"]).with_suffix(".cir").name
+        table["plant"]["circuit"] = f"{hashlib.sha256(content).hexdigest()[:16]}/{name}"
+        self.files[table["plant"]["circuit"]] = content
+        return self._with_the_rest(table, document)
+
+    def _with_the_rest(self, table: Table, document: Document) -> Table:
         for profile in table.get("profile", []):
             profile["file"] = self._add(document.folder / str(profile.get("file")))
         named = (table["plant"].get("model"), table.get("controller", {}).get("type"))

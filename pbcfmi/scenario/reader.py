@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pbcfmi.compiler.source import is_class_name
 from pbcfmi.control.law import ControlLaw
@@ -35,6 +35,9 @@ from pbcfmi.scenario.spec import read_spec
 from pbcfmi.scenario.tables import Document, Table
 from pbcfmi.scenario.user_code import blaming
 
+if TYPE_CHECKING:  # it needs SymPy, which is slow to import
+    from pbcfmi.scenario.circuit import Drawn
+
 
 class Controller(NamedTuple):
     choice: schema.ControllerChoice
@@ -62,6 +65,7 @@ def read_outline(document: Document) -> Outline:
     if isinstance(version := document.table.get("format"), int) and version > 1:
         raise InputError(f"format: {version} is of a later release. Upgrade pbcfmi.")
     top = schema.Top.read(document.table)
+    top, drawn = _with_its_circuit(document, top)
     clock = Clock(top.start_time, top.stop_time, top.step, top.log_interval)
     own, values = schema.split(top.plant, schema.PlantChoice)
     choice = schema.PlantChoice.read(own, PLANT)
@@ -80,10 +84,22 @@ def read_outline(document: Document) -> Outline:
         # Only a switched converter shows its diode; the averaged one conducts throughout.
         if options.get("rectifier") == "diode" and controller.choice.modulation == "pwm":
             model._structure = {"diode": True}
-    origin = read_origin(choice, document.folder, model, flatten(values))
+    origin = read_origin(choice, document.folder, model, flatten(values), drawn)
     if controller.choice.modulation == "pwm":  # every switching instant is logged
         clock = replace(clock, log_interval=None)
     return Outline(document, top, clock, model, origin, controller, options, limits, slow)
+
+
+def _with_its_circuit(document: Document, top: schema.Top) -> tuple[schema.Top, "Drawn | None"]:
+    choice = schema.PlantChoice.read(schema.split(top.plant, schema.PlantChoice)[0], PLANT)
+    if choice.circuit is None:
+        for key in (key for key in schema.OF_A_CIRCUIT if key in top.plant):
+            raise InputError(f"plant.{key}: only a circuit has it. Name one as plant.circuit.")
+        return top, None
+    from pbcfmi.scenario.circuit import Drawn
+
+    drawn = Drawn.read(document, top, choice)
+    return drawn.completed(top), drawn
 
 
 def opaque_plant(outline: Outline, archive: Archive) -> Opaque:
@@ -110,6 +126,11 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
     stated = quantities.read({n: x for n, x in origin.values.items() if n not in built_in}, PLANT)
     actual = defaults({**plant.parameters, **plant.inputs})
     actual |= {n: x for n, x in stated.items() if n in actual and not isinstance(x, str)}
+    if slow and plant._validity:
+        raise InputError(
+            "plant.slow: a plant that was averaged here has no slow states. Put a source in the "
+            "place of that part."
+        )
     drifting = first_slow_states(plant, slow, stated, actual)
     units |= {name: plant.states[name] for name in slow}
     estimate = Quantities(units, signed=signed).read(controller.choice.estimate, ESTIMATE)
@@ -190,7 +211,7 @@ def _choice_in_full(table: Table, folder: Path) -> Table:
     own = schema.split(table, schema.PlantChoice)[0]
     own |= {
         k: str(folder / own[k])
-        for k in ("fmu", "modelica")
+        for k in ("fmu", "modelica", "circuit")
         if k in own and not (k == "modelica" and is_class_name(own[k]))
     }
     if "libraries" in own:

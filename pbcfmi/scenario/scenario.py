@@ -79,6 +79,17 @@ class Scenario:
         """Whether its diode is simulated."""
         return self.diode and self.pwm
 
+    @property
+    def has_its_own_diodes(self) -> bool:
+        """Whether its FMU turns to diodes alone when its gates are 0."""
+        if self.origin.drawn and self.origin.switched:
+            return not any(own.complements for own in self.origin.drawn.circuit.gates.controls)
+        return self.blocks
+
+    def averaged(self) -> "Scenario":
+        """Return it with the averaged model of its circuit in place of the switched one."""
+        return replace(self, pwm=False, origin=replace(self.origin, switched=None))
+
     @cached_property
     def setup(self) -> Setup | None:
         """For analysis, which needs both a Python model and a law."""

@@ -36,6 +36,11 @@ class PlantChoice(Settings):
     fmu: str | None = None
     modelica: str | None = None
     libraries: list[str] = []
+    circuit: str | None = None
+    gates: dict[str, str] = {}
+    ignore: list[str] = []
+    models: dict[str, str] = {}
+    params: dict[str, Number] = {}
     interface: Literal["co-simulation", "model-exchange"] | None = None
     signals: Table = {}
     controls: Table = {}
@@ -47,6 +52,9 @@ class PlantChoice(Settings):
     @classmethod
     def _in_any_case(cls, model: str | None) -> str | None:
         return model and (model if ":" in model else model.strip().lower())
+
+
+OF_A_CIRCUIT = ("circuit", "gates", "ignore", "models", "params")
 
 
 class ControllerChoice(Settings):

@@ -9,7 +9,7 @@ import numpy as np
 from pbcfmi.control.diagram import estimate_name, observed_name
 from pbcfmi.core.timing import Array
 from pbcfmi.plants import Boost, Plant
-from pbcfmi.plants.names import named_after
+from pbcfmi.plants.names import integral_name, named_after
 from pbcfmi.plants.plant import outputs_of, signal_values
 from pbcfmi.results.layout import SAMPLE, Layout, after_name, controllers_column
 from pbcfmi.results.log import Log
@@ -139,9 +139,10 @@ def _layout(scenario: Scenario, columns: Sequence[str], more: Mapping[str, str])
     limits = {
         n: [x if np.isfinite(x) else None for x in ends] for n, ends in plant.controls.items()
     }
+    integrals = set(map(integral_name, plant.outputs)) if scenario.origin.drawn else set()
     return Layout(
         units={name: (units | dict(more)).get(name, "") for name in columns},
-        measured=[*plant.states, *plant.outputs],
+        measured=[name for name in (*plant.states, *plant.outputs) if name not in integrals],
         controls=limits,
         setpoints=list(plant.setpoints),
         switched=scenario.pwm,

@@ -138,7 +138,7 @@ def _diodes(scenario: Scenario, station: int) -> list[Stage]:
     if not has_diodes(diagram):
         return []
     plant = MovingPlant(scenario.plant, scenario.actual)
-    slave = Diodes(diagram, plant, scenario.blocks)
+    slave = Diodes(diagram, plant, scenario.has_its_own_diodes)
     return [Stage(f"{controller_name(diagram)} diodes", slave, slave.driven, plant.curve)]
 
 

@@ -5,8 +5,11 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from pbcfmi import plants
 from pbcfmi.compiler.bundled import bundled_source, export_source
+from pbcfmi.compiler.circuit import SUFFIXES as CIRCUIT_SUFFIXES
 from pbcfmi.compiler.source import Source, is_class_name, modelica_source, split_class
 from pbcfmi.core.errors import InputError, about, suggest
 from pbcfmi.core.storage import output_folder, write_bytes
@@ -28,8 +31,9 @@ def build(
 
     Args:
         models: Each is a bundled plant's name, a .mo file, a class as `PATH:Class` or by its name
-            in a library, or a scenario. A scenario's plant gets the scenario's values as its
-            defaults. With no model, the paper's two plants are built.
+            in a library, a netlist, or a scenario. A scenario's plant gets the scenario's values as
+            its defaults. A circuit's averaged model is written beside its FMU. With no model, the
+            paper's two plants are built.
         out: The folder for the FMUs.
         exporter: "auto", "builtin" or "openmodelica".
         fmi: The version of FMI, 2 or 3.
@@ -46,19 +50,22 @@ def build(
     targets = [platforms] if isinstance(platforms, str) else list(platforms)
     folders = [libraries] if isinstance(libraries, str | os.PathLike) else list(libraries)
     labels = _with_classes([os.fspath(model) for model in models or plants.OF_THE_PAPER])
-    sources = [(label, _source(label, folders, exporter)) for label in labels]
-    names = [source.name for _, source in sources]
+    sources = [(label, *_sources(label, folders, exporter)) for label in labels]
+    names = [source.name for _, source, _ in sources]
     for name in (name for name in names if names.count(name) > 1):
         raise InputError(
             f"two of the models would be {name}.fmu. Build them into different folders."
         )
     paths = []
-    for label, source in sources:
+    for label, source, written in sources:
         with about(label):
             built = export_source(source, exporter, fmi, targets)
         paths.append(output_folder(out) / f"{source.name}.fmu")
         write_bytes(paths[-1], built.path.read_bytes())
         _log.info("Wrote %s (FMI %d.0, %s exporter)", paths[-1], fmi, built.exporter)
+        for name, text in written.files.items() if written else ():
+            write_bytes(path := paths[-1].with_name(Path(name).name), text)
+            _log.info("Wrote %s, the averaged model", path)
         for doubt in Archive(built.path).doubts_for_other_tools():
             _log.warning(doubt)
     return paths
@@ -80,22 +87,51 @@ def _with_classes(models: list[str]) -> list[str]:
     return joined
 
 
-def _source(model: str, libraries: Sequence[str | os.PathLike[str]], exporter: str) -> Source:
+def _sources(
+    model: str, libraries: Sequence[str | os.PathLike[str]], exporter: str
+) -> tuple[Source, Source | None]:
+    """Return the source of the FMU, and the Modelica that was written from a circuit, if any."""
     if model.lower() in plants.BUNDLED and not Path(model, "package.mo").exists():
-        return bundled_source(model.lower())
+        return bundled_source(model.lower()), None
     if model in BUNDLED or model.lower().endswith(".toml"):
         # A plain model is built sooner without these imports.
+        from pbcfmi.plants.derived import Derived
         from pbcfmi.scenario.configured import configured_source
         from pbcfmi.scenario.loading import read_scenario
         from pbcfmi.scenario.plant_fmu import build_plant
 
         scenario = read_scenario(open_document(model).with_libraries(libraries), None, exporter)
         with about(scenario.document.label):
-            return configured_source(scenario, build_plant(scenario.origin, exporter))
+            source = configured_source(scenario, build_plant(scenario.origin, exporter))
+        if (drawn := scenario.origin.drawn) and drawn.has_a_model:
+            return source, drawn.averaged_source(dict(scenario.stated))
+        plant, written = scenario.plant, scenario.origin.fmu
+        is_an_average = isinstance(plant, Derived) and plant.is_an_average and not scenario.pwm
+        return source, written if is_an_average and isinstance(written, Source) else None
+    if Path(model).suffix.lower() in CIRCUIT_SUFFIXES:
+        source = _averaged(Path(model))
+        return source, source
     path = split_class(Path(model))[0]
     if path.suffix.lower() == ".mo" or (path / "package.mo").is_file() or is_class_name(model):
-        return modelica_source(Path(), model, libraries)
+        return modelica_source(Path(), model, libraries), None
     raise InputError(
-        f"'{model}' is no bundled plant, .mo file or scenario. "
+        f"'{model}' is no bundled plant, .mo file, netlist or scenario. "
         f"{suggest(model, [*plants.BUNDLED, *BUNDLED])}"
     )
+
+
+def _averaged(path: Path) -> Source:
+    from pbcfmi.compiler.circuit.circuit import Circuit, Help
+    from pbcfmi.compiler.circuit.validity import Validity
+
+    circuit = Circuit(path, Help())
+    source, states, drawn = circuit.averaged_source(), circuit.averaged.states, circuit.as_drawn
+    z = drawn.z[[list(circuit.network.states).index(name) for name in states]]
+    u = np.array([control.duty for control in circuit.gates.controls])
+    if obstacle := Validity(circuit, states).obstacle(drawn.p, z, u):
+        raise InputError(
+            f"{circuit.file} cannot be averaged as it is drawn: {obstacle}. Change the circuit or "
+            "its load, or name it as plant.circuit in a scenario to run it switched."
+        )
+    _log.info("%s: %s", circuit.file, " ".join(circuit.remarks))
+    return source

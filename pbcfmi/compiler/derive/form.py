@@ -13,6 +13,8 @@ from pbcfmi.compiler.builtin.model import FlatModel, Variable
 from pbcfmi.compiler.builtin.prepare import prepare
 from pbcfmi.compiler.builtin.refusal import RefusedError, UnsupportedError
 from pbcfmi.compiler.builtin.symbols import Floor, Greatest, Least, Positive, Select
+from pbcfmi.compiler.derive.averaged_text import averaged_text
+from pbcfmi.compiler.derive.averaging import averaged
 from pbcfmi.compiler.derive.equation import Slots, equation_of
 from pbcfmi.compiler.derive.formulas import first_states, formulas
 from pbcfmi.compiler.derive.printing import as_python, as_text
@@ -39,6 +41,9 @@ def derive(
     controls = list(ranges)
     if not ode.states:
         raise InputError("the model has no states, so there is nothing to control.")
+    if switched := averaged(ode, ranges):
+        ode = switched.ode
+        inputs = [v for v in ode.variables if v.causality == "input"]
     found = formulas(flat, ode, ranges)
     terms = sort_terms(found, controls)
     residuals = [e for loop in found.loops for e in loop.expressions]
@@ -54,7 +59,8 @@ def derive(
         v: e for v, e in outputs.items() if v not in states.values() and not found.obstacle(e)
     }
     named = {alias: x for x, alias in states.items()}
-    all_formulas = [*equation.parts, *outputs.values(), *found.margins, *residuals]
+    conduction = [margin for _, margin in switched.margins] if switched else []
+    all_formulas = [*equation.parts, *outputs.values(), *found.margins, *residuals, *conduction]
     used = set().union(*(e.free_symbols for e in all_formulas))
     parameters = [v for v in ode.variables if v.causality == "parameter" and v.symbol in used]
     inputs = [v for v in inputs if v.symbol not in controls and v.type == "Real"]
@@ -66,7 +72,14 @@ def derive(
         slots |= {symbol: sympy.Symbol(f"{letter}[{k}]") for k, symbol in enumerate(symbols)}
     starts = zip(named, first_states(found), strict=True)
     lines = [f"z = ({', '.join(v.name for v in named)})", *equation.as_text(controls)]
+    averaging = switched and {
+        **averaged_text(f"{source.name}_averaged", switched, found, [*outputs, *named]),
+        "periods": [gate.period for gate in switched.gates if gate.period],
+        "conditions": [condition for condition, _ in switched.margins],
+        "margins": as_python(conduction, slots),
+    }
     return {
+        "averaging": averaging,
         "states": {v.name: by_symbol[v].unit or by_symbol[x].unit for v, x in named.items()},
         "controls": [control.name for control in controls],
         "outputs": {

@@ -63,8 +63,8 @@ def formulas(flat: FlatModel, ode: Ode, limits: Limits) -> Formulas:
         if obstacle := found.obstacle(value):
             raise InputError(
                 f"the equation of {name} ({flat.place(variable)}) is not that of a smooth "
-                f"averaged model: {obstacle}. Average it, write a kink with min or max, or remove "
-                "plant.controls and use your own controller."
+                f"averaged model: {obstacle}. Make its gate an `input Boolean`, write a kink with "
+                "min or max, or remove plant.controls and use your own controller."
             )
     return found
 

@@ -34,8 +34,8 @@ PROTECTION = {
 _SINGLE_PRECISION = 1e-3  # Newton's error after such a step is its square
 
 
-def template(name: str, package: str | None = __package__) -> Text:
-    return native.template(package, f"templates/{name}")
+def template(name: str) -> Text:
+    return native.template(__package__, f"templates/{name}")
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pbcfmi.compiler.builtin.discrete import Discrete, Variable
 from pbcfmi.control.blocks.supervisor import STATUSES
 from pbcfmi.core import c_text, limits
 from pbcfmi.core.errors import InputError
@@ -13,7 +14,7 @@ from pbcfmi.core.timing import Matrix
 from pbcfmi.export.c.controller import PROTECTION, CController
 from pbcfmi.export.c.files import array_interface, files
 from pbcfmi.export.c.routines import Routines
-from pbcfmi.export.native.discrete import Discrete, Variable, template
+from pbcfmi.export.native.templates import experiment, template
 from pbcfmi.plants.plant import signal_values
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.schema import SensorTable
@@ -68,7 +69,14 @@ def controller_model(
     step = template("controller_step.c").template
     sources = files(Routines(law))
     return Discrete(
-        controller.name, law.title, scenario.clock, variables, model, step, sources, _MANUAL
+        controller.name,
+        law.title,
+        experiment(scenario.clock),
+        variables,
+        model,
+        step,
+        sources,
+        _MANUAL,
     )
 
 

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pbcfmi.compiler.builtin.discrete import Discrete, Variable
 from pbcfmi.core.c_text import DOUBLE
 from pbcfmi.core.timing import Clock, Curve
-from pbcfmi.export.native.discrete import Discrete, Variable, template
+from pbcfmi.export.native.templates import experiment, template
 
 
 def events_model(
@@ -25,4 +26,6 @@ def events_model(
         leads=DOUBLE.initialiser(leads),
     )
     about = "The scenario's inputs and set-points. After a step, it gives those for the next one."
-    return Discrete("events", about, clock, outputs, model, template("events_step.c").template)
+    return Discrete(
+        "events", about, experiment(clock), outputs, model, template("events_step.c").template
+    )

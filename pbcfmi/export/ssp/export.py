@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pbcfmi import __version__
+from pbcfmi.compiler.builtin import discrete
 from pbcfmi.compiler.bundled import export_source
 from pbcfmi.core.c_text import DOUBLE
 from pbcfmi.core.errors import InputError, about, require
@@ -21,7 +22,6 @@ from pbcfmi.cosim.variables import Variable
 from pbcfmi.export.c.controller import CController
 from pbcfmi.export.c.controllers import controllers
 from pbcfmi.export.destination import check_archive
-from pbcfmi.export.native import discrete
 from pbcfmi.export.native.controller import controller_model, enable_name
 from pbcfmi.export.native.events import events_model
 from pbcfmi.export.setpoints import setpoint_curves

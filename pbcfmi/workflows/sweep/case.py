@@ -18,12 +18,12 @@ from pbcfmi.scenario.tables import Document
 from pbcfmi.simulation.runner import Runner
 
 
-def row_of(document: Document) -> dict[str, Any]:
+def row_of(document: Document, exporter: str = "auto") -> dict[str, Any]:
     """Of the intervals between events, the worst figure of each kind."""
     row: dict[str, Any] = {"status": "ok", "message": ""}
     try:
-        scenario = read_scenario(document)
-        runner = Runner(scenario, build_plant(scenario.origin))
+        scenario = read_scenario(document, None, exporter)
+        runner = Runner(scenario, build_plant(scenario.origin, exporter))
         summary = runner.simulate(compare=False).summary
     except (InputError, RunError) as error:
         row = {"status": "failed", "message": str(error)}
@@ -67,7 +67,8 @@ def serve() -> None:
     for line in sys.stdin.buffer:
         job = json.loads(line)
         tempfile.tempdir = job["folder"]  # which the sweep removes, even after a crash
-        row = row_of(Document("case", job["label"], Path(job["folder"]), job["table"]))
+        document = Document("case", job["label"], Path(job["folder"]), job["table"])
+        row = row_of(document, job["exporter"])
         replies.write(json_bytes(row, indent=None))
         replies.flush()
 

@@ -128,7 +128,7 @@ def _prepare(
 
     Only the first good case for each FMU is read here; the workers read the rest.
     """
-    keys, refused, fmus = [], {}, dict[str, PlantFmu]()
+    keys, refused, fmus = [], {}, dict[str, tuple[PlantFmu, str]]()
     jobs: dict[str, Job] = {}
     shaping: frozenset[str] = frozenset()
     for number, case in enumerate(cases.cases):
@@ -142,9 +142,13 @@ def _prepare(
                 if not fmus:
                     note_doubtful_models(scenario)
                 shaping |= fmu.built_in
-                fmus[_origin(changed, shaping)] = fmu
-            fmu = fmus[_origin(changed, shaping)]
-            table = luggage.pack(changed, fmu.path, fmu.built_in)
+                drawn = scenario.origin.drawn
+                fmus[_origin(changed, shaping)] = fmu, drawn.circuit.deck.text if drawn else ""
+            fmu, netlist = fmus[_origin(changed, shaping)]
+            if netlist:
+                table = luggage.pack_circuit(changed, netlist)
+            else:
+                table = luggage.pack(changed, fmu.path, fmu.built_in)
         except InputError as error:
             keys.append(f"refused {number}")
             refused[keys[-1]] = {"status": "failed", "message": str(error)}
@@ -157,7 +161,7 @@ def _prepare(
             (__version__, json.dumps(table, sort_keys=True, default=str), luggage.code())
         )
         keys.append(hashlib.sha256(content.encode()).hexdigest()[:24])
-        jobs[keys[-1]] = {"label": document.label, "table": table}
+        jobs[keys[-1]] = {"label": document.label, "table": table, "exporter": exporter}
     return keys, jobs, refused
 
 

@@ -1,20 +1,18 @@
-"""An FMU that has no continuous states and only steps, on the built-in exporter's runtime."""
+"""An FMU whose own C takes each step, on the built-in exporter's runtime."""
 
+import json
 import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from xml.etree.ElementTree import SubElement
 
 from pbcfmi import __version__
 from pbcfmi.compiler.builtin import description as xml
-from pbcfmi.compiler.builtin.binaries import code_entries
+from pbcfmi.compiler.builtin.binaries import RUNTIME, code_entries
 from pbcfmi.compiler.builtin.printer import braced, c_string
 from pbcfmi.core.storage import write_zip
-from pbcfmi.core.timing import Clock
 from pbcfmi.cosim.archive import validate
-from pbcfmi.export.c import controller
 
 _KINDS = {
     # Causality, variability, and the runtime's role.
@@ -25,7 +23,6 @@ _KINDS = {
     "parameter": ("parameter", "fixed", "PARAMETER"),
     "tunable": ("parameter", "tunable", "TUNABLE"),
 }
-template = partial(controller.template, package=__package__)
 
 
 @dataclass(frozen=True)
@@ -48,7 +45,8 @@ class Variable:
 class Discrete:
     name: str
     description: str
-    clock: Clock
+    experiment: Sequence[float]
+    """Its usual start, stop and step, in s."""
     variables: Sequence[Variable]
     """Their value references count from 1, after time."""
     model: str
@@ -60,12 +58,17 @@ class Discrete:
     manual: Sequence[str | Sequence[Sequence[object]]] = ()
     """Paragraphs and tables for its documentation."""
 
+    @classmethod
+    def from_json(cls, text: bytes) -> "Discrete":
+        own = json.loads(text)
+        return cls(**own | {"variables": [Variable(**v) for v in own["variables"]]})
+
     def fmu(self, fmi: int, platforms: Sequence[str]) -> bytes:
         code = self._model_code()
         content = repr((self._description("", fmi), code, self.step, self.apart))
         token = xml.token_of(content)
         files = {"model.c": f"#define TOKEN {c_string(token)}\n{code}", "step.c": self.step}
-        files |= {"discrete.h": template("discrete.h").template, **self.apart}
+        files |= {"discrete.h": (RUNTIME / "discrete.h").read_text("utf-8"), **self.apart}
         sources = {name: text.encode() for name, text in files.items()}
         entries = code_entries(self.name, fmi, platforms, sources, ["step.c"], self._units)
         entries["modelDescription.xml"] = self._description(token, fmi)
@@ -107,11 +110,7 @@ class Discrete:
                 SubElement(files, "File", name=name)
         xml.add_units(root, {v.unit for v in self._with_time})
         xml.add_log_categories(root)
-        times = {
-            "startTime": self.clock.start,
-            "stopTime": self.clock.stop,
-            "stepSize": self.clock.step,
-        }
+        times = dict(zip(("startTime", "stopTime", "stepSize"), self.experiment, strict=True))
         SubElement(root, "DefaultExperiment", {key: repr(t) for key, t in times.items()})
 
         listed = SubElement(root, "ModelVariables")

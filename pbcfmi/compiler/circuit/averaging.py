@@ -1,0 +1,132 @@
+"""The averaged equations, M dz/dt = Σ w_q(u) F_q (z, e), of a converter's intervals q."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import sympy
+
+from pbcfmi.compiler.circuit.network import Network
+from pbcfmi.compiler.circuit.tableau import Formula, Tableau
+from pbcfmi.core.errors import InputError
+
+
+@dataclass(frozen=True)
+class Averaged:
+    states: list[str]
+    ties: dict[str, Formula]
+    """The states that follow from those and from the sources."""
+    resetting: list[str]
+    """The magnetising currents that return to 0 in each period, and are left out."""
+    M: sympy.Matrix
+    forces: list[list[Formula]]
+    """The rows of F_q, for each interval."""
+    potentials: list[dict[str, Formula]]
+    """For each interval, the voltages of the nodes that do not float in any."""
+
+
+def mutual_name(network: Network, pair: tuple[int, int]) -> str:
+    return "M_" + "_".join(network.cores[k].windings[0] for k in pair)
+
+
+def averaged(network: Network, closed: Sequence[frozenset[str]]) -> Averaged:
+    """`closed` are the switches and diodes that conduct in each interval."""
+    tableaus = [Tableau(network, own) for own in closed]
+    each = [_solved_ties(network, tableau.ties) for tableau in tableaus]
+    resetting = [name for name in network.states if _resets(network, name, each)]
+    each = [{n: tie for n, tie in own.items() if n not in resetting} for own in each]
+    for name in (
+        name for own in each for name in own if any(own[name] != o.get(name) for o in each)
+    ):
+        raise InputError(_why_it_jumps(network, name))
+
+    for name in (name for name, tie in each[0].items() if not tie):
+        if any(network.states[name] in pair for pair in network.couplings):
+            raise InputError(_why_it_jumps(network, name))
+
+    ties, every = each[0], list(network.states)
+    states = [name for name in every if name not in ties and name not in resetting]
+    # With z = T ζ + const, the kept states ζ have the mass TᵀMT and the forces TᵀF.
+    T = sympy.Matrix([[ties.get(z, {z: 1}).get(kept, 0) for kept in states] for z in every])
+
+    def in_kept_states(formula: Formula) -> Formula:
+        found: Formula = {}
+        for name, factor in formula.items():
+            for known, weight in ties.get(name, {} if name in resetting else {name: 1}).items():
+                found[known] = found.get(known, 0) + weight * factor
+        return {name: own for name, x in found.items() if (own := sympy.factor(x)) != 0}
+
+    forces = []
+    for tableau in tableaus:
+        rows = [
+            tableau.force({z: x for z, x in zip(every, T.col(k), strict=True) if x})
+            for k in range(len(states))
+        ]
+        for name in (name for name, row in zip(states, rows, strict=True) if row is None):
+            raise InputError(_why_it_jumps(network, name))
+        forces.append([in_kept_states(row or {}) for row in rows])
+    voltages = {
+        name: [own.potential(node) for own in tableaus] for name, node in network.voltages.items()
+    }
+    known = {name: own for name, own in voltages.items() if None not in own}
+    potentials = [
+        {n: in_kept_states(own[q] or {}) for n, own in known.items()} for q in range(len(closed))
+    ]
+    return Averaged(states, ties, resetting, T.T * _mass(network) * T, forces, potentials)
+
+
+def _solved_ties(network: Network, ties: Sequence[Formula]) -> dict[str, Formula]:
+    """Solve each tie for its first state."""
+    knowns = list(dict.fromkeys([*network.states, *sorted({name for tie in ties for name in tie})]))
+    matrix = sympy.Matrix(len(ties), len(knowns), lambda i, j: ties[i].get(knowns[j], 0))
+    reduced, pivots = matrix.rref(simplify=sympy.cancel)
+    found = {}
+    for row, pivot in enumerate(pivots):
+        others = {
+            n: -x for n, x in zip(knowns, reduced.row(row), strict=True) if x and n != knowns[pivot]
+        }
+        if knowns[pivot] not in network.states:
+            raise InputError(
+                f"{knowns[pivot]} is shorted or cut off in a part of each period. Give it a path "
+                "with some resistance."
+            )
+        found[knowns[pivot]] = others
+    return found
+
+
+def _resets(network: Network, name: str, each: Sequence[Mapping[str, Formula]]) -> bool:
+    """Return whether it is a magnetising current that has no path in some intervals only."""
+    owner = network.states[name]
+    is_magnetising = isinstance(owner, int) and len(network.cores[owner].windings) > 1
+    ties = [own.get(name) for own in each]
+    has_others = len(network.cores) > 1
+    return is_magnetising and has_others and {} in ties and all(not tie for tie in ties)
+
+
+def _why_it_jumps(network: Network, state: str) -> str:
+    owner = network.states[state]
+    if isinstance(owner, str):
+        return (
+            f"a switch ties {owner} to another voltage in a part of each period. If it is a "
+            f'snubber, add plant.ignore = ["{owner}"]. Or else give its loop a resistance.'
+        )
+    name = network.cores[owner].windings[0]
+    for k in (k for pair, k in network.couplings.items() if owner in pair):
+        return (
+            f"the current of {name} has no path in a part of each period, as with the leakage of a "
+            f"transformer. Name {k} and the parts of the clamp in plant.ignore, which makes k = 1 "
+            "for the design. A switched run still has them."
+        )
+    return (
+        f"the current of {name} has no path in a part of each period. Check the direction of each "
+        "diode, and that there is a load. If it is a stray inductance, name it in plant.ignore."
+    )
+
+
+def _mass(network: Network) -> sympy.Matrix:
+    owners = list(network.states.values())
+    names = (own if isinstance(own, str) else network.cores[own].windings[0] for own in owners)
+    M = sympy.diag(*map(sympy.Symbol, names))
+    for pair in network.couplings:
+        i, j = map(owners.index, pair)
+        M[i, j] = M[j, i] = sympy.Symbol(mutual_name(network, pair))
+    return M

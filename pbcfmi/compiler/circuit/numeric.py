@@ -1,0 +1,87 @@
+"""One configuration's equations in numbers. Leaks make every configuration solvable."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from pbcfmi.compiler.circuit.devices import LEAK
+from pbcfmi.compiler.circuit.network import (
+    CAPACITOR,
+    CURRENT,
+    DIODE,
+    SWITCH,
+    VOLTAGE,
+    WINDING,
+    Network,
+    diode_line,
+)
+from pbcfmi.core.errors import InputError
+from pbcfmi.core.timing import Matrix
+
+LEAST_RESISTANCE = 1e-6
+"""That of a capacitor or a closed device, in Ω. It lets two capacitors be in parallel."""
+
+
+class Configuration(NamedTuple):
+    """Each row is a linear function of (z, 1)."""
+
+    forces: Matrix
+    """M dz/dt: a voltage for each core, and a current for each capacitor."""
+    currents: Matrix
+    voltages: Matrix
+    """These two have a row for each branch."""
+
+
+def mass(network: Network, p: Mapping[str, float]) -> Matrix:
+    owners = list(network.states.values())
+    M = np.diag(
+        [p[own if isinstance(own, str) else network.cores[own].windings[0]] for own in owners]
+    )
+    for pair, k in network.couplings.items():
+        i, j = map(owners.index, pair)
+        M[i, j] = M[j, i] = p[k] * np.sqrt(M[i, i] * M[j, j])
+    return M
+
+
+def configuration(
+    network: Network, p: Mapping[str, float], closed: Collection[str]
+) -> Configuration:
+    """Solve for the nodes' potentials, the branches' currents and the cores' voltages."""
+    nodes, branches, owners = network.nodes, network.branches, list(network.states.values())
+    incidence = np.array([[(b.nodes[0] == n) - (b.nodes[1] == n) for n in nodes] for b in branches])
+    first_core = len(nodes) + len(branches)
+    size = first_core + len(network.cores)
+    A, b = np.zeros((size, size)), np.zeros((size, len(owners) + 1))
+    A[: len(nodes), : len(nodes)] = 1e-4 * LEAK * np.eye(len(nodes))
+    A[: len(nodes), len(nodes) : first_core] = incidence.T
+    A[len(nodes) : first_core, : len(nodes)] = incidence
+
+    rows = {branch.name: row for row, branch in enumerate(branches, len(nodes))}
+    for branch, row in zip(branches, rows.values(), strict=True):
+        R = p.get(branch.resistance, 0.0)
+        if branch.kind in (SWITCH, DIODE) and branch.name not in closed:
+            R = branch.R_off
+        elif branch.kind == DIODE:
+            b[row, -1], R = diode_line(network, branch, p)
+        elif branch.kind == CAPACITOR:
+            b[row, owners.index(branch.name)] = 1.0
+        elif branch.kind in (VOLTAGE, CURRENT):
+            b[row, -1] = p[branch.name]
+        A[row, row] = -(R if branch.kind in (VOLTAGE, WINDING) else max(R, LEAST_RESISTANCE))
+        if branch.kind == CURRENT:
+            A[row] = np.eye(size)[row]
+    for k, core in enumerate(network.cores):
+        own = first_core + k
+        A[own, own], b[own, owners.index(k)] = -LEAK, 1.0
+        for winding, sign in zip(core.windings, core.signs, strict=True):
+            ratio = sign * np.sqrt(p[winding] / p[core.windings[0]])
+            A[own, rows[winding]], A[rows[winding], own] = ratio, -ratio
+
+    scale = np.abs(A).max(axis=1, keepdims=True)
+    try:
+        X = np.linalg.solve(A / scale, b / scale)
+    except np.linalg.LinAlgError:
+        raise InputError("it has a loop of voltage sources. Put a resistance into that.") from None
+    forces = [rows[own] if isinstance(own, str) else first_core + own for own in owners]
+    return Configuration(X[forces], X[len(nodes) : first_core], incidence @ X[: len(nodes)])

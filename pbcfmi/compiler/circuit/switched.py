@@ -1,0 +1,221 @@
+"""The circuit itself as an FMU. Its tables are written here, and switched.c steps them."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+
+from pbcfmi.compiler.builtin.discrete import Discrete, Variable
+from pbcfmi.compiler.builtin.printer import braced
+from pbcfmi.compiler.circuit.devices import LEAK, THERMAL_VOLTAGE
+from pbcfmi.compiler.circuit.gates import Gates
+from pbcfmi.compiler.circuit.network import DIODE, SWITCH, Branch, Core, Network, parameter_name
+from pbcfmi.compiler.circuit.numeric import LEAST_RESISTANCE
+from pbcfmi.compiler.circuit.tableau import Formula
+from pbcfmi.compiler.source import NATIVE, Source
+from pbcfmi.core import native
+from pbcfmi.core.errors import InputError
+from pbcfmi.plants.names import integral_name, start_name
+
+Windings = Core
+_MANUAL = (
+    "Between two switchings the circuit is linear, and it is stepped exactly. So any communication "
+    "step may be used, and the diodes' events are found inside it.",
+    "Each NAME_integral is the integral of NAME since the start, from which exact means follow.",
+)
+
+
+@dataclass(frozen=True)
+class Description:
+    network: Network
+    gates: Gates
+    period: float
+    is_gated: bool
+    """Whether its inputs are gates. If not, they are duty cycles, and it has carriers."""
+    inputs: Sequence[str]
+    states: Mapping[str, str | Windings]
+    """Those that it outputs: each is one of its own, or the magnetising current of windings."""
+    ties: Mapping[str, Formula]
+    """The states that start from others."""
+    voltages: Sequence[str]
+
+
+def source(name: str, title: str, own: Description) -> Source:
+    writer = _Writer(own)
+    step = native.template(__package__, "switched.c").template
+    experiment = 0.0, 1000 * own.period, own.period
+    model = Discrete(name, title, experiment, writer.variables, writer.code(), step, {}, _MANUAL)
+    return Source(name, name, {NATIVE: json.dumps(asdict(model)).encode()}, [])
+
+
+class _Writer:
+    """A table names a parameter by its value reference, and has 0 where there is none."""
+
+    def __init__(self, own: Description) -> None:
+        self._own, self._network = own, own.network
+        self._states = list(own.network.states)
+        self._branches = [branch.name for branch in own.network.branches]
+        self._outputs = [*own.states, *own.voltages]
+        self.variables = list(self._variables())
+        self._reference = {v.name: k for k, v in enumerate(self.variables, 1)}
+        if len(self._reference) < len(self.variables):
+            raise InputError("a part and a node give one name to two signals. Rename one of them.")
+
+    def _variables(self) -> Iterator[Variable]:
+        """Yield them in the order that switched.c expects."""
+        own = self._own
+        for name, (value, unit, meaning) in self._network.parameters.items():
+            is_positive = unit in ("H", "F") or name.endswith(("_Is", "_N"))
+            kind = "input" if name in own.inputs else "parameter"
+            yield Variable(
+                name, kind, value, unit, meaning, bounds={"min": 1e-30} if is_positive else {}
+            )
+        for control in own.gates.controls:
+            meaning = "Gate, 0 or 1" if own.is_gated else "Duty cycle"
+            yield Variable(
+                control.name, "input", 0.0 if own.is_gated else control.duty, "", meaning
+            )
+        units = {name: "A" if name.startswith("i_") else "V" for name in self._outputs}
+        yield from (Variable(name, "output", unit=unit) for name, unit in units.items())
+        yield from (
+            Variable(integral_name(n), "output", unit=f"{unit}.s") for n, unit in units.items()
+        )
+        yield from (
+            Variable(start_name(name), "parameter", unit=units[name]) for name in own.states
+        )
+
+    def code(self) -> str:
+        own, network = self._own, self._network
+        diodes, switches = network.of_kind(DIODE), network.of_kind(SWITCH)
+        numbers = {
+            "N_PARAMETERS": len(network.parameters),
+            "N_CONTROLS": len(own.gates.controls),
+            "N_OUTPUTS": len(self._outputs),
+            "N_NODES": len(network.nodes),
+            "N_BRANCHES": len(network.branches),
+            "N_CORES": len(network.cores),
+            "N_X": len(self._states),
+            "N_DIODES": len(diodes),
+            "N_SWITCHES": len(switches),
+            "IS_GATED": int(own.is_gated),
+            "PERIOD": repr(own.period),
+            "LEAK": LEAK,
+            "LEAST_RESISTANCE": LEAST_RESISTANCE,
+            "THERMAL_VOLTAGE": THERMAL_VOLTAGE,
+        }
+        netlists_period = own.gates.period or own.period
+        timings = (
+            (c.phase * own.period, c.dead_before * netlists_period, c.dead_after * netlists_period)
+            for c in own.gates.controls
+        )
+        tables: dict[str, Iterable[Sequence[object]]] = {
+            "Branch BRANCHES": map(self._branch, network.branches),
+            "Diode DIODES": map(self._diode, diodes),
+            "Switch SWITCHES": map(self._switch, switches),
+            "Timing TIMINGS": timings,
+        }
+        head, tail = native.template(__package__, "switched.h").template.split("@tables\n")
+        return "\n".join(
+            [
+                *(f"#define {name} {value}" for name, value in numbers.items()),
+                head,
+                *(_table(name, list(rows)) for name, rows in tables.items()),
+                braced("static void fill_mass(const double *r, double M[N_X][N_X])", self._mass()),
+                braced("static void fill_start(const double *r, double *x)", self._start()),
+                braced(
+                    "static void fill_outputs(const double *r, const double *x, const double *v, "
+                    "double *y)",
+                    self._output_lines(),
+                ),
+                tail,
+            ]
+        )
+
+    def _value(self, name: str) -> str:
+        return f"r[{self._reference[name]}]"
+
+    def _core_of(self, winding: str) -> tuple[int, Core]:
+        return next(
+            (k, own) for k, own in enumerate(self._network.cores) if winding in own.windings
+        )
+
+    def _state_of(self, owner: int | str) -> int:
+        return list(self._network.states.values()).index(owner)
+
+    def _branch(self, branch: Branch) -> tuple[object, ...]:
+        nodes = self._network.nodes
+        ends = (nodes.index(node) if node in nodes else -1 for node in branch.nodes)
+        state, core, first, sign = -1, -1, 0, 0.0
+        if branch.kind == "C":
+            state = self._state_of(branch.name)
+        elif branch.kind == "L":
+            core, own = self._core_of(branch.name)
+            state, first = self._state_of(core), self._reference[own.windings[0]]
+            sign = own.signs[own.windings.index(branch.name)]
+        value, resistance = (self._reference.get(n, 0) for n in (branch.name, branch.resistance))
+        return f"'{branch.kind}'", *ends, value, resistance, state, core, first, sign, branch.R_off
+
+    def _diode(self, diode: Branch) -> tuple[int, ...]:
+        keys = ("Vfwd", "Ron", "Is", "N", "Rs")
+        own = (self._reference.get(f"{diode.name}_{key}", 0) for key in keys)
+        return self._branches.index(diode.name), *own
+
+    def _switch(self, switch: Branch) -> tuple[int, str, int]:
+        place, gates = self._branches.index(switch.name), self._own.gates
+        for k, control in enumerate(gates.controls):
+            for role, names in {
+                "WITH_U": control.switches,
+                "COMPLEMENT": control.complements,
+            }.items():
+                if switch.name in map(parameter_name, names):
+                    return place, role, k
+        return place, "ON" if switch.name in map(parameter_name, gates.always_on) else "OFF", 0
+
+    def _mass(self) -> Iterator[str]:
+        network = self._network
+        for k, owner in enumerate(network.states.values()):
+            name = owner if isinstance(owner, str) else network.cores[owner].windings[0]
+            yield f"M[{k}][{k}] = {self._value(name)};"
+        for pair, name in network.couplings.items():
+            i, j = map(self._state_of, pair)
+            mutual = f"{self._value(name)} * sqrt(M[{i}][{i}] * M[{j}][{j}])"
+            yield f"M[{i}][{j}] = M[{j}][{i}] = {mutual};"
+
+    def _start(self) -> Iterator[str]:
+        """A magnetising current starts in the first of its windings."""
+        own = self._own
+        for name, state in own.states.items():
+            first = (
+                self._states.index(state)
+                if isinstance(state, str)
+                else self._state_of(self._core_of(state.windings[0])[0])
+            )
+            yield f"x[{first}] = {self._value(start_name(name))};"
+        for name, tie in own.ties.items():
+            knowns = ((start_name(n) if n in own.states else n, x) for n, x in tie.items())
+            terms = [f"{float(x)!r} * {self._value(n)}" for n, x in knowns if x.is_number]
+            if name in self._states and terms:
+                yield f"x[{self._states.index(name)}] = {' + '.join(terms)};"
+
+    def _output_lines(self) -> Iterator[str]:
+        own, network, values = self._own, self._network, []
+        for state in own.states.values():
+            if isinstance(state, str):
+                values.append(f"x[{self._states.index(state)}]")
+                continue
+            first = self._value(state.windings[0])
+            terms = (
+                f"{sign} * sqrt({self._value(name)} / {first}) * x[{self._state_of(k)}]"
+                for name, sign in zip(state.windings, state.signs, strict=True)
+                for k, core in [self._core_of(name)]
+                if core.windings[0] == name
+            )
+            values.append(" + ".join(terms))
+        for name in own.voltages:
+            node = network.voltages.get(name)
+            values.append(f"v[{network.nodes.index(node)}]" if node else "0")
+        return (f"y[{k}] = {value};" for k, value in enumerate(values))
+
+
+def _table(head: str, rows: Sequence[Sequence[object]]) -> str:
+    lines = [f"{{{', '.join(map(str, row))}}}," for row in rows]
+    return braced(f"static const {head}[] =", lines or ["{0}"], ";")
