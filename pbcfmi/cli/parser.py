@@ -72,7 +72,7 @@ def make_parser() -> argparse.ArgumentParser:
         "model",
         nargs="*",
         metavar="MODEL",
-        help="a bundled plant, a .mo file, PACKAGE:Class or a scenario",
+        help="a bundled plant, a .mo file, PACKAGE:Class, a netlist or a scenario",
     )
     add("--out", default="fmus", metavar="DIR", help="default: fmus")
     add("--fmi", type=int, choices=(2, 3), default=2, help="the FMI version; default: 2")

@@ -63,10 +63,10 @@ def pulsim(engine: str, step: float | None, periods: int) -> Outcome:
     circuit = pulsim.CircuitBuilder()
     circuit.add_voltage_source("Vin", "in", "gnd", 12.0)
     circuit.add_resistor("RL", "in", "a", 0.03)
-    circuit.add_inductor("L1", "a", "sw", 47e-6, 3.3)
+    circuit.add_inductor("L1", "a", "sw", 47e-6)
     circuit.add_switch("S1", "sw", "gnd", 1 / 0.03, 1e-6)
-    circuit.add_diode("D1", "sw", "out", 1 / 0.015, 1e-6)
-    circuit.add_capacitor("C1", "out", "gnd", 100e-6, 23.6)
+    circuit.add_diode("D1", "sw", "out", 1 / 0.015, 1e-6, 0.01)
+    circuit.add_capacitor("C1", "out", "gnd", 100e-6)
     circuit.add_resistor("Rload", "out", "gnd", 12.0)
     gate = pulsim.make_pwm_switch_fn(1 / PERIOD, 0.5, 0, 2)
     began = time.perf_counter()
@@ -95,7 +95,7 @@ def switched_boost(folder: Path) -> Iterator[Row]:
         "all of pbcfmi.run()": partial(whole_run, path),
         "Pulsim, event-driven": partial(pulsim, "dsed", None, 5000),
         "Pulsim, variable step": partial(pulsim, "trbdf2", None, 5000),
-        "Pulsim, 20 fixed steps in a period": partial(pulsim, "pwl", PERIOD / 20, 20_000),
+        "Pulsim, 10 fixed steps in a period": partial(pulsim, "pwl", PERIOD / 10, 20_000),
         "ngspice": partial(ngspice, path),
     }
     best: dict[str, float] = {}

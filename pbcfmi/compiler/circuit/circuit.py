@@ -13,6 +13,7 @@ from pbcfmi.compiler.circuit import switched
 from pbcfmi.compiler.circuit.averaging import Averaged, averaged
 from pbcfmi.compiler.circuit.cards import read_deck
 from pbcfmi.compiler.circuit.conduction import Operation
+from pbcfmi.compiler.circuit.devices import as_a_diode
 from pbcfmi.compiler.circuit.gates import Gates, find_gates
 from pbcfmi.compiler.circuit.modelica import modelica_text
 from pbcfmi.compiler.circuit.network import (
@@ -58,7 +59,7 @@ class Circuit:
         with about(self.file):
             self._netlist = Netlist(self.deck, given.params, given.models)
             self._check_names()
-            self._parts = list(map(self._with_a_stated_value, self._netlist.parts))
+            self._parts = [as_a_diode(self._with_a_stated_value(p)) for p in self._netlist.parts]
             self._ignored = {name for own in given.ignore for name in self._named(own, "ignore")}
             self._for_the_design = without(self._parts, self._ignored)
             self._stage = power_stage(self._for_the_design)
@@ -101,6 +102,9 @@ class Circuit:
             text = f"{own.name} is the duty cycle of {_listed(own.switches)}"
             text += f", and {_listed(own.complements)} its complement" * bool(own.complements)
             yield f"{text}."
+        driven = {n for own in self.gates.controls for n in (*own.switches, *own.complements)}
+        for name in (p.name for p in self._stage if p.kind in SWITCHES and p.name not in driven):
+            yield f"{name} is always {'on' if name in self.gates.always_on else 'off'}."
         if self.left_out:
             yield f"Left out of the averaged model: {', '.join(self.left_out[:40])}."
 

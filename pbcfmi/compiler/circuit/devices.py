@@ -1,5 +1,6 @@
 """What a switch's or a diode's `.model` means for a converter: resistances and forward voltages."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from pbcfmi.compiler.circuit.parts import Model, Part
@@ -9,6 +10,7 @@ THERMAL_VOLTAGE = 0.025865
 """kT/q at SPICE's 27 °C, in V."""
 LEAK = 1e-8
 """The least conductance of what is open, in S. It keeps each configuration solvable."""
+_NEARLY_0 = 0.01
 _IDEAL, _MOSFETS = ("sw", "vswitch"), ("nmos", "pmos", "vdmos")
 
 
@@ -61,8 +63,21 @@ def resistances(switch: Part, drive: float) -> tuple[float, float]:
     return (own.get("rd", 0.0) + own.get("rs", 0.0) + channel) / in_parallel, 1 / LEAK
 
 
-def body_diode(switch: Part) -> Diode:
+def as_a_diode(part: Part) -> Part:
+    """Return the diode that a switch is, if its own voltage turns it on at about 0 V."""
+    model = part.model
+    if not (part.kind == "S" and model and model.kind == "sw" and "ron" in model.settings.texts):
+        return part
+    sign, *levels = thresholds(part)
+    if {*part.controls} != {*part.nodes} or sign < 0 or max(map(abs, levels)) > _NEARLY_0:
+        return part
+    return replace(part, kind="D", nodes=part.controls, controls=(), model=model._replace(kind="d"))
+
+
+def body_diode(switch: Part) -> Diode | None:
     own = _model(switch, _IDEAL + _MOSFETS).settings
+    if not own.get("is", 1.0):
+        return None
     return Diode({"Is": own.get("is", 1e-14), "N": own.get("n", 1.0), "Rs": own.get("rb", 0.0)})
 
 

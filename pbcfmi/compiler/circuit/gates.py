@@ -173,10 +173,23 @@ def _from_pulses(pulses: Mapping[str, _Pulse], stage: Sequence[Part]) -> list[Co
                 )
                 pending.remove(other)
                 break
+        _refuse_two_phases_as_one(leader, stage)
         controls.append(leader)
     if len(controls) == 1:
         return controls
     return [replace(own, name=f"u_{k}") for k, own in enumerate(controls, 1)]
+
+
+def _refuse_two_phases_as_one(control: Control, stage: Sequence[Part]) -> None:
+    """At a duty cycle of ½, two synchronous phases have the very timing of a full bridge."""
+    places = {frozenset(part.nodes) for part in stage if part.name in control.switches}
+    has_two_inductors = sum(part.kind == "L" for part in stage) > 1
+    is_a_half = abs(control.duty - 0.5) <= _MEETING
+    if control.complements and len(places) > 1 and has_two_inductors and is_a_half:
+        raise InputError(
+            f"{' and '.join(control.switches)} switch together at half duty, as in a full bridge "
+            'and in two phases alike. Say which in plant.gates, with "u_1", "1 - u_1" and so on.'
+        )
 
 
 def _is_a_short(stage: Sequence[Part], on: set[str]) -> bool:
@@ -220,6 +233,11 @@ class _GateNetwork:
         ):
             raise InputError(f"its gate comes from {part.name}, and not straight from a PULSE.")
         sources = [part for part in parts if part.pulse]
+        pins = {*switch.controls, *(n for part in parts for n in (*part.nodes, *part.controls))}
+        # Its own source may be the gate's return. Any other free node would make it a comparator.
+        free = sorted(pins & self._stage_nodes - self._fixed.keys())
+        if len(free) > 1 or (free and not sources and not parts):
+            raise InputError(f"its gate follows the node {free[0]} of the power stage.")
         if len(sources) > 1:
             raise InputError(f"its gate follows both {sources[0].name} and {sources[1].name}.")
         with about("its model"):
@@ -272,6 +290,8 @@ class _GateNetwork:
                 b[row] = pulse if part.pulse else part.value
         for row in (k for k, node in enumerate(nodes) if node in self._stage_nodes):
             A[row], b[row] = np.eye(len(A))[row], self._fixed.get(nodes[row], others)
-        if np.linalg.matrix_rank(A) < len(A):
+        # A driver may float as a whole, so only the voltage between the pins need be decided.
+        weights = np.linalg.lstsq(A.T, across(switch.controls))[0]
+        if not np.allclose(weights @ A, across(switch.controls), atol=1e-6):
             raise InputError("nothing drives its gate.")
-        return float(across(switch.controls) @ np.linalg.solve(A, b))
+        return float(f"{weights @ b:.9g}")

@@ -166,9 +166,9 @@ class _Adder:
             on, off = devices.resistances(part, gates.drives[part.name])
             resistance = self._resistance(f"{name}_Ron", on, "On-resistance")
             self._network.branches.append(Branch(SWITCH, name, nodes, resistance, off))
-            if part.kind == "M":
+            if part.kind == "M" and (body := devices.body_diode(part)):
                 ends = nodes if devices.is_p_channel(part) else (nodes[1], nodes[0])
-                self._diode(f"{name}_body", ends, devices.body_diode(part))
+                self._diode(f"{name}_body", ends, body)
         elif part.kind == "D":
             self._diode(name, nodes, devices.diode(part))
             if reverse := devices.breakdown(part):

@@ -39,6 +39,7 @@ _SYMBOLS: dict[str, tuple[str, tuple[Point, ...], str]] = {
     "npn": ("Q", _BIPOLAR, "NPN"),
     "pnp": ("Q", _BIPOLAR, "PNP"),
 }
+_ONLY_DRAWN = re.compile(r"(?!WIRE|FLAG|SYMBOL|SYMATTR)[A-Z][A-Za-z_]+\s")
 UNKNOWN_SYMBOL = ".symbol"
 """A card that no SPICE has: the name of a part whose pins are not known, and of its symbol."""
 
@@ -104,7 +105,7 @@ def _items(
             symbols[-1].attributes[match[1].lower()] = match[2]
         elif match := re.fullmatch(rf"TEXT\s+{place}\s+\S+\s+\S+\s+!(.*)", line):
             directives += match[3].split("\\n")
-        elif line.startswith(("WIRE", "FLAG", "SYMBOL")):
+        elif line and not _ONLY_DRAWN.match(line):
             raise InputError(f"line {number} is damaged: {line[:60]!r}. Save it again in LTspice.")
     if len(wires) + len(flags) + len(symbols) > limits.NETLIST_PARTS:
         raise InputError(f"it has over {limits.NETLIST_PARTS:,} items. Keep just the converter.")

@@ -1,0 +1,192 @@
+"""Reading netlists and schematics as the usual tools write them."""
+
+import contextlib
+import re
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pytest import approx
+
+import pbcfmi
+from circuit_support import BUCK, changed, circuit
+from pbcfmi.compiler.circuit.cards import read_deck
+from pbcfmi.compiler.circuit.circuit import Circuit, Help
+from pbcfmi.compiler.circuit.parts import Netlist
+from pbcfmi.compiler.circuit.values import Scope
+from pbcfmi.core import limits
+from support import write
+
+TEXT = BUCK.read_text()
+
+
+def read(path, **given):
+    return Circuit(path, Help(**given))
+
+
+def at_rest(found):
+    return found.as_drawn.z[:-1]
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    {
+        "47uF": 47e-6,
+        "4k7": 4700,
+        "1Meg": 1e6,
+        "1M": 1e-3,
+        "2.2µ": 2.2e-6,
+        "1e-3": 1e-3,
+        "10F": 1e-14,
+        "{2*half + 1k}": 1001,
+        "'sqrt(16)^2'": 16,
+    }.items(),
+)
+def test_values_are_spices(text, value):
+    assert Scope({"half": "0.5"}).value(text) == approx(value, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "latin-1", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("name", ["buck.cir", "drawn.asc"])
+def test_each_encoding_gives_the_same_circuit(tmp_path, name, encoding):
+    text = circuit(name).read_text(encoding="utf-8").replace("33u", "33µ").replace("\n", "\r\n")
+    (path := tmp_path / name).write_bytes(text.encode(encoding))
+    assert read(path).network == read(circuit(name)).network
+
+
+def test_a_schematic_is_read_with_ltspices_defaults():
+    found = read(circuit("drawn.asc"))
+    # The inductor has 1 mΩ, and the diode conducts for 0.6 of the period.
+    v_out = (0.4 * 20 - 0.6 * 0.4) / (1 + (0.4 * 0.05 + 0.6 * 0.02 + 1e-3) / 4)
+    assert at_rest(found) == approx([v_out / 4, v_out], rel=1e-5)
+    assert found.voltages([]) == ["v_out_plus"] and found.left_out == ["V2"]
+
+
+def test_a_damaged_line_of_a_schematic_is_not_skipped():
+    with pytest.raises(pbcfmi.InputError, match=r"line \d+ is damaged"):
+        read(changed("drawn.asc", "SYMATTR SpiceLine", "?SYMATTR SpiceLine"))
+
+
+@pytest.mark.parametrize(
+    "pairs",
+    [
+        ("L1 sw x 33u", "l1 SW\n+ X ; a comment\n* between\n+ 0.033mH"),
+        (" out ", " /Net-_C1-Pad1_ ", "Vin in 0 24", "Vin in GND DC 24 AC 1"),
+        ("Rwinding x out 35m", "", "L1 sw x 33u", "L1 sw out 33u Rser=35m"),
+        (".end", ".control\nshell rm -r x\nrun\n.endc\n.end\nR9 out 0 1"),
+        ("Vgate gate 0", "Rg gate g 10\nE1 g 0 p 0 1\nVgate p 0"),
+        ("S1 in sw gate 0", "S1 in sw gate float", "Vgate gate 0", "Vgate gate float"),
+        ("Rload out 0 4", "Rload out 0 {2*r}\n.param r=2"),
+    ],
+)
+def test_other_spellings_give_the_same_operating_point(pairs):
+    assert at_rest(read(changed("buck.cir", *pairs))) == approx(at_rest(read(BUCK)), rel=1e-9)
+
+
+def test_only_files_beside_the_netlist_are_included():
+    model = ".model schottky D(IS=3u N=1.1 RS=20m)"
+    write("secret.lib", model)
+    path = write("project/buck.cir", TEXT.replace(model, ".include ../secret.lib"))
+    with pytest.raises(pbcfmi.InputError, match=r"(?i)D1: .*schottky.*plant\.models"):
+        read(path)
+    write("project/secret.lib", model)
+    assert read(path).network == read(BUCK).network
+
+
+def test_a_switch_that_its_own_voltage_drives_is_a_diode():
+    ideal = ".model schottky SW(VT=0 VH=1m RON=20m)\n*"
+    path = changed("buck.cir", "D1 0 sw", "SD 0 sw 0 sw", ".model schottky", ideal)
+    v_out = 0.51 * 24 / (1 + (0.51 * 0.045 + 0.49 * 0.02 + 0.035) / 4)
+    assert at_rest(read(path))[1] == approx(v_out, rel=1e-5)
+
+
+def test_a_switch_that_the_output_drives_is_not_taken_for_an_open_one():
+    path = changed("buck.cir", "Rload", "S2 out b out 0 switch\nRb b 0 1\nRload")
+    with pytest.raises(pbcfmi.InputError, match="S2: its gate follows the node out"):
+        read(path)
+
+
+def test_a_controller_ic_needs_the_gates_and_a_missing_model_is_given():
+    pairs = "Vgate gate", "XU1 out gate in 0 LT1234\n*", ".model schottky", "*"
+    path = changed("buck.cir", *pairs)
+    given = {"gates": {"S1": "u"}, "ignore": ["U1"], "models": {"D1": "D(IS=3u N=1.1 RS=20m)"}}
+    for key, part in {"gates": "S1", "ignore": "XU1", "models": "D1"}.items():
+        with pytest.raises(pbcfmi.InputError, match=rf"{part}: .*plant\.{key}"):
+            read(path, **{other: x for other, x in given.items() if other != key})
+    found = read(path, **given)
+    assert found.operation({}, [0.51]).z == approx(read(BUCK).as_drawn.z)
+    assert found.left_out == ["XU1"]
+
+
+def test_legs_dead_times_and_phases_are_found():
+    (leg,) = read(circuit("leg.cir")).gates.controls
+    assert (leg.switches, leg.complements) == (("M1",), ("M2",))
+    assert (leg.duty, leg.dead_before, leg.dead_after) == approx((0.4, 0.01, 0.01), abs=2e-4)
+    with pytest.raises(pbcfmi.InputError, match=r"S1 and S4 switch together.*plant\.gates"):
+        read(changed("two_phases.cir", "559n", "999n"))
+    # With diodes, two phases at a duty cycle of ½ have the timing of one leg.
+    diodes = "S2 a 0 0 g1 bottom", "D2 0 a D", "S4 b 0 0 g2 bottom", "D4 0 b D"
+    first, second = read(changed("two_phases.cir", "559n", "999n", *diodes)).gates.controls
+    assert (first.switches, second.switches) == (("S1",), ("S3",))
+    assert second.phase - first.phase == approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("lines", "cause"),
+    [
+        (".subckt a x y\nX1 x y a\n.ends\nX1 out 0 a", "deep"),
+        ("".join(f"R{k}x out 0 1Meg\n" for k in range(limits.NETLIST_PARTS)), "parts"),
+        ("".join(f"R{k}x out 0 1Meg\n" for k in range(limits.POWER_STAGE_PARTS)), "parts"),
+        (".param a={b} b={a}\nR9 out 0 {a}", "R9"),
+        ("R9 out 0 {__import__('os').mkdir('ran')}", "R9"),
+        ("R9 out 0 {9**9**9**9}", "R9"),
+        ("rload out 0 1", "two parts"),
+    ],
+    ids=lambda x: x[:20],
+)
+def test_a_netlist_is_data_with_limits(tmp_path, lines, cause):
+    with pytest.raises(pbcfmi.InputError, match=cause):
+        read(changed("buck.cir", ".end", f"{lines}\n.end"))
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_title_stays_text():
+    title = 'A "buck\\"; end x; */ µ'
+    path = write("1 odd-name.cir", TEXT.replace(TEXT.splitlines()[0], title))
+    assert pbcfmi.build(path)[0].name == "circuit_1_odd_name_averaged.fmu"
+
+
+_SUFFIXES = {"p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "": 1, "k": 1e3, "meg": 1e6, "g": 1e9}
+
+
+@given(
+    st.lists(st.tuples(st.integers(1, 9999), st.sampled_from(list(_SUFFIXES))), min_size=1),
+    st.sampled_from([" ", "\t", "  ", "\n+ ", " ; note\n+"]),
+    st.sampled_from([str.upper, str.lower]),
+)
+def test_resistors_are_read_however_they_are_laid_out(values, gap, case):
+    lines = (gap.join([f"R{k}", f"n{k}", "0", f"{x}{s}Ohm"]) for k, (x, s) in enumerate(values))
+    parts = Netlist(read_deck(write("r.cir", case("\n".join(["title", *lines])))), {}, {}).parts
+    assert [part.nodes for part in parts] == [(f"n{k}", "0") for k in range(len(values))]
+    assert [part.value for part in parts] == approx(
+        [x * _SUFFIXES[s] for x, s in values], rel=1e-14, abs=0
+    )
+
+
+_DAMAGE = ["", "0", "-1", "1e400", "{", "}", "(", "=", "\n", "+", "x", "R90", ".ends", "\0", "µ"]
+
+
+@settings(max_examples=300)
+@given(st.sampled_from(["sepic.cir", "leg.cir", "flyback.cir", "drawn.asc"]), st.data())
+def test_a_damaged_file_is_read_or_refused_with_its_name(name, data):
+    words = re.split(r"([\s=()])", circuit(name).read_text(encoding="utf-8"))
+    for _ in range(data.draw(st.integers(1, 3))):
+        words[data.draw(st.integers(0, len(words) - 1))] = data.draw(st.sampled_from(_DAMAGE))
+    try:
+        found = read(write(name, "".join(words)))
+    except pbcfmi.InputError as error:
+        assert name in str(error)
+    else:
+        assert found.network.states and all(0 <= own.duty <= 1 for own in found.gates.controls)
+        with contextlib.suppress(pbcfmi.InputError):
+            assert len(at_rest(found)) == len(found.network.states)
