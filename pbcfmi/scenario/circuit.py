@@ -42,7 +42,7 @@ class Drawn:
                 raise InputError(f"plant.circuit: plant.{key} is given too. Keep one of them.")
         is_gated = (top.controller or {}).get("modulation") == "pwm"
         step = top.step if "step" in document.table else None
-        values = flatten(schema.split(top.plant, schema.PlantChoice)[1])
+        values = flatten(schema.split_plant(top.plant)[1])
         given = Help(
             choice.gates, choice.ignore, choice.models, choice.params, values, step, is_gated
         )

@@ -16,7 +16,7 @@ from pbcfmi.plants.grid import DcGrid
 from pbcfmi.plants.lossy import LOSSES, Lossy
 from pbcfmi.plants.names import start_name
 from pbcfmi.plants.plant import Plant
-from pbcfmi.scenario.schema import ControllerChoice, PlantChoice
+from pbcfmi.scenario.schema import ControllerChoice, PlantChoice, plant_keys
 from pbcfmi.scenario.user_code import blaming, load_class
 
 if TYPE_CHECKING:  # it needs SymPy, which is slow to import
@@ -167,4 +167,4 @@ def names_of(plant: Plant) -> list[str]:
 
 
 def _reserved() -> set[str]:
-    return {*PlantChoice.model_fields, *ControllerChoice.model_fields, "plant"}
+    return {*plant_keys({"model": GRID}), *ControllerChoice.model_fields, "plant"}

@@ -8,14 +8,14 @@ from pathlib import Path
 
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.nested import flatten
-from pbcfmi.scenario.schema import OF_A_CIRCUIT, PlantChoice, split
+from pbcfmi.scenario.schema import OF_A_CIRCUIT, split_plant
 from pbcfmi.scenario.tables import Document, Table
 from pbcfmi.scenario.user_code import code_files, module_file
 
 
 def with_fmu(plant: Table, fmu: str, built_in: Collection[str]) -> Table:
     """A [plant] table for the FMU that was built from it."""
-    own, values = split(plant, PlantChoice)
+    own, values = split_plant(plant)
     sources = ("modelica", "libraries", *OF_A_CIRCUIT)
     kept = {key: value for key, value in own.items() if key not in sources}
     if built_in:

@@ -67,7 +67,7 @@ def read_outline(document: Document) -> Outline:
     top = schema.Top.read(document.table)
     top, drawn = _with_its_circuit(document, top)
     clock = Clock(top.start_time, top.stop_time, top.step, top.log_interval)
-    own, values = schema.split(top.plant, schema.PlantChoice)
+    own, values = schema.split_plant(top.plant)
     choice = schema.PlantChoice.read(own, PLANT)
     (slow, values), options, kind = split_off_slow(values), Table(), OPTIONS.get(choice.model)
     if kind:
@@ -91,10 +91,8 @@ def read_outline(document: Document) -> Outline:
 
 
 def _with_its_circuit(document: Document, top: schema.Top) -> tuple[schema.Top, "Drawn | None"]:
-    choice = schema.PlantChoice.read(schema.split(top.plant, schema.PlantChoice)[0], PLANT)
+    choice = schema.PlantChoice.read(schema.split_plant(top.plant)[0], PLANT)
     if choice.circuit is None:
-        for key in (key for key in schema.OF_A_CIRCUIT if key in top.plant):
-            raise InputError(f"plant.{key}: only a circuit has it. Name one as plant.circuit.")
         return top, None
     from pbcfmi.scenario.circuit import Drawn
 
@@ -121,7 +119,7 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
     units = units_of(plant.parameters, plant.inputs)
     signed = isinstance(plant, Derived)  # its form is validated as a whole
     losses = LOSSES if top.plant.get("model") in DC_DC else {}
-    others = (*schema.PlantChoice.model_fields, SLOW, *losses)
+    others = (*schema.plant_keys(top.plant), SLOW, *losses)
     quantities = Quantities(units | start_units(plant), others, typed, signed)
     stated = quantities.read({n: x for n, x in origin.values.items() if n not in built_in}, PLANT)
     actual = defaults({**plant.parameters, **plant.inputs})
@@ -208,7 +206,7 @@ def _check_setpoint_names(plant: Plant) -> None:
 
 def _choice_in_full(table: Table, folder: Path) -> Table:
     """With paths that hold from any folder."""
-    own = schema.split(table, schema.PlantChoice)[0]
+    own = schema.split_plant(table)[0]
     own |= {
         k: str(folder / own[k])
         for k in ("fmu", "modelica", "circuit")

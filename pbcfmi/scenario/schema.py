@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
+from pbcfmi.compiler.circuit import SUFFIXES
 from pbcfmi.core import limits
 from pbcfmi.core.settings import Duration, Instant, Number, Positive, Settings
 
@@ -89,6 +90,24 @@ class Profile(Settings):
     offset: float | str | None = None
     decimal: Literal[".", ","] | None = None
     day_first: bool | None = None
+
+
+def plant_keys(table: Table) -> list[str]:
+    """Name the keys of [plant] that are no values.
+
+    Those of a circuit count only beside a netlist, since a model may have a record `params`.
+    """
+    has_another = any(key in table for key in ("model", "modelica", "fmu"))
+    path = table.get("circuit")
+    is_a_circuit = isinstance(path, str) and path.lower().endswith(SUFFIXES)
+    are_for_a_circuit = is_a_circuit or not has_another
+    return [k for k in PlantChoice.model_fields if are_for_a_circuit or k not in OF_A_CIRCUIT]
+
+
+def split_plant(table: Table) -> tuple[Table, Table]:
+    """Return the keys of [plant] that choose it, and its values."""
+    own = {key: value for key, value in table.items() if key in plant_keys(table)}
+    return own, {key: value for key, value in table.items() if key not in own}
 
 
 def split(table: Table, settings: type[Settings]) -> tuple[Table, Table]:

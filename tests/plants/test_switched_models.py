@@ -119,3 +119,15 @@ def test_a_circuit_of_the_standard_library_keeps_its_names(standard_library):
     result = pbcfmi.run(scenario, compare=False)
     assert result.signals["L.i"].iloc[-1] == approx(6, rel=1e-3)
     assert result.signals["gate"].iloc[-1] == approx(12.6 / (36.6 - 0.12), rel=1e-3)
+
+
+def test_a_model_keeps_the_names_that_are_keys_of_a_circuit():
+    text = """model Named
+      record Values parameter Real k = 1; end Values;
+      parameter Values params, circuit;
+      output Real x(start = 0, fixed = true);
+    equation
+      der(x) = params.k*circuit.k;
+    end Named;"""
+    plant = {"modelica": str(write("Named.mo", text)), "params": {"k": 2}, "circuit": {"k": 3}}
+    assert pbcfmi.run({"stop_time": 0.01, "plant": plant}).signals["x"].iloc[-1] == approx(0.06)

@@ -22,7 +22,7 @@ from pbcfmi.scenario import options
 from pbcfmi.scenario.loading import note_doubtful_models, read_scenario
 from pbcfmi.scenario.plant_fmu import PlantFmu, build_plant, plant_slave
 from pbcfmi.scenario.portable import Luggage
-from pbcfmi.scenario.schema import PlantChoice
+from pbcfmi.scenario.schema import plant_keys
 from pbcfmi.scenario.tables import Document, Given, open_document
 from pbcfmi.workflows.sweep.cases import Cases, in_si
 from pbcfmi.workflows.sweep.workers import Job, Row, run_locally, run_on_cluster
@@ -60,7 +60,7 @@ def sweep(
         A row for each case, with its values, status, certificate, worst figures in SI and
         whether it meets the spec.
 
-    Example:
+    Examples:
         >>> sweep("buck-load-step", {"plant.C": [80e-6, 120e-6]}, workers=1)["status"].tolist()
         ['ok', 'ok']
     """
@@ -170,9 +170,7 @@ def _origin(document: Document, shaping: Collection[str]) -> str:
     if not isinstance(plant := document.table.get("plant"), dict):
         return ""
     built_in = {name: value for name, value in flatten(plant).items() if name in shaping}
-    return repr(
-        [built_in, *(plant.get(key) for key in (*PlantChoice.model_fields, *options.NAMES))]
-    )
+    return repr([built_in, *(plant.get(key) for key in (*plant_keys(plant), *options.NAMES))])
 
 
 def _read_journal(folder: Path | None) -> Iterator[tuple[str, Row]]:
