@@ -105,7 +105,7 @@ def _newton(loop: ClosedLoop, model: Model, start: Equilibrium) -> Equilibrium |
             step = np.linalg.solve(jacobian, -np.append(output.value - v, rate.value))
         except np.linalg.LinAlgError:
             return None
-        size = np.abs(control.by_v @ step[:m]).max()
+        size = np.abs(control.by_v @ step[:m] / np.maximum(1, np.abs(u))).max()
         if not size < 0.2:  # so long a step of u may land on another branch
             return None
         v, x = v + step[:m], x + step[m:]

@@ -14,6 +14,8 @@ TEMPLATES = {
     "buck_boost": "templates/buck-boost.toml",
     "interleaved_boost": "templates/interleaved-boost.toml",
     "inverter": "bundled/inverter-power-step.toml",
+    "grid_forming": "bundled/grid-forming-load-step.toml",
+    "mmc": "bundled/mmc-power-step.toml",
     "vsc_hvdc": "bundled/hvdc-power-flow.toml",
     "dc_grid": "bundled/hvdc-three-terminal.toml",
 }

@@ -2,8 +2,10 @@
 
 from pbcfmi.plants.boost import Boost
 from pbcfmi.plants.buck import Buck, BuckBoost
+from pbcfmi.plants.grid_forming import GridForming
 from pbcfmi.plants.interleaved import InterleavedBoost
 from pbcfmi.plants.inverter import Inverter
+from pbcfmi.plants.mmc import Mmc
 from pbcfmi.plants.plant import Plant
 from pbcfmi.plants.vsc_hvdc import VscHvdc
 
@@ -14,6 +16,8 @@ BUNDLED: dict[str, type[Plant]] = {
     "buck_boost": BuckBoost,
     "interleaved_boost": InterleavedBoost,
     "inverter": Inverter,
+    "grid_forming": GridForming,
+    "mmc": Mmc,
 }
 DC_DC = ("boost", "buck", "buck_boost", "interleaved_boost")
 OF_THE_PAPER = ("boost", "vsc_hvdc")

@@ -49,7 +49,7 @@ class Plant:
     Then write either `mass` and `right_hand_side`, or `matrices`. In each method, `p` maps the
     parameters and inputs to their values.
 
-    Example:
+    Examples:
         >>> class Buck(Plant):
         ...     states = {"i": "A", "v": "V"}
         ...     controls = {"d": (0.0, 0.95)}

@@ -21,7 +21,7 @@ class PortHamiltonian(Model):
         E: The sources E_0 in V and A, or the list E_0 to E_m where sources are switched.
         P: The constant power in W that is drawn at each state.
 
-    Example:
+    Examples:
         A buck converter, with z = (i, v):
 
         >>> J_0, J_1 = [[0, -1], [1, 0]], [[0, 0], [0, 0]]

@@ -35,7 +35,9 @@ class TestBundled:
 
     @pytest.mark.parametrize("interface", ["CoSimulation", "ModelExchange"])
     def test_it_sits_still_by_default(self, fmu, name, fmi, interface):
-        rows = fmpy.simulate_fmu(str(fmu(name, fmi)), stop_time=0.2, fmi_type=interface)
+        # At its usual tolerance, FMPy's BDF itself excites the MMC's barely damped modes.
+        options = {"fmi_type": interface, "relative_tolerance": 1e-12}
+        rows = fmpy.simulate_fmu(str(fmu(name, fmi)), stop_time=0.2, **options)
         for state in BUNDLED[name]().states:
             assert np.ptp(rows[state]) < 1e-5 * (1 + abs(rows[state][0]))
 

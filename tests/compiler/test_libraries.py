@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import fmpy
@@ -7,7 +8,7 @@ from pytest import approx
 
 import pbcfmi
 from pbcfmi.compiler.builtin import frontend
-from support import write
+from support import ROOT, write
 
 
 def library(folder, version, gain, name="Parts"):
@@ -198,3 +199,15 @@ def test_a_path_as_windows_spells_it_is_recognised_and_no_other(monkeypatch, spe
     )
     with pytest.raises(pbcfmi.InputError, match=words):
         pbcfmi.build(write("Own.mo", text))
+
+
+def test_every_class_of_the_bundled_library_is_documented_and_every_example_is_drawn():
+    for path in (ROOT / "modelica").rglob("*.mo"):
+        text = path.read_text(encoding="utf-8")
+        classes = re.findall(
+            r"(?m)^ *(?:partial )?(?:model|package|connector|type|class) (\w+) ", text
+        )
+        assert text.count("Documentation(info") == len(classes), path.name
+        if path.parent.name == "Examples":
+            assert text.count("Placement") == len(re.findall(r"(?m)^  (Components|Plants)\.", text))
+            assert text.count("Line(points") == text.count("connect(")

@@ -16,5 +16,13 @@ equation
     Line(points = {{-90, 0}, {-50, 0}}, color = {0, 127, 0}),
     Line(points = {{-30, 0}, {-15, 30}, {15, -30}, {30, 0}}, color = {0, 127, 0},
       smooth = Smooth.Bezier),
-    Text(extent = {{-150, 100}, {150, 60}}, textString = "%name")}));
+    Text(extent = {{-150, 100}, {150, 60}}, textString = "%name")}),
+    Documentation(info = "<html>
+<p>It holds its pin at the amplitude V_d on the d axis. For a q axis that lags, the powers into it
+are:</p>
+<pre>
+P = 1.5 V_d i_d
+Q = 1.5 V_d i_q
+</pre>
+</html>"));
 end ACGrid;

@@ -15,5 +15,9 @@ equation
     Line(points = {{-70, 0}, {70, 0}}, color = {0, 0, 255}),
     Rectangle(extent = {{-30, 50}, {30, 30}}, fillPattern = FillPattern.Solid),
     Rectangle(extent = {{-30, 10}, {30, -10}}, fillPattern = FillPattern.Solid),
-    Rectangle(extent = {{-30, -30}, {30, -50}}, fillPattern = FillPattern.Solid)}));
+    Rectangle(extent = {{-30, -30}, {30, -50}}, fillPattern = FillPattern.Solid)}),
+    Documentation(info = "<html>
+<p>Three RL branches in parallel fit the way in which a cable's impedance changes with frequency.
+Its capacitance is left to the converters at its ends.</p>
+</html>"));
 end Cable;

@@ -8,5 +8,8 @@ equation
   annotation (Icon(graphics = {
     Ellipse(extent = {{-50, 50}, {50, -50}}, lineColor = {0, 0, 255}),
     Line(points = {{-25, 10}, {25, 10}}, color = {0, 0, 255}),
-    Line(points = {{-25, -10}, {25, -10}}, color = {0, 0, 255})}));
+    Line(points = {{-25, -10}, {25, -10}}, color = {0, 0, 255})}),
+    Documentation(info = "<html>
+<p>It holds its pin at the voltage V, whatever current flows.</p>
+</html>"));
 end DCSource;

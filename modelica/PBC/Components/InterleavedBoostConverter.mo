@@ -23,5 +23,9 @@ equation
       Rectangle(extent = {{-70, 70}, {70, -70}}, lineColor = {0, 0, 255}),
       Line(points = {{-70, -70}, {70, 70}}, color = {0, 0, 255}),
       Text(extent = {{-60, 60}, {0, 10}}, textString = "DC"),
-      Text(extent = {{0, -10}, {60, -60}}, textString = "DC")}));
+      Text(extent = {{0, -10}, {60, -60}}, textString = "DC")}),
+    Documentation(info = "<html>
+<p>Each phase is a boost converter with its own duty cycle u[j], and all charge one capacitor. Any
+two inductors have the mutual inductance k L.</p>
+</html>"));
 end InterleavedBoostConverter;

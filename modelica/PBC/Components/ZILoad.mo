@@ -9,5 +9,8 @@ equation
   p.i = G_0*p.v + i_0;
   annotation (Icon(graphics = {
     Rectangle(extent = {{-40, 50}, {40, -50}}, lineColor = {0, 0, 255}),
-    Text(extent = {{-35, 30}, {35, -30}}, textString = "ZI")}));
+    Text(extent = {{-35, 30}, {35, -30}}, textString = "ZI")}),
+    Documentation(info = "<html>
+<p>It draws the current G_0 v + i_0. A negative i_0 makes it a source of current.</p>
+</html>"));
 end ZILoad;

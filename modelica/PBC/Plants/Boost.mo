@@ -36,5 +36,10 @@ equation
   connect(G_0, load.G_0) annotation (Line(points = {{110, -20}, {85, -20}, {85, -3}, {69, -3}}));
   annotation (experiment(Tolerance = 1e-8), Icon(graphics = {
     Rectangle(extent = {{-100, 100}, {100, -100}}),
-    Text(extent = {{-80, 30}, {80, -30}}, textString = "Boost")}));
+    Text(extent = {{-80, 30}, {80, -30}}, textString = "Boost")}),
+    Documentation(info = "<html>
+<p>The source v_0 feeds a boost converter, whose load draws i_0 + G_0 v_C.</p>
+<p>Its default inputs and start values are an equilibrium, so it sits still until an input changes.
+Each state starts from the parameter NAME_start.</p>
+</html>"));
 end Boost;

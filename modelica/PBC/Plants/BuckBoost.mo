@@ -43,5 +43,11 @@ equation
   connect(G_0, load.G_0) annotation (Line(points = {{110, -20}, {85, -20}, {85, -3}, {69, -3}}));
   annotation (experiment(Tolerance = 1e-8), Icon(graphics = {
     Rectangle(extent = {{-100, 100}, {100, -100}}),
-    Text(extent = {{-80, 30}, {80, -30}}, textString = "BuckBoost")}));
+    Text(extent = {{-80, 30}, {80, -30}}, textString = "BuckBoost")}),
+    Documentation(info = "<html>
+<p>The source v_0 feeds an inverting buck-boost converter. The state v_C is the magnitude of its
+output voltage.</p>
+<p>Its default inputs and start values are an equilibrium, so it sits still until an input changes.
+Each state starts from the parameter NAME_start.</p>
+</html>"));
 end BuckBoost;

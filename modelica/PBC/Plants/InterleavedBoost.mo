@@ -47,5 +47,11 @@ equation
   connect(G_0, load.G_0) annotation (Line(points = {{110, -20}, {85, -20}, {85, -3}, {69, -3}}));
   annotation (experiment(Tolerance = 1e-8), Icon(graphics = {
     Rectangle(extent = {{-100, 100}, {100, -100}}),
-    Text(extent = {{-80, 30}, {80, -30}}, textString = "InterleavedBoost")}));
+    Text(extent = {{-80, 30}, {80, -30}}, textString = "InterleavedBoost")}),
+    Documentation(info = "<html>
+<p>Several boost phases share one source and one capacitor. Each has a duty cycle of its own, and
+their inductors may be coupled.</p>
+<p>Its default inputs and start values are an equilibrium, so it sits still until an input changes.
+Each state starts from the parameter NAME_start.</p>
+</html>"));
 end InterleavedBoost;

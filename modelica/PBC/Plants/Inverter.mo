@@ -42,5 +42,11 @@ equation
   connect(V_d, grid.V_d) annotation (Line(points = {{110, 30}, {79, 30}}));
   annotation (experiment(Tolerance = 1e-8), Icon(graphics = {
     Rectangle(extent = {{-100, 100}, {100, -100}}),
-    Text(extent = {{-80, 30}, {80, -30}}, textString = "Inverter")}));
+    Text(extent = {{-80, 30}, {80, -30}}, textString = "Inverter")}),
+    Documentation(info = "<html>
+<p>The current i_0 charges the DC link of a two-level VSC, which feeds a stiff grid. The q axis lags
+the d axis.</p>
+<p>Its default inputs and start values are an equilibrium, so it sits still until an input changes.
+Each state starts from the parameter NAME_start.</p>
+</html>"));
 end Inverter;

@@ -15,5 +15,10 @@ equation
   feeding[1] = 1 - u;
   v_L = v_0 - R*i_L - u*R_on*i_L - (1 - u)*(V_d + v_fed[1]);
   L*der(i_L) = if not diode then v_L elseif i_L <= 0 and v_L < 0 then 0 else v_L;
-  annotation (experiment(Tolerance = 1e-8));
+  annotation (experiment(Tolerance = 1e-8),
+    Documentation(info = "<html>
+<p>This is the boost converter with its losses. It adds the ESR of the capacitor, the on-resistance
+R_on of the switch and the forward voltage V_d of the rectifier. The output v_out is the voltage at
+the terminals.</p>
+</html>"));
 end LossyBoost;

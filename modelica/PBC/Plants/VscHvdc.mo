@@ -52,5 +52,11 @@ equation
   connect(V_2, source.V) annotation (Line(points = {{-110, 0}, {-79, 0}}));
   annotation (experiment(Tolerance = 1e-8), Icon(graphics = {
     Rectangle(extent = {{-100, 100}, {100, -100}}),
-    Text(extent = {{-80, 30}, {80, -30}}, textString = "HVDC")}));
+    Text(extent = {{-80, 30}, {80, -30}}, textString = "HVDC")}),
+    Documentation(info = "<html>
+<p>A two-level VSC takes power from the far voltage V_2 through a cable of three branches, and feeds
+a stiff grid. The q axis lags the d axis.</p>
+<p>Its default inputs and start values are an equilibrium, so it sits still until an input changes.
+Each state starts from the parameter NAME_start.</p>
+</html>"));
 end VscHvdc;

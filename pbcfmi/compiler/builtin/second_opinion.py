@@ -13,6 +13,7 @@ from pbcfmi.compiler.builtin.causalise import Ode
 from pbcfmi.compiler.builtin.frontend import ask
 from pbcfmi.compiler.builtin.prepare import Prepared, prepare
 from pbcfmi.compiler.builtin.refusal import RefusedError
+from pbcfmi.compiler.builtin.symbols import ZERO
 from pbcfmi.compiler.source import Source
 from pbcfmi.core.errors import RunError
 from pbcfmi.core.platforms import PLATFORMS, host
@@ -63,10 +64,14 @@ def _difference(ours: Table, theirs: Table, ode: Ode) -> str:
     chosen = [v.name for v in ode.variables if v.symbol in ode.states and not v.fixed]
     if any(not np.isclose(ours[name][0], theirs[name][0]) for name in chosen if name in theirs):
         return ""
+    nominals = {v.name: v.bounds["nominal"] for v in ode.variables if "nominal" in v.bounds}
     for name, values in theirs.items():
         errors = np.abs(values - ours[name])
+        # A signal that rests at 0 shows only the solver's noise, which follows its nominal value.
+        nominal = nominals[name].xreplace(ode.values) if name in nominals else ZERO
+        noise = 1e-7 + (1e-6 * abs(float(nominal)) if nominal.is_comparable else 0.0)
         # The median, since the two may differ in which side of an event a row shows.
-        if np.median(errors) > _TOLERANCE * np.abs([values, ours[name]]).max() + 1e-7:
+        if np.median(errors) > _TOLERANCE * np.abs([values, ours[name]]).max() + noise:
             row = errors.argmax()
             return (
                 f"its FMU has {name} = {ours[name][row]:.6g} at t = {ours['time'][row]:g} s, "
