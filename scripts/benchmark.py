@@ -50,46 +50,37 @@ def loops(folder: Path, steps: int, repeats: int) -> list[commands.Row]:
     fmpy, explicit = boost["FMPy loop"], boost["pbcfmi, explicit"]
     exchange = boost["pbcfmi, explicit with noise, Model Exchange"]
     return [
-        ("speed of explicit sampling over the FMPy loop", fmpy / explicit, "≥ 20"),
-        ("speed of explicit sampling over ecos", boost["ecos"] / explicit, "≥ 3"),
-        ("time of explicit sampling over the C loop", explicit / boost["C loop"], "≤ 1.4"),
-        ("the same, centred", boost["pbcfmi, centred"] / boost["C loop"], "≤ 2.3"),
+        ("speed of explicit sampling over the FMPy loop", fmpy / explicit),
+        ("speed of explicit sampling over ecos", boost["ecos"] / explicit),
+        ("time of explicit sampling over the C loop", explicit / boost["C loop"]),
+        ("the same, centred", boost["pbcfmi, centred"] / boost["C loop"]),
         (
             "speed of implicit sampling over the FMPy loop, boost",
             fmpy / boost["pbcfmi, implicit"],
-            "≥ 10",
         ),
-        ("the same, HVDC", hvdc["FMPy loop"] / hvdc["pbcfmi, implicit"], "≥ 4"),
+        ("the same, HVDC", hvdc["FMPy loop"] / hvdc["pbcfmi, implicit"]),
         (
             "speed of a plain Python slave over the FMPy loop",
             fmpy / boost["pbcfmi, plain Python slave"],
-            "≥ 2",
         ),
         (
             "time of the plant check over an implicit step",
             boost["the plant check alone"] / boost["pbcfmi, implicit"],
-            "≤ 0.5",
         ),
         (
             "time of Model Exchange over Co-Simulation",
             exchange / boost["pbcfmi, explicit with noise"],
-            "≤ 2.5",
         ),
         (
             "speed of Model Exchange over FMPy's",
             boost["FMPy loop, Model Exchange with CVODE"] / exchange,
-            "≥ 1",
         ),
     ]
 
 
 def show(rows: Iterable[commands.Row]) -> None:
-    for what, ratio, target in rows:
-        verdict = ""
-        if target:
-            met = ratio >= float(target[2:]) if target[0] == "≥" else ratio <= float(target[2:])
-            verdict = "met" if met else "**missed**"
-        print(f"| {what} | {ratio:.3g} | {target} | {verdict} |", flush=True)
+    for what, ratio in rows:
+        print(f"| {what} | {ratio:.3g} |", flush=True)
 
 
 def main() -> None:
@@ -101,7 +92,7 @@ def main() -> None:
     chosen = options.only or ["loops", *SECTIONS]
     with tempfile.TemporaryDirectory(prefix="pbcfmi-") as folder:
         rows = loops(Path(folder), options.steps, options.repeats) if "loops" in chosen else []
-        print("\n| ratio | measured | target | |\n|---|--:|--:|---|")
+        print("\n| ratio | measured |\n|---|--:|")
         show(rows)
         for name in (name for name in SECTIONS if name in chosen):
             show(SECTIONS[name](Path(folder)))

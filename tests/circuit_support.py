@@ -9,11 +9,11 @@ import numpy as np
 import pbcfmi
 from support import ROOT, tool, write
 
-BUCK = ROOT / "examples/circuit/buck.cir"
+BUCK = ROOT / "tests/circuits/buck.cir"
 
 
 def circuit(name):
-    return BUCK if name == BUCK.name else ROOT / "tests/circuits" / name
+    return ROOT / "tests/circuits" / name
 
 
 def changed(name, *pairs):

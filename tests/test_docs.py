@@ -18,7 +18,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 STUDY = {"boost": "study", "hvdc": "study", "grid": "grids", "hardware": "real-controllers"}
 STUDY["regulation"] = "regulation"
 # These have tests of their own, here, in test_project.py and in test_tune.py.
-ELSEWHERE = ("scripts/", "pip install", "pbcfmi tune")
+ELSEWHERE = ("scripts/", "pip install", "pbcfmi tune", "mkdocs")
 NUMBER = re.compile(r"([-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?)(?: ([pnumkMG]?)(?=(?:[sVAWΩ]|Hz|var)))?")
 PREFIXES = {"p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6, "G": 1e9}
 
@@ -34,37 +34,55 @@ def marked(page):
     return pytest.param(page, id=page.stem, marks=marks)
 
 
+def script(*arguments):
+    done = python(*arguments)
+    return done.returncode, done.stdout
+
+
 @pytest.mark.parametrize("page", [marked(page) for page in PAGES if "```" in text(page)])
 def test_a_page_runs(cli, page):
     for folder in ("examples", "scripts"):
         shutil.copytree(ROOT / folder, folder)
-    scenarios = []
+    scenarios, printed = [], ""
     for kind, body in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", text(page)):
         if kind in ("toml", "csv"):
             path = write(body.split("\n")[0].removeprefix("# "), body)
             scenarios += [path.name] * (kind == "toml" and f"run {path.name}" not in text(page))
+        elif kind == "python" and (name := re.match(r"# (\w+\.py)\n", body)):
+            write(name[1], body)
         elif kind == "python":
             exec(body, {})
+        elif kind in ("spice", "c"):  # an excerpt of a file that exists by now
+            files = (*Path().glob("examples/*/*.cir"), *Path().glob("firmware/*"))
+            assert any(body in path.read_text(encoding="utf-8") for path in files), body
+        elif kind == "text":  # an excerpt of what the last commands printed
+            assert [row for row in body.splitlines() if not is_among(row, printed)] == [], printed
         else:
             assert kind == "sh"
+            printed = ""
             for line in (line for line in body.splitlines() if not line.startswith(ELSEWHERE)):
                 program, *arguments = shlex.split(line, comments=True)
                 assert program in ("pbcfmi", "python")
-                code = cli(*arguments)[0] if program == "pbcfmi" else python(*arguments).returncode
+                code, *texts = cli(*arguments) if program == "pbcfmi" else script(*arguments)
                 assert code == 0, line
+                printed += "".join(texts)
     assert all(pbcfmi.run(name).passed for name in scenarios)
 
 
 def figures(row):
     """Return the words of a table's row, and its numbers with their prefixes worked in."""
     numbers = [float(x) * PREFIXES.get(prefix, 1) for x, prefix in NUMBER.findall(row)]
-    return NUMBER.sub("#", row), numbers
+    return NUMBER.sub("#", row).split(), numbers
 
 
 def is_in(row, page):
+    return is_among(row, text(page))
+
+
+def is_among(row, rows):
     """Figures must agree to 2 %, or to 1e-6 where they are as small as a solver's noise."""
     words, numbers = figures(row)
-    alike = (theirs for own, theirs in map(figures, text(page).splitlines()) if own == words)
+    alike = (theirs for own, theirs in map(figures, rows.splitlines()) if own == words)
     return any(theirs == approx(numbers, rel=0.02, abs=1e-6) for theirs in alike)
 
 
@@ -99,6 +117,13 @@ def test_the_benchmarks_contenders_end_at_one_state():
     other_master("ecospy")
     done = python(ROOT / "scripts/benchmark.py", "--only", "loops", "--steps=20000", "--repeats=1")
     assert done.returncode == 0 and "| libcosim |" in done.stdout, done.stderr
+
+
+@pytest.mark.slow
+def test_a_script_draws_every_diagram_of_the_manual():
+    done = python(ROOT / "scripts/figures.py", "--only", "diagrams", "--out", "figures")
+    shown = re.findall(r"figures/((?:circuit|diagram)-[\w.-]+)", "".join(map(text, PAGES)))
+    assert {path.name for path in Path("figures").iterdir()} == set(shown), done.stderr
 
 
 def test_links_lead_somewhere():

@@ -35,7 +35,7 @@ class Law(ControlLaw):
     Both equations are differentiated and compiled. So use `np.where` in place of an `if` on a
     signal or a gain, and NumPy's functions in place of those of `math`.
 
-    Example:
+    Examples:
         An integral controller of the second state, with feed-forward:
 
         >>> class Integral(Law):

@@ -27,7 +27,7 @@ class Master:
         order: In "gauss-seidel" order, each slave sees the newest outputs of those added before
             it. In "jacobi" order, all take their inputs before any steps.
 
-    Example:
+    Examples:
         >>> class Gain:
         ...     inputs, outputs = ["x"], ["y"]
         ...

@@ -39,7 +39,7 @@ def controller(scenario: Given, *, set: Mapping[str, Any] | None = None) -> "Sce
         A slave from the readings and each `NAME_ref`, in SI, to the controls. A `NAME_ref`
         that is left open follows the scenario. The slave starts afresh when time goes back.
 
-    Example:
+    Examples:
         >>> slave = controller("buck-load-step")
         >>> slave.inputs, slave.outputs
         (['i_L', 'v_C', 'v_C_ref'], ['u'])

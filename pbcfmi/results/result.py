@@ -193,7 +193,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     Returns:
         The result as `run` returned it.
 
-    Example:
+    Examples:
         >>> result = pbcfmi.run("buck-load-step", out="buck", plot=False)
         >>> load("buck").signals.equals(result.signals)
         True

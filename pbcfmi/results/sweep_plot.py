@@ -77,6 +77,9 @@ def _curve(panel: Any, x: pd.Series, y: pd.Series, crossed_out: pd.Series, joine
         order = x.sort_values(kind="stable").index
         x, y, crossed_out = x[order], y[order], crossed_out[order]
         panel.set_xscale("log" if x.min() > 0 and x.max() > 30 * x.min() else "linear")
+        if panel.get_xscale() == "linear":  # henries in full would run into each other
+            panel.ticklabel_format(axis="x", scilimits=(-2, 4))
+            panel.locator_params(axis="x", nbins=5)
     else:
         x, joined = x.astype(str).str.replace("$", r"\$"), False
     panel.plot(x, y, "o-" if joined else "o", color=COLOURS[0], markersize=3.5, linewidth=1)

@@ -48,7 +48,7 @@ def run(
     Raises:
         RunError: If the run stops early. Its `partial` is the result so far, which is saved too.
 
-    Example:
+    Examples:
         >>> result = run("buck-load-step", set={"controller.estimator": "4 kHz"})
         >>> round(float(result.signals["v_C"].iloc[-1]), 2)
         13.5

@@ -43,7 +43,7 @@ def build(
     Returns:
         The paths of the FMUs.
 
-    Example:
+    Examples:
         >>> [path.name for path in build("buck", out="fmus")]
         ['buck.fmu']
     """

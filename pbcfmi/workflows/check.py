@@ -50,7 +50,7 @@ def check(scenario: Given, *, set: Mapping[str, Any] | None = None) -> Findings:
     Returns:
         What `pbcfmi check --json` prints. Values are in SI, and phases in degrees.
 
-    Example:
+    Examples:
         >>> check("boost-load-step")["intervals"][0]["verdict"]
         'certified locally'
     """

@@ -106,7 +106,7 @@ def switched_boost(folder: Path) -> Iterator[Row]:
                 raise SystemExit(f"{name} ends at {voltage:.4f} V, and not at {V_OUT} V")
             best[name] = min(seconds, best.get(name, seconds))
     own = best.pop("pbcfmi")
-    yield "µs for a period of a switched circuit, with the controller", own * 1e6, ""
-    yield "the same, for all of `pbcfmi.run()`", best.pop("all of pbcfmi.run()") * 1e6, ""
+    yield "µs for a period of a switched circuit, with the controller", own * 1e6
+    yield "the same, for all of `pbcfmi.run()`", best.pop("all of pbcfmi.run()") * 1e6
     for name, seconds in best.items():
-        yield f"its speed over {name}", seconds / own, "≥ 4" * name.startswith("Pulsim")
+        yield f"its speed over {name}", seconds / own

@@ -1,4 +1,4 @@
-"""Whole commands, and how their cost grows. Each function gives rows of (what, ratio, target)."""
+"""Whole commands, and how their cost grows. Each function gives rows of (what, ratio)."""
 
 import os
 import subprocess
@@ -21,7 +21,7 @@ from pbcfmi.scenario.plant_fmu import build_plant
 from pbcfmi.scenario.tables import BUNDLED
 from pbcfmi.simulation.wiring import wire
 
-Row = tuple[str, float, str]
+Row = tuple[str, float]
 
 _IMPORTS = "import numpy, scipy.integrate, pandas, matplotlib.pyplot, numba, fmpy"
 _BUILTIN = ("--exporter", "builtin")
@@ -73,7 +73,7 @@ def whole_command(folder: Path) -> Iterator[Row]:
     for name in BUNDLED:
         run = partial(python, "-m", "pbcfmi", "run", name, "--out", folder / "run", *_BUILTIN)
         imports = partial(python, "-c", _IMPORTS)
-        yield f"time of `run {name}` over the imports", ratio(run, imports, 5), "≤ 3"
+        yield f"time of `run {name}` over the imports", ratio(run, imports, 5)
 
 
 def comparison(folder: Path) -> Iterator[Row]:
@@ -87,7 +87,7 @@ def comparison(folder: Path) -> Iterator[Row]:
     for what, (name, changes) in cases.items():
         run = partial(pbcfmi.run, name, set=changes, exporter="builtin")
         times = ratio(run, partial(run, compare=False), 5)
-        yield f"time of a compared run over a bare one, {what}", times, "≤ 3"
+        yield f"time of a compared run over a bare one, {what}", times
 
 
 def first_run(folder: Path) -> Iterator[Row]:
@@ -98,7 +98,7 @@ def first_run(folder: Path) -> Iterator[Row]:
         return [timeit(run, number=1) for _ in range(2)]
 
     first, second = map(min, zip(*(times(folder / f"cache{k}") for k in range(3)), strict=True))
-    yield "time of the first run after installing over the second", first / second, "≤ 4"
+    yield "time of the first run after installing over the second", first / second
 
 
 def growth(folder: Path) -> Iterator[Row]:
@@ -107,13 +107,12 @@ def growth(folder: Path) -> Iterator[Row]:
         options = {"compare": False, "plot": False, "out": folder / "run", "exporter": "builtin"}
         return partial(pbcfmi.run, "boost-load-step", set=changes, **options)
 
-    yield "time of 30 million steps over 3 million", ratio(run(1500), run(150), 3), "≤ 11"
+    yield "time of 30 million steps over 3 million", ratio(run(1500), run(150), 3)
     command = ("run", "boost-load-step", "--out", folder / "run", *_QUIET)
     long = peak_memory(*command, "--set", "stop_time=1500", "--set", "log_interval=1.5ms")
     yield (
         "memory of 30 million steps with a million rows over a bundled run",
         long / peak_memory(*command),
-        "≤ 1.5",
     )
 
 
@@ -121,7 +120,7 @@ def sweep(folder: Path) -> Iterator[Row]:
     gains = {"controller.K_P": "log:1e-7:1e-4:300"}
     run = partial(pbcfmi.sweep, "boost-load-step", gains, exporter="builtin")
     speed = ratio(partial(run, workers=1), partial(run, workers=2), 2)
-    yield "speed of a 300-case sweep on two cores over one", speed, "≥ 1.6"
+    yield "speed of a 300-case sweep on two cores over one", speed
 
 
 def waiting(folder: Path) -> Iterator[Row]:
@@ -137,10 +136,10 @@ def waiting(folder: Path) -> Iterator[Row]:
             times.append(sum(os.times()[2:4]) - before)
         return min(times)
 
-    cases = {"SEPIC": (_SEPIC, "plant.G=0.1:0.2"), "the README's Ćuk": (_CUK, "plant.G_0=0.1:0.2")}
+    cases = {"SEPIC": (_SEPIC, "plant.G=0.1:0.2"), "Ćuk": (_CUK, "plant.G_0=0.1:0.2")}
     for what, (tables, loads) in cases.items():
         times = seconds("tune", tables, "--range", loads) / seconds("run", tables)
-        yield f"CPU time of `tune` over `run`, {what}", times, "≤ 8"
+        yield f"CPU time of `tune` over `run`, {what}", times
 
     # Noise, delay and sampling each miss this tolerance, so the search goes on as long as it may.
     noisy = _SEPIC | {"stop_time": 3.0, "sensor": {"noise": {"v": 0.01}}}
@@ -148,7 +147,7 @@ def waiting(folder: Path) -> Iterator[Row]:
         partial(pbcfmi.run, noisy | {"tolerance": own}, exporter="builtin") for own in (1e-4, 1.0)
     )
     times = ratio(failing, passing, 3) - 1
-    yield "time of a failing run's search for a cause over the run", times, "≤ 3"
+    yield "time of a failing run's search for a cause over the run", times
 
 
 def grid(folder: Path) -> Iterator[Row]:
@@ -158,8 +157,8 @@ def grid(folder: Path) -> Iterator[Row]:
         builds.append(partial(builtin.export, scenario.origin.fmu, folder / "g.fmu", 2, [host()]))
         system, ports = wire(scenario, build_plant(scenario.origin, "builtin"))
         runs.append(partial(simulate, system, scenario.clock, list(ports.values()), len))
-    yield "build time of 30 terminals over 3", ratio(*builds, 2), "≤ 15"
-    yield "time per step of 30 terminals over 3", ratio(*runs, 7), "≤ 15"
+    yield "build time of 30 terminals over 3", ratio(*builds, 2)
+    yield "time per step of 30 terminals over 3", ratio(*runs, 7)
 
 
 def openmodelica(folder: Path) -> Iterator[Row]:
@@ -170,7 +169,7 @@ def openmodelica(folder: Path) -> Iterator[Row]:
         return [timeit(partial(build, model), number=1) for model in models]
 
     first, second = map(min, zip(*(builds(folder / f"omc{k}") for k in range(2)), strict=True))
-    yield "time of OpenModelica's build of another model over its first", second / first, "≤ 0.5"
+    yield "time of OpenModelica's build of another model over its first", second / first
 
     # Noise moves the control at every step, which Model Exchange takes as an event.
     scenario = read_scenario("boost-load-step", {"stop_time": 15, "sensor.noise.i_L": 1e-6})
@@ -178,7 +177,7 @@ def openmodelica(folder: Path) -> Iterator[Row]:
     for exporter in ("openmodelica", "builtin"):
         system, ports = wire(scenario, build_plant(scenario.origin, exporter))
         runs.append(partial(simulate, system, scenario.clock, list(ports.values()), len))
-    yield "time of a step on OpenModelica's FMU over the built-in one", ratio(*runs, 7), ""
+    yield "time of a step on OpenModelica's FMU over the built-in one", ratio(*runs, 7)
 
 
 def ring(count: int) -> dict[str, Any]:

@@ -56,7 +56,7 @@ def export_c(
     Returns:
         The `files` that were written, and the `proof` and the cost of a step in words.
 
-    Example:
+    Examples:
         >>> [path.name for path in export_c("buck-load-step", "firmware").files[:2]]
         ['controller.h', 'controller.c']
     """

@@ -43,7 +43,7 @@ def export_fmu(
     Returns:
         The paths of the FMUs.
 
-    Example:
+    Examples:
         >>> [path.name for path in export_fmu("buck-load-step", "law.fmu")]
         ['law.fmu']
     """

@@ -59,7 +59,7 @@ def export_ssp(
     Returns:
         The file's path.
 
-    Example:
+    Examples:
         >>> export_ssp("buck-load-step", "loop.ssp").name
         'loop.ssp'
     """

@@ -108,7 +108,7 @@ def compare(
     Returns:
         The figures as the DataFrame `table`, and the overlay as `plot()`.
 
-    Example:
+    Examples:
         >>> faster = pbcfmi.run("buck-load-step", set={"controller.estimator": "4 kHz"})
         >>> table = compare({"plain": "buck-load-step", "faster": faster}).table
         >>> table.loc["v_C from 1 ms: final error"].abs().idxmin()

@@ -31,7 +31,7 @@ def linearise(
         as `NAME_ref`, and `NAME_added` for each control. Its outputs are the plant's states,
         outputs and controls.
 
-    Example:
+    Examples:
         >>> linearise("buck-load-step").output_labels
         ['i_L', 'v_C', 'u']
     """

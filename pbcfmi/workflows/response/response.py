@@ -71,7 +71,7 @@ def response(
     Returns:
         The DataFrames `table` and `measured`, and the loop's `margins`.
 
-    Example:
+    Examples:
         >>> list(response("buck-load-step", source="i_0", signal="v_C").table)
         ['frequency', 'magnitude', 'phase']
     """

@@ -87,7 +87,7 @@ def tune(
     Raises:
         RunError: If a demand cannot be met. It names the demand.
 
-    Example:
+    Examples:
         >>> tuned = tune("boost-load-step", {"plant.i_0": (14, 40)})
         >>> tuned["after"]["settling_time"] < tuned["before"]["settling_time"]
         True

@@ -1,0 +1,1 @@
+"""The manual's circuits and block diagrams. Each function draws on a Schemdraw drawing."""
