@@ -1,8 +1,8 @@
 /* Stepping a switched circuit exactly.
  *
  * In each configuration dx/dt = A x + b. Its ladder has the change of x over the period, over half
- * of that, and so on. Any time is a sum of those rungs, and halving finds a diode's event. Neither a
- * snubber nor an open switch makes that stiff.
+ * of that, and so on. Any time is a sum of those rungs, and halving finds a diode's event. Neither
+ * a snubber nor an open switch makes that stiff.
  */
 #define RUNGS 33
 #define TICKS 4294967296.0 /* in a period; the last rung is one tick */
@@ -165,7 +165,7 @@ static bool is_high(const double *r, Memory *m, int j, double t, double *until) 
 
 /* Set the switches for the time t, and return when they may next change.
  *
- * A leg's first switch follows the gate late by the dead time, so that its duty cycle is the gate's.
+ * A leg's first switch follows the gate late by the dead time, so it keeps the gate's duty cycle.
  */
 static double set_switches(const double *r, Memory *m, double t) {
     double until = INFINITY;
@@ -174,7 +174,8 @@ static double set_switches(const double *r, Memory *m, double t) {
         const bool high = is_high(r, m, j, t, &until);
         if (high != m->is_high[j]) *(high ? &m->rose[j] : &m->fell[j]) = t;
         m->is_high[j] = high;
-        const double on = m->rose[j] + TIMINGS[j].dead_before, off = m->fell[j] + TIMINGS[j].dead_before;
+        const double on = m->rose[j] + TIMINGS[j].dead_before;
+        const double off = m->fell[j] + TIMINGS[j].dead_before;
         const double marks[] = {on, off, off + TIMINGS[j].dead_after}, now = t + SLACK;
         with_u[j] = high ? now >= on || now < off : now >= on && now < off;
         complement[j] = !high && now >= marks[2];
@@ -192,7 +193,8 @@ static double set_switches(const double *r, Memory *m, double t) {
 static void start(const double *r, Memory *m, double t) {
     rest(r, m);
     m->has_started = true;
-    for (int j = 0; j < N_CONTROLS; j++) m->next_rise[j] = t + TIMINGS[j].phase - TIMINGS[j].dead_before;
+    for (int j = 0; j < N_CONTROLS; j++)
+        m->next_rise[j] = t + TIMINGS[j].phase - TIMINGS[j].dead_before;
 }
 
 static Status give_up(Instance *m, double t, const char *reason) {
@@ -203,7 +205,8 @@ static Status give_up(Instance *m, double t, const char *reason) {
 static Status do_step(Instance *m, double t, double length) {
     Memory *memory = &m->state.memory;
     double *r = m->state.r;
-    REQUIRE(isfinite(t) && length >= 0 && length < 1e9 * PERIOD, "Cannot step from %g by %g.", t, length);
+    REQUIRE(isfinite(t) && length >= 0 && length < 1e9 * PERIOD,
+            "Cannot step from %g by %g.", t, length);
     for (int k = FIRST_CONTROL; IS_GATED && k < FIRST_OUTPUT; k++) {
         REQUIRE(r[k] == 0 || r[k] == 1, "%s is a gate, and cannot be %g.", VARIABLES[k].name, r[k]);
     }
@@ -221,16 +224,20 @@ static Status do_step(Instance *m, double t, double length) {
     const double end = r[TIME] = t + length;
     Configuration *c = NULL;
     for (double now = t; now < end;) {
-        const double change = set_switches(r, memory, now), then = change < end - SLACK ? change : end;
+        const double change = set_switches(r, memory, now);
+        const double then = change < end - SLACK ? change : end;
         long long ticks = (long long)((then - now) * (TICKS / PERIOD) + 0.5);
         const double most_events = MOST_EVENTS * (1 + ticks / TICKS);
         for (double events = 0; ticks > 0; events++) {
-            if (!(c = settled(known, r, memory))) return give_up(m, now, "its diodes find no state that agrees with them all.");
-            if (events > most_events) return give_up(m, now, "a diode chatters. Give it some resistance.");
+            if (!(c = settled(known, r, memory)))
+                return give_up(m, now, "its diodes find no state that agrees with them all.");
+            if (events > most_events)
+                return give_up(m, now, "a diode chatters. Give it some resistance.");
             ticks -= advance(c, memory->x, ticks, r + FIRST_INTEGRAL);
         }
         now = then;
     }
-    for (int k = 0; c && k < N_OUTPUTS; k++) r[FIRST_OUTPUT + k] = dot(c->equations.outputs[k], memory->x);
+    for (int k = 0; c && k < N_OUTPUTS; k++)
+        r[FIRST_OUTPUT + k] = dot(c->equations.outputs[k], memory->x);
     return OK;
 }

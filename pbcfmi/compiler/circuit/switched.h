@@ -191,7 +191,8 @@ static inline int wrong_diode(const Equations *e, const double *x) {
 }
 
 /* Move a diode to the piece that its present current is on. */
-static inline void correct(const Curve *curves, const Equations *e, const double *x, int k, Closed *c) {
+static inline void correct(
+    const Curve *curves, const Equations *e, const double *x, int k, Closed *c) {
     const double current = dot(e->currents[k], x);
     int piece = 0;
     while (piece + 1 < curves[k].count && current > curves[k].i[piece + 1]) piece++;
@@ -228,8 +229,10 @@ static void model_start(double *r) {
     for (int k = 0; k < N_DIODES; k++) fill_curve(r, &DIODES[k], &curves[k]);
     for (int turn = 0, wrong = 0; is_solved && wrong >= 0 && turn < MOST_CORRECTIONS; turn++) {
         is_solved = find_equations(r, curves, &m.closed, t, &e);
-        if (is_solved && (wrong = wrong_diode(&e, m.x)) >= 0) correct(curves, &e, m.x, wrong, &m.closed);
+        if (is_solved && (wrong = wrong_diode(&e, m.x)) >= 0)
+            correct(curves, &e, m.x, wrong, &m.closed);
     }
-    for (int k = 0; k < N_OUTPUTS; k++) r[FIRST_OUTPUT + k] = is_solved ? dot(e.outputs[k], m.x) : NAN;
+    for (int k = 0; k < N_OUTPUTS; k++)
+        r[FIRST_OUTPUT + k] = is_solved ? dot(e.outputs[k], m.x) : NAN;
     free(t);
 }
