@@ -47,7 +47,7 @@ class ControlLaw(Settings):
     lockout: dict[str, Any] = {}
     """The readings below which it switches the gates off."""
     hold_over: Annotated[int, Field(ge=0, le=HELD_SAMPLES)] | None = None
-    """For how many bad samples in a row it keeps its last control, before it trips."""
+    """The number of bad samples in a row that keep the last control. One more trips it."""
     safe_output: Numbers | None = None
     """The controls while the gates are off."""
 

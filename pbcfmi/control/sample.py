@@ -43,9 +43,9 @@ class Sample(Signals):
     z_previous: Vector
     past: History
     is_restart: Any
-    """At a start: whether the gates have been off."""
+    """Whether this start follows a time with the gates off."""
     is_bumpless: Any
-    """At a start: whether the blocks begin from the measured state, and not from their design."""
+    """Whether the blocks start from the measured state, and not from the operating point."""
     delay: Any
     """Whole samples from a measurement until its control acts."""
     predicted_delay: Any

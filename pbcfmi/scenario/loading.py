@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.compiler.cache import BUILTIN
+from pbcfmi.compiler.derive import BRING_THE_GATE_OUT
 from pbcfmi.compiler.source import text_source
 from pbcfmi.control.law import check_size
 from pbcfmi.core.errors import InputError, RunError, about
@@ -123,8 +124,7 @@ def _switched_or_averaged(
         if own["periods"]:
             raise InputError(
                 "controller.modulation: the model has a carrier of its own, so PWM cannot drive "
-                "it. Bring the gate out: declare `input Boolean gate`, use it in place of the "
-                "comparison with the carrier, and name it in plant.controls."
+                f"it. {BRING_THE_GATE_OUT}"
             )
         return origin, fmu
     origin = replace(origin, signals={**own["names"], **origin.signals})
@@ -138,7 +138,7 @@ def _switched_or_averaged(
 def _averaged_circuit(
     outline: reader.Outline, exporter: str
 ) -> tuple[reader.Outline, Derived, frozenset[str]]:
-    """Also return the stated values that the averaged model does not take."""
+    """Derive a circuit's plant. Also name the stated values that its FMU does not take."""
     from pbcfmi.compiler.circuit.validity import Validity
 
     drawn = outline.origin.drawn

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from pbcfmi.control.supervision import pairs_by_name
 from pbcfmi.core import limits
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.core.settings import Settings
@@ -33,13 +34,9 @@ OPTIONS: dict[str | None, type[Settings]] = {
 NAMES = sorted({name for kind in OPTIONS.values() for name in kind.model_fields})
 
 
-def read_limits(table: Mapping[str, Any], prefix: str = "") -> dict[str, tuple[float, float]]:
+def read_limits(table: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
     found: dict[str, tuple[float, float]] = {}
-    for key, given in table.items():
-        name = prefix + key
-        if isinstance(given, Mapping):
-            found |= read_limits(given, f"{name}.")
-            continue
+    for name, given in pairs_by_name(table).items():
         with about(f"plant.controls.{name}"):
             ends = [to_si(end, "") for end in given] if isinstance(given, list) else []
             if len(ends) != 2 or not -math.inf < ends[0] < ends[1]:

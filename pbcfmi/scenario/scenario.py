@@ -81,10 +81,15 @@ class Scenario:
 
     @property
     def has_its_own_diodes(self) -> bool:
-        """Whether its FMU turns to diodes alone when its gates are 0."""
+        """Whether gates of 0 open every switch of the FMU, so that only its diodes conduct."""
         if self.origin.drawn and self.origin.switched:
             return not any(own.complements for own in self.origin.drawn.circuit.gates.controls)
         return self.blocks
+
+    @property
+    def switches_a_circuit(self) -> bool:
+        """Whether PWM drives a netlist or a model with ideal diodes, and not averaged equations."""
+        return self.pwm and self.plant._validity is not None
 
     def averaged(self) -> "Scenario":
         """Return it with the averaged model of its circuit in place of the switched one."""

@@ -106,7 +106,8 @@ def plant_keys(table: Table) -> list[str]:
 
 def split_plant(table: Table) -> tuple[Table, Table]:
     """Return the keys of [plant] that choose it, and its values."""
-    own = {key: value for key, value in table.items() if key in plant_keys(table)}
+    keys = plant_keys(table)
+    own = {key: value for key, value in table.items() if key in keys}
     return own, {key: value for key, value in table.items() if key not in own}
 
 

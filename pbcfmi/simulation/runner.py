@@ -23,7 +23,7 @@ from pbcfmi.results.log import Log
 from pbcfmi.results.merit import Merit
 from pbcfmi.results.result import Result
 from pbcfmi.results.verdict import STOPS, TRIPS
-from pbcfmi.scenario.intervals import assess_all, beyond_the_circuits_model, summaries, worst_of
+from pbcfmi.scenario.intervals import assess_all, summaries, worst_of
 from pbcfmi.scenario.plant_fmu import PlantFmu
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.starts import keeps_its_own_start
@@ -63,11 +63,7 @@ class Runner:
 
     def simulate(self, compare: bool) -> Result:
         scenario, replay = self.scenario, None
-        if (
-            compare
-            and not (scenario.pwm and scenario.plant._validity)
-            and (plant := self._recorder.moving_plant)
-        ):
+        if compare and not scenario.switches_a_circuit and (plant := self._recorder.moving_plant):
             replay = Replay(plant, scenario.start_control, WINDOW, scenario.blocks)
         try:
             found = self._run(replay)
@@ -209,11 +205,11 @@ class Runner:
             return "the averaged solution needs a Python model and a control law"
         if scenario.blocks and (self._recorder.log["i_L"][1:] <= 0).any():
             return "conduction was discontinuous, which the averaged model is not"
-        for _, obstacle in beyond_the_circuits_model(scenario):
-            return obstacle
-        is_switched = scenario.pwm and scenario.plant._validity
-        if is_switched and (found := blocking_diode(scenario, self._recorder.log)):
-            return f"{found[1]} left continuous conduction at t = {found[0]:.6g} s"
+        if scenario.switches_a_circuit:
+            for assessment in (own for own in self.assessments if own.beyond_the_model):
+                return assessment.beyond_the_model
+            if found := blocking_diode(scenario, self._recorder.log):
+                return f"{found[1]} left continuous conduction at t = {found[0]:.6g} s"
         if scenario.incidents.failures:
             return "a sensor fails, and the continuous law has none that can"
         if any(episode["kind"] in STOPS for episode in self._recorder.episodes.found()):

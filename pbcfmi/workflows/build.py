@@ -5,8 +5,6 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-import numpy as np
-
 from pbcfmi import plants
 from pbcfmi.compiler.bundled import bundled_source, export_source
 from pbcfmi.compiler.circuit import SUFFIXES as CIRCUIT_SUFFIXES
@@ -125,10 +123,8 @@ def _averaged(path: Path) -> Source:
     from pbcfmi.compiler.circuit.validity import Validity
 
     circuit = Circuit(path, Help())
-    source, states, drawn = circuit.averaged_source(), circuit.averaged.states, circuit.as_drawn
-    z = drawn.z[[list(circuit.network.states).index(name) for name in states]]
-    u = np.array([control.duty for control in circuit.gates.controls])
-    if obstacle := Validity(circuit, states).obstacle(drawn.p, z, u):
+    source = circuit.averaged_source()
+    if obstacle := Validity(circuit, circuit.averaged.states).obstacle_as_drawn():
         raise InputError(
             f"{circuit.file} cannot be averaged as it is drawn: {obstacle}. Change the circuit or "
             "its load, or name it as plant.circuit in a scenario to run it switched."

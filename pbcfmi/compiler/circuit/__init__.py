@@ -1,4 +1,4 @@
-"""From a SPICE netlist or an LTspice schematic to an averaged model, and to a switched one.
+"""Reads a SPICE netlist or an LTspice schematic, and writes its averaged and its switched model.
 
 text ─ cards ─► parts ─ stage ─► network ─ conduction, tableau ─► averaged Modelica
                    └─── gates ─► timing ───────────────────────► switched FMU

@@ -21,7 +21,7 @@ class Averaged:
     forces: list[list[Formula]]
     """The rows of F_q, for each interval."""
     potentials: list[dict[str, Formula]]
-    """For each interval, the voltages of the nodes that do not float in any."""
+    """The node voltages in each interval. A node that floats in some interval is left out."""
 
 
 def mutual_name(network: Network, pair: tuple[int, int]) -> str:

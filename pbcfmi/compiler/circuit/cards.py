@@ -83,11 +83,13 @@ class _Reader:
         for card in statements(lines):
             if not (match := _INCLUDE.match(card)):
                 yield card
-            elif not (path := self._found(folder, name := match[1] or match[2] or match[3] or "")):
+                continue
+            name, section = match[1] or match[2] or match[3] or "", match[4]
+            if not (path := self._found(folder, name)):
                 self.unread.append(name)
-            elif (path, match[4]) not in self._seen:
-                self._seen.add((path, match[4]))
-                own = self._lines(path, match[4], depth)
+            elif (path, section) not in self._seen:
+                self._seen.add((path, section))
+                own = self._lines(path, section, depth)
                 yield from self.expanded(own, path.parent, depth + 1)
 
     def _found(self, folder: Path, name: str) -> Path | None:

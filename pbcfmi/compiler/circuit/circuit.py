@@ -19,7 +19,9 @@ from pbcfmi.compiler.circuit.modelica import modelica_text
 from pbcfmi.compiler.circuit.network import (
     CURRENT,
     RESISTOR,
+    UNITS,
     VOLTAGE,
+    Core,
     Network,
     network_of,
     parameter_name,
@@ -32,7 +34,6 @@ from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.core.units import to_si
 
 _HIGHEST_DUTY = 0.95
-_UNITS = {"R": "Ohm", "L": "H", "C": "F", "V": "V", "I": "A"}
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Circuit:
             self._netlist = Netlist(self.deck, given.params, given.models)
             self._check_names()
             self._parts = [as_a_diode(self._with_a_stated_value(p)) for p in self._netlist.parts]
-            self._ignored = {name for own in given.ignore for name in self._named(own, "ignore")}
+            self._ignored = {name for own in given.ignore for name in self._parts_named(own)}
             self._for_the_design = without(self._parts, self._ignored)
             self._stage = power_stage(self._for_the_design)
             self.gates = self._found_gates()
@@ -100,7 +101,8 @@ class Circuit:
         """Say what was found in the file, and what of it was left out."""
         for own in self.gates.controls:
             text = f"{own.name} is the duty cycle of {_listed(own.switches)}"
-            text += f", and {_listed(own.complements)} its complement" * bool(own.complements)
+            if own.complements:
+                text += f", and {_listed(own.complements)} its complement"
             yield f"{text}."
         driven = {n for own in self.gates.controls for n in (*own.switches, *own.complements)}
         for name in (p.name for p in self._stage if p.kind in SWITCHES and p.name not in driven):
@@ -122,7 +124,10 @@ class Circuit:
         return found
 
     def first_states(self, has_a_model: bool) -> dict[str, float]:
-        """If the netlist gives any by `IC=` or `.ic`, the others are 0, as they are in SPICE."""
+        """Return the initial state from the netlist's `IC=` and `.ic`, or nothing if it has none.
+
+        A state that they leave out starts at 0, as it does in SPICE.
+        """
         conditions, found = self._netlist.initial_conditions(), {}
         for part in (part for part in self._parts if part.kind in "LC"):
             name = parameter_name(part.name)
@@ -189,9 +194,10 @@ class Circuit:
         wanted: Collection[str] = (),
         values: Mapping[str, float] | None = None,
     ) -> Source:
-        """`changing` are the parameters that events change, and `wanted` the voltages to output.
+        """Return the averaged model as Modelica.
 
-        Its defaults are `values`, and else those of the file, so that others need no other build.
+        `changing` are the parameters that events change, and `wanted` the voltages to output.
+        Its defaults are the netlist's, unless `values` has others. So one FMU serves a whole sweep.
         """
         model, defaults = self.averaged, self.network.values
         with contextlib.suppress(InputError):
@@ -201,7 +207,7 @@ class Circuit:
             n: own._replace(value=defaults[n]) for n, own in self.network.parameters.items()
         }
         operation = replace(self.as_drawn, network=replace(self.network, parameters=parameters))
-        remarks = [f"Left out: {', '.join(self.left_out)}."] * bool(self.left_out)
+        remarks = [f"Left out: {', '.join(self.left_out)}."] if self.left_out else []
         remarks += [
             f"{name} follows from {_listed(list(tie) or ['nothing'])}."
             for name, tie in model.ties.items()
@@ -254,8 +260,11 @@ class Circuit:
         own = self.whole.of_kind(VOLTAGE + CURRENT + RESISTOR)
         return [branch.name for branch in own if branch.name in self.whole.parameters]
 
-    def _in_the_whole(self, state: str) -> switched.Windings | str:
-        """A magnetising current of the design may be those of leaky windings in the whole."""
+    def _in_the_whole(self, state: str) -> Core | str:
+        """Return the switched circuit's state for one of the averaged model.
+
+        If the design ignores a leakage, its magnetising current is a sum over the windings.
+        """
         if state in self.whole.states:
             return state
         core = self.network.states[state]
@@ -291,20 +300,20 @@ class Circuit:
     def _with_a_stated_value(self, part: Part) -> Part:
         """The scenario's value serves where the netlist has none that can be used."""
         name = parameter_name(part.name)
-        if part.value or part.kind not in _UNITS or name not in self._given.values:
+        if part.value or part.kind not in UNITS or name not in self._given.values:
             return part
         with about(f"plant.{name}"):
-            value = to_si(self._given.values[name], _UNITS[part.kind])
+            value = to_si(self._given.values[name], UNITS[part.kind])
         return replace(part, value=value, pulse=(), problem="")
 
-    def _named(self, name: str, key: str) -> list[str]:
+    def _parts_named(self, name: str) -> list[str]:
         """Return the part of that name, or all parts inside the subcircuit of that name."""
         pattern = re.compile(rf"(X?{re.escape(name)})", re.I)
         names = [part.name for part in self._parts]
         found = [own for own in names if pattern.fullmatch(own)]
         if found := found or [own for own in names if re.match(rf"(?i)X?{re.escape(name)}_", own)]:
             return found
-        raise InputError(f"plant.{key}: it has no part {name}. {suggest(name, names)}")
+        raise InputError(f"plant.ignore: it has no part {name}. {suggest(name, names)}")
 
     def _check_names(self) -> None:
         known = self._netlist.names_in_use

@@ -31,7 +31,7 @@ class Control:
     switches: tuple[str, ...]
     complements: tuple[str, ...] = ()
     dead_before: float = 0.0
-    """From the complements' turning off until the switches turn on."""
+    """The dead time before the switches turn on."""
     dead_after: float = 0.0
 
 
@@ -181,7 +181,7 @@ def _from_pulses(pulses: Mapping[str, _Pulse], stage: Sequence[Part]) -> list[Co
 
 
 def _refuse_two_phases_as_one(control: Control, stage: Sequence[Part]) -> None:
-    """At a duty cycle of ½, two synchronous phases have the very timing of a full bridge."""
+    """Refuse pulses at half duty that fit both a full bridge and two synchronous phases."""
     places = {frozenset(part.nodes) for part in stage if part.name in control.switches}
     has_two_inductors = sum(part.kind == "L" for part in stage) > 1
     is_a_half = abs(control.duty - 0.5) <= _MEETING

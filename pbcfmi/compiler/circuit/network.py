@@ -14,7 +14,7 @@ from pbcfmi.compiler.circuit.parts import GROUND, UNKNOWN, Part
 from pbcfmi.core.errors import InputError, about
 
 RESISTOR, VOLTAGE, CURRENT, CAPACITOR, WINDING, SWITCH, DIODE = "RVICLSD"
-_UNITS = {"R": "Ohm", "L": "H", "C": "F", "V": "V", "I": "A", "K": "1"}
+UNITS = {"R": "Ohm", "L": "H", "C": "F", "V": "V", "I": "A"}
 _MEANINGS = {
     "R": "Resistance",
     "L": "Inductance",
@@ -75,7 +75,7 @@ class Network:
     references: list[str] = field(default_factory=list)
     """The nodes at 0 V: the ground, and one in each part that is isolated from it."""
     states: dict[str, int | str] = field(default_factory=dict)
-    """For each state's name, the place of its core or the name of its capacitor."""
+    """Maps a current's name to its index in `cores`, and a voltage's name to its capacitor."""
 
     def of_kind(self, kinds: str) -> list[Branch]:
         return [branch for branch in self.branches if branch.kind in kinds]
@@ -191,7 +191,7 @@ class _Adder:
             return
         if part.kind in "LC" and value <= 0:
             raise InputError(f"its value is {value:g}. Give one above 0, or remove it.")
-        self._parameter(name, value, _UNITS[part.kind], _MEANINGS[part.kind])
+        self._parameter(name, value, UNITS[part.kind], _MEANINGS[part.kind])
         in_series = settings.get("rser", usual_resistance) / in_parallel * (part.kind != "I")
         resistance = self._resistance(f"{name}_Rser", in_series, "Series resistance")
         self._network.branches.append(Branch(part.kind, name, nodes, resistance))

@@ -16,7 +16,6 @@ from pbcfmi.core import native
 from pbcfmi.core.errors import InputError
 from pbcfmi.plants.names import integral_name, start_name
 
-Windings = Core
 _MANUAL = (
     "Between two switchings the circuit is linear, and it is stepped exactly. So any communication "
     "step may be used, and the diodes' events are found inside it.",
@@ -32,7 +31,7 @@ class Description:
     is_gated: bool
     """Whether its inputs are gates. If not, they are duty cycles, and it has carriers."""
     inputs: Sequence[str]
-    states: Mapping[str, str | Windings]
+    states: Mapping[str, str | Core]
     """Those that it outputs: each is one of its own, or the magnetising current of windings."""
     ties: Mapping[str, Formula]
     """The states that start from others."""

@@ -14,7 +14,7 @@ _ALIKE = 0.005
 
 
 class Validity:
-    """Its states z are in the order of `states`."""
+    """Tests whether a circuit is in continuous conduction. Each z is in the order of `states`."""
 
     def __init__(self, circuit: Circuit, states: Sequence[str]) -> None:
         self._circuit, self._known = circuit, dict[str, str | None]()
@@ -31,6 +31,11 @@ class Validity:
             except InputError as error:
                 self._known[key] = str(error).rstrip(".")
         return self._known[key]
+
+    def obstacle_as_drawn(self) -> str | None:
+        """Say why the averaged model does not hold at the netlist's own duty cycles, if so."""
+        drawn, u = self._circuit.as_drawn, [own.duty for own in self._circuit.gates.controls]
+        return self.obstacle(drawn.p, drawn.z[self._places], np.array(u))
 
     def least_margins(self, p: Mapping[str, float], u: Vector, z: Matrix) -> dict[str, Vector]:
         """Estimate each diode's least current in a period, for rows z near the equilibrium at u."""

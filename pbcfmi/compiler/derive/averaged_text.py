@@ -84,13 +84,19 @@ def _declared(
     value: str = "",
     prefix: str | None = None,
 ) -> str:
-    attributes = [f"unit = {writing.quoted(v.unit)}"] * bool(v.unit) + [f"start = {start}"] * bool(
-        start
-    )
+    """Return the declaration of a variable. Its prefix is its causality, unless one is given."""
+    attributes = [f"unit = {writing.quoted(v.unit)}"] if v.unit else []
+    if start:
+        attributes.append(f"start = {start}")
     kind = "Boolean" if v.type == "Boolean" else "Real"
     words = [v.causality if prefix is None else prefix, kind, plain[v.symbol].name]
-    text = " ".join(filter(None, words)) + f"({', '.join(attributes)})" * bool(attributes)
-    text += f" = {value}" * bool(value) + f" {writing.quoted(v.description)}" * bool(v.description)
+    text = " ".join(filter(None, words))
+    if attributes:
+        text += f"({', '.join(attributes)})"
+    if value:
+        text += f" = {value}"
+    if v.description:
+        text += f" {writing.quoted(v.description)}"
     return f"  {text};"
 
 

@@ -28,7 +28,7 @@ class Averaged:
     """The model with each gate as a duty cycle."""
     gates: Sequence[Gate]
     terms: dict[sympy.Symbol, list[tuple[sympy.Expr, sympy.Expr]]]
-    """For each derivative and output, the shares of a period and its formula in each."""
+    """Each derivative and output is Σ w f. These are its pairs (w, f), such as (u, f_on)."""
     margins: list[tuple[str, sympy.Expr]]
     """A diode's condition, and what is positive while that diode is as it was averaged."""
 

@@ -9,14 +9,11 @@ import sympy
 
 from pbcfmi.compiler.builtin.causalise import Ode
 from pbcfmi.compiler.builtin.symbols import ONE, TIME, ZERO, Floor, Positive, derivative
+from pbcfmi.compiler.derive import BRING_THE_GATE_OUT
 from pbcfmi.compiler.derive.printing import as_python, as_text
 from pbcfmi.core.errors import InputError
 
 Known = Mapping[sympy.Symbol, sympy.Expr]
-BRING_THE_GATE_OUT = (
-    "Bring the gate out: declare `input Boolean gate`, use it in place of the comparison with the "
-    "carrier, and name it in plant.controls."
-)
 
 
 @dataclass(frozen=True)
@@ -88,7 +85,10 @@ def _at(ode: Ode, condition: sympy.Expr, u: sympy.Symbol, level: int) -> sympy.E
 
 
 def _of_a_carrier(ode: Ode, u: sympy.Symbol, conditions: Known, acting: sympy.Tuple) -> Gate:
-    """Each comparison must hold for just the share u of a period, or for the rest of it."""
+    """Return the gate that comparing u with a carrier gives.
+
+    Each comparison must hold for just the share u of a period, or for the rest of it.
+    """
     on, periods = {}, set()
     for name, condition in conditions.items():
         others = condition.free_symbols - {u, TIME}
@@ -111,13 +111,8 @@ def _of_a_carrier(ode: Ode, u: sympy.Symbol, conditions: Known, acting: sympy.Tu
                 f"it switches with {as_text(condition)[:120]}, which does not hold for just the "
                 f"share {u} of each period. {BRING_THE_GATE_OUT}"
             )
-    if (
-        len(on) > 1
-        and len(
-            {own.args[0] for own in conditions.values()}
-            | {-own.args[0] for own in conditions.values()}
-        )
-        > 2
-    ):
+    # A comparison and its opposite are one carrier.
+    differences = {sign * own.args[0] for own in conditions.values() for sign in (1, -1)}
+    if len(differences) > 2:
         raise InputError(f"{u} is compared with several carriers. {BRING_THE_GATE_OUT}")
     return Gate(u, {name: 1 - level for name, level in on.items()}, on, period)

@@ -12,7 +12,7 @@ from pbcfmi.core.timing import Vector
 from pbcfmi.core.tracing.trees import Count, Guess
 
 SETTLING = 8
-"""For this many samples after a reading has changed, the estimate may still follow that change."""
+"""The number of samples that the estimate is given to settle, after a reading has changed."""
 
 
 @dataclass(frozen=True)
