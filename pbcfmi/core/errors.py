@@ -25,6 +25,10 @@ class RunError(RuntimeError):
     partial: Any = None
 
 
+class CollapseError(RunError):
+    """A voltage of the plant has collapsed, and its equations have no solution from there on."""
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C during a simulation. `partial` holds what it had logged."""
 

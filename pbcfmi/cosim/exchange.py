@@ -23,6 +23,8 @@ _REASONS = {
     methods.STUCK: "no step is short enough after t = {t:.9g} s: the solution diverges, or leaves "
     "the range in which the model is defined. If the FMU computes in single precision, loosen "
     "solver_tolerance.",
+    methods.POLE: "the rate of {state} becomes infinite at t = {t:.9g} s, so the model has no "
+    "solution beyond that time.",
     events.CHATTERS: f"it had {events.MOST_EVENTS} events in a row up to t = {{t:.9g}} s, so it "
     "chatters. Give its switching a hysteresis, or smooth it.",
     events.ITERATES: "its event iteration at t = {t:.9g} s does not end.",
@@ -44,7 +46,7 @@ class Solver:
     ) -> None:
         n, indicators = _sizes(instance)
         sizes = dict.fromkeys(("x", "x_before", "nominal", "absolute"), n)
-        sizes |= {"k": 7 * n, "trial": 1, "info": 4}
+        sizes |= {"k": 7 * n, "chord": 2 * n, "trial": 1, "info": 4}
         sizes |= {"z": indicators, "z_before": indicators, "applied": inputs, "seen": len(io)}
         self._arrays = {name: np.full(size, math.nan) for name, size in sizes.items()}
         self._memory, self._io, self._instance = np.zeros(1, MODEL), io, instance
@@ -82,9 +84,7 @@ class Solver:
         """Do the first event iteration, set the given states, and return the status."""
         status, x = self._handle_event(), self._arrays["x"]
         if status < loop.DISCARD and first_states:
-            order = [
-                e.variable.derivative.name for e in self._instance.archive.description.derivatives
-            ]
+            order = _state_names(self._instance)
             x[[order.index(name) for name in first_states]] = list(first_states.values())
             self._instance.api.setContinuousStates(np.ctypeslib.as_ctypes(x), len(x))
             status = self._handle_event()
@@ -108,7 +108,9 @@ class Solver:
         if errors and status == methods.STUCK and self._memory["recovers"][0]:
             # Every step was tried again until it was too short, so the FMU's reason is the cause.
             return [f"it cannot pass t = {self.time:.9g} s: {errors[-1]}"]
-        return [_REASONS[status].format(t=self.time), *errors]
+        states = _state_names(self._instance)
+        state = states[self._memory["pole"][0]] if len(states) == self._memory["n"][0] > 0 else ""
+        return [_REASONS[status].format(t=self.time, state=state or "a state"), *errors]
 
     def _add_cvode(self) -> None:
         try:
@@ -173,6 +175,10 @@ class Solver:
         self._memory["cv_data"] = address(core["N_VGetArrayPointer"])
         self._memory["cvode"], self._memory["cv_x"] = solver.value, state.value
         self._memory["cv_absolute"] = tolerances.value
+
+
+def _state_names(instance: Instance) -> list[str]:
+    return [entry.variable.derivative.name for entry in instance.archive.description.derivatives]
 
 
 def _declared_nominals(instance: Instance) -> list[float]:

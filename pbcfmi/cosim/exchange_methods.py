@@ -16,8 +16,11 @@ from pbcfmi.cosim.loop import DISCARD
 
 STUCK = 20
 """The status where no step is short enough."""
+POLE = STUCK + 3
+"""The status where a step has passed a point at which a rate is infinite."""
 
 _STRAINED_STEPS = 30  # about what a restart of CVODE costs
+_BISECTIONS = 20
 _NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _WEIGHTS = np.array(
     [
@@ -56,7 +59,7 @@ def take_step(c: Any, end: float) -> int:
         if c.strained < _STRAINED_STEPS or not c.cvode:
             status = _explicit(c, end)
             if status != STUCK or not c.cvode:
-                return status
+                return _check_for_a_pole(c) if status < DISCARD and c.t < end else status
         # Counting from here leaves CVODE the digits to resolve a very fast transient.
         c.stiff, c.cv_origin = 1, c.t
         copy(c.x_before, c.x, c.n)
@@ -64,7 +67,46 @@ def take_step(c: Any, end: float) -> int:
         for i in range(c.n):  # the nominal values may have changed at an event
             doubles(c.absolute)[i] = c.stiff_tolerance * abs(doubles(c.nominal)[i])
         _cv_set_tolerances(c.cv_set_tolerances, (c.cvode, c.stiff_tolerance, c.cv_absolute))
-    return _implicit(c, end)
+        status = rates(c, c.t, c.x, c.k + 8 * 6 * c.n)
+        if status >= DISCARD:
+            return status
+    status = _implicit(c, end)
+    return _check_for_a_pole(c) if status < DISCARD else status
+
+
+@helper
+def _check_for_a_pole(c: Any) -> int:
+    """Return POLE if a rate has changed its sign through infinity, as P/v does at v = 0.
+
+    Error control cannot see this, since it allows any step that ends within its tolerance of 0.
+    CVODE then keeps the huge Jacobian of that point, which scales its error estimate to nothing.
+    """
+    n, k, trial = c.n, doubles(c.k), doubles(c.chord)
+    fastest = 0.0
+    for i in range(n):
+        size = abs(doubles(c.nominal)[i]) + abs(doubles(c.x)[i])
+        speed = min(abs(k[i]), abs(k[6 * n + i])) / size
+        if k[i] * k[6 * n + i] < 0 and speed > fastest:
+            c.pole, fastest = i, speed
+    if fastest == 0:
+        return 0
+    # Bisect the step. Towards a zero the rate shrinks, and towards a pole it doubles at least.
+    low, high, rate_low, rate_high = 0.0, 1.0, k[c.pole], k[6 * n + c.pole]
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        for i in range(n):
+            trial[i] = (1 - middle) * doubles(c.x_before)[i] + middle * doubles(c.x)[i]
+        status = rates(c, c.t_before + middle * (c.t - c.t_before), c.chord, c.chord + 8 * n)
+        if status > DISCARD:
+            return status
+        rate = trial[n + c.pole]
+        if status < DISCARD and rate / rate_low >= 1.5:
+            low, rate_low = middle, rate
+        elif status < DISCARD and rate / rate_high >= 1.5:
+            high, rate_high = middle, rate
+        else:
+            return rates(c, c.t, c.x, c.chord + 8 * n)  # which puts the FMU back
+    return POLE
 
 
 @helper
@@ -152,12 +194,14 @@ def _is_strained(c: Any) -> bool:
 @helper
 def _implicit(c: Any, end: float) -> int:
     span, c.has_slope = end - c.cv_origin, 0
+    last_stage = c.k + 8 * 6 * c.n  # as in the explicit method, k has the rates at both ends
+    copy(last_stage, c.k, c.n)
     _cv_stop_at(c.cv_stop_at, (c.cvode, span))
     flag = _cv_step(c.cv_step, (c.cvode, span, c.cv_x, c.trial, _ONE_STEP))
     if flag < 0:
         return c.failure or STUCK
     c.t = end if flag == _AT_STOP else min(end, c.cv_origin + doubles(c.trial)[0])
-    return rates(c, c.t, c.x, c.k)
+    return rates(c, c.t, c.x, last_stage)
 
 
 @callback(_i32(_f64, _i64, _i64, types.voidptr))

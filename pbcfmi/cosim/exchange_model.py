@@ -31,7 +31,7 @@ CVODE = (
     *("cv_restart", "cv_set_tolerances", "cv_stop_at", "cv_step", "cv_interpolate", "cv_data"),
 )
 ARRAYS = (
-    *("x", "x_before", "trial", "k", "nominal", "absolute"),
+    *("x", "x_before", "trial", "k", "chord", "nominal", "absolute"),
     *("z", "z_before", "applied", "seen", "info"),
 )
 
@@ -47,6 +47,7 @@ MODEL = np.dtype(
         ("strained", np.int64),  # explicit steps so far that were limited by stability
         ("stiff", np.int64),
         ("failure", np.int64),  # the status with which the FMU stopped CVODE
+        ("pole", np.int64),  # the state whose rate has passed through infinity
         ("jumps", np.int64),  # its rates may jump at a crossing, without waiting for the event
         ("steps", np.int64),  # of the integrator, since the last event that it located
         *[(name, np.float64) for name in ("t", "t_before", "h", "h_taken", "cv_origin")],

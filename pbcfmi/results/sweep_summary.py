@@ -83,7 +83,7 @@ class SweepSummary:
     def _result(self, k: int) -> str:
         case = self.table.loc[k]
         if case["status"] != "ok":
-            return "did not run"
+            return "COLLAPSED" if case["status"] == "collapsed" else "did not run"
         if self.has_spec:
             return "meets the spec" if case["spec_passed"] else "MISSES the spec"
         return str(case.get("verdict", "ran"))
@@ -91,9 +91,11 @@ class SweepSummary:
     def _conclusions(self) -> list[str]:
         table, count = self.table, len(self.table)
         failed = int((table["status"] != "ok").sum())
-        ran = (
-            f"{count} cases, {failed} failed to run, {int(self.is_broken.sum()) - failed} unstable."
-        )
+        collapsed = int((table["status"] == "collapsed").sum())
+        counts = [f"{count} cases", f"{failed - collapsed} failed to run"]
+        if collapsed:
+            counts.append(f"{collapsed} collapsed")
+        ran = f"{', '.join(counts)}, {int(self.is_broken.sum()) - failed} unstable."
         worst = table.loc[self._badness().idxmax()]
         values = ", ".join(f"{name} = {_cell(worst[name])}" for name in self.varied)
         lines = [ran, f"The worst case is {values}."]

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pbcfmi.core.errors import RunError
 from pbcfmi.core.timing import Array, Clock, Curve
 from pbcfmi.core.timing.timeline import Timeline
 from pbcfmi.core.units import amperes
@@ -14,7 +15,7 @@ from pbcfmi.plants.plant import model_of
 from pbcfmi.scenario.plant_fmu import PlantFmu, plant_slave
 from pbcfmi.scenario.scenario import Scenario
 
-_MOST_STEPS, _STAGES = 20_000, 5
+_MOST_STEPS, _STAGES, _LEAST_ROWS = 20_000, 5, 20
 
 
 @dataclass(frozen=True)
@@ -97,11 +98,15 @@ class Probe:
         system.drive("plant", [theirs(name) for name in names], inputs)
         system.drive("plant", [theirs(name) for name in plant.controls], controls)
         ports = [Port("plant", theirs(name)) for name in plant.states]
-        simulate(system, clock, ports, lambda rows: blocks.append(rows.copy()))
-        rows, fixed = (
-            np.concatenate(blocks),
-            {n: x for n, x in self._first.items() if n not in names},
-        )
+        try:
+            simulate(system, clock, ports, lambda rows: blocks.append(rows.copy()))
+        except RunError:
+            # The open loop can collapse under a constant-power load. Its start is still a test.
+            if sum(map(len, blocks)) < _LEAST_ROWS:
+                raise
+            blocks = np.array_split(np.concatenate(blocks), 2)[:1]
+        rows = np.concatenate(blocks)
+        fixed = {name: x for name, x in self._first.items() if name not in names}
         if scenario.pwm and not scenario.blocks:
             rows = rows[: _conducting_rows(rows[:, 1:], list(plant.states.values()))]
         times = rows[:, 0]

@@ -68,12 +68,14 @@ class Recorder:
         self.merit = Merit(self.layout, scenario.starts, scenario.clock.steps, watched)
         self.episodes = Episodes(scenario, self._names)
         self._count, self._unlogged = 0, np.empty((0, 0))
+        self.last_row: dict[str, float] = {}
 
     def __call__(self, rows: Array) -> None:
         if not len(rows):
             return
         scenario, every = self._scenario, self._scenario.clock.log_every
         self.episodes.add(rows)
+        self.last_row = dict(zip(self._names, rows[-1], strict=True))
         if not scenario.pwm:  # whose figures need whole periods, and whose log has every step
             columns = dict(zip(self._names, rows.T, strict=True))
             wanted = scenario.nominal.sample(rows[:, 0], self.layout.setpoints)

@@ -28,6 +28,7 @@ from pbcfmi.scenario.plant_fmu import PlantFmu
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.starts import keeps_its_own_start
 from pbcfmi.simulation.cause import Reruns, find_cause
+from pbcfmi.simulation.collapse import find_collapse
 from pbcfmi.simulation.conduction import blocking_diode, warn_if_discontinuous
 from pbcfmi.simulation.plant_check import WINDOW, plant_check, withhold_certificates
 from pbcfmi.simulation.recording import Recorder, reference_log
@@ -111,10 +112,15 @@ class Runner:
                     )
 
         began = time.process_time()
-        with about(scenario.document.label):
-            end = simulate(
-                self._system, scenario.clock, list(self._ports.values()), take, every_step=True
-            )
+        try:
+            with about(scenario.document.label):
+                end = simulate(
+                    self._system, scenario.clock, list(self._ports.values()), take, every_step=True
+                )
+        except RunError as error:
+            if collapse := find_collapse(scenario, self._recorder.last_row):
+                raise collapse from error
+            raise
         self._seconds["run"] = time.process_time() - began
         return {
             "merit": self._recorder.finish(end),

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pbcfmi.analysis.certificate import VERDICTS
-from pbcfmi.core.errors import InputError, RunError
+from pbcfmi.core.errors import CollapseError, InputError, RunError
 from pbcfmi.core.storage import json_bytes
 from pbcfmi.results.sweep_summary import SPEC_ROWS, UNITS
 from pbcfmi.scenario.loading import read_scenario
@@ -27,6 +27,8 @@ def row_of(document: Document, exporter: str = "auto") -> dict[str, Any]:
         summary = runner.simulate(compare=False).summary
     except (InputError, RunError) as error:
         row = {"status": "failed", "message": str(error)}
+        if isinstance(error, CollapseError):
+            row["status"] = "collapsed"
         if not (partial := getattr(error, "partial", None)):
             return row
         summary = partial.summary

@@ -63,6 +63,28 @@ static inline void prepare_stiff(Instance *m, const Point *point, double length)
         s->stiff = s->strained = 0;
 }
 
+/* Returns the state whose rate has changed its sign through infinity, as P/v does at v = 0, or -1.
+   Error control cannot see this, since it allows any step that ends within its tolerance of 0. */
+static inline int pole_between(const State *s, const Point *from, const Point *to) {
+    int pole = -1;
+    double fastest = 0;
+    EACH_STATE {
+        const double speed = squared_share(s, i, to->x[i], fmin(fabs(from->slope[i]), fabs(to->slope[i])));
+        if (from->slope[i] * to->slope[i] < 0 && speed > fastest) pole = i, fastest = speed;
+    }
+    if (pole < 0) return -1;
+    /* Bisect the step. Towards a zero the rate shrinks, and towards a pole it doubles at least. */
+    Point low = *from, high = *to, middle;
+    for (int turn = 0; turn < 20; turn++) {
+        EACH_STATE middle.x[i] = (low.x[i] + high.x[i]) / 2;
+        model_rates(s->r, middle.t = (low.t + high.t) / 2, middle.x, middle.slope);
+        if (middle.slope[pole] / low.slope[pole] >= 1.5) low = middle;
+        else if (middle.slope[pole] / high.slope[pole] >= 1.5) high = middle;
+        else return -1;
+    }
+    return pole;
+}
+
 static Status give_up(Instance *m, double t, const char *reason) {
     m->state.mode = BROKEN;
     return report(m, FAILED, "Integration failed at t = %.9g: %s", t, reason);
@@ -99,6 +121,12 @@ static inline Status do_step(Instance *m, double t, double length) {
             return give_up(m, here.t, "the solution diverges, or leaves the range where the model has one.");
         if (!accepted) continue;
         next.t = last ? t + length : t + (done + h);
+        const int pole = last ? -1 : pole_between(s, &here, &next);
+        if (pole >= 0) {
+            s->mode = BROKEN;
+            return report(m, FAILED, "The rate of %s becomes infinite at t = %.9g, so the model has no solution beyond that time.",
+                          VARIABLES[STATES[pole]].name, here.t);
+        }
         if (TRACKS && passed_event(s, &next, z)) {
             const double shorter = locate(m, &here, h, &next, 1e-11 * h + 8 * DBL_EPSILON * fabs(next.t));
             last &= shorter == h;
