@@ -102,8 +102,25 @@ def test_every_key_of_a_scenario_stays(released):
 @pytest.mark.parametrize("name", FIRMWARE)
 def test_the_structs_of_exported_c_start_with_their_released_members(name):
     now = c_surface(name)
-    for kind, members in RELEASES["06399a8"]["c"][name].items():
-        assert now[kind][: len(members)] == members, kind
+    for release in ("06399a8", "498d111"):
+        for kind, members in RELEASES[release]["c"][name].items():
+            assert now[kind][: len(members)] == members, (release, kind)
+
+
+@pytest.mark.parametrize("v_C", [41, 50, 54, 60])
+def test_an_export_that_was_released_is_still_written_after_any_step_of_its_set_point(v_C):
+    """The surface alone cannot show this. How far Newton's last step falls short varies with v_C."""
+    plant = {"model": "boost", "L": 200e-6, "R": 0.03, "C": 440e-6, "G": 1e-3, "v_0": 24}
+    scenario = {
+        "stop_time": 0.03,
+        "step": 5e-6,
+        "plant": plant | {"i_0": 1, "G_0": 0.05},
+        "controller": {"K_P": 2e-3, "K_I": 2, "K_L": 2e3, "steepness": 2},
+        "setpoint": {"v_C": 48},
+        "event": [{"time": 0.01, "setpoint": {"v_C": v_C}}],
+    }
+    proof = pbcfmi.export_c(scenario, "c").proof
+    assert float(re.search(r"is (\S+) of range", proof)[1]) < 1e-10
 
 
 def test_released_firmware_compiles_and_regulates():

@@ -10,11 +10,16 @@ from pytest import approx
 import pbcfmi
 from support import ROOT
 
-FIRST, SECOND = (ROOT / "tests/stored" / name for name in ("format-1", "format-1-06399a8"))
+FIRST, SECOND, THIRD = (
+    ROOT / "tests/stored" / name for name in ("format-1", "format-1-06399a8", "format-1-498d111")
+)
 
 
-@pytest.mark.parametrize(("stored", "panels"), [(FIRST, 6), (SECOND, 7)], ids=["first", "second"])
+@pytest.mark.parametrize(
+    ("stored", "panels"), [(FIRST, 6), (SECOND, 7), (THIRD, 9)], ids=["first", "second", "third"]
+)
 def test_a_result_opens_and_its_scenario_still_gives_it(stored, panels):
+    shutil.copytree(stored, ".", dirs_exist_ok=True)  # a summary names its netlist from here
     old = pbcfmi.load(stored / "result")
     assert old.passed and len(old.merit) == 2 and "PASSED" in str(old)
     assert len(old.plot().axes) == panels
@@ -32,6 +37,15 @@ def test_a_sweep_with_the_later_keys_goes_on_and_gives_the_same_rows():
     new = pd.read_csv("sweep/sweep.csv")
     assert len(new) == 3 and Path("sweep/cases.jsonl").read_bytes().startswith(journal)
     pd.testing.assert_frame_equal(new[old.columns][:2], old, rtol=1e-4, atol=1e-7)
+
+
+def test_a_sweep_of_a_circuit_goes_on_and_gives_the_same_rows():
+    shutil.copytree(THIRD / "sweep", "sweep")
+    old, journal = pd.read_csv("sweep/sweep.csv"), Path("sweep/cases.jsonl").read_bytes()
+    pbcfmi.sweep(THIRD / "scenario.toml", {"plant.C1": [80e-6, 120e-6, 150e-6]}, out="sweep")
+    new, longer = pd.read_csv("sweep/sweep.csv"), Path("sweep/cases.jsonl").read_bytes()
+    assert longer.startswith(journal) and len(longer.splitlines()) == len(new) == 3
+    pd.testing.assert_frame_equal(new[old.columns][:2], old)
 
 
 def test_a_sweep_goes_on_in_its_folder_and_loses_nothing():

@@ -90,7 +90,8 @@ def converged(at: Design, conditions: Conditions, r: Vector, e: Vector, precisio
 
     first = (at.z_star, at.u_star, 0.0, np.False_)
     (z_star, u_star, size, is_held_back), _ = iterate(improve, first, ITERATIONS)
-    return Found(z_star, u_star, np.logical_not(is_held_back) & (size <= precision))
+    is_near = size <= np.maximum(precision, 1e-6)  # rounding may keep it from a finer one
+    return Found(z_star, u_star, np.logical_not(is_held_back) & is_near)
 
 
 @dataclass(frozen=True)

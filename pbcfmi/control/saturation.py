@@ -69,7 +69,7 @@ class Tanh(Saturation):
 
     def __call__(self, v: Vector) -> Vector:
         exponent = self._exponent(v)
-        return self._high - self._below_the_highest(_capped(exponent))
+        return self._low + self._above_the_lowest(_capped(exponent))
 
     def bounded(self, s: Vector) -> Vector:
         integrator_bound, beyond_u_star = FLAT / self.steepness, s - self._u_star
@@ -78,17 +78,20 @@ class Tanh(Saturation):
 
     def beyond_u_star(self, s: Vector, u_star: Vector, is_bounded: bool) -> Vector:
         exponent = self._exponent(s) if is_bounded else _capped(self._exponent(s))
-        return (self._high - u_star) - self._below_the_highest(exponent)
+        return (self._low - u_star) + self._above_the_lowest(exponent)
 
     def _exponent(self, v: Vector) -> Vector:
-        steepness_in_base_2 = 2 / np.log(2) * self.steepness
+        steepness_in_base_2 = -2 / np.log(2) * self.steepness
         return steepness_in_base_2 * (v - self._u_star)
 
-    def _below_the_highest(self, exponent: Vector) -> Vector:
-        """This is tanh by way of a power of 2, which is quicker, and with no logarithm for u_0."""
+    def _above_the_lowest(self, exponent: Vector) -> Vector:
+        """This is tanh by way of a power of 2, which is quicker, and with no logarithm for u_0.
+
+        The divisor is at least 1, so no rounding takes the result below 0 or past the span.
+        """
         span = self._high - self._low
-        room_above, room_below = self._high - self._u_star, self._u_star - self._low
-        return span * room_above / (room_above + room_below * np.exp2(exponent))
+        room_ratio = (self._high - self._u_star) / (self._u_star - self._low)
+        return span / (1 + room_ratio * np.exp2(exponent))
 
     def slope_at(self, u: Vector) -> Vector:
         slope_factor = 2 * self.steepness / (self._high - self._low)

@@ -15,6 +15,11 @@ _RESERVED = """auto break case char const continue default do double else enum e
 goto if inline int long register restrict return short signed sizeof static struct switch typedef
 union unsigned void volatile while bool true false class new delete this template operator private
 public linux unix errno NULL NAN INFINITY HUGE_VAL EOF limiting unreachable real"""
+_CPP_WORDS = """alignas alignof and and_eq asm bitand bitor catch compl concept constexpr decltype
+explicit export friend mutable namespace noexcept not not_eq nullptr or or_eq protected requires
+throw try typeid typename using virtual xor xor_eq""".split()
+_COMMON_MACROS = """I PI HALF_PI TWO_PI EULER HIGH LOW INPUT OUTPUT DOMAIN OVERFLOW UNDERFLOW EDOM
+ERANGE complex imaginary stdin stdout stderr""".split()
 _SPELLED = str.maketrans(
     {"−": "-", "θ": "theta", "×": " by ", "⁻": "^-", "µ": "u", "Ω": "Ohm", "≤": "<="}
 )
@@ -56,10 +61,17 @@ def identifiers(names: Iterable[str]) -> dict[str, str]:
     return found
 
 
+def clash_of(name: str) -> str | None:
+    """Return the macro that is defined wherever a name, though legal in plain C, cannot be used."""
+    if name in _CPP_WORDS:
+        return "__cplusplus"
+    return name if name in _COMMON_MACROS else None
+
+
 def new_name(wanted: str, taken: Counter[str]) -> str:
     """Return a legal name, and add it to those taken. A repeated one gets a number: v, v2, v3."""
     stem = name = identifiers([wanted])[wanted]
-    while name in taken:
+    while name in taken or clash_of(name):
         taken[stem] += 1
         name = f"{stem}{'_' if stem[-1].isdigit() else ''}{taken[stem]}"
     taken[name] = 1
@@ -104,13 +116,21 @@ def _fitness_of_a_break(line: str, at: int) -> float:
 
 
 def members(rows: Iterable[tuple[str, str]]) -> str:
-    """Declarations or initialisers, each with its comment."""
+    """Return declarations or initialisers, each with its comment.
+
+    A member whose name would clash, as `I` does with <complex.h>, gets an underscore just there.
+    """
     rows = list(rows)
     column = max((len(code) for code, _ in rows if len(code) < 44), default=0)
     lines = []
     for code, text in rows:
         if text and max(column, len(code)) + len(comment(text)) + 5 <= WIDTH:
-            lines.append(f"    {code:{column}} {comment(text)}")
+            member = [f"    {code:{column}} {comment(text)}"]
         else:
-            lines += wrapped(f"    {comment(text)}") * bool(text) + wrapped(f"    {code}")
+            member = wrapped(f"    {comment(text)}") * bool(text) + wrapped(f"    {code}")
+        declared = re.fullmatch(r"(\w+) (\w+)(.*;)", code)
+        if declared and (macro := clash_of(declared[2])):
+            renamed = declared.expand(r"    \1 \2_\3")
+            member = [f"#ifdef {macro}", renamed, "#else", *member, "#endif"]
+        lines += member
     return "\n".join(lines)

@@ -10,7 +10,7 @@ import tempfile
 import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -34,6 +34,15 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_bytes(path: Path, content: bytes) -> None:
     with replacing(path) as temporary:
         temporary.write_bytes(content)
+
+
+def write_together(files: Mapping[Path, bytes]) -> None:
+    """Replace no file until all have been written, so that a full disk leaves the old set."""
+    with ExitStack() as stack:
+        for path, content in files.items():
+            temporary = stack.enter_context(replacing(path))
+            temporary.write_bytes(content)
+            sync(temporary)
 
 
 def write_tree(folder: Path, files: Mapping[str, bytes]) -> None:

@@ -129,6 +129,7 @@ def test_it_keeps_its_sample_time_or_says_that_it_cannot(caplog):
         return master.run(0.01, log_interval=2 * STEP)["plant.v_C"].to_numpy()
 
     assert voltage(STEP / 5) == approx(voltage(STEP), rel=1e-9)
+    assert voltage(STEP / 2000) == approx(voltage(STEP), rel=1e-9)
     assert "samples every" not in caplog.text
     voltage(2 * STEP)
     assert "samples every 0.0001 s and not every 5e-05 s" in caplog.text

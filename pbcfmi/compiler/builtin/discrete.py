@@ -57,6 +57,8 @@ class Discrete:
     """More files, of which those in C are compiled each by itself."""
     manual: Sequence[str | Sequence[Sequence[object]]] = ()
     """Paragraphs and tables for its documentation."""
+    starts_from: Sequence[str] = ()
+    """The variables from which model_start() computes the first outputs."""
 
     @classmethod
     def from_json(cls, text: bytes) -> "Discrete":
@@ -119,10 +121,11 @@ class Discrete:
             xml.add_variable(listed, v.type, *_attributes(v, reference), fmi)
         structure = SubElement(root, "ModelStructure")
         outputs = [str(k) for k, v in enumerate(self._with_time) if v.kind == "output"]
-        for tag in ("Output", "InitialUnknown"):
+        knowns = (str(k) for k, v in enumerate(self._with_time) if v.name in self.starts_from)
+        for tag, dependencies in {"Output": "", "InitialUnknown": " ".join(knowns)}.items():
             holder = SubElement(structure, f"{tag}s") if fmi == 2 else structure
             for k in outputs:
-                place = {"index" if fmi == 2 else "valueReference": k, "dependencies": ""}
+                place = {"index" if fmi == 2 else "valueReference": k, "dependencies": dependencies}
                 SubElement(holder, "Unknown" if fmi == 2 else tag, place)
         return xml.xml_bytes(root)
 

@@ -42,7 +42,11 @@ def source(name: str, title: str, own: Description) -> Source:
     writer = _Writer(own)
     step = native.template(__package__, "switched.c").template
     experiment = 0.0, 1000 * own.period, own.period
-    model = Discrete(name, title, experiment, writer.variables, writer.code(), step, {}, _MANUAL)
+    controls = [control.name for control in own.gates.controls]
+    knowns = [v.name for v in writer.variables if v.kind != "output" and v.name not in controls]
+    model = Discrete(
+        name, title, experiment, writer.variables, writer.code(), step, {}, _MANUAL, knowns
+    )
     return Source(name, name, {NATIVE: json.dumps(asdict(model)).encode()}, [])
 
 

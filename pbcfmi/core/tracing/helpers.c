@@ -5,7 +5,12 @@ static inline real greater(real a, real b) { return (b > a) ? b : a; }
 /* 2^x for |x| up to 126, to 3e-6 of its value. It is much quicker than the C library's. */
 static inline real power_of_two(real x) {
     /* 2^x = 2^n 2^r. This sum is rounded to a whole number, and has n + 127 in its last bits. */
+#if defined(FLT_EVAL_METHOD) && ((FLT_EVAL_METHOD == 2) || (FLT_EVAL_METHOD < 0))
+    const volatile real stored = x + 12583039.0f; /* Such an FPU rounds only what it stores. */
+    const real rounded = stored;
+#else
     const real rounded = x + 12583039.0f;
+#endif
     const real r = x - (rounded - 12583039.0f);
     uint32_t bits;
     real two_to_the_n;

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from pbcfmi.core import c_text
 from pbcfmi.core.errors import RunError, about
-from pbcfmi.core.storage import output_folder, write_bytes
+from pbcfmi.core.storage import output_folder, write_together
 from pbcfmi.export.c.controllers import controllers, supervised
 from pbcfmi.export.c.cost import Cost
 from pbcfmi.export.c.files import files
@@ -88,8 +88,9 @@ def export_c(
         texts |= files(code) | replay_files(code, bursts)
         texts[f"{code.c.name}.md"] = usage(code.c, verdict, str(cost), warnings)
     check_sources(folder / name for name in texts)
-    for name, content in texts.items():
-        write_bytes(folder / name, content.encode())
+    # They are renamed from the last to the first. So a kill leaves no new header beside an old
+    # source, and a new source refuses an old header.
+    write_together({folder / name: content.encode() for name, content in texts.items()})
     return ExportedC([folder / name for name in texts], f"{verdict}\n{max(costs)}")
 
 
@@ -149,8 +150,18 @@ def _judge(scenario: Scenario, fmu: PlantFmu, proof: Proof, single: bool) -> str
     else:
         raise RunError(
             f"the C was not written, since {name} is {distance:.2g} of its range from the Python "
-            "slave's. That happens if the model's reference() is not the one of least loss: "
-            "remove that method, or keep to one set-point."
+            f"slave's, where {EXACT:g} is allowed. {_likely_cause(scenario)}"
         )
     _log.warning("%s", doubt)
     return f"{verdict} Take care: {doubt}"
+
+
+def _likely_cause(scenario: Scenario) -> str:
+    setpoints = scenario.nominal.curve.values
+    has_its_own_reference = type(scenario.plant).reference.__module__.split(".")[0] != "pbcfmi"
+    if has_its_own_reference and (setpoints != setpoints[0]).any():
+        return (
+            "After a change of set-point, the C takes the operating point of least loss, and the "
+            "model's reference() may give another. Remove that method, or keep to one set-point."
+        )
+    return "The cause is not known. Please report it as a fault of pbcfmi, with the scenario."

@@ -1,6 +1,7 @@
 """A controller's header and source file."""
 
 import re
+import zlib
 from collections.abc import Iterable
 from string import Template
 
@@ -16,6 +17,9 @@ from pbcfmi.export.c.routines import Routines
 from pbcfmi.export.c.symbolic import Member
 from pbcfmi.export.c.validation import conditions, entries
 
+_NEEDS_A_FULL_DOUBLE = """#if defined(DBL_MANT_DIG) && (DBL_MANT_DIG < 53)
+#error "This compiler's double has only 32 bits, so export with --float32."
+#endif"""
 _FLAGS = {
     LIMITING: "1 while the current limit overrules the law",
     UNREACHABLE: "1 while the reference is only the nearest to the set-points",
@@ -62,11 +66,24 @@ _STATES = {
 def files(code: Routines) -> dict[str, str]:
     c = code.c
     words = c.words | _header(code) | _tables(code) | _functions(code)
-    found = {}
+    words["clashes"] = _clashes("".join(words.values()))
+    words["export"] = f"0x{zlib.crc32(repr(words).encode()):08X}u"
+    texts = {}
     for end in "hc":
         text = _for_its_kind(template(f"controller.{end}"), c.is_fixed).substitute(words)
-        found[f"{c.name}.{end}"] = re.sub(r"\n{3,}", "\n\n", text)
-    return found
+        texts[f"{c.name}.{end}"] = re.sub(r"\n{3,}", "\n\n", text)
+    return texts
+
+
+def _clashes(code: str) -> str:
+    """Return the lines by which the source can use members that have the names of macros."""
+    lines = []
+    for macro, name in dict.fromkeys(re.findall(r"#ifdef (\w+)\n +\w+ (\w+)_\b", code)):
+        is_a_macro = macro == name
+        lines += [
+            f"#undef {name}" if is_a_macro else f"#ifdef {macro}\n#define {name} {name}_\n#endif"
+        ]
+    return "\n".join(lines)
 
 
 def _for_its_kind(whole: Template, is_fixed: bool) -> Template:
@@ -202,6 +219,7 @@ def _functions(code: Routines) -> dict[str, str]:
         "fits": "\n".join(lines),
         "changes": "\n".join(changes),
         "bits": bits,
+        "size_check": "" if c.precision.suffix else _NEEDS_A_FULL_DOUBLE,
         "is_same_setpoint": "\n            && ".join(same),
     }
     return code.code | _history(code) | words

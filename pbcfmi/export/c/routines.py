@@ -140,7 +140,9 @@ class Routines:
         wanted = symbolic.signals("setpoint", list(self.c.setpoints))
         pairs, is_reached = [(symbolic.controller.r, wanted)], np.isfinite(np.sum(wanted))
         if symbolic.operating_points:
-            found = symbolic.operating_points.find(design, wanted, symbolic.controller.precision)
+            # The slave is given this point to the last digit, and a loop can magnify a difference.
+            precision = symbolic.controller.precision if self.c.precision.suffix else 1e-10
+            found = symbolic.operating_points.find(design, wanted, precision)
             pairs += [(design.z_star, found.z_star), (design.u_star, found.u_star)]
             is_reached = is_reached & found.is_reached & np.isfinite(np.sum(found.z_star))
         name_after("is_taken", is_reached)

@@ -3,14 +3,24 @@
  * Written by pbcfmi $version from the blocks that its co-simulation runs.
  * Begin reading at ${name}_step(), which is last.
  */
-#include "$name.h"
-
+#include <float.h>
 #include <math.h>
 #include <stddef.h>
 $includes
 
+$clashes
+
+#include "$name.h"
+
+#if ${NAME}_EXPORT != $export
+#error "$name.h is from another export than this file. Export both again."
+#endif
+$size_check
 #if (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) || defined(__ASSOCIATIVE_MATH__)
 #error "-ffast-math would remove the checks for NaN, and the compensation of sums."
+#endif
+#if defined(__clang__) && (__clang_major__ >= 11)
+#pragma clang fp reassociate(off) /* No macro tells of -ffp-model=fast or its like. */
 #endif
 
 /* Inlined, the code of a start would take registers from that of every step. */

@@ -14,6 +14,7 @@ extern "C" {
 @free #define ${NAME}_LONGEST_DELAY $longest_delay /* in samples; it may be raised */
 @fixed #define ${NAME}_LONGEST_DELAY $longest_delay /* in samples; the code is for just this delay */
 
+#define ${NAME}_EXPORT $export /* which the source must share */
 #define ${NAME}_STATES $n
 #define ${NAME}_SENSORS $sensors
 #define ${NAME}_CONTROLS $m

@@ -53,7 +53,8 @@ static Status do_step(Instance *m, double t, double h) {
         if (SKIPS_ZEROS && is_unset(r)) return OK;
     }
     const double wanted = r[SAMPLE_TIME], since = memory->sampled ? t - memory->last_sample : wanted;
-    if (since < (1 - SLACK) * wanted) return OK;
+    /* Of two steps that both start within the slack, the nearer one takes the sample. */
+    if (since < wanted - fmin(SLACK * wanted, h / 2)) return OK;
 
     Status status = OK;
     const bool late = fmax(since, h) > (1 + SLACK) * wanted;
