@@ -109,7 +109,7 @@ def test_the_structs_of_exported_c_start_with_their_released_members(name):
 
 @pytest.mark.parametrize("v_C", [41, 50, 54, 60])
 def test_an_export_that_was_released_is_still_written_after_any_step_of_its_set_point(v_C):
-    """The surface alone cannot show this. How far Newton's last step falls short varies with v_C."""
+    """The surface alone cannot show this. The error of Newton's last step varies with v_C."""
     plant = {"model": "boost", "L": 200e-6, "R": 0.03, "C": 440e-6, "G": 1e-3, "v_0": 24}
     scenario = {
         "stop_time": 0.03,

@@ -17,9 +17,9 @@ union unsigned void volatile while bool true false class new delete this templat
 public linux unix errno NULL NAN INFINITY HUGE_VAL EOF limiting unreachable real"""
 _CPP_WORDS = """alignas alignof and and_eq asm bitand bitor catch compl concept constexpr decltype
 explicit export friend mutable namespace noexcept not not_eq nullptr or or_eq protected requires
-throw try typeid typename using virtual xor xor_eq""".split()
+throw try typeid typename using virtual xor xor_eq"""
 _COMMON_MACROS = """I PI HALF_PI TWO_PI EULER HIGH LOW INPUT OUTPUT DOMAIN OVERFLOW UNDERFLOW EDOM
-ERANGE complex imaginary stdin stdout stderr""".split()
+ERANGE complex imaginary stdin stdout stderr"""
 _SPELLED = str.maketrans(
     {"−": "-", "θ": "theta", "×": " by ", "⁻": "^-", "µ": "u", "Ω": "Ohm", "≤": "<="}
 )
@@ -63,9 +63,9 @@ def identifiers(names: Iterable[str]) -> dict[str, str]:
 
 def clash_of(name: str) -> str | None:
     """Return the macro that is defined wherever a name, though legal in plain C, cannot be used."""
-    if name in _CPP_WORDS:
+    if name in _CPP_WORDS.split():
         return "__cplusplus"
-    return name if name in _COMMON_MACROS else None
+    return name if name in _COMMON_MACROS.split() else None
 
 
 def new_name(wanted: str, taken: Counter[str]) -> str:

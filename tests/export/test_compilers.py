@@ -42,7 +42,8 @@ def test_no_control_in_single_precision_is_below_its_limit():
                 controller_output output;
                 controller_init(&c, 0);
                 for (int k = 0; k < 3000; k++) {
-                    controller_measurement z = {3 + 0.01f*(k%7), (k < 100 ? 12 : v) + 0.003f*(k%11)};
+                    const float v_out = (k < 100 ? 12 : v) + 0.003f*(k%11);
+                    controller_measurement z = {3 + 0.01f*(k%7), v_out};
                     controller_step(&c, &z, &output);
                     if (output.u < lowest) lowest = output.u;
                 }
