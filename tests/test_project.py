@@ -10,7 +10,7 @@ import pytest
 
 from support import ROOT, python, tool
 
-LAYERS = """core plants cosim control compiler analysis scenario results simulation export
+LAYERS = """core plants cosim control compiler circuits analysis scenario results simulation export
 workflows cli __main__""".split()
 
 

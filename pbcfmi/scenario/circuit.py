@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.compiler.circuit.circuit import Circuit, Help
+from pbcfmi.circuits.circuit import Circuit, Help
 from pbcfmi.compiler.source import Source
 from pbcfmi.control.nominal import nominal_models
 from pbcfmi.core.errors import InputError, RunError, suggest

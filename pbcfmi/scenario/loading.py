@@ -139,7 +139,7 @@ def _averaged_circuit(
     outline: reader.Outline, exporter: str
 ) -> tuple[reader.Outline, Derived, frozenset[str]]:
     """Derive a circuit's plant. Also name the stated values that its FMU does not take."""
-    from pbcfmi.compiler.circuit.validity import Validity
+    from pbcfmi.circuits.validity import Validity
 
     drawn = outline.origin.drawn
     assert drawn

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
-from pbcfmi.compiler.circuit import SUFFIXES
+from pbcfmi.circuits import SUFFIXES
 from pbcfmi.core import limits
 from pbcfmi.core.settings import Duration, Instant, Number, Positive, Settings
 

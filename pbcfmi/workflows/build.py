@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from pbcfmi import plants
+from pbcfmi.circuits import SUFFIXES as CIRCUIT_SUFFIXES
 from pbcfmi.compiler.bundled import bundled_source, export_source
-from pbcfmi.compiler.circuit import SUFFIXES as CIRCUIT_SUFFIXES
 from pbcfmi.compiler.source import Source, is_class_name, modelica_source, split_class
 from pbcfmi.core.errors import InputError, about, suggest
 from pbcfmi.core.storage import output_folder, write_bytes
@@ -119,8 +119,8 @@ def _sources(
 
 
 def _averaged(path: Path) -> Source:
-    from pbcfmi.compiler.circuit.circuit import Circuit, Help
-    from pbcfmi.compiler.circuit.validity import Validity
+    from pbcfmi.circuits.circuit import Circuit, Help
+    from pbcfmi.circuits.validity import Validity
 
     circuit = Circuit(path, Help())
     source = circuit.averaged_source()

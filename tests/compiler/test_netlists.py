@@ -10,10 +10,10 @@ from pytest import approx
 
 import pbcfmi
 from circuit_support import BUCK, changed, circuit
-from pbcfmi.compiler.circuit.cards import read_deck
-from pbcfmi.compiler.circuit.circuit import Circuit, Help
-from pbcfmi.compiler.circuit.parts import Netlist
-from pbcfmi.compiler.circuit.values import Scope
+from pbcfmi.circuits.circuit import Circuit, Help
+from pbcfmi.circuits.spice.cards import read_deck
+from pbcfmi.circuits.spice.formulas import Scope
+from pbcfmi.circuits.spice.parts import Netlist
 from pbcfmi.core import limits
 from support import write
 

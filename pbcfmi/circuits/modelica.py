@@ -5,13 +5,13 @@ from collections.abc import Collection, Iterator, Sequence
 
 import sympy
 
+from pbcfmi.circuits.averaging import Averaged, mutual_name
+from pbcfmi.circuits.conduction import Operation
+from pbcfmi.circuits.devices import THERMAL_VOLTAGE
+from pbcfmi.circuits.gates import Gates
+from pbcfmi.circuits.network import DIODE, Network
+from pbcfmi.circuits.tableau import Formula, turns_name
 from pbcfmi.compiler import writing
-from pbcfmi.compiler.circuit.averaging import Averaged, mutual_name
-from pbcfmi.compiler.circuit.conduction import Operation
-from pbcfmi.compiler.circuit.devices import THERMAL_VOLTAGE
-from pbcfmi.compiler.circuit.gates import Gates
-from pbcfmi.compiler.circuit.network import DIODE, Network
-from pbcfmi.compiler.circuit.tableau import Formula, turns_name
 
 
 def modelica_text(

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from pbcfmi.compiler.circuit.schematic import is_a_schematic, schematic_lines
+from pbcfmi.circuits.spice.schematic import is_a_schematic, schematic_lines
 from pbcfmi.core import limits
 from pbcfmi.core.errors import InputError, about
 from pbcfmi.core.text import read_text

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from pbcfmi.compiler.circuit.gates import Interval
-from pbcfmi.compiler.circuit.network import DIODE, RESISTOR, SWITCH, Branch, Network, diode_line
-from pbcfmi.compiler.circuit.numeric import Configuration, configuration, mass
+from pbcfmi.circuits.gates import Interval
+from pbcfmi.circuits.network import DIODE, RESISTOR, SWITCH, Branch, Network, diode_line
+from pbcfmi.circuits.numeric import Configuration, configuration, mass
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Array, Vector
 from pbcfmi.core.units import show

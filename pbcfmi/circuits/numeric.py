@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbcfmi.compiler.circuit.devices import LEAK
-from pbcfmi.compiler.circuit.network import (
+from pbcfmi.circuits.devices import LEAK
+from pbcfmi.circuits.network import (
     CAPACITOR,
     CURRENT,
     DIODE,

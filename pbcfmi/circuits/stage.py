@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from scipy.cluster.hierarchy import DisjointSet
 
-from pbcfmi.compiler.circuit.parts import UNKNOWN, Part
+from pbcfmi.circuits.spice.parts import UNKNOWN, Part
 from pbcfmi.core import limits
 from pbcfmi.core.errors import InputError
 

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from pbcfmi.compiler.circuit.cards import Deck
-from pbcfmi.compiler.circuit.schematic import UNKNOWN_SYMBOL
-from pbcfmi.compiler.circuit.values import Scope
+from pbcfmi.circuits.spice.cards import Deck
+from pbcfmi.circuits.spice.formulas import Scope
+from pbcfmi.circuits.spice.schematic import UNKNOWN_SYMBOL
 from pbcfmi.core import limits
 from pbcfmi.core.errors import InputError
 

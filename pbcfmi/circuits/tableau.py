@@ -10,7 +10,7 @@ from typing import Any
 
 import sympy
 
-from pbcfmi.compiler.circuit.network import CAPACITOR, CURRENT, DIODE, SWITCH, VOLTAGE, Network
+from pbcfmi.circuits.network import CAPACITOR, CURRENT, DIODE, SWITCH, VOLTAGE, Network
 
 Row = dict[Any, Any]
 """An unknown's key is a pair, and a known's is its name."""

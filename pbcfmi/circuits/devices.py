@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from pbcfmi.compiler.circuit.parts import Model, Part
+from pbcfmi.circuits.spice.parts import Model, Part
 from pbcfmi.core.errors import InputError
 
 THERMAL_VOLTAGE = 0.025865

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from pbcfmi.compiler.circuit import devices
-from pbcfmi.compiler.circuit.gates import Gates
-from pbcfmi.compiler.circuit.parts import GROUND, UNKNOWN, Part
+from pbcfmi.circuits import devices
+from pbcfmi.circuits.gates import Gates
+from pbcfmi.circuits.spice.parts import GROUND, UNKNOWN, Part
 from pbcfmi.core.errors import InputError, about
 
 RESISTOR, VOLTAGE, CURRENT, CAPACITOR, WINDING, SWITCH, DIODE = "RVICLSD"

@@ -9,14 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from pbcfmi.compiler.circuit import switched
-from pbcfmi.compiler.circuit.averaging import Averaged, averaged
-from pbcfmi.compiler.circuit.cards import read_deck
-from pbcfmi.compiler.circuit.conduction import Operation
-from pbcfmi.compiler.circuit.devices import as_a_diode
-from pbcfmi.compiler.circuit.gates import Gates, find_gates
-from pbcfmi.compiler.circuit.modelica import modelica_text
-from pbcfmi.compiler.circuit.network import (
+from pbcfmi.circuits import switched
+from pbcfmi.circuits.averaging import Averaged, averaged
+from pbcfmi.circuits.conduction import Operation
+from pbcfmi.circuits.devices import as_a_diode
+from pbcfmi.circuits.gates import Gates, find_gates
+from pbcfmi.circuits.modelica import modelica_text
+from pbcfmi.circuits.network import (
     CURRENT,
     RESISTOR,
     UNITS,
@@ -27,8 +26,9 @@ from pbcfmi.compiler.circuit.network import (
     parameter_name,
     plain_name,
 )
-from pbcfmi.compiler.circuit.parts import GROUND, Netlist, Part
-from pbcfmi.compiler.circuit.stage import SWITCHES, power_stage, without
+from pbcfmi.circuits.spice.cards import read_deck
+from pbcfmi.circuits.spice.parts import GROUND, Netlist, Part
+from pbcfmi.circuits.stage import SWITCHES, power_stage, without
 from pbcfmi.compiler.source import Source, text_source
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.core.units import to_si

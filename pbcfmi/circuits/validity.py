@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pbcfmi.compiler.circuit.circuit import Circuit
+from pbcfmi.circuits.circuit import Circuit
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Matrix, Vector
 from pbcfmi.core.units import show

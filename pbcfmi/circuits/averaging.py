@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import sympy
 
-from pbcfmi.compiler.circuit.network import Network
-from pbcfmi.compiler.circuit.tableau import Formula, Tableau
+from pbcfmi.circuits.network import Network
+from pbcfmi.circuits.tableau import Formula, Tableau
 from pbcfmi.core.errors import InputError
 
 

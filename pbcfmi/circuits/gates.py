@@ -10,9 +10,9 @@ import numpy as np
 import sympy
 from scipy.cluster.hierarchy import DisjointSet
 
-from pbcfmi.compiler.circuit.devices import thresholds
-from pbcfmi.compiler.circuit.parts import GROUND, Part
-from pbcfmi.compiler.circuit.stage import SWITCHES
+from pbcfmi.circuits.devices import thresholds
+from pbcfmi.circuits.spice.parts import GROUND, Part
+from pbcfmi.circuits.stage import SWITCHES
 from pbcfmi.core.errors import InputError, about
 
 _MEETING = 0.05

@@ -4,13 +4,13 @@ import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 
+from pbcfmi.circuits.devices import LEAK, THERMAL_VOLTAGE
+from pbcfmi.circuits.gates import Gates
+from pbcfmi.circuits.network import DIODE, SWITCH, Branch, Core, Network, parameter_name
+from pbcfmi.circuits.numeric import LEAST_RESISTANCE
+from pbcfmi.circuits.tableau import Formula
 from pbcfmi.compiler.builtin.discrete import Discrete, Variable
 from pbcfmi.compiler.builtin.printer import braced
-from pbcfmi.compiler.circuit.devices import LEAK, THERMAL_VOLTAGE
-from pbcfmi.compiler.circuit.gates import Gates
-from pbcfmi.compiler.circuit.network import DIODE, SWITCH, Branch, Core, Network, parameter_name
-from pbcfmi.compiler.circuit.numeric import LEAST_RESISTANCE
-from pbcfmi.compiler.circuit.tableau import Formula
 from pbcfmi.compiler.source import NATIVE, Source
 from pbcfmi.core import native
 from pbcfmi.core.errors import InputError

@@ -1,0 +1,1 @@
+"""Reads SPICE netlists and LTspice schematics as their simulators do."""
