@@ -3,6 +3,7 @@
 K_P w′ g(z*)ᵀ M⁻¹ g(z*) is the rate at which the law takes energy out of the plant's resonance.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +17,15 @@ from pbcfmi.control.law import ControlLaw
 from pbcfmi.control.nominal import Nominal
 from pbcfmi.control.signals import SteadyState
 from pbcfmi.core.errors import InputError
-from pbcfmi.core.timing import Values
-from pbcfmi.plants.model import per_mass
+from pbcfmi.core.timing import Array, Values
+from pbcfmi.plants.model import open_loop_poles, per_mass
 from pbcfmi.plants.plant import signal_values
 from pbcfmi.plants.port_hamiltonian import form_of
 
 PHASE_MARGIN = 50.0
 _RATES = 2.0 ** np.arange(-4.0, 3.1, 0.5)  # as multiples of the plant's resonance
 _SAME_POLE = 1e-12
+_UNMOVED = 0.01  # as a fraction of a pole's own rate of decay
 _LEAKAGE = 0.1  # what the integrator adds to K_P in a steady state, as a fraction
 _WITHOUT_RESONANCE = 0.02  # radians a sample; a load's time constant is no reason to be slower
 
@@ -53,7 +55,8 @@ def designed(setup: Setup, values: Values, step: float) -> list[ControlLaw]:
     if 8 * len(setup.plant.states) > 3 * MOST_STATES:
         return laws(1.0)
     trials = {rate: _opened(setup.with_gains(laws(rate)), values, step) for rate in _RATES}
-    radii = {rate: loop.spectral_radius for rate, loop in trials.items()}
+    of_the_plant = [open_loop_poles(n.model, n.z_star, n.u_star) for n in nominal_models]
+    radii = _radii(trials, np.exp(step * np.concatenate(of_the_plant)))
     phases: dict[float, float] = {}
     # An estimator's own pole may be the slowest at several rates, and rounding must not choose.
     tied = min(radii.values()) + _SAME_POLE
@@ -64,6 +67,19 @@ def designed(setup: Setup, values: Values, step: float) -> list[ControlLaw]:
         if phases[rate] >= PHASE_MARGIN:
             return laws(rate)
     return laws(max(phases, key=phases.__getitem__, default=min(radii, key=radii.__getitem__)))
+
+
+def _radii(trials: Mapping[float, Opened], of_the_plant: Array) -> dict[float, float]:
+    """Return each trial's spectral radius, without the stable poles that no gain moves.
+
+    Such a pole, as that of the filter on a sense divider, says nothing of the gains.
+    """
+    poles = {rate: loop.poles for rate, loop in trials.items()}
+    for pole in of_the_plant[np.abs(of_the_plant) < 1]:
+        distances = {rate: np.abs(each - pole) for rate, each in poles.items()}
+        if max(each.min() for each in distances.values()) < _UNMOVED * (1 - abs(pole)):
+            poles = {rate: np.delete(poles[rate], distances[rate].argmin()) for rate in poles}
+    return {rate: float(np.abs(each).max()) for rate, each in poles.items()}
 
 
 def scales(law: PassiveLaw, nominal: Nominal, step: float) -> Scales:

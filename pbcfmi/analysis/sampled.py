@@ -45,11 +45,16 @@ class Opened:
         return self.A + self.B @ self.C
 
     @property
-    def spectral_radius(self) -> float:
+    def poles(self) -> Array:
+        """Those of the closed loop, in z."""
         if not np.isfinite(change := self.closed).all():
-            return np.inf
+            return np.full(len(change), np.inf)
         # A short step puts the slow poles next to 1, and only their distance from it has digits.
-        return float(np.abs(1 + np.linalg.eigvals(matrix_balance(change)[0])).max())
+        return 1 + np.linalg.eigvals(matrix_balance(change)[0])
+
+    @property
+    def spectral_radius(self) -> float:
+        return float(np.abs(self.poles).max())
 
 
 class SampledLoop:

@@ -1,12 +1,14 @@
 """The averaged equations, M dz/dt = Σ w_q(u) F_q (z, e), of a converter's intervals q."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import sympy
 
-from pbcfmi.circuits.network import Network
-from pbcfmi.circuits.tableau import Formula, Tableau
+from pbcfmi.circuits.conduction import Operation
+from pbcfmi.circuits.network import DIODE, Network
+from pbcfmi.circuits.tableau import Formula, Tableau, TooLongError
 from pbcfmi.core.errors import InputError
 
 
@@ -20,17 +22,36 @@ class Averaged:
     M: sympy.Matrix
     forces: list[list[Formula]]
     """The rows of F_q, for each interval."""
-    potentials: list[dict[str, Formula]]
-    """The node voltages in each interval. A node that floats in some interval is left out."""
+    potentials: Callable[[str], list[Formula] | None]
+    """It gives a node's voltage in each interval, or None if the node floats in some interval."""
+    numbers: Collection[str]
+    """The resistances whose values are worked in."""
 
 
 def mutual_name(network: Network, pair: tuple[int, int]) -> str:
     return "M_" + "_".join(network.cores[k].windings[0] for k in pair)
 
 
-def averaged(network: Network, closed: Sequence[frozenset[str]]) -> Averaged:
-    """`closed` are the switches and diodes that conduct in each interval."""
-    tableaus = [Tableau(network, own) for own in closed]
+def averaged(operation: Operation, needed: Collection[str], wanted: Collection[str]) -> Averaged:
+    """Keep every resistance as a symbol if the formulas stay short.
+
+    If they do not, keep those that are `wanted` and `needed`, or at last only the `needed` ones.
+    """
+    network = operation.network
+    tangents = {
+        diode.resistance for diode in network.of_kind(DIODE) if network.is_exponential(diode)
+    }
+    others = {branch.resistance for branch in network.branches} - {"", *tangents, *needed}
+    for symbols in (others, others.intersection(wanted)):
+        with contextlib.suppress(TooLongError):
+            return _averaged(operation, {n: operation.p[n] for n in others - symbols}, True)
+    return _averaged(operation, {name: operation.p[name] for name in others}, False)
+
+
+def _averaged(operation: Operation, numbers: Mapping[str, float], is_brief: bool) -> Averaged:
+    network, closed = operation.network, operation.closed
+    distinct = {each: Tableau(network, each, numbers, is_brief) for each in dict.fromkeys(closed)}
+    tableaus = [distinct[each] for each in closed]
     each = [_solved_ties(network, tableau.ties) for tableau in tableaus]
     resetting = [name for name in network.states if _resets(network, name, each)]
     each = [{n: tie for n, tie in own.items() if n not in resetting} for own in each]
@@ -64,14 +85,12 @@ def averaged(network: Network, closed: Sequence[frozenset[str]]) -> Averaged:
         for name in (name for name, row in zip(states, rows, strict=True) if row is None):
             raise InputError(_why_it_jumps(network, name))
         forces.append([in_kept_states(row or {}) for row in rows])
-    voltages = {
-        name: [own.potential(node) for own in tableaus] for name, node in network.voltages.items()
-    }
-    known = {name: own for name, own in voltages.items() if None not in own}
-    potentials = [
-        {n: in_kept_states(own[q] or {}) for n, own in known.items()} for q in range(len(closed))
-    ]
-    return Averaged(states, ties, resetting, T.T * _mass(network) * T, forces, potentials)
+
+    def potentials(node: str) -> list[Formula] | None:
+        rows = [{} if node in network.references else each.potential(node) for each in tableaus]
+        return None if None in rows else [in_kept_states(row or {}) for row in rows]
+
+    return Averaged(states, ties, resetting, T.T * _mass(network) * T, forces, potentials, numbers)
 
 
 def _solved_ties(network: Network, ties: Sequence[Formula]) -> dict[str, Formula]:

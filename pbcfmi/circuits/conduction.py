@@ -1,7 +1,8 @@
 """Which diodes conduct in each interval, and whether averaging those intervals is right."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,13 +10,13 @@ import numpy as np
 from scipy.linalg import expm
 
 from pbcfmi.circuits.gates import Interval
-from pbcfmi.circuits.network import DIODE, RESISTOR, SWITCH, Branch, Network, diode_line
-from pbcfmi.circuits.numeric import Configuration, configuration, mass
+from pbcfmi.circuits.network import DIODE, LOAD, RESISTOR, SWITCH, Branch, Network, diode_line
+from pbcfmi.circuits.numeric import Configuration, configuration, mass, voltage_name
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Array, Vector
 from pbcfmi.core.units import show
 
-_POINTS, _REFITS = 16, 4
+_POINTS, _REFITS, _MOST_TURNS = 16, 4, 40
 _LEAST_CURRENT = 1e-3
 """No diode's tangent is taken below this, in A."""
 _OF_A_LOAD = 0.2
@@ -42,6 +43,7 @@ class Operation:
     shares: Vector
     closed: Sequence[frozenset[str]]
     """The switches and diodes that conduct in each interval."""
+    period: float | None
 
     @classmethod
     def of(
@@ -50,31 +52,46 @@ class Operation:
         p: Mapping[str, float],
         intervals: Sequence[Interval],
         duties: Mapping[str, float],
+        period: float | None,
         refits: bool = True,
     ) -> "Operation":
-        """Start with all diodes off, and flip the first that is wrong until none is."""
-        shares = np.array([float(own.share.subs(duties)) for own in intervals])
-        found = cls(network, p, intervals, shares, [own.on for own in intervals])
-        for _ in range(_REFITS if refits else 1):
-            for _ in range(50 + 10 * len(intervals) * len(network.of_kind(DIODE))):
-                if not (wrong := next(found._wrong_diodes(), None)):
-                    break
-                closed = [
-                    own ^ {wrong[1]} if k == wrong[0] else own for k, own in enumerate(found.closed)
-                ]
-                found = cls(network, found.p, intervals, shares, closed)
-            else:
-                raise InputError(
-                    f"{wrong[1] if wrong else ''} neither conducts nor blocks for a whole "
-                    "interval. If it is a clamp, name it in plant.ignore."
-                )
-            if refits:
-                found = cls(network, {**found.p, **found.fitted}, intervals, shares, found.closed)
-        return found
+        """Find the diodes that conduct, and the tangents to the curved parts, in turn."""
+        shares = np.array([float(interval.share.subs(duties)) for interval in intervals])
+        closed = [interval.on for interval in intervals]
+        operation = cls(network, network.with_banks(p), intervals, shares, closed, period)
+        for turn in range(_MOST_TURNS):
+            operation = operation._with_the_right_diodes()
+            tangents = operation.fitted if refits and turn < _REFITS else {}
+            for k in operation._places(LOAD):
+                tangents[voltage_name(network.branches[k])] = operation.mean_voltages[k]
+            if all(math.isclose(operation.p.get(n, math.nan), x) for n, x in tangents.items()):
+                return operation
+            operation = replace(operation, p={**operation.p, **tangents})
+        loads = " and ".join(branch.name for branch in network.of_kind(LOAD))
+        raise InputError(
+            f"it has no steady state, since it cannot supply {loads}. Lower that load."
+        )
+
+    def _with_the_right_diodes(self) -> "Operation":
+        """Flip the first diode that is wrong, until none is."""
+        operation = self
+        for _ in range(50 + 10 * len(self.intervals) * len(self._diodes())):
+            if not (wrong := next(operation._wrong_diodes(), None)):
+                return operation
+            (q, name), closed = wrong, list(operation.closed)
+            closed[q] ^= {name}
+            operation = replace(operation, closed=closed)
+        raise InputError(
+            f"{name} neither conducts nor blocks for a whole interval. If it is a clamp, name it "
+            "in plant.ignore."
+        )
 
     @cached_property
     def configurations(self) -> list[Configuration]:
-        return [configuration(self.network, self.p, own) for own in self.closed]
+        distinct = {
+            closed: configuration(self.network, self.p, closed) for closed in {*self.closed}
+        }
+        return [distinct[closed] for closed in self.closed]
 
     @cached_property
     def z(self) -> Vector:
@@ -88,31 +105,58 @@ class Operation:
             ) from None
 
     @property
+    def mean_voltages(self) -> Vector:
+        return self.shares @ np.array([each.voltages @ self.z for each in self.configurations])
+
+    @property
     def fitted(self) -> dict[str, float]:
-        """The mean current of each exponential diode while it conducts, by its parameter."""
-        found = {}
+        """The current at which each exponential diode's tangent is taken, by its parameter.
+
+        It is the mean while the diode conducts. At light load the ripple gives it instead.
+        """
+        currents = {}
         for k, diode in self._diodes():
-            weights = np.abs(self.shares) * [diode.name in own for own in self.closed]
+            weights = np.abs(self.shares) * [diode.name in closed for closed in self.closed]
             if weights.any() and self.network.is_exponential(diode):
-                mean = np.average(
-                    [own.currents[k] @ self.z for own in self.configurations], weights=weights
-                )
-                found[f"{diode.name}_I"] = float(f"{max(mean, _LEAST_CURRENT):.4g}")
-        return found
+                row = np.average([c.currents[k] for c in self.configurations], 0, weights)
+                ripple = np.ptp(self.waveforms @ row) if self.period else 0.0
+                current = max(row @ self.z, ripple / 2, _LEAST_CURRENT)
+                currents[f"{diode.name}_I"] = float(f"{current:.4g}")
+        return currents
 
     @property
     def loads(self) -> list[Branch]:
-        pairs = ((own.currents @ self.z, own.voltages @ self.z) for own in self.configurations)
-        powers = zip(self.network.branches, self.shares @ [i * v for i, v in pairs], strict=True)
-        own = {branch: power for branch, power in powers if branch.kind == RESISTOR}
-        peak = max(np.abs(own.voltages @ self.z).max() for own in self.configurations)
-        mean = self.shares @ [np.abs(own.voltages @ self.z) for own in self.configurations]
-        has_voltage = dict(zip(self.network.branches, mean > 0.02 * peak, strict=True))
-        return [b for b in own if own[b] >= _OF_A_LOAD * sum(own.values()) and has_voltage[b]]
+        """The resistors that take much of the power, and have more than a sense voltage."""
+        voltages = np.array([each.voltages @ self.z for each in self.configurations])
+        currents = np.array([each.currents @ self.z for each in self.configurations])
+        powers = self.shares @ (voltages * currents)
+        is_large = powers >= _OF_A_LOAD * powers[self._places(RESISTOR + LOAD)].sum()
+        has_voltage = self.shares @ np.abs(voltages) > 0.02 * np.abs(voltages).max()
+        places = (k for k in self._places(RESISTOR) if is_large[k] and has_voltage[k])
+        return [self.network.branches[k] for k in places]
 
-    def waveforms(self, period: float) -> Array:
-        """Return the exact periodic (z, 1), by interval and at equal steps through each."""
-        M, steps = mass(self.network, self.p), []
+    def overloads(self) -> dict[str, float]:
+        """Return each switch's current, as a fraction of what its drive lets it carry."""
+        currents = np.abs([each.currents @ self.z for each in self.configurations])
+        switches = {k: self.network.branches[k] for k in self._places(SWITCH)}
+        return {
+            switch.name: currents[self.shares > 0, k].max() / (switch.most_current or math.inf)
+            for k, switch in switches.items()
+        }
+
+    def refuse_saturation(self) -> None:
+        for name, overload in self.overloads().items():
+            if overload > 1:
+                raise InputError(
+                    f"{name} is not fully on, since its drive is too weak for its current. Drive "
+                    f'it harder, or give plant.models.{name} = "SW(Ron=10m)".'
+                )
+
+    @cached_property
+    def waveforms(self) -> Array:
+        """The exact periodic (z, 1), by interval and at equal steps through each."""
+        assert self.period
+        M, steps, period = mass(self.network, self.p), [], self.period
         for share, own in zip(np.maximum(self.shares, 0), self.configurations, strict=True):
             rates = np.vstack([np.linalg.solve(M, own.forces), np.zeros(len(self.z))])
             steps.append(expm(rates * share * period / _POINTS))
@@ -127,9 +171,9 @@ class Operation:
                 found[k, point + 1] = step @ found[k, point]
         return found
 
-    def valleys(self, period: float) -> list[Valley]:
+    def valleys(self) -> list[Valley]:
         """In a dead time, a current that reverses only takes the leg's other diode."""
-        found, waves = [], self.waveforms(period)
+        found, waves = [], self.waveforms
         for q in (
             q for q, own in enumerate(self.intervals) if not own.is_dead_time and self.shares[q] > 0
         ):
@@ -139,9 +183,9 @@ class Operation:
                     found.append(Valley(diode.name, float((waves[q, 1:] @ row).min()), row[:-1]))
         return found
 
-    def refuse_large_swings(self, period: float) -> None:
+    def refuse_large_swings(self) -> None:
         """Refuse a snubber, whose means can look right, and a shoot-through."""
-        waves, states = self.waveforms(period)[..., :-1], self.network.states
+        waves, states = self.waveforms[..., :-1], self.network.states
         is_a_voltage = np.array([isinstance(own, str) for own in states.values()])
         peaks, swings = np.abs(waves).max(axis=(0, 1)), np.ptp(waves, axis=(0, 1))
         largest = max(
@@ -168,8 +212,8 @@ class Operation:
                         "direction of each diode."
                     )
 
-    def refuse_wrong_means(self, period: float, states: Sequence[str]) -> None:
-        waves = self.waveforms(period)[..., :-1]
+    def refuse_wrong_means(self, states: Sequence[str]) -> None:
+        waves = self.waveforms[..., :-1]
         means = self.shares @ np.trapezoid(waves, axis=1) / _POINTS
         peaks = np.abs(waves).max(axis=(0, 1))
         for k, (name, owner) in enumerate(self.network.states.items()):

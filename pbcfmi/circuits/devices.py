@@ -1,66 +1,128 @@
 """What a switch's or a diode's `.model` means for a converter: resistances and forward voltages."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from pbcfmi.circuits.spice.parts import Model, Part
+from pbcfmi.circuits.spice.parts import ROOM_TEMPERATURE, Model, Part
 from pbcfmi.core.errors import InputError
 
 THERMAL_VOLTAGE = 0.025865
 """kT/q at SPICE's 27 °C, in V."""
 LEAK = 1e-8
 """The least conductance of what is open, in S. It keeps each configuration solvable."""
+BASE_VOLTAGE = 0.7
+"""That at which a bipolar transistor turns on, in V."""
 _NEARLY_0 = 0.01
-_IDEAL, _MOSFETS = ("sw", "vswitch"), ("nmos", "pmos", "vdmos")
+_KELVIN = 273.15
+_IDEAL, _MOSFETS, _BIPOLAR = ("sw", "vswitch"), ("nmos", "pmos", "vdmos"), ("npn", "pnp")
+_FORCED_GAIN = 10.0
+"""The ratio of collector to base current at which data sheets give the saturation voltage."""
 
 
 class Diode(NamedTuple):
-    """Either v = Vfwd + Ron i, or v = N V_T ln(1 + i/Is) + Rs i."""
+    """Either v = Vfwd + Ron i, or v = N V_T ln((1 + i/Is) (1 + i/Ikf)) + Rs i."""
 
     values: dict[str, float]
     R_off: float = 1 / LEAK
 
 
+class Drive(NamedTuple):
+    """What holds a switch on, as a source behind a resistance."""
+
+    voltage: float
+    resistance: float = 0.0
+
+
+class Switch(NamedTuple):
+    R_on: float
+    R_off: float = 1 / LEAK
+    most_current: float = math.inf
+    """Past this, its drive no longer keeps it fully on."""
+    offset: Diode | None = None
+    """In series with it, for the saturation voltage of a bipolar transistor."""
+
+
 def thresholds(switch: Part) -> tuple[float, float, float]:
     """Return the sign of its gate's voltage, and how far that must rise and fall to switch it."""
-    model = _model(switch, _IDEAL + _MOSFETS)
-    own, sign = model.settings, -1.0 if is_p_channel(switch) else 1.0
-    if model.kind in _MOSFETS:
-        return sign, *[sign * own.get("vto", own.get("vt0", 0.0))] * 2  # type: ignore[return-value]
-    if "von" in own.texts or "voff" in own.texts:
-        on, off = own.get("von", 1.0), own.get("voff", 0.0)
+    model = _switch_model(switch)
+    settings, sign = model.settings, -1.0 if is_p_channel(switch) else 1.0
+    if model.kind in _MOSFETS + _BIPOLAR:
+        level = BASE_VOLTAGE if model.kind in _BIPOLAR else sign * settings.get("vto vt0", 0.0)
+        return sign, level, level
+    if "von" in settings.texts or "voff" in settings.texts:
+        on, off = settings.get("von", 1.0), settings.get("voff", 0.0)
         sign = 1.0 if on > off else -1.0
         return sign, sign * (on + off) / 2, sign * (on + off) / 2
-    # A MOSFET that is given as an ideal switch still needs some volts at its gate.
-    middle, hysteresis = own.get("vt", 2.0 * (switch.kind == "M")), max(own.get("vh", 0.0), 0.0)
+    # A transistor that is given as an ideal switch still needs some volts at its gate.
+    middle = settings.get("vt", {"M": 2.0, "Q": BASE_VOLTAGE}.get(switch.kind, 0.0))
+    middle, hysteresis = abs(middle) if sign < 0 else middle, max(settings.get("vh", 0.0), 0.0)
     return sign, middle + hysteresis, middle - hysteresis
 
 
 def is_p_channel(switch: Part) -> bool:
-    return bool(switch.model and (switch.model.kind == "pmos" or "pchan" in switch.model.flags))
+    model = switch.model
+    return bool(model and (model.kind in ("pmos", "pnp") or "pchan" in model.flags))
 
 
-def resistances(switch: Part, drive: float) -> tuple[float, float]:
-    """Return its resistance while it is on and while it is off. `drive` is its gate's voltage."""
-    model = _model(switch, _IDEAL + _MOSFETS)
-    own, in_parallel = model.settings, switch.settings.get("m", 1.0)
+def switch_of(part: Part, drive: Drive) -> Switch:
+    model = _switch_model(part)
     if model.kind in _IDEAL:
-        for key in ("vser", "ilimit", "oneway"):
-            if key in model.flags or own.get(key, 0.0):
-                raise InputError(f"its model has {key.title()}, which is not read. Add a diode.")
-        return own.get("ron", 1.0), min(own.get("roff", 1 / LEAK), 1 / LEAK)
-    if own.get("level", 1.0) > 3:
+        one = _ideal_switch(model)
+    else:
+        one = (_mosfet if model.kind in _MOSFETS else _bipolar)(part, model, drive)
+    count = part.in_parallel
+    return Switch(one.R_on / count, one.R_off / count, one.most_current * count, one.offset)
+
+
+def _ideal_switch(model: Model) -> Switch:
+    settings = model.settings
+    for key in ("vser", "ilimit", "oneway"):
+        if key in model.flags or settings.get(key, 0.0):
+            raise InputError(f"its model has {key.title()}, which is not read. Add a diode.")
+    return Switch(settings.get("ron", 1.0), min(settings.get("roff", 1 / LEAK), 1 / LEAK))
+
+
+def _mosfet(part: Part, model: Model, drive: Drive) -> Switch:
+    """Near 0 V it conducts i = K V_ov v, and it saturates at i = K V_ov²/2."""
+    settings, level = model.settings, model.settings.get("level", 1.0)
+    if level > 3:
         raise InputError(
-            f"its model is of a high level. Give a simple one: plant.models.{switch.name} = "
+            f"its model is of a high level. Give a simple one: plant.models.{part.name} = "
             '"SW(Ron=10m)".'
         )
-    size = switch.settings.get("w", own.get("w", 1e-4)) / switch.settings.get(
-        "l", own.get("l", 1e-4)
+    overdrive = drive.voltage - thresholds(part)[1]
+    if overdrive <= 0:
+        return Switch(1 / LEAK)
+    if model.kind == "vdmos":
+        gain = settings.get("kp", 1.0) / (1 + settings.get("theta", 0.0) * drive.voltage)
+        in_the_triode = settings.get("mtriode", 1.0)
+    else:
+        width, length = (part.settings.get(key, settings.get(key, 1e-4)) for key in "wl")
+        of_the_oxide = 3.453e-15 * settings.get("uo u0", 600.0) / settings.get("tox", math.inf)
+        gain = settings.get("kp", of_the_oxide or 2e-5) * width
+        gain /= length - 2 * settings.get("ld", 0.0)
+        gain /= 1 + settings.get("theta", 0.0) * overdrive * (level == 3)
+        in_the_triode = 1.0
+    gain *= _heating(part) ** -1.5
+    R_on = (
+        settings.get("rd", 0.0) + settings.get("rs", 0.0) + 1 / (in_the_triode * gain * overdrive)
     )
-    gain = own.get("kp", 1.0) if model.kind == "vdmos" else own.get("kp", 2e-5) * size
-    overdrive = drive - thresholds(switch)[1]
-    channel = 1 / (gain * overdrive) if overdrive > 0 else 1 / LEAK
-    return (own.get("rd", 0.0) + own.get("rs", 0.0) + channel) / in_parallel, 1 / LEAK
+    R_off = min(settings.get("rds", 0.0) or math.inf, 1 / LEAK)
+    return Switch(R_on, R_off, most_current=gain * overdrive**2 / 2)
+
+
+def _bipolar(part: Part, model: Model, drive: Drive) -> Switch:
+    """In saturation v = V_T ln(1 + (1 + i_C/i_B)/β_R) + (R_C + R_E) i_C."""
+    settings, area = model.settings, part.settings.get("area", 1.0)
+    resistance = (drive.resistance * part.in_parallel + settings.get("rb", 0.0) / area) or LEAK
+    base_current = max(drive.voltage - BASE_VOLTAGE, 0.0) / resistance
+    saturation = THERMAL_VOLTAGE * math.log1p((1 + _FORCED_GAIN) / settings.get("br", 1.0))
+    return Switch(
+        R_on=(settings.get("rc", 0.0) + settings.get("re", 0.0)) / area,
+        most_current=settings.get("bf", 100.0) * base_current,
+        offset=Diode({"Vfwd": saturation, "Ron": 0.0}),
+    )
 
 
 def as_a_diode(part: Part) -> Part:
@@ -75,28 +137,68 @@ def as_a_diode(part: Part) -> Part:
 
 
 def body_diode(switch: Part) -> Diode | None:
-    own = _model(switch, _IDEAL + _MOSFETS).settings
-    if not own.get("is", 1.0):
+    settings, count = _switch_model(switch).settings, switch.in_parallel
+    if not (Is := settings.get("is", 1e-14)):
         return None
-    return Diode({"Is": own.get("is", 1e-14), "N": own.get("n", 1.0), "Rs": own.get("rb", 0.0)})
+    return Diode(
+        {"Is": Is * count, "N": settings.get("n", 1.0), "Rs": settings.get("rb", 0) / count}
+    )
 
 
 def diode(part: Part) -> Diode:
-    own = _model(part, ("d",)).settings
-    size = part.settings.get("area", 1.0) * part.settings.get("m", 1.0)
-    if not own.texts.keys().isdisjoint(("ron", "roff", "vfwd")):
-        values = {"Vfwd": own.get("vfwd", 0.0), "Ron": own.get("ron", 1.0) / size}
-        return Diode(values, min(own.get("roff", 1 / LEAK), 1 / LEAK))
-    values = {"Is": own.get("is", 1e-14) * size, "N": own.get("n", 1.0)}
-    return Diode(values | {"Rs": own.get("rs", 0.0) / size})
+    """Its area, its count in series and its temperature are worked into its values."""
+    settings, in_series = _model(part, ("d",)).settings, part.settings.get("n", 1.0)
+    area = part.settings.get("area", 1.0) * part.in_parallel
+    if not settings.texts.keys().isdisjoint(("ron", "roff", "vfwd")):
+        values = {"Vfwd": settings.get("vfwd", 0.0), "Ron": settings.get("ron", 1.0) / area}
+        R_off = min(settings.get("roff", 1 / LEAK), 1 / LEAK)
+        return Diode({key: x * in_series for key, x in values.items()}, R_off)
+
+    N, heating = settings.get("n", 1.0), _heating(part)
+    N_at_27 = N * ((part.temperature + _KELVIN) / (ROOM_TEMPERATURE + _KELVIN))
+    growth = heating ** (settings.get("xti", 3.0) / N) * math.exp(
+        settings.get("eg", 1.11) * (heating - 1) / (N_at_27 * THERMAL_VOLTAGE)
+    )
+    rise = settings.get("trs trs1", 0.0) * (part.temperature - part.nominal_temperature)
+    values = {
+        "Is": settings.get("is js", 1e-14) * area * growth,
+        "N": N_at_27 * in_series,
+        "Rs": settings.get("rs", 0.0) * (1 + rise) * in_series / area,
+    }
+    knee = settings.get("ikf ik", 0.0) * area
+    return Diode(values | {"Ikf": knee} if knee else values)
 
 
 def breakdown(part: Part) -> Diode | None:
     """Return the diode that stands for its reverse breakdown, as in a Zener clamp."""
-    own = _model(part, ("d",)).settings
-    if not (voltage := abs(own.get("vrev", own.get("bv", 0.0)))):
+    settings, in_series = _model(part, ("d",)).settings, part.settings.get("n", 1.0)
+    if not (voltage := abs(settings.get("vrev bv vb", 0.0))):
         return None
-    return Diode({"Vfwd": voltage, "Ron": own.get("rrev", own.get("ron", own.get("rs", 0.1)))})
+    resistance = settings.get("rrev ron rs", 0.1) / part.in_parallel
+    return Diode({"Vfwd": voltage * in_series, "Ron": resistance * in_series})
+
+
+def doubts(part: Part) -> list[str]:
+    """Return the warnings about a part of the power stage."""
+    is_a_transistor = part.model and part.model.kind in _MOSFETS + _BIPOLAR
+    if not (is_a_transistor and abs(part.temperature - part.nominal_temperature) > 5):
+        return list(part.doubts)
+    return [
+        *part.doubts,
+        f"{part.label} is at {part.temperature:g} °C, where its resistance is only estimated. "
+        f"If that matters, give it as plant.{part.name}_Ron.",
+    ]
+
+
+def _heating(part: Part) -> float:
+    """Return its absolute temperature over that at which its model was measured."""
+    if min(part.temperature, part.nominal_temperature) <= -_KELVIN:
+        raise InputError("its temperature is below absolute zero. Give it in °C.")
+    return (part.temperature + _KELVIN) / (part.nominal_temperature + _KELVIN)
+
+
+def _switch_model(part: Part) -> Model:
+    return _model(part, _IDEAL + (_BIPOLAR if part.kind == "Q" else _MOSFETS))
 
 
 def _model(part: Part, kinds: tuple[str, ...]) -> Model:

@@ -1,7 +1,8 @@
 """An averaged circuit as Modelica that its user can keep."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import sympy
 
@@ -9,9 +10,18 @@ from pbcfmi.circuits.averaging import Averaged, mutual_name
 from pbcfmi.circuits.conduction import Operation
 from pbcfmi.circuits.devices import THERMAL_VOLTAGE
 from pbcfmi.circuits.gates import Gates
-from pbcfmi.circuits.network import DIODE, Network
-from pbcfmi.circuits.tableau import Formula, turns_name
+from pbcfmi.circuits.network import DIODE, LOAD, Network
+from pbcfmi.circuits.numeric import voltage_name
+from pbcfmi.circuits.tableau import Formula, current_name, turns_name
 from pbcfmi.compiler import writing
+from pbcfmi.core.errors import InputError, about
+
+
+class Calculated(NamedTuple):
+    name: str
+    unit: str
+    formula: str
+    meaning: str
 
 
 def modelica_text(
@@ -22,32 +32,30 @@ def modelica_text(
     gates: Gates,
     inputs: Collection[str],
     voltages: Sequence[str],
-    remarks: Sequence[str],
+    remarks: Iterable[str],
 ) -> str:
     """`inputs` are the parameters that events may change, and `voltages` the nodes to output."""
-    network, shares = operation.network, [own.share for own in operation.intervals]
-    rates = sympy.Matrix([sympy.Function("der")(sympy.Symbol(z)) for z in model.states])
-    sides = [(left, [own[k] for own in model.forces]) for k, left in enumerate(model.M * rates)]
-    sides += [(sympy.Symbol(v), [own[v] for own in model.potentials]) for v in voltages]
-    equations, used = [], {symbol.name for symbol in model.M.free_symbols}
-    for left, rows in sides:
-        values = list(map(_as_sum, rows))
-        used |= {symbol.name for value in values for symbol in value.free_symbols}
-        equations += writing.equation(writing.formula(left), _terms(shares, values))
+    network = operation.network
+    outputs = {v: rows for v in voltages if (rows := model.potentials(network.voltages[v]))}
+    equations = list(_equations(operation, model, outputs))
+    used = set(re.findall(r"\w+", " ".join(equations)))
+    calculated = [each for each in _calculated(network) if each.name in used]
+    used |= {word for each in calculated for word in re.findall(r"\w+", each.formula)}
+    varying = [x for x in calculated if {*re.findall(r"\w+", x.formula)}.intersection(inputs)]
+    parameters = {name: x for name, x in network.parameters.items() if name in used}
 
-    calculated = [own for own in _calculated(network) if own[0] in used]
-    used |= {word for _, _, text, _ in calculated for word in re.findall(r"\w+", text)}
     lines = [f"model {name} {writing.quoted(title)}"]
     for remark in (*_intervals_in_words(operation), *remarks):
         lines += writing.comment(remark)
-    lines += [f'  constant Real V_T(unit = "V") = {THERMAL_VOLTAGE} "kT/q at 27 degC";'] * (
-        "V_T" in used
-    )
-    for own, (value, unit, meaning) in network.parameters.items():
-        if own in used and own not in inputs:
-            lines.append(f'  parameter Real {own}(unit = "{unit}") = {value:.12g} "{meaning}";')
-    for own, unit, text, meaning in calculated:
-        lines.append(f'  final parameter Real {own}(unit = "{unit}") = {text}\n    "{meaning}";')
+    if "V_T" in used:
+        lines.append(f'  constant Real V_T(unit = "V") = {THERMAL_VOLTAGE} "kT/q at 27 degC";')
+    for key, (value, unit, meaning) in parameters.items():
+        if key not in inputs:
+            lines.append(f'  parameter Real {key}(unit = "{unit}") = {value:.12g} "{meaning}";')
+    for each in calculated:
+        kind = "Real" if each in varying else "final parameter Real"
+        lines.append(f'  {kind} {each.name}(unit = "{each.unit}") = {each.formula}')
+        lines.append(f'    "{each.meaning}";')
     units = {z: "V" if isinstance(network.states[z], str) else "A" for z in model.states}
     lines += [f'  parameter Real {z}_start(unit = "{unit}") = 0;' for z, unit in units.items()]
 
@@ -57,13 +65,41 @@ def modelica_text(
         lines.append(
             f"  input Real {control.name}(min = 0, max = 1, start = {control.duty:.6g}) {meaning};"
         )
-    for own, (value, unit, meaning) in network.parameters.items():
-        if own in used and own in inputs:
-            lines.append(f'  input Real {own}(unit = "{unit}", start = {value:.12g}) "{meaning}";')
+    for key, (value, unit, meaning) in parameters.items():
+        if key in inputs:
+            lines.append(f'  input Real {key}(unit = "{unit}", start = {value:.12g}) "{meaning}";')
     for z, unit in units.items():
         lines.append(f'  output Real {z}(unit = "{unit}", start = {z}_start, fixed = true);')
-    lines += [f'  output Real {v}(unit = "V") "Mean voltage of a node";' for v in voltages]
+    lines += [f'  output Real {v}(unit = "V") "Mean voltage of a node";' for v in outputs]
+    for load in network.of_kind(LOAD):
+        v = voltage_name(load)
+        lines.append(f'  Real {v}(unit = "V", start = {operation.p[v]:.4g}) "Voltage of a load";')
+        lines.append(f'  Real {current_name(load.name)}(unit = "A") "Its current";')
     return "\n".join([*lines, "equation", *equations, f"end {name};", ""])
+
+
+def _equations(
+    operation: Operation, model: Averaged, outputs: Mapping[str, list[Formula]]
+) -> Iterator[str]:
+    shares = [interval.share for interval in operation.intervals]
+
+    def equation(left: sympy.Expr, values: Iterable[sympy.Expr]) -> list[str]:
+        return writing.equation(writing.formula(left), _terms(shares, list(values)))
+
+    rates = sympy.Matrix([sympy.Function("der")(sympy.Symbol(z)) for z in model.states])
+    for k, left in enumerate(model.M * rates):
+        yield from equation(left, (_as_sum(forces[k]) for forces in model.forces))
+    for name, rows in outputs.items():
+        yield from equation(sympy.Symbol(name), map(_as_sum, rows))
+    for branch in operation.network.of_kind(LOAD):
+        plus, minus = map(model.potentials, branch.nodes)
+        if not (plus and minus and branch.load):
+            raise InputError(f"{branch.name} floats in a part of each period. Give it a capacitor.")
+        v = sympy.Symbol(voltage_name(branch))
+        yield from equation(v, (_as_sum(a) - _as_sum(b) for a, b in zip(plus, minus, strict=True)))
+        with about(branch.name):
+            current = sympy.Symbol(branch.name) * branch.load.expression(v)
+        yield from writing.equation(current_name(branch.name), [writing.formula(current)])
 
 
 def _as_sum(row: Formula) -> sympy.Expr:
@@ -78,7 +114,16 @@ def _apart(factor: sympy.Expr) -> Iterator[sympy.Expr]:
         if not slope.has(R) and not slope.has(sympy.Add):
             factor = sympy.factor(factor - slope * R)
             yield slope * R
-    yield factor
+    yield _in_floats(factor)
+
+
+def _in_floats(factor: sympy.Expr) -> sympy.Expr:
+    """Resistances that were worked in exactly leave whole numbers of many digits."""
+    if all(max(abs(x.p), x.q) < 10**6 for x in factor.atoms(sympy.Rational)):
+        return factor
+    above, below = (sympy.expand(side) for side in sympy.fraction(sympy.together(factor)))
+    scale = max(map(abs, below.as_coefficients_dict().values()))
+    return sympy.expand(above / scale).n(17) / sympy.expand(below / scale).n(17)
 
 
 def _terms(shares: Sequence[sympy.Expr], values: Sequence[sympy.Expr]) -> list[str]:
@@ -88,24 +133,28 @@ def _terms(shares: Sequence[sympy.Expr], values: Sequence[sympy.Expr]) -> list[s
     return writing.weighted_sum([(sympy.S.One, common), *rest])
 
 
-def _calculated(network: Network) -> Iterator[tuple[str, str, str, str]]:
-    """Yield the name, the unit, the formula and the meaning of each."""
-    for core in network.cores:
-        for own in core.windings[1:]:
-            first = core.windings[0]
-            yield (
-                turns_name(own),
-                "1",
-                f"sqrt({own}/{first})",
-                f"Turns of {own} over those of {first}",
-            )
+def _calculated(network: Network) -> Iterator[Calculated]:
+    for first, *others in (core.windings for core in network.cores):
+        for name in others:
+            meaning = f"Turns of {name} over those of {first}"
+            yield Calculated(turns_name(name), "1", f"sqrt({name}/{first})", meaning)
     for pair, k in network.couplings.items():
-        first, second = (network.cores[own].windings[0] for own in pair)
-        yield mutual_name(network, pair), "H", f"{k}*sqrt({first}*{second})", "Mutual inductance"
-    for D in (own.name for own in network.of_kind(DIODE) if network.is_exponential(own)):
-        voltage = f"{D}_N*V_T*(log({D}_I/{D}_Is) - 1)"
-        yield f"{D}_Vfwd", "V", voltage, f"Forward voltage of the tangent to {D}"
-        yield f"{D}_Ron", "Ohm", f"{D}_Rs + {D}_N*V_T/{D}_I", "Slope of that tangent"
+        first, second = (network.cores[core].windings[0] for core in pair)
+        formula = f"{k}*sqrt({first}*{second})"
+        yield Calculated(mutual_name(network, pair), "H", formula, "Mutual inductance")
+    for name, members in network.banks.items():
+        total = " + ".join(C for C, *_ in members)
+        weighted = " + ".join(f"{R}*{C}^2" for C, resistances, _ in members for R in resistances)
+        yield Calculated(name, "F", total, "Capacitance of a bank")
+        yield Calculated(f"{name}_Rser", "Ohm", f"({weighted})/({total})^2", "Its ESR")
+    for D in (diode.name for diode in network.of_kind(DIODE) if network.is_exponential(diode)):
+        voltage, slope = f"log({D}_I/{D}_Is) - 1", f"{D}_N*V_T/{D}_I"
+        if f"{D}_Ikf" in network.parameters:
+            voltage += f" + log(1 + {D}_I/{D}_Ikf) - {D}_I/({D}_I + {D}_Ikf)"
+            slope += f" + {D}_N*V_T/({D}_I + {D}_Ikf)"
+        meaning = f"Forward voltage of the tangent to {D}"
+        yield Calculated(f"{D}_Vfwd", "V", f"{D}_N*V_T*({voltage})", meaning)
+        yield Calculated(f"{D}_Ron", "Ohm", f"{D}_Rs + {slope}", "Slope of that tangent")
 
 
 def _intervals_in_words(operation: Operation) -> Iterator[str]:

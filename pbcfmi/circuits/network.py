@@ -1,8 +1,10 @@
 """A power stage as branches, whose values are named parameters."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +12,13 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from pbcfmi.circuits import devices
 from pbcfmi.circuits.gates import Gates
+from pbcfmi.circuits.loads import Load
 from pbcfmi.circuits.spice.parts import GROUND, UNKNOWN, Part
+from pbcfmi.circuits.stage import SWITCHES
 from pbcfmi.core.errors import InputError, about
+from pbcfmi.core.timing import Matrix
 
-RESISTOR, VOLTAGE, CURRENT, CAPACITOR, WINDING, SWITCH, DIODE = "RVICLSD"
+RESISTOR, VOLTAGE, CURRENT, CAPACITOR, WINDING, SWITCH, DIODE, LOAD = "RVICLSDG"
 UNITS = {"R": "Ohm", "L": "H", "C": "F", "V": "V", "I": "A"}
 _MEANINGS = {
     "R": "Resistance",
@@ -28,6 +33,7 @@ _OF_A_DIODE = {
     "Is": ("A", "Saturation current"),
     "N": ("1", "Emission coefficient"),
     "Rs": ("Ohm", "Series resistance"),
+    "Ikf": ("A", "Knee current"),
     "I": ("A", "Operating current"),
 }
 _LTSPICE_RSER = 1e-3
@@ -35,7 +41,7 @@ _LTSPICE_RSER = 1e-3
 _TAKEN = """class connect connector constant constrainedby der discrete each else elseif elsewhen
 end if import impure in initial inner input loop model record redeclare replaceable return stream
 Real Integer String cables circuit controls gates ignore interface libraries modelica models params
-rectifier signals slow sources V_T"""
+parts rectifier signals slow sources V_T"""
 
 
 class Parameter(NamedTuple):
@@ -56,6 +62,19 @@ class Branch:
     """The parameter for the resistance in series with it, if it has any."""
     R_off: float = 0.0
     """The resistance of a switch or a diode while it is open."""
+    most_current: float = math.inf
+    """That which a switch can carry while it is fully on."""
+    load: Load | None = None
+
+
+class Member(NamedTuple):
+    """The parameters of one capacitor of a bank."""
+
+    capacitance: str
+    resistances: tuple[str, ...]
+    """Those in series with it."""
+    plus: str
+    """The node of the bank at which its voltage is positive."""
 
 
 class Core(NamedTuple):
@@ -76,17 +95,25 @@ class Network:
     """The nodes at 0 V: the ground, and one in each part that is isolated from it."""
     states: dict[str, int | str] = field(default_factory=dict)
     """Maps a current's name to its index in `cores`, and a voltage's name to its capacitor."""
+    banks: dict[str, list[Member]] = field(default_factory=dict)
+    """The capacitors that each stand for several in parallel."""
 
     def of_kind(self, kinds: str) -> list[Branch]:
         return [branch for branch in self.branches if branch.kind in kinds]
 
-    @property
+    @cached_property
+    def incidence(self) -> Matrix:
+        """It maps the potentials of `nodes` to the voltages of the branches."""
+        ends, nodes = np.array([branch.nodes for branch in self.branches]), np.array(self.nodes)
+        return (ends[:, :1] == nodes).astype(float) - (ends[:, 1:] == nodes)
+
+    @cached_property
     def nodes(self) -> list[str]:
         """Those that are no reference."""
         every = dict.fromkeys(node for branch in self.branches for node in branch.nodes)
         return [node for node in every if node not in self.references]
 
-    @property
+    @cached_property
     def voltages(self) -> dict[str, str]:
         """The node for each name of a voltage. A capacitor has the first right to a name."""
         found: dict[str, str] = {}
@@ -100,6 +127,15 @@ class Network:
     @property
     def values(self) -> dict[str, float]:
         return {name: own.value for name, own in self.parameters.items()}
+
+    def with_banks(self, p: Mapping[str, float]) -> dict[str, float]:
+        """Add each bank's C = Σ C_k and R = Σ R_k (C_k/C)², which keep its slow impedance."""
+        values = dict(p)
+        for name, members in self.banks.items():
+            total = values[name] = sum(p[C] for C, *_ in members)
+            weighted = sum(p[R] * p[C] ** 2 for C, resistances, _ in members for R in resistances)
+            values[f"{name}_Rser"] = weighted / total**2
+        return values
 
     def is_exponential(self, diode: Branch) -> bool:
         return f"{diode.name}_Is" in self.parameters
@@ -124,7 +160,7 @@ def network_of(
     coupled = {name for part in stage if part.kind == "K" for name in part.controls}
     for part in (part for part in stage if part.kind != "K"):
         has_a_default = is_of_ltspice and part.kind == "L" and part.name.lower() not in coupled
-        with about(part.name):
+        with about(part.label):
             try:
                 _Adder(network, part).add(gates, _LTSPICE_RSER * has_a_default)
             except ArithmeticError:
@@ -156,19 +192,16 @@ class _Adder:
 
     def add(self, gates: Gates, usual_resistance: float) -> None:
         part, name, nodes = self._part, self._name, (self._part.nodes[0], self._part.nodes[-1])
-        if part.kind in (UNKNOWN, "E", "G"):
+        if load := Load.of(part):
+            self._load(nodes, load)
+        elif part.kind in (UNKNOWN, "E", "G"):
+            problem = part.problem or "it is a controlled source that is no load"
             raise InputError(
-                f"it is across the power stage, and {part.problem or 'its kind is not read'}. "
-                "If it carries no power, name it in plant.ignore. If it is a diode or a MOSFET, "
-                f'give plant.models.{part.name}, as in "SW(Ron=10m)".'
+                f"it is across the power stage, and {problem.rstrip('.')}. If it carries no power, "
+                "name it in plant.ignore. If it is a vendor's device, say which in plant.parts."
             )
-        if part.kind in "SM":
-            on, off = devices.resistances(part, gates.drives[part.name])
-            resistance = self._resistance(f"{name}_Ron", on, "On-resistance")
-            self._network.branches.append(Branch(SWITCH, name, nodes, resistance, off))
-            if part.kind == "M" and (body := devices.body_diode(part)):
-                ends = nodes if devices.is_p_channel(part) else (nodes[1], nodes[0])
-                self._diode(f"{name}_body", ends, body)
+        elif part.kind in SWITCHES:
+            self._switch(nodes, devices.switch_of(part, gates.drives[part.name]))
         elif part.kind == "D":
             self._diode(name, nodes, devices.diode(part))
             if reverse := devices.breakdown(part):
@@ -176,15 +209,38 @@ class _Adder:
         else:
             self._element(nodes, usual_resistance)
 
+    def _switch(self, nodes: tuple[str, str], switch: devices.Switch) -> None:
+        part, name = self._part, self._name
+        high, low = reversed(nodes) if devices.is_p_channel(part) else nodes
+        if switch.offset:
+            nodes = high, f"{part.name.lower()} inside"
+            self._diode(f"{name}_sat", (nodes[1], low), switch.offset)
+        resistance = self._resistance(f"{name}_Ron", switch.R_on, "On-resistance")
+        self._network.branches.append(
+            Branch(SWITCH, name, nodes, resistance, switch.R_off, switch.most_current)
+        )
+        if part.kind == "M" and (body := devices.body_diode(part)):
+            self._diode(f"{name}_body", (low, high), body)
+
+    def _load(self, nodes: tuple[str, str], load: Load) -> None:
+        name, count = self._name, self._part.in_parallel
+        if load.resistance:
+            resistance = self._resistance(name, load.resistance / count, "Resistance")
+            self._network.branches.append(Branch(RESISTOR, name, nodes, resistance))
+        else:
+            meaning = {"W": "Power", "A": "Current"}.get(load.unit, "Factor on the current")
+            self._parameter(name, load.size * count, load.unit, meaning)
+            self._network.branches.append(Branch(LOAD, name, nodes, load=load))
+
     def _element(self, nodes: tuple[str, str], usual_resistance: float) -> None:
         part, name, settings = self._part, self._name, self._part.settings
-        if part.value is None or not settings.texts.keys().isdisjoint(("flux", "q", "hc", "bs")):
+        if part.value is None:
             raise InputError(
-                f"{part.problem or 'it is not linear.'} Give its value as plant.{name}, which an "
-                "event can change for a source or a load."
+                f"{part.problem} Give its value as plant.{name}, which an event can change for a "
+                "source or a load."
             )
-        in_parallel = settings.get("m", 1.0)
-        value = part.value * in_parallel ** {"C": 1, "R": -1, "L": -1}.get(part.kind, 0)
+        in_parallel = part.in_parallel
+        value = part.value * in_parallel ** {"C": 1, "I": 1, "R": -1, "L": -1}.get(part.kind, 0)
         if part.kind == "R":
             resistance = self._resistance(name, value, "Resistance")
             self._network.branches.append(Branch(RESISTOR, name, nodes, resistance))
@@ -202,7 +258,7 @@ class _Adder:
     def _diode(self, name: str, nodes: tuple[str, str], diode: devices.Diode) -> None:
         values = diode.values | ({"I": 1.0} if "Is" in diode.values else {})
         for key, value in values.items():
-            if value < 0 or (key in ("Is", "N") and not value):
+            if value < 0 or (key in ("Is", "N", "Ikf") and not value):
                 raise InputError(f"its model has {key} = {value:g}. Give a value above 0.")
             self._parameter(f"{name}_{key}", value, *_OF_A_DIODE[key])
         self._network.branches.append(Branch(DIODE, name, nodes, f"{name}_Ron", diode.R_off))
@@ -266,5 +322,7 @@ def diode_line(network: Network, diode: Branch, p: Mapping[str, float]) -> tuple
     if not network.is_exponential(diode):
         return p[f"{diode.name}_Vfwd"], p[f"{diode.name}_Ron"]
     Is, N, Rs, current = (p[f"{diode.name}_{key}"] for key in ("Is", "N", "Rs", "I"))
-    slope = N * devices.THERMAL_VOLTAGE
-    return slope * (np.log(current / Is) - 1), Rs + slope / current
+    slope, knee = N * devices.THERMAL_VOLTAGE, p.get(f"{diode.name}_Ikf", math.inf)
+    steepness = 1 + current / (current + knee)
+    voltage = slope * (np.log(current / Is * (1 + current / knee)) - steepness)
+    return voltage, Rs + slope * steepness / current

@@ -13,6 +13,7 @@ from pbcfmi.circuits.network import (
     SWITCH,
     VOLTAGE,
     WINDING,
+    Branch,
     Network,
     diode_line,
 )
@@ -33,6 +34,11 @@ class Configuration(NamedTuple):
     """These two have a row for each branch."""
 
 
+def voltage_name(load: Branch) -> str:
+    """Name the voltage at which a load is taken as its tangent. With none, it is open."""
+    return f"{load.name}_v"
+
+
 def mass(network: Network, p: Mapping[str, float]) -> Matrix:
     owners = list(network.states.values())
     M = np.diag(
@@ -49,8 +55,7 @@ def configuration(
 ) -> Configuration:
     """Solve for the nodes' potentials, the branches' currents and the cores' voltages."""
     nodes, branches, owners = network.nodes, network.branches, list(network.states.values())
-    incidence = np.array([[(b.nodes[0] == n) - (b.nodes[1] == n) for n in nodes] for b in branches])
-    first_core = len(nodes) + len(branches)
+    incidence, first_core = network.incidence, len(nodes) + len(branches)
     size = first_core + len(network.cores)
     A, b = np.zeros((size, size)), np.zeros((size, len(owners) + 1))
     A[: len(nodes), : len(nodes)] = 1e-4 * LEAK * np.eye(len(nodes))
@@ -69,8 +74,13 @@ def configuration(
         elif branch.kind in (VOLTAGE, CURRENT):
             b[row, -1] = p[branch.name]
         A[row, row] = -(R if branch.kind in (VOLTAGE, WINDING) else max(R, LEAST_RESISTANCE))
-        if branch.kind == CURRENT:
-            A[row] = np.eye(size)[row]
+        if branch.kind == CURRENT or branch.load:
+            slope = 0.0
+            if branch.load and voltage_name(branch) in p:
+                tangent = branch.load.tangent(p[voltage_name(branch)])
+                b[row, -1], slope = np.multiply(p[branch.name], tangent)
+            A[row] *= -slope
+            A[row, row] = 1.0
     for k, core in enumerate(network.cores):
         own = first_core + k
         A[own, own], b[own, owners.index(k)] = -LEAK, 1.0

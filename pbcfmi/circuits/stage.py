@@ -5,23 +5,23 @@ from dataclasses import replace
 
 from scipy.cluster.hierarchy import DisjointSet
 
-from pbcfmi.circuits.spice.parts import UNKNOWN, Part
+from pbcfmi.circuits.spice.parts import GROUND, UNKNOWN, Part
 from pbcfmi.core import limits
 from pbcfmi.core.errors import InputError
 
-SWITCHES = "SM"
+SWITCHES = "SMQ"
 
 
 def power_stage(parts: Sequence[Part]) -> list[Part]:
     """Return the parts that share a loop with a switch, and those that K couples to them."""
-    for part in (part for part in parts if part.kind == UNKNOWN and not part.nodes):
+    if unplaced := [part for part in parts if part.kind == UNKNOWN and not part.nodes]:
         raise InputError(
-            f"{part.name}: {part.problem}. If it only drives the gates, name it in plant.ignore "
-            "and give plant.gates. Or else use the netlist that LTspice writes."
+            f"{unplaced[0].name}: {unplaced[0].problem}. If it only drives the gates, name it in "
+            "plant.ignore and give plant.gates. Or else put its .asy file beside the schematic."
         )
-    couplings = [part for part in parts if part.kind == "K"]
-    blocks = list(_loops_together([part for part in parts if part.kind != "K"]))
-    kept = [block for block in blocks if any(part.kind in SWITCHES for part in block)]
+    couplings, drivers = [part for part in parts if part.kind == "K"], _pulse_drivers(parts)
+    blocks = list(loops_together([p for p in parts if p.kind != "K" and p.name not in drivers]))
+    kept = [block for block in blocks if _switches_power(block)]
     if not kept:
         others = ", ".join(part.name for part in parts if part.kind == UNKNOWN)[:200]
         raise InputError(
@@ -44,20 +44,43 @@ def power_stage(parts: Sequence[Part]) -> list[Part]:
     return stage
 
 
+def switches_of(parts: Sequence[Part]) -> list[Part]:
+    return [part for part in parts if part.kind in SWITCHES]
+
+
+def _switches_power(block: Sequence[Part]) -> bool:
+    """A bipolar transistor with no inductor in its loops is that of a driver."""
+    kinds = {part.kind for part in block}
+    return not kinds.isdisjoint("SM") or kinds >= {"Q", "L"}
+
+
+def _pulse_drivers(parts: Sequence[Part]) -> set[str]:
+    """Name the parts between a pulse and a gate. A pull-up makes a loop of them with the supply."""
+    is_of_power = [p.kind in f"{SWITCHES}L" or (p.kind == "V" and not p.pulse) for p in parts]
+    held = {GROUND}.union(*(p.nodes for p, is_so in zip(parts, is_of_power, strict=True) if is_so))
+    joined = DisjointSet(node for part in parts for node in (*part.nodes, *part.controls))
+    for part in parts:
+        if len(part.nodes) == 2 and held.isdisjoint(part.nodes):
+            joined.merge(*part.nodes)
+    gates = {joined[node] for part in switches_of(parts) for node in part.controls}
+    pulsed = {joined[node] for part in parts if part.pulse for node in {*part.nodes} - held}
+    return {part.name for part in parts if (gates & pulsed) & {joined[n] for n in part.nodes}}
+
+
 def without(parts: Sequence[Part], names: Collection[str]) -> list[Part]:
     """Open each named part. An inductor is shorted instead, and a coupling loses its leakage."""
-    found = []
+    kept = []
     for part in parts:
         if part.name not in names:
-            found.append(part)
+            kept.append(part)
         elif part.kind == "K":
-            found.append(replace(part, value=-1.0 if (part.value or 0) < 0 else 1.0, problem=""))
+            kept.append(replace(part, value=-1.0 if (part.value or 0) < 0 else 1.0, problem=""))
         elif part.kind == "L":
-            found.append(Part(part.name, "R", part.nodes, value=0.0))
-    return found
+            kept.append(Part(part.name, "R", part.nodes, value=0.0))
+    return kept
 
 
-def _loops_together(parts: Sequence[Part]) -> Iterator[list[Part]]:
+def loops_together(parts: Sequence[Part]) -> Iterator[list[Part]]:
     """Yield the biconnected blocks of the circuit's graph: two parts of one share a loop.
 
     Each branch that closes a loop in a spanning forest joins all branches of that loop.

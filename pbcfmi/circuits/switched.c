@@ -184,17 +184,28 @@ static double set_switches(const double *r, Memory *m, double t) {
     }
     for (int k = 0; k < N_SWITCHES; k++) {
         const Switch *s = &SWITCHES[k];
-        if (s->role == WITH_U) m->closed.of[k] = with_u[s->control];
-        if (s->role == COMPLEMENT) m->closed.of[k] = complement[s->control];
+        if (s->role != WITH_U && s->role != COMPLEMENT) continue;
+        const double begins = m->began + s->begins, ends = m->began + s->ends, now = t + SLACK;
+        const bool is_wanted = (s->role == WITH_U ? with_u : complement)[s->control];
+        m->closed.of[k] = now < begins || now >= ends ? s->is_idle_on : is_wanted && GATES_ON;
+        if (now < ends) until = fmin(until, now < begins ? begins : ends);
     }
     return until;
 }
 
 static void start(const double *r, Memory *m, double t) {
     rest(r, m);
-    m->has_started = true;
+    m->has_started = true, m->began = t;
     for (int j = 0; j < N_CONTROLS; j++)
         m->next_rise[j] = t + TIMINGS[j].phase - TIMINGS[j].dead_before;
+}
+
+static bool has_collapsed(const Matrices *known, const Closed *closed) {
+    for (int k = 0; k < N_DIODES; k++) {
+        const double *v = known->curves[k].v + closed->of[N_SWITCHES + k];
+        if (DIODES[k].has_a_pole && v[0] < 0 && v[1] > 0) return true;
+    }
+    return false;
 }
 
 static Status give_up(Instance *m, double t, const char *reason) {
@@ -231,6 +242,9 @@ static Status do_step(Instance *m, double t, double length) {
         for (double events = 0; ticks > 0; events++) {
             if (!(c = settled(known, r, memory)))
                 return give_up(m, now, "its diodes find no state that agrees with them all.");
+            if (has_collapsed(known, &memory->closed))
+                return give_up(m, now, "a load's voltage is 0, where its current is infinite. Lower "
+                                       "that load, start with IC=, or divide by max(V(out), 1).");
             if (events > most_events)
                 return give_up(m, now, "a diode chatters. Give it some resistance.");
             ticks -= advance(c, memory->x, ticks, r + FIRST_INTEGRAL);

@@ -18,13 +18,23 @@ typedef struct {
 } Branch;
 
 typedef struct {
-    int branch, Vfwd, Ron, Is, N, Rs;
+    double v, i;
+} Corner;
+
+/* A load whose current follows its voltage counts as a diode, and has a shape in place of a model. */
+typedef struct {
+    int branch, Vfwd, Ron, Is, N, Rs, Ikf;
+    const Corner *shape;
+    int corners;
+    bool has_a_pole; /* at 0 V */
 } Diode;
 
 typedef struct {
     int branch;
     enum { OFF, ON, WITH_U, COMPLEMENT } role;
     int control;
+    double begins, ends; /* it follows its control between these times, and else is idle */
+    bool is_idle_on;
 } Switch;
 
 typedef struct {
@@ -41,19 +51,24 @@ typedef struct {
 
 typedef struct {
     int count;
-    double i[PIECES + 1], v[PIECES + 1]; /* piece k is from corner k to corner k + 1 */
+    double i[CORNERS], v[CORNERS]; /* piece k is from corner k to corner k + 1 */
 } Curve;
 
 static void fill_curve(const double *r, const Diode *d, Curve *c) {
     const double R_off = BRANCHES[d->branch].R_off;
     c->count = d->Is ? PIECES : 2;
     c->i[0] = c->v[0] = 0;
-    if (d->Is) {
+    if (d->shape) {
+        c->count = d->corners - 1;
+        for (int k = 0; k < d->corners; k++)
+            c->v[k] = d->shape[k].v, c->i[k] = r[BRANCHES[d->branch].value] * d->shape[k].i;
+    } else if (d->Is) {
         const double slope = r[d->N] * THERMAL_VOLTAGE;
         const double lift = 0.069 * slope; /* the chords' mean distance below the curve */
         for (int k = 2; k <= PIECES; k++) {
             c->i[k] = FIRST_CORNER * pow(GROWTH, k - 2);
             c->v[k] = slope * log1p(c->i[k] / r[d->Is]) + r[d->Rs] * c->i[k];
+            c->v[k] += d->Ikf ? slope * log1p(c->i[k] / r[d->Ikf]) : 0;
             c->v[k] += c->i[k] > 10 * r[d->Is] ? lift : 0;
         }
         c->v[1] = fmax(c->v[2] - slope, 0.01 * c->v[2]);
@@ -66,13 +81,13 @@ static void fill_curve(const double *r, const Diode *d, Curve *c) {
 
 /* What is closed: 0 or 1 for each switch, and then each diode's piece. */
 typedef struct {
-    unsigned char of[N_DEVICES];
+    unsigned short of[N_DEVICES];
 } Closed;
 
 typedef struct {
     double rates[N_X][WIDTH]; /* dx/dt */
     double outputs[N_OUTPUTS][WIDTH];
-    double currents[ROOM(N_DIODES)][WIDTH];
+    double watched[ROOM(N_DIODES)][WIDTH]; /* a diode's current, or a load's voltage */
     double least[ROOM(N_DIODES)], most[ROOM(N_DIODES)]; /* for which each diode's piece holds */
     double mass[N_X];
 } Equations;
@@ -141,7 +156,12 @@ static void fill_tableau(const double *r, const Curve *curves, const Closed *clo
         const int row = N_NODES + DIODES[k].branch, piece = closed->of[N_SWITCHES + k];
         const double *i = curves[k].i + piece, *v = curves[k].v + piece;
         const double R = (v[1] - v[0]) / (i[1] - i[0]);
-        t->A[row][row] = -R, t->B[row][N_X] = v[0] - R * i[0];
+        if (DIODES[k].shape) { /* R may be infinite, so this is written for the current */
+            for (int node = 0; node < N_NODES; node++) t->A[row][node] /= -R;
+            t->A[row][row] = 1, t->B[row][N_X] = i[0] - v[0] / R;
+        } else {
+            t->A[row][row] = -R, t->B[row][N_X] = v[0] - R * i[0];
+        }
     }
 }
 
@@ -164,10 +184,16 @@ static bool find_equations(
     }
     for (int k = 0; k < N_DIODES; k++) {
         const int piece = closed->of[N_SWITCHES + k];
-        memcpy(e->currents[k], t->B[N_NODES + DIODES[k].branch], sizeof e->currents[0]);
+        const Branch *b = &BRANCHES[DIODES[k].branch];
+        const double *corners = DIODES[k].shape ? curves[k].v : curves[k].i;
+        for (int j = 0; j < WIDTH; j++) {
+            const double plus = b->plus < 0 ? 0 : t->B[b->plus][j];
+            const double minus = b->minus < 0 ? 0 : t->B[b->minus][j];
+            e->watched[k][j] = DIODES[k].shape ? plus - minus : t->B[N_NODES + DIODES[k].branch][j];
+        }
         /* The pieces overlap by a trace, so that rounding cannot make a diode chatter. */
-        e->least[k] = piece ? curves[k].i[piece] - 1e-9 : -INFINITY;
-        e->most[k] = piece + 1 < curves[k].count ? curves[k].i[piece + 1] + 1e-12 : INFINITY;
+        e->least[k] = piece ? corners[piece] - 1e-9 : -INFINITY;
+        e->most[k] = piece + 1 < curves[k].count ? corners[piece + 1] + 1e-12 : INFINITY;
     }
     double M[N_X][N_X] = {{0}};
     fill_mass(r, M);
@@ -181,21 +207,22 @@ static inline double dot(const double *row, const double *x) {
     return sum;
 }
 
-/* Return the first diode whose current is not on its piece, or -1. */
+/* Return the first diode that is not on its piece, or -1. */
 static inline int wrong_diode(const Equations *e, const double *x) {
     for (int k = 0; k < N_DIODES; k++) {
-        const double current = dot(e->currents[k], x);
-        if (current < e->least[k] || current > e->most[k]) return k;
+        const double value = dot(e->watched[k], x);
+        if (value < e->least[k] || value > e->most[k]) return k;
     }
     return -1;
 }
 
-/* Move a diode to the piece that its present current is on. */
+/* Move a diode to the piece that it is now on. */
 static inline void correct(
     const Curve *curves, const Equations *e, const double *x, int k, Closed *c) {
-    const double current = dot(e->currents[k], x);
+    const double value = dot(e->watched[k], x);
+    const double *corners = DIODES[k].shape ? curves[k].v : curves[k].i;
     int piece = 0;
-    while (piece + 1 < curves[k].count && current > curves[k].i[piece + 1]) piece++;
+    while (piece + 1 < curves[k].count && value > corners[piece + 1]) piece++;
     c->of[N_SWITCHES + k] = piece;
 }
 
@@ -205,7 +232,7 @@ typedef struct {
     bool has_started, is_high[N_CONTROLS];
     double rose[N_CONTROLS], fell[N_CONTROLS];   /* when each gate last did */
     double next_rise[N_CONTROLS], next_fall[N_CONTROLS]; /* by its own carrier */
-    double x[N_X];
+    double began, x[N_X];
     Closed closed;
 } Memory;
 
@@ -214,8 +241,11 @@ static void rest(const double *r, Memory *m) {
     memset(m, 0, sizeof *m);
     fill_start(r, m->x);
     for (int j = 0; j < N_CONTROLS; j++) m->rose[j] = m->fell[j] = m->next_fall[j] = -INFINITY;
-    for (int k = 0; k < N_SWITCHES; k++)
-        m->closed.of[k] = SWITCHES[k].role == ON || SWITCHES[k].role == COMPLEMENT;
+    for (int k = 0; k < N_SWITCHES; k++) {
+        const Switch *s = &SWITCHES[k];
+        const bool is_on = s->role == ON || (s->role == COMPLEMENT && GATES_ON);
+        m->closed.of[k] = s->begins > 0 ? s->is_idle_on : is_on;
+    }
 }
 
 /* Give the first outputs. They are not finite if the circuit has no solution. */

@@ -5,8 +5,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 
 from pbcfmi.circuits.devices import LEAK, THERMAL_VOLTAGE
+from pbcfmi.circuits.drawing import Drawing
+from pbcfmi.circuits.drives import Window
 from pbcfmi.circuits.gates import Gates
-from pbcfmi.circuits.network import DIODE, SWITCH, Branch, Core, Network, parameter_name
+from pbcfmi.circuits.network import DIODE, LOAD, SWITCH, Branch, Core, Network, parameter_name
 from pbcfmi.circuits.numeric import LEAST_RESISTANCE
 from pbcfmi.circuits.tableau import Formula
 from pbcfmi.compiler.builtin.discrete import Discrete, Variable
@@ -14,7 +16,7 @@ from pbcfmi.compiler.builtin.printer import braced
 from pbcfmi.compiler.source import NATIVE, Source
 from pbcfmi.core import native
 from pbcfmi.core.errors import InputError
-from pbcfmi.plants.names import integral_name, start_name
+from pbcfmi.plants.names import GATES_ON, integral_name, start_name
 
 _MANUAL = (
     "Between two switchings the circuit is linear, and it is stepped exactly. So any communication "
@@ -38,11 +40,11 @@ class Description:
     voltages: Sequence[str]
 
 
-def source(name: str, title: str, own: Description) -> Source:
-    writer = _Writer(own)
+def source(drawing: Drawing, own: Description) -> Source:
+    name, title, writer = f"{drawing.name}_switched", drawing.deck.title, _Writer(own)
     step = native.template(__package__, "switched.c").template
     experiment = 0.0, 1000 * own.period, own.period
-    controls = [control.name for control in own.gates.controls]
+    controls = [*(control.name for control in own.gates.controls), GATES_ON]
     knowns = [v.name for v in writer.variables if v.kind != "output" and v.name not in controls]
     model = Discrete(
         name, title, experiment, writer.variables, writer.code(), step, {}, _MANUAL, knowns
@@ -67,7 +69,7 @@ class _Writer:
         """Yield them in the order that switched.c expects."""
         own = self._own
         for name, (value, unit, meaning) in self._network.parameters.items():
-            is_positive = unit in ("H", "F") or name.endswith(("_Is", "_N"))
+            is_positive = unit in ("H", "F") or name.endswith(("_Is", "_N", "_Ikf"))
             kind = "input" if name in own.inputs else "parameter"
             yield Variable(
                 name, kind, value, unit, meaning, bounds={"min": 1e-30} if is_positive else {}
@@ -85,10 +87,12 @@ class _Writer:
         yield from (
             Variable(start_name(name), "parameter", unit=units[name]) for name in own.states
         )
+        if own.is_gated and any(control.complements for control in own.gates.controls):
+            yield Variable(GATES_ON, "input", 1.0, "", "At 0, both switches of each leg are open")
 
     def code(self) -> str:
         own, network = self._own, self._network
-        diodes, switches = network.of_kind(DIODE), network.of_kind(SWITCH)
+        diodes, switches = network.of_kind(DIODE + LOAD), network.of_kind(SWITCH)
         numbers = {
             "N_PARAMETERS": len(network.parameters),
             "N_CONTROLS": len(own.gates.controls),
@@ -99,7 +103,9 @@ class _Writer:
             "N_X": len(self._states),
             "N_DIODES": len(diodes),
             "N_SWITCHES": len(switches),
+            "CORNERS": max([25, *(len(b.load.corners) for b in diodes if b.load)]),
             "IS_GATED": int(own.is_gated),
+            "GATES_ON": f"({self._value(GATES_ON)} != 0)" if GATES_ON in self._reference else 1,
             "PERIOD": repr(own.period),
             "LEAK": LEAK,
             "LEAST_RESISTANCE": LEAST_RESISTANCE,
@@ -111,6 +117,7 @@ class _Writer:
             for c in own.gates.controls
         )
         tables: dict[str, Iterable[Sequence[object]]] = {
+            **{f"Corner SHAPE_{b.name}": b.load.corners for b in diodes if b.load},
             "Branch BRANCHES": map(self._branch, network.branches),
             "Diode DIODES": map(self._diode, diodes),
             "Switch SWITCHES": map(self._switch, switches),
@@ -157,21 +164,22 @@ class _Writer:
         value, resistance = (self._reference.get(n, 0) for n in (branch.name, branch.resistance))
         return f"'{branch.kind}'", *ends, value, resistance, state, core, first, sign, branch.R_off
 
-    def _diode(self, diode: Branch) -> tuple[int, ...]:
-        keys = ("Vfwd", "Ron", "Is", "N", "Rs")
-        own = (self._reference.get(f"{diode.name}_{key}", 0) for key in keys)
-        return self._branches.index(diode.name), *own
+    def _diode(self, diode: Branch) -> tuple[object, ...]:
+        keys = ("Vfwd", "Ron", "Is", "N", "Rs", "Ikf")
+        values = (self._reference.get(f"{diode.name}_{key}", 0) for key in keys)
+        load, shape = diode.load, f"SHAPE_{diode.name}"
+        curve = (shape, len(load.corners), int(load.has_a_pole)) if load else ("NULL", 0, 0)
+        return self._branches.index(diode.name), *values, *curve
 
-    def _switch(self, switch: Branch) -> tuple[int, str, int]:
+    def _switch(self, switch: Branch) -> tuple[object, ...]:
         place, gates = self._branches.index(switch.name), self._own.gates
-        for k, control in enumerate(gates.controls):
-            for role, names in {
-                "WITH_U": control.switches,
-                "COMPLEMENT": control.complements,
-            }.items():
-                if switch.name in map(parameter_name, names):
-                    return place, role, k
-        return place, "ON" if switch.name in map(parameter_name, gates.always_on) else "OFF", 0
+        name = next(name for name in gates.drives if parameter_name(name) == switch.name)
+        role, control = "ON" if name in gates.always_on else "OFF", 0
+        for k, leg in enumerate(gates.controls):
+            if name in (*leg.switches, *leg.complements):
+                role, control = "WITH_U" if name in leg.switches else "COMPLEMENT", k
+        window = Window() if self._own.is_gated else gates.windows.get(name, Window())
+        return place, role, control, window.begins, min(window.ends, 1e300), int(window.is_idle_on)
 
     def _mass(self) -> Iterator[str]:
         network = self._network

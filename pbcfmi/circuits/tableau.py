@@ -5,12 +5,13 @@ the nodes' potentials, the branches' currents and the cores' voltages. The known
 the sources and the diodes' forward voltages.
 """
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import sympy
 
-from pbcfmi.circuits.network import CAPACITOR, CURRENT, DIODE, SWITCH, VOLTAGE, Network
+from pbcfmi.circuits.network import CAPACITOR, CURRENT, DIODE, LOAD, SWITCH, VOLTAGE, Network
 
 Row = dict[Any, Any]
 """An unknown's key is a pair, and a known's is its name."""
@@ -18,17 +19,37 @@ Formula = dict[str, sympy.Expr]
 """The factor of each known."""
 
 
+_MOST_TERMS = 16
+
+
+class TooLongError(Exception):
+    """The formulas grow exponentially with the resistances that are symbols in them."""
+
+
+def current_name(load: str) -> str:
+    return f"{load}_i"
+
+
 def turns_name(winding: str) -> str:
     return f"n_{winding}"
 
 
 class Tableau:
-    def __init__(self, network: Network, closed: Collection[str]) -> None:
-        self._network = network
+    def __init__(
+        self,
+        network: Network,
+        closed: Collection[str],
+        numbers: Mapping[str, float],
+        is_brief: bool,
+    ) -> None:
+        """`numbers` take the place of some resistances. One that `is_brief` may be too long."""
+        self._network, self._is_brief = network, is_brief
         names = [branch.resistance for branch in network.branches if branch.resistance]
+        names = [name for name in names if name not in numbers]
         names += [turns_name(name) for core in network.cores for name in core.windings[1:]]
         self._field = sympy.QQ.frac_field(*map(sympy.Symbol, names or ["nothing"]))
         self._symbols = dict(zip(names, self._field.gens, strict=False))
+        self._symbols |= {n: self._field(sympy.Rational(f"{x:.12g}")) for n, x in numbers.items()}
         self._solved: list[tuple[Any, Row]] = []
         rows = [{key: self._field(x) for key, x in row.items() if x} for row in self._rows(closed)]
         left = self._eliminated(rows)
@@ -41,10 +62,11 @@ class Tableau:
         keys = {
             n: ("i", own) if isinstance(own, str) else ("core", own) for n, own in owners.items()
         }
-        return self._value({keys[name]: self._field(x) for name, x in weights.items()})
+        row = self._reduced({keys[name]: self._field(x) for name, x in weights.items()})
+        return self._as_known(self._checked(row))
 
     def potential(self, node: str) -> Formula | None:
-        return self._value({("v", node): self._field.one})
+        return self._as_known(self._reduced({("v", node): self._field.one}))
 
     def _rows(self, closed: Collection[str]) -> Iterator[Row]:
         network = self._network
@@ -54,18 +76,16 @@ class Tableau:
             for winding, sign in zip(core.windings, core.signs, strict=True):
                 turns[winding] = k, int(sign) * self._symbols.get(turns_name(winding), 1)
             yield {("i", own): turns[own][1] for own in core.windings} | {states[k]: -1}
-        for node in network.nodes:
-            yield {
-                ("i", b.name): (b.nodes[0] == node) - (b.nodes[1] == node) for b in network.branches
-            }
+        for signs in network.incidence.T:
+            yield {("i", network.branches[k].name): int(signs[k]) for k in signs.nonzero()[0]}
 
         for branch in network.branches:
             name, current = branch.name, ("i", branch.name)
             if branch.kind in (SWITCH, DIODE) and name not in closed:
                 yield {current: 1}
                 continue
-            if branch.kind == CURRENT:
-                yield {current: 1, name: -1}
+            if branch.kind in (CURRENT, LOAD):
+                yield {current: 1, current_name(name) if branch.load else name: -1}
                 continue
             row: Row = {current: -self._symbols.get(branch.resistance, 0)}
             for node, sign in zip(branch.nodes, (1, -1), strict=True):
@@ -80,27 +100,43 @@ class Tableau:
     def _eliminated(self, rows: list[Row]) -> list[Row]:
         """Take the plainest pivot each time, which keeps the formulas short."""
 
-        def effort(choice: tuple[int, Any]) -> tuple[int, int]:
-            pivot = rows[choice[0]][choice[1]]
-            is_a_number = pivot.numer.is_ground and pivot.denom.is_ground
-            return 0 if is_a_number else len(pivot.numer) + len(pivot.denom), len(rows[choice[0]])
+        def plainest(row: Row) -> tuple[float, int, Any]:
+            efforts = {key: _effort(x) for key, x in row.items() if isinstance(key, tuple)}
+            key = min(efforts, key=efforts.__getitem__, default=None)
+            return math.inf if key is None else efforts[key], len(row), key
 
-        while choices := [
-            (k, key) for k, row in enumerate(rows) for key in row if isinstance(key, tuple)
-        ]:
-            k, key = min(choices, key=effort)
-            row = rows.pop(k)
-            self._solved.append((key, {own: x / row[key] for own, x in row.items()}))
-            rows = [_without(other, *self._solved[-1]) for other in rows]
+        pivots = list(map(plainest, rows))
+        while rows:
+            k = min(range(len(rows)), key=lambda k: pivots[k][:2])
+            if (key := pivots[k][2]) is None:
+                break
+            row, _ = rows.pop(k), pivots.pop(k)
+            self._solved.append((key, {name: x / row[key] for name, x in row.items()}))
+            for k in [k for k, other in enumerate(rows) if key in other]:
+                rows[k] = self._checked(_without(rows[k], *self._solved[-1]))
+                pivots[k] = plainest(rows[k])
         return rows
 
-    def _value(self, row: Row) -> Formula | None:
+    def _checked(self, row: Row) -> Row:
+        if self._is_brief and any(_effort(x) > _MOST_TERMS for x in row.values()):
+            raise TooLongError
+        return row
+
+    def _reduced(self, row: Row) -> Row:
         for key, solved in self._solved:
             row = _without(row, key, solved)
+        return row
+
+    def _as_known(self, row: Row) -> Formula | None:
         return None if any(isinstance(key, tuple) for key in row) else self._as_formula(row)
 
     def _as_formula(self, row: Row) -> Formula:
         return {name: self._field.to_sympy(x) for name, x in row.items()}
+
+
+def _effort(x: Any) -> int:
+    """Return how many terms a fraction has, or 0 for a number."""
+    return 0 if x.numer.is_ground and x.denom.is_ground else len(x.numer) + len(x.denom)
 
 
 def _without(row: Row, key: Any, solved: Row) -> Row:

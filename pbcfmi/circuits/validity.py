@@ -41,7 +41,7 @@ class Validity:
         """Estimate each diode's least current in a period, for rows z near the equilibrium at u."""
         operation = self._circuit.operation(p, u.tolist(), refits=False)
         away, found = z - operation.z[self._places], dict[str, Vector]()
-        for diode, current, by_state in operation.valleys(self._circuit.period):
+        for diode, current, by_state in operation.valleys():
             own = current + away @ by_state[self._places]
             found[diode] = np.minimum(found.get(diode, np.inf), own)
         return found
@@ -49,13 +49,14 @@ class Validity:
     def _obstacle(self, p: Mapping[str, float], z: Vector, u: Vector) -> str | None:
         circuit = self._circuit
         operation = circuit.operation(p, u.tolist(), refits=False)
-        for valley in (own for own in operation.valleys(circuit.period) if own.current < 0):
+        for valley in (own for own in operation.valleys() if own.current < 0):
             return (
                 f"conduction is discontinuous, since the current of {valley.diode} would fall to "
                 f"{show(valley.current, 'A', 3)} in each period"
             )
-        operation.refuse_large_swings(circuit.period)
-        operation.refuse_wrong_means(circuit.period, self._states)
+        operation.refuse_large_swings()
+        operation.refuse_saturation()
+        operation.refuse_wrong_means(self._states)
         own, kinds = operation.z[self._places], np.array([name[0] for name in self._states])
         sizes = np.array([np.abs(own[kinds == kind]).max() for kind in kinds])
         if (np.abs(own - z) > _ALIKE * sizes + 1e-3).any():

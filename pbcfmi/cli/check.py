@@ -1,6 +1,7 @@
 """`pbcfmi check`."""
 
 import argparse
+import logging
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -14,30 +15,50 @@ from pbcfmi.results import spec, tables
 from pbcfmi.results.verdict import gains_line, plant_answer
 from pbcfmi.scenario.quantities import units_of
 from pbcfmi.scenario.scenario import Scenario
-from pbcfmi.workflows.check import findings, read_to_check
+from pbcfmi.workflows.check import Findings, findings, read_to_check
 
+_log = logging.getLogger("pbcfmi")
 _PROOF = re.compile("Proposition|fails$|proof|near the equilibrium|its linearisation")
 
 
-def main(options: argparse.Namespace) -> None:
+def main(options: argparse.Namespace) -> int:
     scenario, passed_bounds = read_to_check(*scenario_and_changes(options).values())
     found = findings(scenario, passed_bounds)
     if options.json:
         print(json_bytes(found).decode().rstrip())
-        return
+    else:
+        print(_text(scenario, found, options.details))
+    if options.strict and (failure := _failure(found)):
+        _log.error("%s", failure)
+        return 1
+    return 0
+
+
+def _failure(found: Findings) -> str | None:
+    """A loop whose stability could not be evaluated does not pass either."""
+    for row in found["intervals"]:
+        since = f"from t = {show(row['time'], 's')}"
+        if row["verdict"] == UNSTABLE:
+            return f"the loop is unstable {since}."
+        if row["verdict"] == NONE and not (row["margins"] and row["within_limits"]):
+            return f"the loop is not shown to be stable {since}: {row['reason']}."
+    return "the loop misses its spec." if "spec" in found and not found["spec"]["passed"] else None
+
+
+def _text(scenario: Scenario, found: Findings, has_details: bool) -> str:
     rows, margins = found["intervals"], tables.margin_rows(found["intervals"])
     parts = [tables.as_text(_rest_rows(scenario, rows))]
     parts += [tables.as_text(margins)] * (len(margins) > 1)
     if "spec" in found:
         parts.append(tables.as_text(spec.table_rows(found["spec"]["rows"], {})))
     parts.append("\n".join([_step_line(scenario, found["max_step"]), *_notes(scenario, found)]))
-    if options.details:
+    if has_details:
         proofs = tables.certificate_rows(rows, units_of(scenario.plant.setpoints))
         parts += [tables.as_text(proofs), tables.as_text(_rate_rows(scenario.designed_for, rows))]
         parts.append("Poles, zeros and rates are in 1/s. The radius is the sampled loop's.")
         if "form" in found:
             parts.append(f"The equations that were found in the source:\n{found['form']}")
-    print("\n\n".join(parts))
+    return "\n\n".join(parts)
 
 
 def _rest_rows(scenario: Scenario, rows: Sequence[Mapping[str, Any]]) -> tables.Rows:

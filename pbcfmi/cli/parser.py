@@ -89,6 +89,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="also the terms of the proofs, the poles, and derived equations",
     )
     add("--json", action="store_true", help="print JSON and nothing else")
+    add("--strict", action="store_true", help="exit with 1 if it is unstable or misses the spec")
 
     add = command("response", "draw the loop's frequency responses", "scenario", "exporter")
     add("--from", dest="source", metavar="INPUT", help="a plant input, NAME_ref or CONTROL_added")

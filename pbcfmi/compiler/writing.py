@@ -24,6 +24,11 @@ class _Printer(StrPrinter):
     def _print_Float(self, number: sympy.Float) -> str:
         return repr(float(number))
 
+    def _print_Piecewise(self, choice: sympy.Piecewise) -> str:
+        *cases, (otherwise, _) = choice.args
+        texts = (f"if {self._print(when)} then {self._print(x)} else" for x, when in cases)
+        return f"({' '.join(texts)} {self._print(otherwise)})"
+
     def _print_Exp1(self, _: sympy.Expr) -> str:
         return "exp(1)"
 

@@ -61,6 +61,12 @@ class Derived(Plant):
             with about(f"setpoint.{name}"):
                 self.setpoints[name] = to_si(value, units[name]), units[name]
 
+    def take_as_parameters(self, names: Collection[str]) -> None:
+        """These inputs of its FMU are no signals that a user sets or a controller measures."""
+        moved = {name: entry for name, entry in self.inputs.items() if name in names}
+        self.parameters = {**self.parameters, **moved}
+        self.inputs = {name: entry for name, entry in self.inputs.items() if name not in moved}
+
     def watch_its_diodes(self, step: float) -> None:
         """For the average of a switched model, whose period is `step` unless it has a carrier."""
         own = self._form["averaging"]
@@ -127,7 +133,7 @@ class Derived(Plant):
                 )
 
     def _evaluated(self, formula: str, p: Mapping[str, Any], **vectors: Any) -> Any:
-        values = [p[name] for name in (*self.parameters, *self.inputs)]
+        values = [p[name] for name in (*self._form["parameters"], *self._form["inputs"])]
         try:
             return eval(_compiled(formula), {"numpy": np, "p": values, **vectors})
         except ZeroDivisionError:

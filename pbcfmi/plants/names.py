@@ -1,5 +1,8 @@
 """The names of the signals and keys that go with a plant's own."""
 
+GATES_ON = "gates_on"
+"""The input of a switched circuit's FMU that lets its complementary switches close."""
+
 
 def start_name(state: str) -> str:
     """Return the key that sets a state's first value: `i_T[1]` has `i_T_start[1]`."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from pbcfmi.core.timing import Array
 from pbcfmi.core.units import amperes
+from pbcfmi.plants.names import integral_name
 from pbcfmi.results.layout import Layout, duty_name
 from pbcfmi.results.log import Log
 from pbcfmi.results.thinning import thin
@@ -143,6 +144,29 @@ class Merit:
             totals += np.cumsum(np.diff(times, prepend=before) * np.append(was_near, near[:-1]))
         self._last = float(times[-1]), bool(near[-1]), float(totals[-1])
         return totals
+
+
+def with_whole_periods(rows: list[dict[str, Any]], log: Log, period: float) -> list[dict[str, Any]]:
+    """Take each final value of a switched circuit from its integral, over whole periods."""
+    times, starts = log["time"], sorted({row["time"] for row in rows})
+    lasts = [*(np.searchsorted(times, starts[1:], side="right") - 1), len(times) - 1]
+    spans = {}
+    for start, last in zip(starts, lasts, strict=True):
+        periods = (times[last] - times[np.searchsorted(times, start) : last]) / period
+        # The rows need not fall on the periods. Of the spans that are long enough, take the best.
+        if len(long := np.flatnonzero(periods > max(0.02 * periods.max(initial=0), 1) - 1e-6)):
+            near = long[periods[long] <= 5 * periods[long[-1]]][::-1]
+            misfit = np.abs(periods[near] - periods[near].round()) / periods[near]
+            spans[start] = [last - len(periods) + near[misfit.round(6).argmin()], last]
+
+    def final(row: dict[str, Any]) -> float:
+        span = spans.get(row["time"])
+        if not span:
+            return row["final"]
+        mean = np.diff(log[integral_name(row["signal"])][span]) / np.diff(times[span])
+        return float(f"{mean.item():.9g}")
+
+    return [row | {"final": final(row)} for row in rows]
 
 
 def _has_a_step(x: Array, setpoints: list[Array]) -> bool:

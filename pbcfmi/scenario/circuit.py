@@ -1,28 +1,32 @@
 """A plant that is given as a circuit: what its netlist adds to a scenario, and where that holds."""
 
 import contextlib
+import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from pbcfmi.circuits.circuit import Circuit, Help
+from pbcfmi.circuits import sources
+from pbcfmi.circuits.circuit import Circuit
+from pbcfmi.circuits.conduction import Operation
+from pbcfmi.circuits.drawing import Drawing, Help
+from pbcfmi.circuits.network import DIODE
 from pbcfmi.compiler.source import Source
-from pbcfmi.control.nominal import nominal_models
-from pbcfmi.core.errors import InputError, RunError, suggest
+from pbcfmi.core.errors import InputError, suggest
 from pbcfmi.core.nested import flatten
-from pbcfmi.core.units import show
+from pbcfmi.core.units import show, to_si
 from pbcfmi.plants.names import start_name
-from pbcfmi.plants.plant import Plant, defaults, whole
+from pbcfmi.plants.plant import Plant
 from pbcfmi.scenario import schema
 from pbcfmi.scenario.options import read_limits
 from pbcfmi.scenario.tables import Document, Table
 
 _STEPS_IN_A_PERIOD = 20
 """With no controller, this many samples show the ripple."""
+_NEAR_SATURATION = 0.3
+"""At this fraction of its saturation current, a MOSFET drops 9 % more than a resistor does."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,8 @@ class Drawn:
     document: Document
     is_gated: bool
     """Whether a controller's PWM drives its gates."""
+    has_a_model: bool
+    """With no set-point and no controller, it has none, and runs as it was drawn."""
 
     @classmethod
     def read(cls, document: Document, top: schema.Top, choice: schema.PlantChoice) -> "Drawn":
@@ -42,16 +48,27 @@ class Drawn:
                 raise InputError(f"plant.circuit: plant.{key} is given too. Keep one of them.")
         is_gated = (top.controller or {}).get("modulation") == "pwm"
         step = top.step if "step" in document.table else None
-        values = flatten(schema.split_plant(top.plant)[1])
+        sensors = (top.controller or {}).get("sensors")
         given = Help(
-            choice.gates, choice.ignore, choice.models, choice.params, values, step, is_gated
+            **{key: getattr(choice, key) for key in schema.OF_A_CIRCUIT if key != "circuit"},
+            values=flatten(schema.split_plant(top.plant)[1]),
+            step=step,
+            is_gated=is_gated,
+            sensors=sensors if isinstance(sensors, list) else (),
+            changing=_changing(top),
+            mentioned=set(re.findall(r"\w+", repr(document.table))),
+            folder=document.folder,
         )
-        return cls(Circuit(document.folder / choice.circuit, given), document, is_gated)
+        circuit = Circuit.of(Drawing(document.folder / choice.circuit, given))
+        has_a_model = not document.table.keys().isdisjoint(("setpoint", "controller"))
+        return cls(
+            circuit.for_a_design() if has_a_model else circuit, document, is_gated, has_a_model
+        )
 
     @property
-    def has_a_model(self) -> bool:
-        """With no set-point and no controller, it runs as it was drawn."""
-        return not self.document.table.keys().isdisjoint(("setpoint", "controller"))
+    def netlist(self) -> str:
+        """Its text, which needs no other file."""
+        return self.circuit.drawing.deck.text
 
     def completed(self, top: schema.Top) -> schema.Top:
         """Return the tables, with what the netlist gives for the keys that were left out."""
@@ -75,49 +92,77 @@ class Drawn:
     def source(self) -> Source:
         """The Modelica of the averaged model, or else the circuit with its own carriers."""
         if self.has_a_model:
-            return self.averaged_source({})
-        return self.circuit.switched_source(self._changing, self._wanted, has_a_model=False)
+            return sources.averaged_source(self.circuit, self.moving_tangents)
+        if operation := self._open_loop:
+            with self.circuit.drawing.blamed():
+                operation.refuse_saturation()
+        return sources.source_as_drawn(self.circuit)
 
-    def averaged_source(self, values: Table) -> Source:
-        return self.circuit.averaged_source(self._changing, self._wanted, values)
+    def source_to_keep(self, values: Mapping[str, Any]) -> Source:
+        return sources.averaged_source(self.circuit, (), values)
 
     def gated_source(self, built_in: Collection[str]) -> Source:
         """`built_in` are the stated values that a run will not hand to the FMU."""
-        source = self.circuit.switched_source(self._changing, self._wanted, has_a_model=True)
+        source = sources.gated_source(self.circuit, self.moving_tangents)
         return source.with_defaults({name: self.circuit.stated[name] for name in built_in})
 
     def unknown_to(self, plant: Plant) -> set[str]:
         """Name the stated values of parts that do not show in the averaged model."""
         return self.circuit.stated.keys() - {*plant.parameters, *plant.inputs}
 
-    def tangent_currents(self, plant: Plant) -> dict[str, float]:
-        """Return the current of each exponential diode at the first set-point."""
-        values = defaults({**plant.parameters, **plant.inputs, **plant.setpoints})
-        values |= self.circuit.stated
-        # A set-point that cannot be reached is refused later, with the reason.
-        with contextlib.suppress(InputError, RunError, np.linalg.LinAlgError):
-            duties = nominal_models(plant, [whole(plant)], values)[0].u_star
-            fitted = self.circuit.operation(values, duties.tolist()).fitted
-            return {name: x for name, x in fitted.items() if name in plant.parameters}
-        return {}
+    @cached_property
+    def moving_tangents(self) -> list[str]:
+        """The diodes' currents that follow the operating point, as events and profiles move it."""
+        network, table = self.circuit.network, self.document.table
+        names = (f"{D.name}_I" for D in network.of_kind(DIODE) if network.is_exponential(D))
+        moves = table.get("event") or table.get("profile")
+        return [name for name in names if moves and name not in self.circuit.stated]
 
     def warnings(self) -> Iterator[str]:
-        drawn, period = self.circuit.gates.period, self.circuit.period
+        circuit = self.circuit
+        yield from circuit.warnings
+        drawn, period = circuit.gates.period, circuit.period
         if drawn and abs(period / drawn - 1) > 1e-3:
             yield (
-                f"{self.circuit.file} switches every {show(drawn, 's', 4)}, but this run does so "
+                f"{circuit.file} switches every {show(drawn, 's', 4)}, but this run does so "
                 f"at its step of {show(period, 's', 4)}. Leave out `step` to keep the netlist's."
             )
+        operation = circuit.as_drawn if self.has_a_model else self._open_loop
+        for name, overload in operation.overloads().items() if operation else ():
+            if overload > _NEAR_SATURATION:
+                yield f"{name} is near saturation, so it drops more than here. Drive it harder."
+        yield from self._about_unused_timing() if self.has_a_model else self._about_assumed_duties()
+
+    def _about_unused_timing(self) -> Iterator[str]:
+        for name, window in self.circuit.gates.windows.items():
+            if window.begins > 2 * self.circuit.period or math.isfinite(window.ends):
+                yield (
+                    f"the controller drives {name} from the start, whatever the delay and the "
+                    "count of its pulse. Use controller.enable, or an event, to start later."
+                )
+
+    def _about_assumed_duties(self) -> Iterator[str]:
+        for control in self.circuit.gates.controls:
+            if control.is_assumed and control.name not in self.circuit.drawing.given.values:
+                yield (
+                    f"no pulse gives the duty cycle, so {control.name} starts at {control.duty:g}. "
+                    f"Give it as plant.{control.name}."
+                )
 
     @cached_property
-    def _changing(self) -> set[str]:
-        """The names under [plant] that an event or a profile changes."""
-        table = self.document.table
-        keys = [key for event in table.get("event", []) for key in flatten(event)]
-        keys += [str(profile.get("target")) for profile in table.get("profile", [])]
-        return {key.removeprefix("plant.") for key in keys if key.startswith("plant.")}
+    def _open_loop(self) -> Operation | None:
+        """The averaged circuit at the stated duty cycles, if it has means to speak of."""
+        circuit, values = self.circuit, self.circuit.drawing.given.values
+        with contextlib.suppress(InputError):
+            duties = [to_si(values.get(u.name, u.duty), "") for u in circuit.gates.controls]
+            operation = circuit.operation(circuit.stated, duties)
+            operation.refuse_large_swings()
+            return operation
+        return None
 
-    @cached_property
-    def _wanted(self) -> set[str]:
-        """The names of voltages that occur anywhere in the scenario."""
-        return set(re.findall(r"\bv_\w+", repr(self.document.table)))
+
+def _changing(top: schema.Top) -> set[str]:
+    """Name the keys of [plant] that an event or a profile changes."""
+    keys = [key for event in top.event for key in flatten(event)]
+    keys += [str(profile.get("target")) for profile in top.profile]
+    return {key.removeprefix("plant.") for key in keys if key.startswith("plant.")}

@@ -9,16 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.compiler.cache import BUILTIN
 from pbcfmi.compiler.derive import BRING_THE_GATE_OUT
 from pbcfmi.compiler.source import text_source
 from pbcfmi.control.law import check_size
 from pbcfmi.core.errors import InputError, RunError, about
 from pbcfmi.core.nested import flatten
+from pbcfmi.core.units import show
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.plants.derived import Derived
 from pbcfmi.plants.dissipation import squared_controls
+from pbcfmi.plants.model import whitening
 from pbcfmi.plants.names import state_of_start
+from pbcfmi.plants.plant import Plant, defaults
 from pbcfmi.scenario import reader
 from pbcfmi.scenario.bounds import narrowed
 from pbcfmi.scenario.derived import derived_form, keep_form
@@ -28,6 +32,7 @@ from pbcfmi.scenario.plant_table import Origin
 from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.spec import PEAK
 from pbcfmi.scenario.tables import BUNDLED, Document, Given, open_document
+from pbcfmi.scenario.tangents import tangent_currents
 
 _log = logging.getLogger("pbcfmi")
 
@@ -145,11 +150,13 @@ def _averaged_circuit(
     assert drawn
     outline, plant, fmu = _derived(outline, BUILTIN if drawn.is_gated else exporter)
     plant._validity = Validity(drawn.circuit, list(plant.states))
+    plant.take_as_parameters(drawn.moving_tangents)
     built_in = fmu.built_in | drawn.unknown_to(plant)
+    first = defaults({**plant.parameters, **plant.inputs, **plant.setpoints}) | drawn.circuit.stated
     origin = replace(
         outline.origin,
         done=built_in,
-        values={**drawn.tangent_currents(plant), **outline.origin.values},
+        values={**tangent_currents(drawn, plant, first), **outline.origin.values},
         switched=drawn.gated_source(built_in) if drawn.is_gated else None,
     )
     return outline._replace(origin=origin), plant, built_in
@@ -175,6 +182,8 @@ def note_doubtful_models(scenario: Scenario) -> None:
     if not scenario.setup:
         return
     loop, controls = scenario.setup.at(scenario.clock.start), scenario.plant.controls
+    if isinstance(scenario.plant, Derived) and len(controls) > len(scenario.plant.setpoints):
+        _note_unequal_phases(scenario.designed_for, loop)
     limits = np.array(list(controls.values()))
     for j in squared_controls(loop.model, loop.z_star, loop.u_star, limits):
         _log.warning(
@@ -182,6 +191,20 @@ def note_doubtful_models(scenario: Scenario) -> None:
             "That happens when a voltage across an ESR is averaged first. Write the equations of "
             "the two circuits, and take %(u)s·f_on + (1 − %(u)s)·f_off.",
             {"u": list(controls)[j]},
+        )
+
+
+def _note_unequal_phases(plant: Plant, loop: ClosedLoop) -> None:
+    """With controls to spare, the operating point is that of the least loss."""
+    g, names = loop.model.jacobians(loop.z_star, loop.u_star)[1], list(plant.states)
+    driven = np.abs(whitening(loop.model) @ g).argmax(axis=0)
+    currents = {names[k]: loop.z_star[k] for k in driven if plant.states[names[k]] == "A"}
+    sizes = np.abs(list(currents.values()))
+    if len(currents) == len(driven) and np.ptp(sizes) > 0.02 * sizes.max() + 1e-6:
+        _log.warning(
+            "the phases carry unequal currents, since that has the least loss: %s. To share "
+            "otherwise, give a set-point to each of these currents but one.",
+            ", ".join(f"{name} = {show(current, 'A', 3)}" for name, current in currents.items()),
         )
 
 

@@ -66,7 +66,7 @@ def plant_slave(scenario: Scenario, fmu: PlantFmu) -> FmuSlave:
     variables = archive.variables
     signals = {"output": {**plant.states, **plant.outputs}}
     signals["input"] = dict.fromkeys(plant.controls, "") | {
-        n: plant.inputs[n][1] for n in scenario.actual.names
+        n: plant.inputs[n][1] for n in scenario.changing_inputs
     }
     # The states of a derived model, and the signals of a plant with no model, need be no outputs.
     inner = [theirs(name) for name in signals["output"] if theirs(name) in variables]

@@ -33,6 +33,7 @@ from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.slow import SLOW, first_slow_states, split_off_slow
 from pbcfmi.scenario.spec import read_spec
 from pbcfmi.scenario.tables import Document, Table
+from pbcfmi.scenario.tangents import with_moving_tangents
 from pbcfmi.scenario.user_code import blaming
 
 if TYPE_CHECKING:  # it needs SymPy, which is slow to import
@@ -155,6 +156,16 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
         "event": changes.event_tables(),
         "profile": changes.profile_tables,
     }
+    timelines = (
+        changes.timeline({PLANT: actual | drifting}),
+        changes.timeline(
+            {ESTIMATE: actual | drifting | estimate if model else {}, SETPOINT: setpoint}
+        ),
+    )
+    if origin.drawn and model:
+        timelines = with_moving_tangents(origin.drawn, plant, timelines, clock, estimate)
+        for name in origin.drawn.moving_tangents:  # which would stay fixed if it were stated
+            resolved["plant"].pop(name, None)
     if top.controller is not None:
         resolved["controller"] = controller.choice.model_dump() | controller.settings
         resolved["controller"]["estimate"] = estimate
@@ -169,10 +180,8 @@ def complete(outline: Outline, plant: Plant, built_in: Collection[str] = ()) -> 
         designed_for=WithoutSlowStates(plant, drifting) if slow else plant,
         origin=origin,
         stated=stated,
-        actual=changes.timeline({PLANT: actual | drifting}),
-        nominal=changes.timeline(
-            {ESTIMATE: actual | drifting | estimate if model else {}, SETPOINT: setpoint}
-        ),
+        actual=timelines[0],
+        nominal=timelines[1],
         starts=changes.starts(),
         profiles=list(changes.profiles.values()),
         laws=controller.laws,

@@ -81,10 +81,13 @@ class Scenario:
 
     @property
     def has_its_own_diodes(self) -> bool:
-        """Whether gates of 0 open every switch of the FMU, so that only its diodes conduct."""
-        if self.origin.drawn and self.origin.switched:
-            return not any(own.complements for own in self.origin.drawn.circuit.gates.controls)
-        return self.blocks
+        """Whether every switch of the FMU can be opened, so that only its diodes conduct."""
+        return bool(self.origin.switched) or self.blocks
+
+    @property
+    def changing_inputs(self) -> list[str]:
+        """The plant's inputs that events and profiles change."""
+        return [name for name in self.actual.names if name in self.plant.inputs]
 
     @property
     def switches_a_circuit(self) -> bool:

@@ -42,6 +42,7 @@ class PlantChoice(Settings):
     ignore: list[str] = []
     models: dict[str, str] = {}
     params: dict[str, Number] = {}
+    parts: dict[str, Table] = {}
     interface: Literal["co-simulation", "model-exchange"] | None = None
     signals: Table = {}
     controls: Table = {}
@@ -55,7 +56,7 @@ class PlantChoice(Settings):
         return model and (model if ":" in model else model.strip().lower())
 
 
-OF_A_CIRCUIT = ("circuit", "gates", "ignore", "models", "params")
+OF_A_CIRCUIT = ("circuit", "gates", "ignore", "models", "params", "parts")
 
 
 class ControllerChoice(Settings):

@@ -11,12 +11,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.linalg import matrix_power
 
 from pbcfmi.core import limits
 from pbcfmi.core.errors import InputError, suggest
 from pbcfmi.core.text import read_text
+from pbcfmi.core.timing import Vector
 
 BUNDLED = {path.stem: path for path in sorted(Path(__file__).with_name("bundled").glob("*.toml"))}
+_ROUNDING = 1e-13
 
 Table = dict[str, Any]
 Given = str | os.PathLike[str] | Mapping[str, Any]
@@ -137,8 +140,26 @@ def _transfer_function(system: Any) -> Table:
             "controller: a python-control system must be linear, in continuous time, and have one "
             "input and one output. It is sampled here, by Tustin's method."
         )
-    num, den = (np.ravel(own).astype(float).tolist() for own in control.tfdata(system))
+    has_states = isinstance(system, control.StateSpace) and system.nstates
+    polynomials = _polynomials(system) if has_states else control.tfdata(system)
+    num, den = (np.ravel(polynomial).astype(float).tolist() for polynomial in polynomials)
     return {"type": "linear", "num": num, "den": den}
+
+
+def _polynomials(system: Any) -> tuple[Vector, Vector]:
+    """Return the numerator and the denominator of C (sI − A)⁻¹ B + D.
+
+    The usual conversion leaves rounding where a coefficient is 0, which makes a zero near infinity
+    or moves an integrator. So the numerator is built from the series D + CB/s + CAB/s² + …
+    """
+    A, B, C = system.A, system.B, system.C
+    poles, series = np.linalg.eigvals(A), [system.D.item()]
+    for k in range(len(A)):
+        term = (C @ matrix_power(A, k) @ B).item()
+        size = (abs(C) @ matrix_power(abs(A), k) @ abs(B)).item()
+        series.append(term if any(series) or abs(term) > _ROUNDING * size else 0.0)
+    den = np.poly(np.where(abs(poles) > _ROUNDING * abs(A).max(), poles, 0.0)).real
+    return np.trim_zeros(np.convolve(den, series)[: len(den)], "f"), den
 
 
 def _explain(error: str, text: str) -> str:

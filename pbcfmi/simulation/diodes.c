@@ -1,5 +1,6 @@
 /* The slave of diodes.py. Its signals are the plant's states, the controls, whether the gates are
- * on, those of the plant's numbers that follow a schedule, and then the controls that it gives.
+ * on, those of the plant's numbers that follow a schedule, and then the controls that it gives
+ * and whether the gates act.
  */
 $rates
 
@@ -16,6 +17,7 @@ EXPORTED int step(double t, double h, double *io, Memory *m) {
     if (!*gates_on) m->samples_to_wait = m->delay + 1;
     else if (m->samples_to_wait) m->samples_to_wait--;
 
+    result[$controls] = !m->samples_to_wait;
     if (!m->samples_to_wait) {
         memcpy(result, u, $controls * sizeof *u);
     } else {

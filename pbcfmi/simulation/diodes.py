@@ -20,6 +20,8 @@ from pbcfmi.simulation.rates import rates_in_c
 
 TRUE = "true "
 """It goes before the name of a state that is read from the plant, and not through a sensor."""
+GATES_ACT = "gates act"
+"""It is 1 from the first control after a start, and 0 as soon as the gates go off."""
 _FAINT = 1e-6
 """A control with this fraction of its usual authority is as good as left at 0."""
 
@@ -63,7 +65,8 @@ class Diodes(Slave):
         self.driven = [f"plant[{k}]" for k in plant.template.changing]
         gates_on = diagram.flag_name("gates_on")
         names = [*(TRUE + name for name in states), *first.controls, gates_on, *self.driven]
-        self.inputs, self.outputs = dict.fromkeys(names, ""), dict.fromkeys(first.controls, "")
+        self.inputs = dict.fromkeys(names, "")
+        self.outputs = dict.fromkeys([*first.controls, GATES_ACT], "")
         self._numbers = np.hstack([plant.template.values, N.ravel(), least, most, _FAINT * usual])
         self._template, self._delay = plant.template, diagram.delay
         self._shape = tuple(first.station.controls), len(plant.plant.controls)

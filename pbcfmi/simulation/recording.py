@@ -13,7 +13,7 @@ from pbcfmi.plants.names import integral_name, named_after
 from pbcfmi.plants.plant import outputs_of, signal_values
 from pbcfmi.results.layout import SAMPLE, Layout, after_name, controllers_column
 from pbcfmi.results.log import Log
-from pbcfmi.results.merit import Merit
+from pbcfmi.results.merit import Merit, with_whole_periods
 from pbcfmi.scenario.intervals import Assessed
 from pbcfmi.scenario.quantities import units_of
 from pbcfmi.scenario.scenario import Scenario
@@ -91,7 +91,10 @@ class Recorder:
         with np.errstate(all="ignore"):
             if self._scenario.pwm:
                 self.merit.add(self.log)
-            return self.merit.rows(end)
+            rows = self.merit.rows(end)
+        if (drawn := self._scenario.origin.drawn) and not drawn.has_a_model:
+            return with_whole_periods(rows, self.log, drawn.circuit.period)
+        return rows
 
     def _append(self, rows: Array) -> None:
         if not len(rows):
@@ -148,7 +151,7 @@ def _layout(scenario: Scenario, columns: Sequence[str], more: Mapping[str, str])
         controls=limits,
         setpoints=list(plant.setpoints),
         switched=scenario.pwm,
-        inputs=list(scenario.actual.names),
+        inputs=scenario.changing_inputs,
     )
 
 

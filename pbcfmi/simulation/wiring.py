@@ -17,10 +17,11 @@ from pbcfmi.core.tracing.trees import flat
 from pbcfmi.cosim.archive import Archive
 from pbcfmi.cosim.slave import Slave
 from pbcfmi.cosim.system import Port, System
+from pbcfmi.plants.names import GATES_ON
 from pbcfmi.results.layout import controllers_column, duty_name
 from pbcfmi.scenario.plant_fmu import PlantFmu, measured_inputs, more_signals, plant_slave
 from pbcfmi.scenario.scenario import Scenario
-from pbcfmi.simulation.diodes import TRUE, Diodes, has_diodes
+from pbcfmi.simulation.diodes import GATES_ACT, TRUE, Diodes, has_diodes
 from pbcfmi.simulation.moving_plant import MovingPlant
 
 PLANT, _SENSOR = "plant", " sensor"
@@ -122,6 +123,9 @@ def wire(
             latest |= {name: Port(stage.name, name) for name in stage.slave.outputs}
         for name in plant.controls.keys() & latest.keys():
             system.connect(latest[name], Port(PLANT, theirs(name)), switched=scenario.pwm)
+        has_legs = scenario.origin.switched and GATES_ON in system.members[PLANT].slave.inputs
+        if (gates_act := latest.pop(GATES_ACT, None)) and has_legs:
+            system.connect(gates_act, Port(PLANT, GATES_ON))
         for name, port in latest.items():
             is_measured = name in measured | sensed and port.slave.endswith((PLANT, _SENSOR))
             if not (is_measured or name in ("t_on", "t_off", *true_states)):

@@ -102,7 +102,7 @@ def _sources(
         with about(scenario.document.label):
             source = configured_source(scenario, build_plant(scenario.origin, exporter))
         if (drawn := scenario.origin.drawn) and drawn.has_a_model:
-            return source, drawn.averaged_source(dict(scenario.stated))
+            return source, drawn.source_to_keep(scenario.stated)
         plant, written = scenario.plant, scenario.origin.fmu
         is_an_average = isinstance(plant, Derived) and plant.is_an_average and not scenario.pwm
         return source, written if is_an_average and isinstance(written, Source) else None
@@ -119,15 +119,19 @@ def _sources(
 
 
 def _averaged(path: Path) -> Source:
-    from pbcfmi.circuits.circuit import Circuit, Help
+    from pbcfmi.circuits.circuit import Circuit
+    from pbcfmi.circuits.drawing import Drawing, Help
+    from pbcfmi.circuits.sources import averaged_source
     from pbcfmi.circuits.validity import Validity
 
-    circuit = Circuit(path, Help())
-    source = circuit.averaged_source()
+    circuit = Circuit.of(Drawing(path, Help())).for_a_design()
+    source = averaged_source(circuit)
     if obstacle := Validity(circuit, circuit.averaged.states).obstacle_as_drawn():
         raise InputError(
             f"{circuit.file} cannot be averaged as it is drawn: {obstacle}. Change the circuit or "
             "its load, or name it as plant.circuit in a scenario to run it switched."
         )
     _log.info("%s: %s", circuit.file, " ".join(circuit.remarks))
+    for warning in circuit.warnings:
+        _log.warning("%s", warning)
     return source

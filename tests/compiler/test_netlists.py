@@ -10,10 +10,12 @@ from pytest import approx
 
 import pbcfmi
 from circuit_support import BUCK, changed, circuit
-from pbcfmi.circuits.circuit import Circuit, Help
+from pbcfmi.circuits.circuit import Circuit
+from pbcfmi.circuits.drawing import Drawing, Help
+from pbcfmi.circuits.sources import voltages
 from pbcfmi.circuits.spice.cards import read_deck
 from pbcfmi.circuits.spice.formulas import Scope
-from pbcfmi.circuits.spice.parts import Netlist
+from pbcfmi.circuits.spice.netlist import Netlist
 from pbcfmi.core import limits
 from support import write
 
@@ -21,7 +23,7 @@ TEXT = BUCK.read_text()
 
 
 def read(path, **given):
-    return Circuit(path, Help(**given))
+    return Circuit.of(Drawing(path, Help(**given)))
 
 
 def at_rest(found):
@@ -59,7 +61,7 @@ def test_a_schematic_is_read_with_ltspices_defaults():
     # The inductor has 1 mΩ, and the diode conducts for 0.6 of the period.
     v_out = (0.4 * 20 - 0.6 * 0.4) / (1 + (0.4 * 0.05 + 0.6 * 0.02 + 1e-3) / 4)
     assert at_rest(found) == approx([v_out / 4, v_out], rel=1e-5)
-    assert found.voltages([]) == ["v_out_plus"] and found.left_out == ["V2"]
+    assert voltages(found) == ["v_out_plus"] and found.left_out == ["V2"]
 
 
 def test_a_damaged_line_of_a_schematic_is_not_skipped():
@@ -171,6 +173,45 @@ def test_resistors_are_read_however_they_are_laid_out(values, gap, case):
     assert [part.value for part in parts] == approx(
         [x * _SUFFIXES[s] for x, s in values], rel=1e-14, abs=0
     )
+
+
+WORDY = circuit("wordy.cir").read_text().splitlines()
+# No simulator's word starts with zq.
+_UNKNOWN = st.from_regex(r"[zZ][qQ][a-z0-9_]{0,6}", fullmatch=True)
+_VALUES = st.sampled_from(["", "=3", " = 2.5m", "={period}", "=text"])
+
+
+def reports(lines):
+    """Return the refusal of a netlist, or else its warnings."""
+    write("wordy.lib", circuit("wordy.lib").read_text())
+    try:
+        found = read(write("wordy.cir", "\n".join(lines)))
+        found.first_states(has_a_model=False)
+    except pbcfmi.InputError as error:
+        return str(error)
+    return " ".join(found.warnings)
+
+
+def test_known_words_get_no_warning():
+    harmless = [f'{x} mfg="A B" tol=5' if x.startswith(("Rload", "C1")) else x for x in WORDY]
+    assert reports(harmless) == ""
+
+
+# Any word on .global is a node, and any pair on .param or .subckt defines a parameter.
+@pytest.mark.parametrize("line", [k for k, x in enumerate(WORDY, 1) if k > 1 and ".glo" not in x])
+@settings(max_examples=8)
+@given(word=_UNKNOWN, value=_VALUES)
+def test_no_unknown_word_passes_in_silence(line, word, value):
+    lines = list(WORDY)
+    defines = lines[line - 1].startswith((".param", ".subckt"))
+    lines[line - 1] += f" {word}{'' if defines else value}"
+    assert re.search(rf"wordy\.cir, line {line}\b", reports(lines))
+
+
+@given(st.integers(1, len(WORDY) - 1), _UNKNOWN)
+def test_no_unknown_dot_card_passes_in_silence(place, word):
+    lines = [*WORDY[:place], f".{word} 1 2", *WORDY[place:]]
+    assert f"wordy.cir, line {place + 1}: '.{word.lower()}'" in reports(lines)
 
 
 _DAMAGE = ["", "0", "-1", "1e400", "{", "}", "(", "=", "\n", "+", "x", "R90", ".ends", "\0", "µ"]

@@ -127,3 +127,20 @@ def test_the_plant_s_own_response_and_the_impedance_under_a_load_of_any_name():
     unseen = r * (1 - 1 / z)
     wanted = unseen + (open_loop.sample(5e-6)(z) - unseen) / (1 + loop)
     assert impedance == approx(np.abs(wanted), rel=1e-4)
+
+
+def test_a_state_space_system_acts_as_its_transfer_function():
+    # Converted back in the usual way, its numerator has rounding in place of zeros.
+    law = 10 / s / (1 + s / (2 * np.pi * 2e3)) / (1 + s / (2 * np.pi * 9e3))
+    scenario = {
+        "stop_time": 0.02,
+        "step": 5e-6,
+        "plant": {"model": "buck", "L": 22e-6, "C": 100e-6, "v_0": 48, "G": 1},
+        "setpoint": {"v_C": 12},
+        "event": [{"time": 1e-3, "setpoint": {"v_C": 14}}],
+    }
+    wanted, by_states = (
+        pbcfmi.run(scenario | {"controller": system}, compare=False).signals["v_C"].to_numpy()
+        for system in (law, control.ss(law))
+    )
+    assert by_states == approx(wanted, rel=1e-8) and wanted[-1] == approx(14, abs=0.01)

@@ -12,14 +12,14 @@ from pytest import approx
 import pbcfmi
 from circuit_support import BUCK, by_ngspice, changed, circuit, mean_of, regulated, switched
 
-# Each has its period, a time by which it has settled, and what its design ignores.
+# Each has its period, and a time by which it has settled.
 CASES = {
-    "buck.cir": (5e-6, 6e-3, []),
-    "sepic.cir": (4e-6, 8e-3, []),
-    "leg.cir": (5e-6, 12e-3, []),
-    "two_phases.cir": (2e-6, 2e-3, []),
-    "forward.cir": (5e-6, 4e-3, []),
-    "flyback.cir": (8e-6, 8e-3, ["K1", "Dclamp", "Cclamp", "Rclamp"]),
+    "buck.cir": (5e-6, 6e-3),
+    "sepic.cir": (4e-6, 8e-3),
+    "leg.cir": (5e-6, 12e-3),
+    "two_phases.cir": (2e-6, 2e-3),
+    "forward.cir": (5e-6, 4e-3),
+    "flyback.cir": (8e-6, 8e-3),
 }
 SNUBBER = "Rload", "Csn sw sn 1n\nRsn sn 0 10\nRload"
 LIGHT = "Rload out 0 4", "Rload out 0 60", "100u", "10u"
@@ -42,7 +42,7 @@ def duty_for(path, v_out, **plant):
     ],
 )
 def test_both_models_agree_with_ngspice(name, duty):
-    (period, stop, _), path = CASES[name], circuit(name)
+    (period, stop), path = CASES[name], circuit(name)
     wanted = by_ngspice(path, stop, period)
     assert switched(path, stop, period) == approx(wanted, rel=1e-3)
     (fmu,) = pbcfmi.build(path)
@@ -51,18 +51,23 @@ def test_both_models_agree_with_ngspice(name, duty):
     assert averaged["u_1" if "u_1" in averaged.dtype.names else "u"][-1] == approx(duty, abs=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("name", "pairs", "cause"),
-    [
-        ("buck.cir", LIGHT, "discontinuous, since the current of D1"),
-        slow("buck.cir", SNUBBER, r'Csn swings.*plant.ignore = \["Csn"\]'),
-        slow("flyback.cir", (), "leakage.*Name K1"),
-    ],
-)
-def test_what_cannot_be_averaged_is_refused_and_still_runs_switched(name, pairs, cause):
-    (period, stop, _), path = CASES[name], changed(name, *pairs)
-    with pytest.raises(pbcfmi.InputError, match=cause):
+def test_what_cannot_be_averaged_is_refused_and_still_runs_switched():
+    (period, stop), path = CASES["buck.cir"], changed("buck.cir", *LIGHT)
+    with pytest.raises(pbcfmi.InputError, match="discontinuous, since the current of D1"):
         pbcfmi.build(path)
+    assert switched(path, stop, period) == approx(by_ngspice(path, stop, period), rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "pairs", "left_out"),
+    [("buck.cir", SNUBBER, "Csn"), ("flyback.cir", (), "Dclamp and K1")],
+)
+def test_parasitics_are_left_out_unasked_and_still_run_switched(name, pairs, left_out, caplog):
+    (period, stop), path = CASES[name], changed(name, *pairs)
+    with caplog.at_level(logging.INFO, "pbcfmi"):
+        pbcfmi.build(path)
+    assert f"Of those, {left_out} could not be averaged" in caplog.text
     assert switched(path, stop, period) == approx(by_ngspice(path, stop, period), rel=1e-3)
 
 
@@ -71,7 +76,7 @@ def test_what_cannot_be_averaged_is_refused_and_still_runs_switched(name, pairs,
     [
         (("D1 0 sw", "D1 sw 0"), "S1 would carry|L1 has no path"),
         (("D1 0 sw schottky", ""), "L1 has no path"),
-        (("Rload out 0 4", "Bload out 0 I=V(out)/4"), "Bload: it is across the power stage"),
+        (("Rload out 0 4", "Bload out 0 I=V(in)/4"), "Bload: it is across the power stage"),
     ],
 )
 def test_a_wrong_circuit_is_refused_by_the_parts_name(pairs, cause):
@@ -83,7 +88,7 @@ def test_the_averaged_model_can_be_kept(exporter):
     pbcfmi.build(BUCK, exporter=exporter)
     text = Path("fmus/buck_averaged.mo").read_text()
     assert "u*(-S1_Ron*i_l1 + Vin)" in text and "(1 - u)*(-D1_Ron*i_l1 - D1_Vfwd)" in text
-    scenario = regulated(BUCK, 12) | {"event": [{"time": 5e-4, "plant": {"Rload": 2}}]}
+    scenario = regulated(BUCK, 12, {"D1_I": 3}) | {"event": [{"time": 5e-4, "plant": {"Rload": 2}}]}
     own = pbcfmi.run(scenario, exporter=exporter)
     plant = {"modelica": "fmus/buck_averaged.mo", "controls": {"u": [0, 0.95]}, "D1_I": 3}
     kept = pbcfmi.run(scenario | {"plant": plant, "step": 5e-6}, exporter=exporter)
@@ -133,7 +138,7 @@ def test_a_transient_that_blocks_the_diode_is_warned_of(caplog):
 
 @pytest.mark.slow
 def test_the_leakage_that_a_design_ignores_is_in_its_switched_run():
-    plant = {"ignore": CASES["flyback.cir"][2]}
+    plant = {"ignore": ["K1", "Dclamp", "Cclamp", "Rclamp"]}
     scenario = regulated(circuit("flyback.cir"), 12, plant, modulation="pwm", estimator=500)
     scenario["stop_time"] = 0.02
     designed = pbcfmi.check(scenario)["intervals"][0]["reference"]["u"]

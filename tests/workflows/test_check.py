@@ -128,3 +128,17 @@ def test_a_users_converter_needs_no_change_to_the_package(cli):
     result = pbcfmi.run(path)
     rest = result.summary["intervals"][-1]["equilibrium"]
     assert result.passed and result.signals.iloc[-1][list(rest)].to_dict() == approx(rest, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "change", "failure"),
+    [
+        ("boost-load-step", "spec.phase_margin=10", ""),
+        ("boost-load-step", "spec.phase_margin=170", "the loop misses its spec"),
+        ("hvdc-power-flow", "controller.sampling=explicit", "the loop is unstable from t = 0 s"),
+    ],
+)
+def test_a_strict_check_fails_on_instability_or_a_missed_spec(cli, scenario, change, failure):
+    code, _, errors = cli("check", scenario, "--set", change, "--strict")
+    assert code == bool(failure) and failure in errors
+    assert cli("check", scenario, "--set", change)[0] == 0

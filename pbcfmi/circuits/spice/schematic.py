@@ -3,113 +3,132 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
+from pbcfmi.circuits.spice.folders import Folders
+from pbcfmi.circuits.spice.symbols import PLACE, STOCK, Point, Symbol, read_symbol
 from pbcfmi.core import limits
-from pbcfmi.core.errors import InputError
+from pbcfmi.core.errors import InputError, about
 
-Point = tuple[int, int]
-
-_LONG, _SHORT = ((16, 16), (16, 96)), ((16, 0), (16, 64))
-_SOURCE, _CURRENT = ((0, 16), (0, 96)), ((0, 0), (0, 80))
-_MOSFET, _BIPOLAR = ((48, 0), (0, 80), (48, 96)), ((64, 0), (0, 48), (64, 96))
-# For each stock symbol: its letter, its pins in SPICE's order, and its value if none is given.
-_SYMBOLS: dict[str, tuple[str, tuple[Point, ...], str]] = {
-    **dict.fromkeys(("res", "europeanresistor"), ("R", _LONG, "")),
-    "res2": ("R", _SHORT, ""),
-    **dict.fromkeys(("cap", "polcap"), ("C", _SHORT, "")),
-    **dict.fromkeys(("ind", "ind2"), ("L", _LONG, "")),
-    **dict.fromkeys(("diode", "schottky", "zener", "led"), ("D", _SHORT, "D")),
-    **dict.fromkeys(("voltage", "battery", "signal"), ("V", _SOURCE, "")),
-    "cell": ("V", ((0, 0), (0, 64)), ""),
-    **dict.fromkeys(("current", "load2"), ("I", _CURRENT, "")),
-    "load": ("I", _SHORT, ""),
-    "nmos": ("M", _MOSFET, "NMOS"),
-    "pmos": ("M", _MOSFET, "PMOS"),
-    "nmos4": ("M", (*_MOSFET, (48, 48)), "NMOS"),
-    "pmos4": ("M", (*_MOSFET, (48, 48)), "PMOS"),
-    "sw": ("S", (*_SOURCE, (-48, 80), (-48, 32)), "SW"),
-    "e": ("E", (*_SOURCE, (-48, 32), (-48, 80)), ""),
-    "e2": ("E", (*_SOURCE, (-48, 80), (-48, 32)), ""),
-    "g": ("G", ((0, 96), (0, 16), (-48, 32), (-48, 80)), ""),
-    "bv": ("B", _SOURCE, ""),
-    "bi": ("B", _CURRENT, ""),
-    "npn": ("Q", _BIPOLAR, "NPN"),
-    "pnp": ("Q", _BIPOLAR, "PNP"),
-}
 _ONLY_DRAWN = re.compile(r"(?!WIRE|FLAG|SYMBOL|SYMATTR)[A-Z][A-Za-z_]+\s")
+_ON_THE_CARD = ("spicemodel", "value", "value2", "spiceline", "spiceline2")
+_LIBRARY = re.compile(r"(?i).*\.(sub|lib|mod|txt|cir|inc)")
 UNKNOWN_SYMBOL = ".symbol"
 """A card that no SPICE has: the name of a part whose pins are not known, and of its symbol."""
 
 
+class Line(NamedTuple):
+    text: str
+    file: str
+    number: int
+
+
 @dataclass
-class _Symbol:
-    kind: str
+class _Instance:
+    path: str
+    """That of its symbol, with no suffix."""
     at: Point
     turn: str
+    line: int
     attributes: dict[str, str] = field(default_factory=dict)
+    symbol: Symbol | None = None
+
+    @property
+    def kind(self) -> str:
+        return re.split(r"[\\/]", self.path.lower())[-1]
 
     @property
     def pins(self) -> list[Point]:
-        found = []
-        for x, y in _SYMBOLS[self.kind][1] if self.kind in _SYMBOLS else ():
+        places = []
+        for x, y in self.symbol.pins if self.symbol else ():
             for _ in range(int(self.turn[1:]) // 90):
                 x, y = -y, x
-            found.append((self.at[0] + (-x if self.turn[0] == "M" else x), self.at[1] + y))
-        return found
+            places.append((self.at[0] + (-x if self.turn[0] == "M" else x), self.at[1] + y))
+        return places
 
 
 def is_a_schematic(text: str) -> bool:
     return bool(re.match(r"\s*Version\s+[\d.]+\s*\n\s*SHEET\b", text))
 
 
-def schematic_lines(text: str) -> Iterator[str]:
-    wires, flags, symbols, directives = _items(text)
-    nets = _nets(wires, flags, [pin for symbol in symbols for pin in symbol.pins])
-    for symbol in symbols:
-        own = symbol.attributes
-        name = re.sub(r"\s+", "_", own.get("instname") or "unnamed")
-        if symbol.kind not in _SYMBOLS:
-            yield f"{UNKNOWN_SYMBOL} {name} {symbol.kind}"
-            continue
-        letter, _, default = _SYMBOLS[symbol.kind]
-        letter = (own.get("prefix") or letter)[0].upper()
-        name = name if name.upper().startswith(letter) else f"{letter}§{name}"
-        given = {"value": default} | own
-        rest = (
-            given.get(key, "")
-            for key in ("spicemodel", "value", "value2", "spiceline", "spiceline2")
-        )
-        yield " ".join([name, *(nets[pin] for pin in symbol.pins), *rest]).replace('""', "")
+def schematic_lines(path: Path, text: str, folders: Folders, depth: int = 0) -> Iterator[Line]:
+    wires, flags, instances, directives = _items(text, path.name)
+    symbols = {name: _symbol(path.parent, name, folders) for name in {x.path for x in instances}}
+    for instance in instances:
+        instance.symbol = symbols[instance.path] or STOCK.get(instance.kind)
+    nets = _nets(wires, flags, [pin for instance in instances for pin in instance.pins])
+    for instance in instances:
+        for card in _cards(instance, [nets[pin] for pin in instance.pins]):
+            yield Line(card, path.name, instance.line)
     yield from directives
+
+    # A symbol with no prefix is a block, which another schematic of its name draws.
+    for block in {x.path: x for x in instances if x.symbol and symbols[x.path]}.values():
+        sheet = folders.find(path.parent, f"{block.path}.asc")
+        if block.symbol and "prefix" not in block.symbol.attributes and sheet:
+            if depth >= limits.NETLIST_NESTING:
+                raise InputError(f"the block {block.kind} contains itself. Correct that.")
+            head = [".subckt", block.kind.replace(" ", "_"), *block.symbol.ports]
+            yield Line(" ".join(head), sheet.name, 1)
+            yield from schematic_lines(sheet, folders.read(sheet), folders, depth + 1)
+            yield Line(".ends", sheet.name, 1)
+
+
+def _symbol(folder: Path, name: str, folders: Folders) -> Symbol | None:
+    """Return the schematic's own symbol of that name, which goes before a stock one."""
+    if not (path := folders.find(folder, f"{name}.asy")):
+        return None
+    with about(path.name):
+        return read_symbol(folders.read(path))
+
+
+def _cards(instance: _Instance, nets: list[str]) -> Iterator[str]:
+    name = re.sub(r"\s+", "_", instance.attributes.get("instname") or "unnamed")
+    if not instance.symbol:
+        yield f"{UNKNOWN_SYMBOL} {name} {instance.kind}"
+        return
+    given = {**instance.symbol.attributes, **instance.attributes}
+    letter = (given.get("prefix") or instance.symbol.attributes.get("prefix") or "X")[0].upper()
+    if "prefix" not in given:
+        given["value"] = instance.kind.replace(" ", "_")
+    if _LIBRARY.fullmatch(given.get("spicemodel", "")):  # then Value is only what is shown
+        given["modelfile"] = given.pop("spicemodel")
+        given["value"] = given.pop("value2", given.get("value", ""))
+    name = name if name.upper().startswith(letter) else f"{letter}§{name}"
+    words = [name, *nets, *(given.get(key, "") for key in _ON_THE_CARD)]
+    if letter == "M" and instance.kind.startswith("pmos"):
+        words.append("pchan=1")  # which a stand-in for its model must keep
+    yield " ".join(words).replace('""', "")
+    if given.get("modelfile"):
+        yield f".lib {given['modelfile']}"
 
 
 def _items(
-    text: str,
-) -> tuple[list[tuple[Point, Point]], dict[Point, list[str]], list[_Symbol], list[str]]:
+    text: str, file: str
+) -> tuple[list[tuple[Point, Point]], dict[Point, list[str]], list[_Instance], list[Line]]:
     wires, flags = list[tuple[Point, Point]](), dict[Point, list[str]]()
-    symbols, directives = list[_Symbol](), list[str]()
-    place = r"(-?[0-9]{1,7})\s+(-?[0-9]{1,7})"
+    instances, directives = list[_Instance](), list[Line]()
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
-        if match := re.fullmatch(rf"WIRE\s+{place}\s+{place}", line):
+        if match := re.fullmatch(rf"WIRE\s+{PLACE}\s+{PLACE}", line):
             x, y, x_end, y_end = map(int, match.groups())
             wires.append(((x, y), (x_end, y_end)))
-        elif match := re.fullmatch(rf"FLAG\s+{place}\s+(.+)", line):
+        elif match := re.fullmatch(rf"FLAG\s+{PLACE}\s+(.+)", line):
             flags.setdefault((int(match[1]), int(match[2])), []).append(match[3].replace(" ", "_"))
-        elif match := re.fullmatch(rf"SYMBOL\s+(.+?)\s+{place}\s+([RM](?:0|90|180|270))", line):
-            kind = match[1].lower().rpartition("\\")[2]
-            symbols.append(_Symbol(kind, (int(match[2]), int(match[3])), match[4]))
-        elif symbols and (match := re.fullmatch(r"SYMATTR\s+(\S+)\s*(.*)", line)):
-            symbols[-1].attributes[match[1].lower()] = match[2]
-        elif match := re.fullmatch(rf"TEXT\s+{place}\s+\S+\s+\S+\s+!(.*)", line):
-            directives += match[3].split("\\n")
+        elif match := re.fullmatch(rf"SYMBOL\s+(.+?)\s+{PLACE}\s+([RM](?:0|90|180|270))", line):
+            instances.append(_Instance(match[1], (int(match[2]), int(match[3])), match[4], number))
+        elif instances and (match := re.fullmatch(r"SYMATTR\s+(\S+)\s*(.*)", line)):
+            instances[-1].attributes[match[1].lower()] = match[2]
+        elif match := re.fullmatch(rf"TEXT\s+{PLACE}\s+\S+\s+\S+\s+!(.*)", line):
+            directives += [Line(part, file, number) for part in match[3].split("\\n")]
         elif line and not _ONLY_DRAWN.match(line):
             raise InputError(f"line {number} is damaged: {line[:60]!r}. Save it again in LTspice.")
-    if len(wires) + len(flags) + len(symbols) > limits.NETLIST_PARTS:
+    if len(wires) + len(flags) + len(instances) > limits.NETLIST_PARTS:
         raise InputError(f"it has over {limits.NETLIST_PARTS:,} items. Keep just the converter.")
-    return wires, flags, symbols, directives
+    return wires, flags, instances, directives
 
 
 def _nets(

@@ -143,7 +143,7 @@ def _prepare(
                     note_doubtful_models(scenario)
                 shaping |= fmu.built_in
                 drawn = scenario.origin.drawn
-                fmus[_origin(changed, shaping)] = fmu, drawn.circuit.deck.text if drawn else ""
+                fmus[_origin(changed, shaping)] = fmu, drawn.netlist if drawn else ""
             fmu, netlist = fmus[_origin(changed, shaping)]
             if netlist:
                 table = luggage.pack_circuit(changed, netlist)

@@ -252,8 +252,9 @@ def _read_ranges(scenario: Scenario, ranges: Mapping[str, Any]) -> Ranges:
             spans[key.removeprefix(PLANT)] = low, high
     if scenario.spec or not spans.keys().isdisjoint(scenario.plant.inputs):
         return spans
-    own = zip(scenario.actual.names, scenario.actual.curve.values.T, strict=True)
-    if not (steps := {n: (float(x.min()), float(x.max())) for n, x in own if np.ptp(x)}):
+    courses = scenario.actual.sample(scenario.actual.curve.times)
+    moving = {name: courses[name] for name in scenario.changing_inputs if np.ptp(courses[name])}
+    if not (steps := {name: (float(x.min()), float(x.max())) for name, x in moving.items()}):
         raise InputError("tune needs an input that changes. Add one, as --range plant.i_0=14:40.")
     return spans | steps if demands_a_certificate(scenario) else spans
 

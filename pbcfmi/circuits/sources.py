@@ -1,0 +1,119 @@
+"""A circuit's two FMUs, the averaged and the switched, with the same signals."""
+
+import contextlib
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+
+import sympy
+
+from pbcfmi.circuits import switched
+from pbcfmi.circuits.circuit import Circuit
+from pbcfmi.circuits.modelica import modelica_text
+from pbcfmi.circuits.network import CURRENT, LOAD, RESISTOR, VOLTAGE, Core
+from pbcfmi.circuits.tableau import Formula
+from pbcfmi.compiler.source import Source, text_source
+from pbcfmi.core.errors import InputError
+
+_INPUTS = VOLTAGE + CURRENT + RESISTOR + LOAD
+
+
+def averaged_source(
+    circuit: Circuit, tangents: Collection[str] = (), values: Mapping[str, float] | None = None
+) -> Source:
+    """Return the averaged model as Modelica. The currents of these `tangents` are inputs.
+
+    Its defaults are the netlist's, unless `values` has others. So one FMU serves a whole sweep.
+    """
+    network, drawing, model = circuit.network, circuit.drawing, circuit.averaged
+    defaults, duties = network.values, [control.duty for control in circuit.gates.controls]
+    with contextlib.suppress(InputError):
+        defaults |= circuit.operation(defaults, duties).fitted
+    defaults |= values or {}
+    parameters = {name: x._replace(value=defaults[name]) for name, x in network.parameters.items()}
+    operation = replace(circuit.as_drawn, network=replace(network, parameters=parameters))
+    name, title = f"{drawing.name}_averaged", drawing.deck.title or drawing.file
+    signals = [*_inputs(circuit), *tangents], voltages(circuit)
+    with drawing.blamed():
+        text = modelica_text(
+            name, title, operation, model, circuit.gates, *signals, _notes(circuit)
+        )
+    return text_source(name, text)
+
+
+def source_as_drawn(circuit: Circuit) -> Source:
+    """Return the circuit itself, with all its signals, for a run with no controller."""
+    whole = circuit.whole
+    description = switched.Description(
+        network=replace(whole, parameters=circuit.network.parameters | whole.parameters),
+        gates=circuit.gates,
+        period=circuit.period,
+        is_gated=circuit.drawing.given.is_gated,
+        inputs=[b.name for b in whole.of_kind(_INPUTS) if b.name in whole.parameters],
+        states={z: z for z in whole.states},
+        ties={},
+        voltages=list(whole.voltages),
+    )
+    return switched.source(circuit.drawing, description)
+
+
+def gated_source(circuit: Circuit, tangents: Collection[str]) -> Source:
+    """Return the circuit itself, with the signals of its averaged model."""
+    whole = circuit.whole
+    description = switched.Description(
+        network=replace(whole, parameters=circuit.network.parameters | whole.parameters),
+        gates=circuit.gates,
+        period=circuit.period,
+        is_gated=True,
+        inputs=[*_inputs(circuit), *tangents],
+        states={z: _in_the_whole(circuit, z) for z in circuit.averaged.states},
+        ties=circuit.averaged.ties | dict(_within_banks(circuit)),
+        voltages=voltages(circuit),
+    )
+    return switched.source(circuit.drawing, description)
+
+
+def voltages(circuit: Circuit) -> list[str]:
+    """Name the voltages at the loads, and those that the scenario names."""
+    loads = [*circuit.as_drawn.loads, *circuit.network.of_kind(CURRENT + LOAD)]
+    nodes, wanted = {node for load in loads for node in load.nodes}, circuit.drawing.given.mentioned
+    return [v for v, node in circuit.network.voltages.items() if node in nodes or v in wanted]
+
+
+def _inputs(circuit: Circuit) -> list[str]:
+    """Name the sources, the loads, and any other resistor that changes."""
+    resistors = {*(load.name for load in circuit.as_drawn.loads), *circuit.drawing.given.changing}
+    branches = circuit.network.of_kind(_INPUTS)
+    return [b.name for b in branches if b.kind != RESISTOR or b.resistance in resistors]
+
+
+def _notes(circuit: Circuit) -> Iterator[str]:
+    model = circuit.averaged
+    if circuit.left_out:
+        yield f"Left out: {', '.join(circuit.left_out)}."
+    for name, tie in model.ties.items():
+        yield f"{name} follows from {' and '.join(tie) or 'nothing'}."
+    for name in model.resetting:
+        yield f"{name} returns to 0 in each period, and is left out."
+    if model.numbers:
+        yield f"To keep the formulas short, these are numbers: {', '.join(sorted(model.numbers))}."
+
+
+def _in_the_whole(circuit: Circuit, state: str) -> Core | str:
+    """Return the switched circuit's state for one of the averaged model.
+
+    If the design ignores a leakage, its magnetising current is a sum over the windings.
+    """
+    if state in circuit.whole.states:
+        return state
+    core = circuit.network.states[state]
+    assert isinstance(core, int)
+    return circuit.network.cores[core]
+
+
+def _within_banks(circuit: Circuit) -> Iterator[tuple[str, Formula]]:
+    """Each capacitor of a bank starts at the voltage of the largest."""
+    states = {owner: z for z, owner in circuit.whole.states.items()}
+    for largest, *others in circuit.network.banks.values():
+        for member in others:
+            sign = sympy.Integer(1 if member.plus == largest.plus else -1)
+            yield states[member.capacitance], {states[largest.capacitance]: sign}
