@@ -6,7 +6,7 @@ Each FMU's solver fails in its own words, so the plant's Python model is asked f
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import RK45
 
 from pbcfmi.core.errors import CollapseError
 from pbcfmi.core.timing import Vector
@@ -15,6 +15,8 @@ from pbcfmi.scenario.scenario import Scenario
 
 _RUNAWAY = 1e3
 """A rate that grows by this factor within a step is on its way to infinity."""
+_MOST_EVALUATIONS = 20_000
+"""A run that has diverged can leave the plant too stiff to solve, and that is no collapse."""
 
 
 def find_collapse(scenario: Scenario, last_row: Mapping[str, float]) -> CollapseError | None:
@@ -36,22 +38,20 @@ def find_collapse(scenario: Scenario, last_row: Mapping[str, float]) -> Collapse
         """Return each state's rate, weighted so that amperes and volts compare by energy."""
         return np.sqrt(storage) * np.abs(rates(0.0, z))
 
-    def runs_away(t: float, z_now: Vector) -> float:
-        return float(speeds(z_now).max() - _RUNAWAY * speeds(z).max())
-
-    runs_away.terminal = True  # type: ignore[attr-defined]
     with np.errstate(all="ignore"):
         if not np.isfinite(rates(0.0, z)).all():
             return None
-        step = solve_ivp(
-            rates, (0, scenario.clock.step), z, events=runs_away, rtol=1e-9, atol=1e-30
-        )
-        fastest = int(speeds(step.y[:, -1]).argmax())
+        solver = RK45(rates, 0.0, z, scenario.clock.step, rtol=1e-9, atol=1e-30)
+        while solver.status == "running" and speeds(solver.y).max() < _RUNAWAY * speeds(z).max():
+            if solver.nfev > _MOST_EVALUATIONS:
+                return None
+            solver.step()
+        fastest = int(speeds(solver.y).argmax())
     name, unit = list(plant.states.items())[fastest]
-    if step.status == 0 or unit != "V" or abs(step.y[fastest, -1]) >= abs(z[fastest]):
+    if solver.status == "finished" or unit != "V" or abs(solver.y[fastest]) >= abs(z[fastest]):
         return None
     return CollapseError(
-        f"{name} collapsed at t = {start + step.t[-1]:.6g} s, and the plant has no solution beyond "
+        f"{name} collapsed at t = {start + solver.t:.6g} s, and the plant has no solution beyond "
         "that time. A constant-power load draws ever more current as its voltage falls. "
         "Lower its power, raise the current limit, or start nearer to the operating point."
     )
