@@ -13,7 +13,7 @@ from pbcfmi.core.tracing.trees import Sparse
 from pbcfmi.plants.model import energy_norm, whitening
 from pbcfmi.plants.operating_point import MARGIN
 from pbcfmi.plants.plant import model_of
-from pbcfmi.plants.port_hamiltonian import loss_matrix, sources
+from pbcfmi.plants.port_hamiltonian import loss_matrix, lossless_state, sources
 
 
 @dataclass(frozen=True)
@@ -175,12 +175,12 @@ class Setpoints:
         spare = spare_controls @ dz_du.T @ loss_matrix(model, z, u)
         room = np.minimum(u - nominal.low, nominal.high - u) / (nominal.high - nominal.low)
         is_at_a_limit = len(spare) > 0 and room.min() < 1.001 * MARGIN
-        S = np.vstack([S, spare])
+        S, units = np.vstack([S, spare]), map(nominal.plant.states.__getitem__, nominal.states)
         rising = np.linalg.solve(S @ dz_du, np.eye(len(u))[0])
         return replace(
             self,
             spare=spare,
-            spare_values=np.zeros(len(spare)) if is_at_a_limit else spare @ z,
+            spare_values=spare @ (lossless_state(model, z, u, units) if is_at_a_limit else z),
             weight=1 / (np.linalg.norm(S @ W.T, axis=1) * (energy_norm(model, z) or 1.0)),
             rising=rising / np.linalg.norm(rising) if count == 1 and not is_at_a_limit else None,
             anchor=None if anchor is None else np.pad(anchor, [(0, 0), (0, len(spare))]),

@@ -4,7 +4,7 @@ It solves for z and u together. A search in u alone loses its way in a lightly d
 equilibrium moves far for a small change of u.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.optimize import Bounds, minimize, root
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Matrix, Vector
 from pbcfmi.plants.model import Model, central_differences, state_scales, whitening
-from pbcfmi.plants.port_hamiltonian import loss_matrix
+from pbcfmi.plants.port_hamiltonian import loss_matrix, lossless_state
 
 MARGIN = 0.002
 """A u* that is free to do so keeps this fraction of its range from each limit.
@@ -29,12 +29,14 @@ Outputs = Callable[[Matrix, Matrix], Matrix]
 """The regulated signals h(z, u), with a column for each column of z and of u."""
 
 
-def search(model: Model, limits: Matrix, outputs: Outputs, wanted: Vector) -> Vector:
+def search(
+    model: Model, units: Sequence[str], limits: Matrix, outputs: Outputs, wanted: Vector
+) -> Vector:
     """Return the equilibrium with the least loss among those at which the outputs are as wanted.
 
-    `limits` has a row (lowest, highest) for each control.
+    `units` are those of the states. `limits` has a row (lowest, highest) for each control.
     """
-    problem = _Problem(model, limits, outputs, wanted)
+    problem = _Problem(model, units, limits, outputs, wanted)
     for first_state, fractions in _rounds(problem):
         found = []
         for fraction in fractions:
@@ -42,7 +44,7 @@ def search(model: Model, limits: Matrix, outputs: Outputs, wanted: Vector) -> Ve
                 u = problem.low + fraction * (problem.high - problem.low)
                 found += _Scaled(problem, first_state(u), u).solutions()
         if found:
-            return min(found, key=lambda point: point[0] @ loss_matrix(model, *point) @ point[0])[0]
+            return min(found, key=lambda point: problem.loss(*point))[0]
     raise InputError("no control within its limits holds it")
 
 
@@ -57,10 +59,16 @@ def _rounds(problem: "_Problem") -> Iterator[tuple[Callable[[Vector], Vector], M
 
 
 class _Problem:
-    def __init__(self, model: Model, limits: Matrix, outputs: Outputs, wanted: Vector) -> None:
-        self.model, (self.low, self.high) = model, limits.T
+    def __init__(
+        self, model: Model, units: Sequence[str], limits: Matrix, outputs: Outputs, wanted: Vector
+    ) -> None:
+        self.model, self.units, (self.low, self.high) = model, units, limits.T
         self._outputs, self._wanted = outputs, wanted
         self.spare_controls = len(limits) - len(wanted)
+
+    def loss(self, z: Vector, u: Vector) -> float:
+        away = z - lossless_state(self.model, z, u, self.units)
+        return float(away @ loss_matrix(self.model, z, u) @ away)
 
     def residual(self, z: Vector, u: Vector) -> Vector:
         miss = self._outputs(z[:, None], u[:, None])[:, 0] - self._wanted
@@ -116,9 +124,9 @@ class _Scaled:
         low, high = (np.full(len(self._first), side * np.inf) for side in (-1, 1))
         low[n:] = problem.low / self._sizes[n:] + MARGIN
         high[n:] = problem.high / self._sizes[n:] - MARGIN
-        R = self._loss_matrix(self._first)
+        R, x_0 = self._loss_matrix(self._first), self._lossless(self._first)
         x = minimize(
-            lambda x: (x @ R @ x, 2 * R @ x),
+            lambda x: ((x - x_0) @ R @ (x - x_0), 2 * R @ (x - x_0)),
             self._first,
             method="SLSQP",
             jac=True,
@@ -131,7 +139,7 @@ class _Scaled:
 
     def _polished(self, x: Vector, is_free: Vector) -> Vector:
         """A minimum has only half of the digits. Solving for a gradient of 0 gives the rest."""
-        directions = null_space(self._jacobian(x)[:, is_free])
+        directions, x_0 = null_space(self._jacobian(x)[:, is_free]), self._lossless(x)
 
         def whole(free: Vector) -> Vector:
             point = x.copy()
@@ -141,7 +149,7 @@ class _Scaled:
         def conditions(free: Vector) -> Vector:
             point = whole(free)
             along = null_space(self._jacobian(point)[:, is_free])
-            gradient = along @ along.T @ (self._loss_matrix(point) @ point)[is_free]
+            gradient = along @ along.T @ (self._loss_matrix(point) @ (point - x_0))[is_free]
             return np.append(self._residual(point), directions.T @ gradient)
 
         return whole(root(conditions, x[is_free], method="lm", tol=1e-14).x)
@@ -152,6 +160,11 @@ class _Scaled:
             self._problem.model, *self._point(x)
         )
         return R / np.abs(R).max()
+
+    def _lossless(self, x: Vector) -> Vector:
+        z, u = self._point(x)
+        z_0 = lossless_state(self._problem.model, z, u, self._problem.units)
+        return np.append(z_0, 0 * u) / self._sizes
 
     def _point(self, x: Vector) -> tuple[Vector, Vector]:
         z, u = np.split(x * self._sizes, [self._n])

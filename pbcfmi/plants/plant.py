@@ -128,6 +128,7 @@ class Plant:
                 _OPERATING_POINTS.clear()
             _OPERATING_POINTS[key] = operating_point.search(
                 model_of(self, p),
+                list(self.states.values()),
                 np.array(list(self.controls.values())),
                 partial(signal_values, self, wanted, p),
                 np.array(list(wanted.values())),

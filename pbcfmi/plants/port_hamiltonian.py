@@ -1,12 +1,13 @@
 """The port-Hamiltonian form, which a plant may have. The stability certificates need it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pbcfmi.core.timing import Array, Matrix, Vector
+from pbcfmi.core.units import without_prefix
 from pbcfmi.plants.model import Model, equilibrium_near, open_loop_poles
 
 
@@ -112,6 +113,19 @@ def loss_matrix(model: Model, z: Vector, u: Vector) -> Matrix:
     R = form.R if (form := form_of(model)) else -(F + F.T) / 2
     trace = 1e-6 * np.abs(open_loop_poles(model, z, u)).max() * model.mass.diagonal()
     return R + np.diag(np.where(R.diagonal() == 0, trace, 0.0))
+
+
+def lossless_state(model: Model, z: Vector, u: Vector, units: Iterable[str]) -> Vector:
+    """Return the z_0 for which the loss is (z − z_0)ᵀR(z − z_0).
+
+    It is 0, but for a capacitor that a source feeds through a resistance. That loses nothing while
+    it has the source's voltage.
+    """
+    V, z_0 = np.flatnonzero([without_prefix(unit)[1] == "V" for unit in units]), np.zeros(len(z))
+    E = model.f(z, u) - model.jacobians(z, u)[0] @ z
+    z_0[V] = np.linalg.lstsq(loss_matrix(model, z, u)[np.ix_(V, V)], E[V])[0]
+    # A load has the other sign, and a current source has a voltage far beyond the capacitor's.
+    return np.where((z_0 * z > z**2 / 2) & (np.abs(z_0) < 20 * np.abs(z)), z_0, 0.0)
 
 
 def sources(model: Model, z: Vector, u: Vector) -> Vector:

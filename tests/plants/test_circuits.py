@@ -196,3 +196,9 @@ def test_another_tool_runs_the_switched_circuit_with_the_scenarios_values(fmi):
     log = fmpy.simulate_fmu(fmu, stop_time=4e-3, output_interval=1e-4)
     mean = np.diff(log["v_out_integral"])[-1] / 1e-4
     assert mean == approx(by_ngspice(changed("buck.cir", "0 4\n", "0 2\n"), 4e-3, 5e-6), rel=1e-3)
+
+
+def test_a_boost_behind_a_source_resistance_settles_at_the_lower_of_its_two_currents():
+    (row,) = pbcfmi.check(regulated(circuit("weak_source.cir"), 40))["intervals"]
+    # The 12 V source gives the load's 80 W, the diode's 0.8 W and the loss in 0.32 Ω.
+    assert row["equilibrium"]["i_l1"] == approx(min(np.roots([0.32, -12, 80.8])), rel=1e-6)
