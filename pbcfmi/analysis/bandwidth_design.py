@@ -197,7 +197,9 @@ class _Trial:
         integral = np.trapezoid(np.linalg.norm(errors - final, axis=1), times, axis=0)
         # A load acts on the regulated state at once, so it counts for more than the line.
         weights = np.where(C[:, equations].any(axis=0), 3.0, 1.0)
-        response = np.average(np.log(dip) + 0.3 * np.log(integral), weights=weights)
+        acts = dip > 0  # a source in a part that does not feed the output has no logarithm
+        figures = np.log(dip[acts]) + 0.3 * np.log(integral[acts])
+        response = np.average(figures, weights=weights[acts])
         return float(response) + 0.12 * math.log(self._noise)
 
     @cached_property

@@ -7,9 +7,15 @@ from dataclasses import dataclass
 import sympy
 
 from pbcfmi.circuits.conduction import Operation
-from pbcfmi.circuits.network import DIODE, Network
+from pbcfmi.circuits.network import DIODE, Network, diode_line
 from pbcfmi.circuits.tableau import Formula, Tableau, TooLongError
 from pbcfmi.core.errors import InputError
+
+_SHORT, _LONGEST = 16, 100
+"""The most terms in one coefficient, while there are symbols to give up and when there are none."""
+_MOST_SYMBOLS, _MOST_OPERATIONS = 40, 200
+_LEAST_FOR_A_FIXED_SLOPE = 1.0
+"""Below this current, in A, a diode's slope would add damping that a full load has not."""
 
 
 @dataclass(frozen=True)
@@ -24,8 +30,14 @@ class Averaged:
     """The rows of F_q, for each interval."""
     potentials: Callable[[str], list[Formula] | None]
     """It gives a node's voltage in each interval, or None if the node floats in some interval."""
-    numbers: Collection[str]
+    numbers: Mapping[str, float]
     """The resistances whose values are worked in."""
+
+    @property
+    def operations(self) -> int:
+        """How many its distinct coefficients have in all."""
+        distinct = {x for rows in self.forces for row in rows for x in row.values()}
+        return sum(map(sympy.count_ops, distinct))
 
 
 def mutual_name(network: Network, pair: tuple[int, int]) -> str:
@@ -33,24 +45,39 @@ def mutual_name(network: Network, pair: tuple[int, int]) -> str:
 
 
 def averaged(operation: Operation, needed: Collection[str], wanted: Collection[str]) -> Averaged:
-    """Keep every resistance as a symbol if the formulas stay short.
+    """Keep as many resistances as symbols as leave the formulas short, and the rest as numbers.
 
-    If they do not, keep those that are `wanted` and `needed`, or at last only the `needed` ones.
+    The `needed` ones change during a run, so they always stay. Next come those that are `wanted`,
+    since a sweep over a number needs an FMU for each case, and then the diodes' slopes.
     """
-    network = operation.network
-    tangents = {
-        diode.resistance for diode in network.of_kind(DIODE) if network.is_exponential(diode)
-    }
-    others = {branch.resistance for branch in network.branches} - {"", *tangents, *needed}
-    for symbols in (others, others.intersection(wanted)):
+    network, values = operation.network, dict(operation.p)
+    diodes = [diode for diode in network.of_kind(DIODE) if network.is_exponential(diode)]
+    for diode in diodes:
+        current = max(values[f"{diode.name}_I"], _LEAST_FOR_A_FIXED_SLOPE)
+        line = diode_line(network, diode, values | {f"{diode.name}_I": current})
+        values[diode.resistance] = float(f"{line[1]:.4g}")
+    slopes, of_banks = {D.resistance for D in diodes}, (f"{C}_Rser" for C in network.banks)
+    free = {branch.resistance for branch in network.branches} - {"", *needed, *of_banks}
+    named = free.intersection(wanted)
+    for symbols in dict.fromkeys(map(frozenset, (free, slopes | named, named, slopes))):
+        if not 0 < len(symbols) <= _MOST_SYMBOLS:
+            continue
         with contextlib.suppress(TooLongError):
-            return _averaged(operation, {n: operation.p[n] for n in others - symbols}, True)
-    return _averaged(operation, {name: operation.p[name] for name in others}, False)
+            model = _averaged(operation, {name: values[name] for name in free - symbols}, _SHORT)
+            if symbols == named or model.operations <= _MOST_OPERATIONS:
+                return model
+    try:
+        return _averaged(operation, {name: values[name] for name in free}, _LONGEST)
+    except TooLongError:
+        raise InputError(
+            f"its formulas would be too long with {', '.join(sorted(needed))} as inputs. Let "
+            "events change fewer resistors, or draw those loads as current sources."
+        ) from None
 
 
-def _averaged(operation: Operation, numbers: Mapping[str, float], is_brief: bool) -> Averaged:
+def _averaged(operation: Operation, numbers: Mapping[str, float], most_terms: int) -> Averaged:
     network, closed = operation.network, operation.closed
-    distinct = {each: Tableau(network, each, numbers, is_brief) for each in dict.fromkeys(closed)}
+    distinct = {each: Tableau(network, each, numbers, most_terms) for each in dict.fromkeys(closed)}
     tableaus = [distinct[each] for each in closed]
     each = [_solved_ties(network, tableau.ties) for tableau in tableaus]
     resetting = [name for name in network.states if _resets(network, name, each)]
@@ -70,11 +97,12 @@ def _averaged(operation: Operation, numbers: Mapping[str, float], is_brief: bool
     T = sympy.Matrix([[ties.get(z, {z: 1}).get(kept, 0) for kept in states] for z in every])
 
     def in_kept_states(formula: Formula) -> Formula:
-        found: Formula = {}
+        sums: Formula = {}
         for name, factor in formula.items():
             for known, weight in ties.get(name, {} if name in resetting else {name: 1}).items():
-                found[known] = found.get(known, 0) + weight * factor
-        return {name: own for name, x in found.items() if (own := sympy.factor(x)) != 0}
+                sums[known] = sums.get(known, 0) + weight * factor
+        simplified = {name: _simplified(x) for name, x in sums.items()}
+        return {name: x for name, x in simplified.items() if x != 0}
 
     forces = []
     for tableau in tableaus:
@@ -91,6 +119,15 @@ def _averaged(operation: Operation, numbers: Mapping[str, float], is_brief: bool
         return None if None in rows else [in_kept_states(row or {}) for row in rows]
 
     return Averaged(states, ties, resetting, T.T * _mass(network) * T, forces, potentials, numbers)
+
+
+def _simplified(x: sympy.Expr) -> sympy.Expr:
+    """Resistances that were worked in exactly leave whole numbers of many digits. Round those."""
+    if all(max(abs(number.p), number.q) < 10**6 for number in x.atoms(sympy.Rational)):
+        return sympy.factor(x)
+    above, below = sympy.fraction(sympy.cancel(x))
+    scale = max(map(abs, below.as_coefficients_dict().values()))
+    return sympy.expand(above / scale).n(15) / sympy.expand(below / scale).n(15)
 
 
 def _solved_ties(network: Network, ties: Sequence[Formula]) -> dict[str, Formula]:

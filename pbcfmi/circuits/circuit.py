@@ -23,8 +23,8 @@ from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.core.units import to_si
 
 _HIGHEST_DUTY = 0.95
-_LARGE_BANK = 7
-"""So many capacitors in parallel are merged even for a controller that measures every state."""
+_MANY = 7
+"""So many fast capacitors are removed even for a controller that measures every state."""
 
 
 @dataclass(frozen=True)
@@ -88,8 +88,8 @@ class Circuit:
     def left_out(self) -> list[str]:
         """The parts that the averaged model does not have."""
         kept = {part.name for part in self.stage} - self.drawing.ignored - {*self.unasked}
-        names = [part.name for part in self.drawing.parts]
-        return [name for name in names if name not in kept or parameter_name(name) in self.too_fast]
+        kept = {name for name in kept if parameter_name(name) not in self.too_fast}
+        return self.drawing.by_subcircuits({part.name for part in self.drawing.parts} - kept)
 
     @property
     def remarks(self) -> Iterator[str]:
@@ -188,7 +188,7 @@ class Circuit:
     @cached_property
     def _whole_stage(self) -> list[Part]:
         kept = {part.name: part for part in self.stage}
-        kept |= {p.name: p for p in self.drawing.parts if p.kind in "RLCKD" and not p.problem}
+        kept |= {part.name: part for part in self.drawing.passive_parts}
         with self.drawing.blamed():
             return power_stage(
                 [kept[part.name] for part in self.drawing.parts if part.name in kept]
@@ -199,17 +199,19 @@ class Circuit:
         has_an_observer = 0 < len(given.sensors) < len(network.states)
         kept = [owner for z, owner in network.states.items() if z in given.mentioned]
         step, p = given.step or self.period, network.values | self.stated
-        fewest = 2 if has_an_observer else _LARGE_BANK
+        fewest = 2 if has_an_observer else _MANY
         circuit = replace(
             self, network=fast_modes.with_banks_merged(network, p, step, kept, fewest)
         )
-        if not has_an_observer:
+        if not has_an_observer and len(circuit.network.states) <= _MANY:
             return circuit
         try:
             circuit.as_drawn.refuse_large_swings()
         except InputError:  # which says why when the circuit is averaged
             return circuit
         fast = {*fast_modes.fast_capacitors(circuit.as_drawn, step)}.difference(kept)
+        if not has_an_observer and len(fast) < _MANY:
+            return circuit
         network = fast_modes.without_capacitors(circuit.network, fast)
         left = {branch.name for branch in network.of_kind(CAPACITOR)}
         left |= {C for members in network.banks.values() for C, *_ in members}

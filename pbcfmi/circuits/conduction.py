@@ -124,13 +124,17 @@ class Operation:
                 currents[f"{diode.name}_I"] = float(f"{current:.4g}")
         return currents
 
+    @cached_property
+    def powers(self) -> Vector:
+        """The mean power that each branch takes."""
+        each = ((c.voltages @ self.z) * (c.currents @ self.z) for c in self.configurations)
+        return self.shares @ np.array(list(each))
+
     @property
     def loads(self) -> list[Branch]:
         """The resistors that take much of the power, and have more than a sense voltage."""
         voltages = np.array([each.voltages @ self.z for each in self.configurations])
-        currents = np.array([each.currents @ self.z for each in self.configurations])
-        powers = self.shares @ (voltages * currents)
-        is_large = powers >= _OF_A_LOAD * powers[self._places(RESISTOR + LOAD)].sum()
+        is_large = self.powers >= _OF_A_LOAD * self.powers[self._places(RESISTOR + LOAD)].sum()
         has_voltage = self.shares @ np.abs(voltages) > 0.02 * np.abs(voltages).max()
         places = (k for k in self._places(RESISTOR) if is_large[k] and has_voltage[k])
         return [self.network.branches[k] for k in places]

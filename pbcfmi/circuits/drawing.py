@@ -15,6 +15,8 @@ from pbcfmi.circuits.spice.stand_ins import StandIn
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.core.units import to_si
 
+_PASSIVE = "RLCKD"
+
 
 @dataclass(frozen=True)
 class Help:
@@ -53,6 +55,19 @@ class Drawing:
             supplies = {p.nodes[0] for p in parts if p.kind == "V" and (p.value or 0) > 0}
             self.parts = [_with_its_channel(part, supplies - {GROUND}) for part in parts]
             self.ignored = {name for key in given.ignore for name in self._parts_named(key)}
+
+    @property
+    def passive_parts(self) -> list[Part]:
+        """Those that a switched run has even if they are ignored. An IC has none of them."""
+        active = {part.instance for part in self.parts if part.kind not in _PASSIVE} - {""}
+        usable = (part for part in self.parts if part.kind in _PASSIVE and not part.problem)
+        return [part for part in usable if part.instance not in active]
+
+    def by_subcircuits(self, names: Collection[str]) -> list[str]:
+        """Return the names in the file's order, with one for a subcircuit that has them all."""
+        partly = {part.instance for part in self.parts if part.name not in names} | {""}
+        named = (part for part in self.parts if part.name in names)
+        return list({part.name if part.instance in partly else part.instance: 0 for part in named})
 
     @contextmanager
     def blamed(self) -> Iterator[None]:

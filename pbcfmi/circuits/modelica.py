@@ -10,11 +10,14 @@ from pbcfmi.circuits.averaging import Averaged, mutual_name
 from pbcfmi.circuits.conduction import Operation
 from pbcfmi.circuits.devices import THERMAL_VOLTAGE
 from pbcfmi.circuits.gates import Gates
-from pbcfmi.circuits.network import DIODE, LOAD, Network
+from pbcfmi.circuits.network import DIODE, LOAD
 from pbcfmi.circuits.numeric import voltage_name
 from pbcfmi.circuits.tableau import Formula, current_name, turns_name
 from pbcfmi.compiler import writing
 from pbcfmi.core.errors import InputError, about
+
+_SMALL_BANK = 2
+"""A bank of more capacitors than this has numbers for its values, as its formulas would be long."""
 
 
 class Calculated(NamedTuple):
@@ -39,7 +42,7 @@ def modelica_text(
     outputs = {v: rows for v in voltages if (rows := model.potentials(network.voltages[v]))}
     equations = list(_equations(operation, model, outputs))
     used = set(re.findall(r"\w+", " ".join(equations)))
-    calculated = [each for each in _calculated(network) if each.name in used]
+    calculated = [each for each in _calculated(operation, model.numbers) if each.name in used]
     used |= {word for each in calculated for word in re.findall(r"\w+", each.formula)}
     varying = [x for x in calculated if {*re.findall(r"\w+", x.formula)}.intersection(inputs)]
     parameters = {name: x for name, x in network.parameters.items() if name in used}
@@ -109,21 +112,12 @@ def _as_sum(row: Formula) -> sympy.Expr:
 
 def _apart(factor: sympy.Expr) -> Iterator[sympy.Expr]:
     """Split the resistances that are simply in series off a fraction, as one would by hand."""
-    for R in sorted(factor.free_symbols, key=str):
+    for R in [] if factor.has(sympy.Float) else sorted(factor.free_symbols, key=str):
         slope = sympy.cancel(factor.diff(R))
         if not slope.has(R) and not slope.has(sympy.Add):
             factor = sympy.factor(factor - slope * R)
             yield slope * R
-    yield _in_floats(factor)
-
-
-def _in_floats(factor: sympy.Expr) -> sympy.Expr:
-    """Resistances that were worked in exactly leave whole numbers of many digits."""
-    if all(max(abs(x.p), x.q) < 10**6 for x in factor.atoms(sympy.Rational)):
-        return factor
-    above, below = (sympy.expand(side) for side in sympy.fraction(sympy.together(factor)))
-    scale = max(map(abs, below.as_coefficients_dict().values()))
-    return sympy.expand(above / scale).n(17) / sympy.expand(below / scale).n(17)
+    yield factor
 
 
 def _terms(shares: Sequence[sympy.Expr], values: Sequence[sympy.Expr]) -> list[str]:
@@ -133,7 +127,8 @@ def _terms(shares: Sequence[sympy.Expr], values: Sequence[sympy.Expr]) -> list[s
     return writing.weighted_sum([(sympy.S.One, common), *rest])
 
 
-def _calculated(network: Network) -> Iterator[Calculated]:
+def _calculated(operation: Operation, numbers: Mapping[str, float]) -> Iterator[Calculated]:
+    network = operation.network
     for first, *others in (core.windings for core in network.cores):
         for name in others:
             meaning = f"Turns of {name} over those of {first}"
@@ -145,15 +140,20 @@ def _calculated(network: Network) -> Iterator[Calculated]:
     for name, members in network.banks.items():
         total = " + ".join(C for C, *_ in members)
         weighted = " + ".join(f"{R}*{C}^2" for C, resistances, _ in members for R in resistances)
+        ESR = f"({weighted})/({total})^2"
+        if len(members) > _SMALL_BANK:
+            total, ESR = (f"{operation.p[key]:.12g}" for key in (name, f"{name}_Rser"))
         yield Calculated(name, "F", total, "Capacitance of a bank")
-        yield Calculated(f"{name}_Rser", "Ohm", f"({weighted})/({total})^2", "Its ESR")
+        yield Calculated(f"{name}_Rser", "Ohm", ESR, "Its ESR")
     for D in (diode.name for diode in network.of_kind(DIODE) if network.is_exponential(diode)):
         voltage, slope = f"log({D}_I/{D}_Is) - 1", f"{D}_N*V_T/{D}_I"
         if f"{D}_Ikf" in network.parameters:
             voltage += f" + log(1 + {D}_I/{D}_Ikf) - {D}_I/({D}_I + {D}_Ikf)"
             slope += f" + {D}_N*V_T/({D}_I + {D}_Ikf)"
-        meaning = f"Forward voltage of the tangent to {D}"
-        yield Calculated(f"{D}_Vfwd", "V", f"{D}_N*V_T*({voltage})", meaning)
+        voltage = f"{D}_N*V_T*({voltage})"
+        if fixed := numbers.get(f"{D}_Ron"):  # the line keeps this slope, and meets the curve at I
+            voltage += f" + ({D}_Rs + {slope} - {fixed!r})*{D}_I"
+        yield Calculated(f"{D}_Vfwd", "V", voltage, f"Forward voltage of the tangent to {D}")
         yield Calculated(f"{D}_Ron", "Ohm", f"{D}_Rs + {slope}", "Slope of that tangent")
 
 

@@ -34,7 +34,7 @@ def _snubbers(parts: Sequence[Part], period: float) -> set[str]:
     chokes = [_size(p) for p in parts if p.kind == "L" and p.name.lower() not in coupled]
     windings = [_size(p) for p in parts if p.kind == "L" and p.name.lower() in coupled]
     L = max(chokes, default=min(windings, default=math.inf))
-    most = min((period / (2 * math.pi)) ** 2 / L, _SMALL * _largest(parts, "C"))
+    most = min((period / math.pi) ** 2 / L, _SMALL * _largest(parts, "C"))
     blocks = loops_together([part for part in parts if part.kind not in "LK"])
     switched = (block for block in blocks if any(p.kind in f"{SWITCHES}D" for p in block))
     return {p.name for block in switched for p in block if p.kind == "C" and _size(p) < most}

@@ -19,9 +19,6 @@ Formula = dict[str, sympy.Expr]
 """The factor of each known."""
 
 
-_MOST_TERMS = 16
-
-
 class TooLongError(Exception):
     """The formulas grow exponentially with the resistances that are symbols in them."""
 
@@ -40,10 +37,10 @@ class Tableau:
         network: Network,
         closed: Collection[str],
         numbers: Mapping[str, float],
-        is_brief: bool,
+        most_terms: int,
     ) -> None:
-        """`numbers` take the place of some resistances. One that `is_brief` may be too long."""
-        self._network, self._is_brief = network, is_brief
+        """`numbers` take the place of some resistances. No coefficient may pass `most_terms`."""
+        self._network, self._most_terms = network, most_terms
         names = [branch.resistance for branch in network.branches if branch.resistance]
         names = [name for name in names if name not in numbers]
         names += [turns_name(name) for core in network.cores for name in core.windings[1:]]
@@ -118,7 +115,7 @@ class Tableau:
         return rows
 
     def _checked(self, row: Row) -> Row:
-        if self._is_brief and any(_effort(x) > _MOST_TERMS for x in row.values()):
+        if any(_effort(x) > self._most_terms for x in row.values()):
             raise TooLongError
         return row
 

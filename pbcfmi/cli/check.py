@@ -15,7 +15,7 @@ from pbcfmi.results import spec, tables
 from pbcfmi.results.verdict import gains_line, plant_answer
 from pbcfmi.scenario.quantities import units_of
 from pbcfmi.scenario.scenario import Scenario
-from pbcfmi.workflows.check import Findings, findings, read_to_check
+from pbcfmi.workflows.check import Findings, failure, findings, read_to_check
 
 _log = logging.getLogger("pbcfmi")
 _PROOF = re.compile("Proposition|fails$|proof|near the equilibrium|its linearisation")
@@ -28,21 +28,10 @@ def main(options: argparse.Namespace) -> int:
         print(json_bytes(found).decode().rstrip())
     else:
         print(_text(scenario, found, options.details))
-    if options.strict and (failure := _failure(found)):
-        _log.error("%s", failure)
+    if options.strict and (reason := failure(found)):
+        _log.error("%s", reason)
         return 1
     return 0
-
-
-def _failure(found: Findings) -> str | None:
-    """A loop whose stability could not be evaluated does not pass either."""
-    for row in found["intervals"]:
-        since = f"from t = {show(row['time'], 's')}"
-        if row["verdict"] == UNSTABLE:
-            return f"the loop is unstable {since}."
-        if row["verdict"] == NONE and not (row["margins"] and row["within_limits"]):
-            return f"the loop is not shown to be stable {since}: {row['reason']}."
-    return "the loop misses its spec." if "spec" in found and not found["spec"]["passed"] else None
 
 
 def _text(scenario: Scenario, found: Findings, has_details: bool) -> str:

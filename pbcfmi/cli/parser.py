@@ -158,6 +158,6 @@ def make_parser() -> argparse.ArgumentParser:
     add("--prefix", metavar="DIR", help="install into this folder; default: your data folder")
 
     add = command("new", "write a commented scenario to edit")
-    add("name", metavar="NAME")
-    add("--plant", choices=tuple(TEMPLATES), default="boost", help="default: boost")
+    add("name", metavar="NAME", help="a netlist, a schematic or a .mo file; or else any name")
+    add("--plant", choices=tuple(TEMPLATES), help="for a plain name; default: boost")
     return parser

@@ -44,12 +44,32 @@ class BeyondTheModelError(InputError):
     reason: str
 
 
+class BeyondTheAverageError(InputError):
+    """A scenario is sound, but its circuit can only run switched."""
+
+    obstacle: str
+
+
 def read_scenario(
     given: Given | Document, overrides: Mapping[str, Any] | None = None, exporter: str = "auto"
 ) -> Scenario:
     """Read a scenario. A user's own model is built, since its FMU says part of what it means."""
     document = given if isinstance(given, Document) else open_document(given)
-    document = document.changed(overrides) if overrides else document
+    scenario = _read(document.changed(overrides) if overrides else document, exporter)
+    with about(document.label):
+        beyond = None if scenario.pwm else next(beyond_the_circuits_model(scenario), None)
+    if not beyond:
+        return scenario
+    error = BeyondTheAverageError(
+        f"{document.label}: from t = {beyond[0]:g} s the averaged model does not hold: "
+        f"{beyond[1]}. Change the circuit or its load, or set "
+        'controller.modulation = "pwm" to run it switched.'
+    )
+    error.obstacle = beyond[1]
+    raise error
+
+
+def _read(document: Document, exporter: str) -> Scenario:
     with about(document.label):
         outline = reader.read_outline(document)
         if outline.model:
@@ -69,7 +89,7 @@ def read_scenario(
         stated = plant.controls
         narrower = narrowed(stated, outline.origin, archive) if archive else None
         if not (narrower and narrower.limits):
-            return _checked_conduction(reader.complete(outline, plant, built_in))
+            return reader.complete(outline, plant, built_in)
         try:
             plant.controls = {**stated, **narrower.limits}
             scenario = reader.complete(outline, plant, built_in)
@@ -78,7 +98,7 @@ def read_scenario(
             scenario = reader.complete(outline, plant, built_in)
         else:
             _log.warning("%s, so the controller keeps to that.", narrower.words)
-            return _checked_conduction(scenario)
+            return scenario
     refusal = BeyondTheModelError(f"{document.label}: {narrower.words}. With that, {cause}")
     refusal.scenario, refusal.reason = scenario, narrower.words
     raise refusal
@@ -160,16 +180,6 @@ def _averaged_circuit(
         switched=drawn.gated_source(built_in) if drawn.is_gated else None,
     )
     return outline._replace(origin=origin), plant, built_in
-
-
-def _checked_conduction(scenario: Scenario) -> Scenario:
-    """Refuse a circuit's averaged model at an operating point where it does not hold."""
-    for start, obstacle in () if scenario.pwm else beyond_the_circuits_model(scenario):
-        raise InputError(
-            f"from t = {start:g} s the averaged model does not hold: {obstacle}. Change the "
-            'circuit or its load, or set controller.modulation = "pwm" to run it switched.'
-        )
-    return scenario
 
 
 def note_doubtful_models(scenario: Scenario) -> None:

@@ -163,7 +163,7 @@ def _fmu_values(
         variable = archive.variables.get(theirs(name))
         return bool(variable and variable.settable)
 
-    inputs = plant.inputs if scenario.has_model else scenario.actual.names
+    inputs = [*(plant.inputs if scenario.has_model else ()), *scenario.actual.names]
     values = {n: x for n, x in scenario.stated.items() if n not in fmu.built_in}
     if values.get("P_0") == 0 and not takes("P_0"):  # an FMU may have no such load
         del values["P_0"]

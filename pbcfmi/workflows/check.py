@@ -7,6 +7,7 @@ from typing import Any, NotRequired, TypedDict, cast
 from pbcfmi.analysis.certificate import NONE, UNSTABLE
 from pbcfmi.analysis.findings import Interval, interval
 from pbcfmi.core.errors import InputError, RunError
+from pbcfmi.core.units import show
 from pbcfmi.plants.derived import Derived
 from pbcfmi.results.spec import Judged, judged, margin_rows
 from pbcfmi.scenario.intervals import assess_all, max_step, worst_of
@@ -98,6 +99,17 @@ def findings(scenario: Scenario, passed_bounds: str) -> Findings:
         assessments = [own for _, each in everywhere for own in each] if is_the_plant else []
         found["spec"] = judged(margin_rows(scenario.spec, assessments))
     return found
+
+
+def failure(found: Findings) -> str | None:
+    """Say why a loop does not pass. One whose stability could not be evaluated does not either."""
+    for row in found["intervals"]:
+        since = f"from t = {show(row['time'], 's')}"
+        if row["verdict"] == UNSTABLE:
+            return f"the loop is unstable {since}."
+        if row["verdict"] == NONE and not (row["margins"] and row["within_limits"]):
+            return f"the loop is not shown to be stable {since}: {row['reason']}."
+    return "the loop misses its spec." if "spec" in found and not found["spec"]["passed"] else None
 
 
 def probed_file(scenario: Scenario, exporter: str = "auto") -> Probed | None:

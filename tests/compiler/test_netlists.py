@@ -231,3 +231,69 @@ def test_a_damaged_file_is_read_or_refused_with_its_name(name, data):
         assert found.network.states and all(0 <= own.duty <= 1 for own in found.gates.controls)
         with contextlib.suppress(pbcfmi.InputError):
             assert len(at_rest(found)) == len(found.network.states)
+
+
+def test_a_blank_title_loses_no_part():
+    title, rest = TEXT.split("\n", 1)
+    for text in (f"\n{rest}", f"\n{title}\n{rest}"):
+        assert read(write("buck.cir", text)).network == read(BUCK).network
+
+
+def test_a_node_may_have_the_name_of_a_built_in_model():
+    assert read(circuit("leg.cir")).network.values["M2_Ron"] == approx(8e-3 + 1 / (20 * 7))
+
+
+def test_a_mosfet_in_saturation_is_refused():
+    weak = "M1 in gate sw sw fet\n.model fet NMOS(VTO=9 KP=1)"
+    path = changed("buck.cir", "S1 in sw gate 0 switch", weak, "Vgate gate 0", "Vgate gate sw")
+    with pytest.raises(pbcfmi.InputError, match="M1 is not fully on"):
+        pbcfmi.run({"stop_time": 1e-3, "plant": {"circuit": str(path)}})
+
+
+def test_a_schematics_own_symbol_is_read_from_its_file():
+    pins = "PIN 16 96 NONE 0\nPINATTR SpiceOrder 2\nPIN 16 16 NONE 0\nPINATTR SpiceOrder 1\n"
+    attributes = "SYMATTR Prefix X\nSYMATTR SpiceModel heater\nSYMATTR ModelFile heater.lib\n"
+    write("Parts/Heater.asy", f"Version 4\nSymbolType CELL\n{attributes}{pins}")
+    write("heater.lib", ".subckt heater a b R=1\nR1 a b {R}\n.ends")
+    pairs = "SYMBOL res", "SYMBOL parts\\\\heater", "Value 4", "Value R=4"
+    assert at_rest(read(changed("drawn.asc", *pairs))) == approx(
+        at_rest(read(circuit("drawn.asc")))
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "drawn", "vendors", "table"),
+    [
+        (
+            "buck.cir",
+            ("S1 in sw gate 0 switch", "M1 in gate sw switch", "Vgate gate 0", "Vgate gate sw"),
+            ("M1 in gate sw switch", "X1 gate in sw hot Vendor"),
+            {"kind": "nmos", "pins": "G D S Tj", "Ron": "45 mOhm", "Vt": 5},
+        ),
+        (
+            "buck.cir",
+            (),
+            ("S1 in sw gate 0 switch", "X1 in sw gate 0 Vendor"),
+            {"kind": "switch", "Ron": "45 mOhm", "Vt": 5},
+        ),
+        (
+            "buck.cir",
+            ("IS=3u N=1.1 RS=20m", "Vfwd=0.4 Ron=30m"),
+            ("D1 0 sw schottky", "X1 sw 0 Vendor"),
+            {"kind": "diode", "pins": "K A", "Vfwd": "0.4 V", "Ron": 0.03},
+        ),
+        (
+            "flyback.cir",
+            (),
+            ("Lp in drain 150u\nLs 0 sec 37.5u\nK1 Lp Ls 0.992", "X1 in drain 0 sec Vendor"),
+            {"kind": "transformer", "L": "150 uH", "n": 0.5, "k": 0.992},
+        ),
+    ],
+    ids=["nmos", "switch", "diode", "transformer"],
+)
+def test_a_vendors_subcircuit_is_what_the_scenario_says(name, drawn, vendors, table):
+    wanted = at_rest(read(changed(name, *drawn)).for_a_design())
+    path = changed(name, *drawn, *vendors)
+    with pytest.raises(pbcfmi.InputError):
+        read(path)
+    assert at_rest(read(path, parts={"vendor": table}).for_a_design()) == approx(wanted, rel=1e-5)

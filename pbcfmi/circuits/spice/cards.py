@@ -11,7 +11,7 @@ from pbcfmi.circuits.spice.schematic import Line, is_a_schematic, schematic_line
 from pbcfmi.core import limits
 from pbcfmi.core.errors import InputError, about
 
-_COMMENT = re.compile(r";.*|(?:^|\s)(?:\$\s|//).*|^\*.*")
+_COMMENT = re.compile(r";.*|(?:^|\s)(?:\$\s|//).*|^[*#].*")
 _INCLUDES = (".inc", ".include", ".lib")
 _OF_LTSPICE = ".backanno"
 # LTspice names its own libraries in every netlist. A part that needs one is refused by itself.

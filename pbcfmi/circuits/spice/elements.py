@@ -120,8 +120,9 @@ def _source(part: Part, words: list[str], simulator: Simulator) -> Part:
     wave = next((word for word in (*groups, *part.settings.texts) if word in _WAVES), None)
     if wave and wave != "pulse":
         with contextlib.suppress(InputError, IndexError, KeyError):
-            levels = groups["pwl"][1::2]
-            part = replace(part, usual_value=scope.value(levels[-1 if part.kind == "V" else 0]))
+            levels = groups["pwl"][1::2] if wave == "pwl" else groups[wave][:1]
+            usual = next(filter(None, map(scope.value, levels)), None)
+            part = replace(part, usual_value=usual)
         return replace(part, problem=f"it is a {wave.upper()}.")
     if "r" in part.settings.texts or "trigger" in part.settings.texts:
         raise InputError("it has R= or Trigger=, which is not read.")

@@ -17,6 +17,7 @@ from pbcfmi.circuits.spice.parts import (
     Model,
     Part,
     Settings,
+    Subcircuit,
 )
 from pbcfmi.circuits.spice.schematic import UNKNOWN_SYMBOL
 from pbcfmi.circuits.spice.stand_ins import StandIn
@@ -43,6 +44,7 @@ class _Instance:
     in_parallel: float = 1.0
     doubts: tuple[str, ...] = ()
     depth: int = 0
+    outermost: str = ""
 
     @property
     def scope(self) -> Scope:
@@ -72,6 +74,7 @@ class Netlist:
         self._simulator = elements.Simulator(deck.is_of_ltspice, self._tran_step())
         self.warnings = [*deck.warnings, *top.doubts, *self._about_steps(given)]
         """Those that hold whichever parts are used."""
+        self.subcircuits: list[Subcircuit] = []
         self.parts = list(self._flattened(_Instance(top, {top: self._scope})))
         seen: set[str] = set()
         for part in self.parts:
@@ -82,6 +85,9 @@ class Netlist:
     @property
     def skips_the_operating_point(self) -> bool:
         return "uic" in self._definitions.tran
+
+    def parameter(self, name: str) -> float:
+        return self._scope.value(name)
 
     def initial_conditions(self) -> dict[tuple[str, str], float]:
         """Return those of `.ic`, by "v" and a node, or by "i" and an inductor."""
@@ -124,7 +130,7 @@ class Netlist:
                     instance.prefix + rest[0], UNKNOWN, (), place=card.place, problem=problem
                 )
             elif name[0] in "xX" and words.positional(card.rest):
-                yield from self._subcircuit(card, instance)
+                yield from (self._subcircuit if instance.depth else self._outermost)(card, instance)
             else:
                 yield self._part(card, instance)
 
@@ -147,7 +153,24 @@ class Netlist:
             nominal_temperature=temperatures[1],
             place=card.place,
             doubts=instance.doubts,
+            instance=instance.outermost,
         )
+
+    def _outermost(self, card: Card, top: _Instance) -> list[Part]:
+        """One that cannot be read is a single part with a problem, so that it can be ignored."""
+        *nodes, kind = words.positional(card.rest)
+        part, definition = (
+            self._bare_part(card, top, nodes),
+            top.definition.subcircuit(kind.lower()),
+        )
+        pins = definition.pins if definition else []
+        self.subcircuits.append(Subcircuit(part.name, kind, part.nodes, pins))
+        try:
+            return list(self._subcircuit(card, top))
+        except InputError as error:
+            if self._count > limits.NETLIST_PARTS:
+                raise
+            return [replace(part, kind=UNKNOWN, problem=f"it cannot be read ({error})")]
 
     def _subcircuit(self, card: Card, outer: _Instance) -> Iterator[Part]:
         *nodes, kind = words.positional(card.rest)
@@ -168,8 +191,8 @@ class Netlist:
         elif definition := outer.definition.subcircuit(kind.lower()):
             if len(definition.pins) != len(nodes):
                 raise InputError(
-                    f"{part.label} has {len(nodes)} pins, but {kind} has {len(definition.pins)}, in "
-                    f"{definition.place}. Correct one of them."
+                    f"{part.label} has {len(nodes)} pins, but {kind} has {len(definition.pins)}, "
+                    f"in {definition.place}. Correct one of them."
                 )
             yield from self._flattened(self._inside(part, definition, plain, texts, outer))
         else:
@@ -204,6 +227,7 @@ class Netlist:
             in_parallel,
             (*outer.doubts, *doubts, *definition.doubts),
             outer.depth + 1,
+            outer.outermost or part.name,
         )
 
     def _part(self, card: Card, instance: _Instance) -> Part:
@@ -272,6 +296,7 @@ class Netlist:
 
     def _with_its_model(self, part: Part, name: str, instance: _Instance) -> Part:
         self.names_in_use |= {part.name.lower(), name}
+        part = replace(part, model_name=name.upper())
         owner = instance.definition.owner_of_model(name)
         cards = owner.models[name] if owner else []
         # LTspice writes an empty model for each kind of device, which gives way to any other.

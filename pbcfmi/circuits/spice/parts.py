@@ -63,6 +63,16 @@ class Formula(NamedTuple):
         return self.scope.expression(self.text, named)
 
 
+class Subcircuit(NamedTuple):
+    """An X card of the netlist itself."""
+
+    name: str
+    kind: str
+    nodes: tuple[str, ...]
+    pins: Sequence[str]
+    """As its definition names them. It has none if that is missing."""
+
+
 @dataclass(frozen=True)
 class Part:
     name: str
@@ -77,6 +87,10 @@ class Part:
     pulse: Pulse | None = None
     formula: Formula | None = None
     model: Model | None = None
+    model_name: str = ""
+    """That of its model or its subcircuit, even if the file does not define it."""
+    instance: str = ""
+    """The outermost subcircuit that it is in."""
     settings: Settings = field(default_factory=lambda: Settings({}, Scope({})))
     in_parallel: float = 1.0
     """How many such parts it stands for."""

@@ -100,7 +100,7 @@ def _cards(instance: _Instance, nets: list[str]) -> Iterator[str]:
         given["value"] = given.pop("value2", given.get("value", ""))
     name = name if name.upper().startswith(letter) else f"{letter}§{name}"
     words = [name, *nets, *(given.get(key, "") for key in _ON_THE_CARD)]
-    if letter == "M" and instance.kind.startswith("pmos"):
+    if letter in "MQ" and instance.kind.startswith(("pmos", "pnp")):
         words.append("pchan=1")  # which a stand-in for its model must keep
     yield " ".join(words).replace('""', "")
     if given.get("modelfile"):

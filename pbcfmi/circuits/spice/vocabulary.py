@@ -25,7 +25,7 @@ _PART_WORDS = {
     "D": f"area n pj {_OF_A_DEVICE}",
     "S": _OF_A_DEVICE,
     "M": f"w l ad as pd ps pchan {_OF_A_DEVICE}",
-    "Q": f"area {_OF_A_DEVICE}",
+    "Q": f"area pchan {_OF_A_DEVICE}",
 }
 
 _OF_ANY_MODEL = f"tnom kf af fc {_OF_A_CATALOGUE}"

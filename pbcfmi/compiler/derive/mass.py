@@ -146,8 +146,11 @@ def _plainest(
     energy has the capacitor's own ½ C v².
     """
 
+    factored = [sympy.factor(e) for e in [*diagonal, *couplings]]
+
     def rank(scale: sympy.Expr) -> tuple[int, bool, float]:
-        names = sum(len(sympy.factor(e / scale).free_symbols) for e in [*diagonal, *couplings])
+        divisor = sympy.factor(scale)  # common factors then cancel by themselves
+        names = sum(len((e / divisor).free_symbols) for e in factored)
         size = float(scale.xreplace(sample))
         return names, scale not in stated, size if scale in stated else -size
 

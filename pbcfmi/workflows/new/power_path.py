@@ -1,0 +1,88 @@
+"""Telling a board's power path from its controller and its gate drivers, by their connections."""
+
+from collections.abc import Callable, Collection, Iterable, Sequence
+
+from scipy.cluster.hierarchy import DisjointSet
+
+from pbcfmi.circuits.spice.parts import GROUND, Part
+from pbcfmi.circuits.stage import switches_of
+
+_A_WIRE = 0.2
+"""A resistance up to this, in Ω, is that of a winding, a shunt or an ESR."""
+_GATE_RESISTANCE = 100.0
+_SMALL = 0.05
+"""An inductor or a capacitor this much smaller than the largest stores little of the energy."""
+
+
+class PowerPath:
+    def __init__(self, parts: Sequence[Part]) -> None:
+        self._parts = parts
+        windings = {name for part in parts if part.kind == "K" for name in part.controls}
+        chokes = [part for part in parts if part.kind == "L" and part.name.lower() not in windings]
+        strays = [part for part in chokes if part not in _large(chokes)]
+        inductors = [part for part in parts if part.kind == "L" and part not in strays]
+        self._joined = DisjointSet(node for part in parts for node in (*part.nodes, *part.controls))
+        self._joined.add(GROUND)
+        for part in parts:
+            is_a_wire = part.kind == "R" and (part.value or 1.0) <= _A_WIRE
+            if is_a_wire or part in strays or (part.kind == "V" and part.value == 0):
+                self._joined.merge(*part.nodes)
+
+        self._capacitors = _large([part for part in parts if part.kind == "C"])
+        supplies = [part for part in parts if part.kind == "V" and not part.pulse]
+        grounded = (p for p in (*supplies, *self._capacitors) if self._touches(p.nodes, {GROUND}))
+        self._rails = self._nodes_of(grounded) | self._joined.subset(GROUND)
+        self._at_inductors = self._nodes_of(inductors)
+
+    def is_at_a_switch_node(self, nodes: Iterable[str]) -> bool:
+        """Return whether a node is an inductor's end that no supply or capacitor holds."""
+        return self._touches(nodes, self._at_inductors - self._rails)
+
+    @property
+    def power_switches(self) -> list[Part]:
+        """Those at a switch node, but for the transistors that drive another's gate."""
+        switches = [p for p in switches_of(self._parts) if self.is_at_a_switch_node(p.nodes)]
+
+        def is_small(part: Part) -> bool:
+            return part.kind == "R" and (part.value or 0.0) <= _GATE_RESISTANCE
+
+        gates = {switch.controls[0] for switch in switches}
+        driven = self._reached(gates, self._at_inductors | self._rails, is_small)
+        return [switch for switch in switches if driven.isdisjoint(switch.nodes)]
+
+    @property
+    def control_parts(self) -> list[Part]:
+        """All that leads to a gate, or to its bootstrap supply, without crossing the power path."""
+        switches = self.power_switches
+        of_power = self._rails | self._at_inductors | self._nodes_of(switches)
+        sources = {switch.nodes[1] for switch in switches} - self._rails
+        cathodes = {part.nodes[1] for part in self._parts if part.kind == "D"}
+        floating = (p for p in self._parts if p.kind == "C" and self._touches(p.nodes, sources))
+        bootstraps = (self._nodes_of(floating) & cathodes) - of_power
+        of_power |= self._nodes_of(self._capacitors) - bootstraps
+        gates = {node for switch in switches for node in switch.controls}
+        nodes = self._reached(gates | bootstraps, of_power, lambda part: part not in switches)
+        return [part for part in self._parts if nodes.intersection(part.nodes)]
+
+    def _reached(
+        self, starts: set[str], barriers: set[str], passes: Callable[[Part], bool]
+    ) -> set[str]:
+        """Return the nodes to which the parts that `passes` accepts lead from the `starts`."""
+        joined = DisjointSet([*self._joined])
+        for part in filter(passes, self._parts):
+            pins = [node for node in (*part.nodes, *part.controls) if node not in barriers]
+            for pin in pins[1:]:
+                joined.merge(pins[0], pin)
+        return {node for start in starts - barriers for node in joined.subset(start)}
+
+    def _nodes_of(self, parts: Iterable[Part]) -> set[str]:
+        return {other for p in parts for node in p.nodes for other in self._joined.subset(node)}
+
+    def _touches(self, nodes: Iterable[str], others: Collection[str]) -> bool:
+        known = (node for node in nodes if node in self._joined)
+        return any(self._joined.connected(node, other) for node in known for other in others)
+
+
+def _large(parts: Sequence[Part]) -> list[Part]:
+    largest = max((part.value or 0.0 for part in parts), default=0.0)
+    return [part for part in parts if (part.value or largest) >= _SMALL * largest]
