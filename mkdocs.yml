@@ -29,7 +29,7 @@ validation:
 nav:
   - Start: [index.md, tutorial.md, glossary.md]
   - Bring a converter:
-      [circuits.md, own-models.md, modelica.md, converters.md, grid-forming-and-mmc.md, grids.md]
+      [circuits.md, netlists.md, own-models.md, modelica.md, converters.md, grid-forming-and-mmc.md, grids.md]
   - Describe the test: [scenarios.md, regulation.md, real-controllers.md]
   - Judge the design: [check.md, results.md, spec.md, sweeps.md]
   - Export: [export.md, firmware.md, fmus.md]

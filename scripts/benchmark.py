@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import circuits, commands
+from benchmarks import circuits, commands, sizes
 from benchmarks.loops import Contenders, Outcome
 
 SECTIONS = {
@@ -24,6 +24,7 @@ SECTIONS = {
     "grid": commands.grid,
     "openmodelica": commands.openmodelica,
     "circuit": circuits.switched_boost,
+    "size": sizes.large_circuits,
 }
 
 

@@ -1,7 +1,7 @@
 """Reads a SPICE netlist or an LTspice schematic, and writes its averaged and its switched model.
 
-text ─ cards ─► parts ─ stage ─► network ─ conduction, tableau ─► averaged Modelica
-                   └─── gates ─► timing ───────────────────────► switched FMU
+text ─ spice ─► parts ─ stage ─► network ─ conduction, tableau ─► averaged Modelica
+                   └── drives ─► gates ────────────────────────► switched FMU
 """
 
 SUFFIXES = (".cir", ".net", ".asc", ".sp", ".spice", ".ckt")

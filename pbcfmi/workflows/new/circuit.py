@@ -82,14 +82,11 @@ def _with_guessed_gates(path: Path, drawing: Drawing, draft: Draft) -> Circuit:
             errors.append(error)
     best = max((efficiency for efficiency, _ in trials), default=0.0)
     if best < _LEAST_EFFICIENCY:
-        raise (
-            errors[0]
-            if errors
-            else InputError(
-                f"{drawing.file}: however its switches are driven, little power reaches a load. Check "
-                "the direction of each diode, and that there is a load."
-            )
+        useless = InputError(
+            f"{drawing.file}: however its switches are driven, little power reaches a load. "
+            "Check the direction of each diode, and that there is a load."
         )
+        raise [*errors, useless][0]
     circuit = next(circuit for efficiency, circuit in trials if efficiency >= 0.97 * best)
     reason = "The gates could not be followed to their pulses. This way, the converter works."
     draft.guess("plant.gates", dict(circuit.drawing.given.gates), reason)
