@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 from scipy.cluster.hierarchy import DisjointSet
 
@@ -9,6 +10,8 @@ from pbcfmi.circuits.spice.parts import GROUND, Part
 from pbcfmi.circuits.stage import SWITCHES, loops_together, switches_of, without
 
 _TIGHT_COUPLING = 0.9
+_A_WIRE = 1.0
+"""A resistance up to this, in Ω, may be an ESR."""
 _STRAY = 0.05
 """An inductor this much smaller than the largest may be that of a trace or a leakage."""
 _SMALL = 0.1
@@ -35,7 +38,14 @@ def _snubbers(parts: Sequence[Part], period: float) -> set[str]:
     windings = [_size(p) for p in parts if p.kind == "L" and p.name.lower() in coupled]
     L = max(chokes, default=min(windings, default=math.inf))
     most = min((period / math.pi) ** 2 / L, _SMALL * _largest(parts, "C"))
-    blocks = loops_together([part for part in parts if part.kind not in "LK"])
+    # To an edge these are shorts, which keeps a filter on the output apart from the switches.
+    shorted = DisjointSet(node for part in parts for node in part.nodes)
+    for part in parts:
+        is_large = part.kind == "C" and _size(part) >= most
+        if is_large or part.kind == "V" or (part.kind == "R" and _size(part) <= _A_WIRE):
+            shorted.merge(*part.nodes)
+    others = (part for part in parts if part.kind not in "LK")
+    blocks = loops_together([replace(p, nodes=tuple(shorted[n] for n in p.nodes)) for p in others])
     switched = (block for block in blocks if any(p.kind in f"{SWITCHES}D" for p in block))
     return {p.name for block in switched for p in block if p.kind == "C" and _size(p) < most}
 

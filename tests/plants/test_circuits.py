@@ -21,7 +21,8 @@ CASES = {
     "forward.cir": (5e-6, 4e-3),
     "flyback.cir": (8e-6, 8e-3),
 }
-SNUBBER = "Rload", "Csn sw sn 1n\nRsn sn 0 10\nRload"
+# The filter on the divider is as small as the snubber, and must stay.
+SNUBBER = "Rload", "Csn sw sn 1n\nRsn sn 0 10\nRtop out fb 100k\nCfb fb 0 1n\nRload"
 LIGHT = "Rload out 0 4", "Rload out 0 60", "100u", "10u"
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 

@@ -130,6 +130,8 @@ class Scope:
         if term.kind == "voltage":
             plus, *minus = (voltages[node] for node in name.split(","))
             return plus - sum(minus)
+        if name == "i" and name not in self._functions:
+            raise InputError("its formula has a current, which is not read.")
         if name == "^" and self._is_of_ltspice:
             raise InputError("LTspice reads ^ as an exclusive or. Write ** for a power.")
         if name in ("if", "ternary_fcn") and len(term.operands) == 3:

@@ -126,9 +126,8 @@ class Netlist:
             name, *rest = card.text.split()
             if name == UNKNOWN_SYMBOL and rest:
                 problem = f"the pins of its symbol {' '.join(rest[1:])} are not known"
-                yield Part(
-                    instance.prefix + rest[0], UNKNOWN, (), place=card.place, problem=problem
-                )
+                unplaced = Part(instance.prefix + rest[0], UNKNOWN, (), instance=instance.outermost)
+                yield replace(unplaced, place=card.place, problem=problem)
             elif name[0] in "xX" and words.positional(card.rest):
                 yield from (self._subcircuit if instance.depth else self._outermost)(card, instance)
             else:

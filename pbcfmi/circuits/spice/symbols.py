@@ -56,15 +56,19 @@ STOCK = {
 
 def read_symbol(text: str) -> Symbol:
     """Read a .asy file."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if not re.match(r"\s*($|[A-Z][A-Za-z_]+\s)", line):
+            raise InputError(f"line {number} is damaged: {line[:60]!r}. Save it again in LTspice.")
     attributes = {
-        key.lower(): value.strip() for key, value in re.findall(r"(?m)^SYMATTR (\S+)(.*)", text)
+        key.lower(): value.strip()
+        for key, value in re.findall(r"(?m)^\s*SYMATTR\s+(\S+)(.*)", text)
     }
     pins = []
-    for pin in re.split(r"(?m)^PIN\s+", text)[1:]:
+    for pin in re.split(r"(?m)^\s*PIN\s+", text)[1:]:
         place, order = re.match(PLACE, pin), re.search(r"SpiceOrder\s+([0-9]{1,4})", pin)
         if not (place and order):
             raise InputError("a pin has no place or no SpiceOrder. Save it again in LTspice.")
-        name = re.search(r"PinName +(.+)", pin)
+        name = re.search(r"PinName[^\S\n]+(.+)", pin)
         port = re.sub(r"\s", "_", name[1].strip()) if name else order[1]
         pins.append((int(order[1]), (int(place[1]), int(place[2])), port))
     pins.sort()

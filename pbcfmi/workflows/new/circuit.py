@@ -71,7 +71,7 @@ def _as_drawn(drawing: Drawing) -> Circuit | None:
 
 def _with_guessed_gates(path: Path, drawing: Drawing, draft: Draft) -> Circuit:
     """Try each way to drive the switches, and take the first that wastes little power."""
-    period, _ = _stated_period(drawing) or (_short_period(drawing), "")
+    period, _ = _stated_period(drawing) or (_resonance(drawing) / 200, "")
     trials, errors = [], []
     for gates in _ways_to_drive(drawing):
         try:
@@ -155,10 +155,10 @@ def _guessed_step(circuit: Circuit, operation: Operation, draft: Draft) -> float
     return step
 
 
-def _short_period(drawing: Drawing) -> float:
-    """Return one that is well below that of the output filter's resonance."""
+def _resonance(drawing: Drawing) -> float:
+    """Return the period at which the largest inductor and the largest capacitor would ring."""
     L, C = (max((p.value or 0 for p in drawing.parts if p.kind == k), default=0) for k in "LC")
-    return 0.03 * math.sqrt(L * C) or 1e-6
+    return 2 * math.pi * math.sqrt(L * C) or 1e-3
 
 
 def _main_current(operation: Operation) -> str:
@@ -170,8 +170,9 @@ def _main_current(operation: Operation) -> str:
 
 
 def _pulses(drawing: Drawing) -> list[tuple[Part, Pulse]]:
-    """Return the file's pulses of the shortest period."""
-    pulses = [(p, p.pulse) for p in drawing.parts if p.pulse and p.pulse.period > 0]
+    """Return the file's pulses of the shortest period, unless they are too slow for switching."""
+    longest = _resonance(drawing) / 2
+    pulses = [(p, p.pulse) for p in drawing.parts if p.pulse and 0 < p.pulse.period < longest]
     shortest = min((pulse.period for _, pulse in pulses), default=0.0)
     return [(source, pulse) for source, pulse in pulses if pulse.period == shortest]
 

@@ -13,7 +13,7 @@ from pbcfmi.circuits.spice.parts import UNKNOWN, Part, Subcircuit
 from pbcfmi.circuits.stage import SWITCHES, loops_together, power_stage, without
 from pbcfmi.core.errors import InputError
 from pbcfmi.workflows.new.draft import Draft, quantity
-from pbcfmi.workflows.new.power_path import PowerPath
+from pbcfmi.workflows.new.power_path import PowerPath, is_a_wire
 
 _DIODE, _SWITCH = "D(Vfwd=0.5 Ron=20m)", "SW(Ron=20m)"
 _NO_SWITCH = 100.0
@@ -36,7 +36,7 @@ def completed(path: Path, draft: Draft) -> Drawing:
 
 def _vendors_devices(drawing: Drawing, draft: Draft) -> Iterator[tuple[str, dict[str, object]]]:
     """Yield a simple device for each subcircuit at a switch node that looks like one."""
-    power_path = PowerPath([part for part in drawing.parts if not part.instance])
+    power_path = PowerPath(_outermost(drawing))
     for subcircuit in drawing.netlist.subcircuits:
         inside = [p for p in drawing.parts if subcircuit.name in (p.instance, p.name)]
         is_simple = len(inside) <= 2 and all(p.kind != UNKNOWN for p in inside)
@@ -50,9 +50,10 @@ def _vendors_devices(drawing: Drawing, draft: Draft) -> Iterator[tuple[str, dict
 
 def _device_for(subcircuit: Subcircuit, inside: Sequence[Part]) -> dict[str, object] | None:
     kinds, count = {part.kind for part in inside}, len(subcircuit.nodes)
-    if count == 2 and UNKNOWN in kinds and kinds.isdisjoint("LC" if subcircuit.pins else ""):
+    is_opaque = all(not part.instance for part in inside)  # it is undefined, or cannot be read
+    if count == 2 and (is_opaque or "D" in kinds):
         return {"kind": "diode", "pins": "A K", "Vfwd": "0.5 V", "Ron": "20 mOhm"}
-    if count != 3 or kinds.isdisjoint(f"{SWITCHES}{UNKNOWN}"):
+    if count != 3 or (kinds.isdisjoint(SWITCHES) and not is_opaque):
         return None
     initials = [pin[0].upper() for pin in subcircuit.pins]
     pins = " ".join(initials if sorted(initials) == ["D", "G", "S"] else "DGS")
@@ -83,21 +84,32 @@ def _outside_the_power_path(drawing: Drawing) -> set[str]:
         names |= {part.name for part in block if part.name in of_control or not has_power}
     # Of an IC, no part is left.
     instances = {p.instance for p in parts if p.name in names}
-    instances -= {p.instance for p in placed if p in switches} | {""}
+    instances -= {part.instance for part in (*switches, *_outermost(drawing))} | {""}
     return {part.name for part in parts if part.name in names or part.instance in instances}
 
 
 def _chips(drawing: Drawing) -> dict[str, Part]:
     """Return each subcircuit that computes and touches no switch node, as one unknown part."""
-    outside = [part for part in drawing.parts if not part.instance]
+    outside = _outermost(drawing)
     if not any(part.kind == "L" for part in outside):  # the converter may be a subcircuit itself
         return {}
-    path, computing = PowerPath(outside), {p.instance for p in drawing.parts if _computes(p)}
+    computing = {part.instance for part in drawing.parts if _computes(part)}
+    path, computing = PowerPath(outside), computing - {part.instance for part in outside}
     return {
         x.name: Part(x.name, UNKNOWN, x.nodes)
         for x in drawing.netlist.subcircuits
         if x.name in computing and not path.is_at_a_switch_node(x.nodes)
     }
+
+
+def _outermost(drawing: Drawing) -> list[Part]:
+    """Return the parts that are in no subcircuit, and the shunts of current sensors."""
+    pins = {subcircuit.name: {*subcircuit.nodes} for subcircuit in drawing.netlist.subcircuits}
+    return [
+        part
+        for part in drawing.parts
+        if not part.instance or (is_a_wire(part) and pins[part.instance].issuperset(part.nodes))
+    ]
 
 
 def _computes(part: Part) -> bool:

@@ -24,8 +24,7 @@ class PowerPath:
         self._joined = DisjointSet(node for part in parts for node in (*part.nodes, *part.controls))
         self._joined.add(GROUND)
         for part in parts:
-            is_a_wire = part.kind == "R" and (part.value or 1.0) <= _A_WIRE
-            if is_a_wire or part in strays or (part.kind == "V" and part.value == 0):
+            if is_a_wire(part) or part in strays:
                 self._joined.merge(*part.nodes)
 
         self._capacitors = _large([part for part in parts if part.kind == "C"])
@@ -81,6 +80,11 @@ class PowerPath:
     def _touches(self, nodes: Iterable[str], others: Collection[str]) -> bool:
         known = (node for node in nodes if node in self._joined)
         return any(self._joined.connected(node, other) for node in known for other in others)
+
+
+def is_a_wire(part: Part) -> bool:
+    """A source of 0 V is how SPICE measures a current."""
+    return part.value is not None and abs(part.value) <= {"R": _A_WIRE, "V": 0.0}.get(part.kind, -1)
 
 
 def _large(parts: Sequence[Part]) -> list[Part]:
