@@ -13,7 +13,7 @@ from pbcfmi.circuits.gates import Interval
 from pbcfmi.circuits.network import DIODE, LOAD, RESISTOR, SWITCH, Branch, Network, diode_line
 from pbcfmi.circuits.numeric import Configuration, configuration, mass, voltage_name
 from pbcfmi.core.errors import InputError
-from pbcfmi.core.timing import Array, Vector
+from pbcfmi.core.timing import Array, Matrix, Vector
 from pbcfmi.core.units import show
 
 _POINTS, _REFITS, _MOST_TURNS = 16, 4, 40
@@ -93,10 +93,15 @@ class Operation:
         }
         return [distinct[closed] for closed in self.closed]
 
+    @property
+    def mean_forces(self) -> Matrix:
+        """Σ w_q F_q, which gives M dz/dt from (z, 1)."""
+        return np.tensordot(self.shares, [each.forces for each in self.configurations], 1)
+
     @cached_property
     def z(self) -> Vector:
         """The state at which Σ w_q F_q (z, 1) = 0, followed by that 1."""
-        F = np.tensordot(self.shares, [own.forces for own in self.configurations], 1)
+        F = self.mean_forces
         try:
             return np.append(np.linalg.solve(F[:, :-1], -F[:, -1]), 1.0)
         except np.linalg.LinAlgError:

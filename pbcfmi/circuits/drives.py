@@ -35,7 +35,7 @@ class Timing(NamedTuple):
 
 class Gate(NamedTuple):
     timing: Timing | bool
-    """For a gate that never changes, whether its switch is on."""
+    """If the gate never changes, this says whether its switch is on."""
     drive: Drive
     doubts: Sequence[str] = ()
 

@@ -64,7 +64,7 @@ class Branch:
     """The resistance of a switch or a diode while it is open."""
     most_current: float = math.inf
     """That which a switch can carry while it is fully on."""
-    load: Load | None = None
+    load: Load | None = field(default=None, hash=False)
 
 
 class Member(NamedTuple):

@@ -49,7 +49,7 @@ class Validity:
     def _obstacle(self, p: Mapping[str, float], z: Vector, u: Vector) -> str | None:
         circuit = self._circuit
         operation = circuit.operation(p, u.tolist(), refits=False)
-        for valley in (own for own in operation.valleys() if own.current < 0):
+        if valley := next((each for each in operation.valleys() if each.current < 0), None):
             return (
                 f"conduction is discontinuous, since the current of {valley.diode} would fall to "
                 f"{show(valley.current, 'A', 3)} in each period"

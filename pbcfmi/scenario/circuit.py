@@ -128,7 +128,8 @@ class Drawn:
                 f"at its step of {show(period, 's', 4)}. Leave out `step` to keep the netlist's."
             )
         operation = circuit.as_drawn if self.has_a_model else self._open_loop
-        for name, overload in operation.overloads().items() if operation else ():
+        overloads = operation.overloads() if operation else {}
+        for name, overload in overloads.items():
             if overload > _NEAR_SATURATION:
                 yield f"{name} is near saturation, so it drops more than here. Drive it harder."
         yield from self._about_unused_timing() if self.has_a_model else self._about_assumed_duties()

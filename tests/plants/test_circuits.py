@@ -62,7 +62,7 @@ def test_what_cannot_be_averaged_is_refused_and_still_runs_switched():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "pairs", "left_out"),
-    [("buck.cir", SNUBBER, "Csn"), ("flyback.cir", (), "Dclamp and K1")],
+    [("buck.cir", SNUBBER, "Csn"), ("flyback.cir", (), "Cclamp, Dclamp and K1")],
 )
 def test_parasitics_are_left_out_unasked_and_still_run_switched(name, pairs, left_out, caplog):
     (period, stop), path = CASES[name], changed(name, *pairs)
@@ -203,3 +203,31 @@ def test_a_boost_behind_a_source_resistance_settles_at_the_lower_of_its_two_curr
     (row,) = pbcfmi.check(regulated(circuit("weak_source.cir"), 40))["intervals"]
     # The 12 V source gives the load's 80 W, the diode's 0.8 W and the loss in 0.32 Ω.
     assert row["equilibrium"]["i_l1"] == approx(min(np.roots([0.32, -12, 80.8])), rel=1e-6)
+
+
+def test_the_fmu_starts_at_the_tangent_that_the_model_has():
+    # Far from the netlist's own duty cycle, the tangent's current moves with each refit.
+    scenario = regulated(BUCK, 1) | {"event": [{"time": 1e-3, "plant": {"Rload": 2}}]}
+    assert pbcfmi.check(scenario)["plant_check"]["passed"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "period", "is_a_number"),
+    [("faults/dividers/buck.cir", 2e-5, "Rwinding"), ("bridge.cir", 1e-5, "D1_Ron")],
+)
+def test_resistances_become_numbers_where_formulas_would_be_long(name, period, is_a_number):
+    (fmu,) = pbcfmi.build(circuit(name))
+    assert (
+        is_a_number in fmu.with_suffix(".mo").read_text().partition("these are numbers:")[2][:200]
+    )
+    averaged = fmpy.simulate_fmu(fmu, stop_time=0.03, output=["v_out"])["v_out"][-1]
+    assert averaged == approx(switched(circuit(name), 0.03, period), rel=1e-3)
+
+
+def test_too_many_changing_resistors_are_refused_and_not_waited_for():
+    rungs = "".join(f"Rs{k} n{k} n{k + 1} 1\nRp{k} n{k + 1} 0 100\n" for k in range(10))
+    scenario = regulated(changed("buck.cir", "Rload", f"{rungs.replace('n0', 'out')}Rload"), 12)
+    scenario["event"] = [{"time": 1e-3, "plant": {f"Rp{k}": 50 for k in range(10)}}]
+    with pytest.raises(pbcfmi.InputError, match="formulas would be too long"):
+        pbcfmi.check(scenario)

@@ -102,7 +102,7 @@ class Part:
     problem: str = ""
     """Why it has no value or no model."""
     usual_value: float | None = None
-    """For a value that changes with time, one that could stand for it."""
+    """A constant that could stand for a value which changes with time."""
     doubts: tuple[str, ...] = ()
     """Warnings that hold if it is used, each with its file and line."""
 

@@ -43,8 +43,10 @@ class _Instance:
 
     @property
     def pins(self) -> list[Point]:
+        if not self.symbol:
+            return []
         places = []
-        for x, y in self.symbol.pins if self.symbol else ():
+        for x, y in self.symbol.pins:
             for _ in range(int(self.turn[1:]) // 90):
                 x, y = -y, x
             places.append((self.at[0] + (-x if self.turn[0] == "M" else x), self.at[1] + y))
