@@ -56,10 +56,10 @@ def averaged(operation: Operation, needed: Collection[str], wanted: Collection[s
         current = max(values[f"{diode.name}_I"], _LEAST_FOR_A_FIXED_SLOPE)
         line = diode_line(network, diode, values | {f"{diode.name}_I": current})
         values[diode.resistance] = float(f"{line[1]:.4g}")
-    slopes, of_banks = {D.resistance for D in diodes}, (f"{C}_Rser" for C in network.banks)
-    free = {branch.resistance for branch in network.branches} - {"", *needed, *of_banks}
-    named = free.intersection(wanted)
-    for symbols in dict.fromkeys(map(frozenset, (free, slopes | named, named, slopes))):
+    slopes, of_banks = {D.resistance for D in diodes}, {f"{C}_Rser" for C in network.banks}
+    free = {branch.resistance for branch in network.branches} - {"", *needed}
+    named = free.intersection(wanted) - of_banks
+    for symbols in dict.fromkeys(map(frozenset, (free - of_banks, slopes | named, named, slopes))):
         if not 0 < len(symbols) <= _MOST_SYMBOLS:
             continue
         with contextlib.suppress(TooLongError):

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from pbcfmi.circuits.drawing import Drawing
 from pbcfmi.circuits.drives import Drivers
 from pbcfmi.circuits.first_state import first_state, first_values
 from pbcfmi.circuits.gates import Gates, find_gates
-from pbcfmi.circuits.network import CAPACITOR, Network, network_of, parameter_name
+from pbcfmi.circuits.network import Member, Network, network_of, parameter_name
 from pbcfmi.circuits.parasitics import parasitics
 from pbcfmi.circuits.spice.parts import GROUND, Part
 from pbcfmi.circuits.stage import power_stage, switches_of, without
@@ -36,8 +36,8 @@ class Circuit:
     network: Network
     unasked: Collection[str] = ()
     """The parasitics that are left out, though the scenario does not ignore them."""
-    too_fast: Collection[str] = ()
-    """The capacitors that are left out, since an observer cannot follow them."""
+    too_fast: Mapping[str, fast_modes.Start] = field(default_factory=dict)
+    """The capacitors that are left out as fast modes, each with its start in a switched run."""
 
     @classmethod
     def of(cls, drawing: Drawing, unasked: Collection[str] = ()) -> "Circuit":
@@ -198,6 +198,7 @@ class Circuit:
         given, network = self.drawing.given, self.network
         has_an_observer = 0 < len(given.sensors) < len(network.states)
         kept = [owner for z, owner in network.states.items() if z in given.mentioned]
+        kept += [node for v, node in network.voltages.items() if v in given.mentioned]
         step, p = given.step or self.period, network.values | self.stated
         fewest = 2 if has_an_observer else _MANY
         circuit = replace(
@@ -209,14 +210,15 @@ class Circuit:
             circuit.as_drawn.refuse_large_swings()
         except InputError:  # which says why when the circuit is averaged
             return circuit
-        fast = {*fast_modes.fast_capacitors(circuit.as_drawn, step)}.difference(kept)
+        fast = fast_modes.fast_capacitors(circuit.as_drawn, step, kept)
         if not has_an_observer and len(fast) < _MANY:
             return circuit
+        banks, too_fast = circuit.network.banks, {}
+        for name, start in fast.items():
+            for member in banks.get(name, [Member(name, (), 1)]):
+                too_fast[member.capacitance] = start._replace(factor=member.sign * start.factor)
         network = fast_modes.without_capacitors(circuit.network, fast)
-        left = {branch.name for branch in network.of_kind(CAPACITOR)}
-        left |= {C for members in network.banks.values() for C, *_ in members}
-        gone = {branch.name for branch in self.network.of_kind(CAPACITOR)} - left
-        return replace(circuit, network=network, too_fast=gone)
+        return replace(circuit, network=network, too_fast=too_fast)
 
     def _highest_that_resets(self, k: int, highest: float) -> float:
         duties = [control.duty for control in self.gates.controls]

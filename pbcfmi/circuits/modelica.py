@@ -16,9 +16,6 @@ from pbcfmi.circuits.tableau import Formula, current_name, turns_name
 from pbcfmi.compiler import writing
 from pbcfmi.core.errors import InputError, about
 
-_SMALL_BANK = 2
-"""A bank of more capacitors than this has numbers for its values, as its formulas would be long."""
-
 
 class Calculated(NamedTuple):
     name: str
@@ -138,13 +135,8 @@ def _calculated(operation: Operation, numbers: Mapping[str, float]) -> Iterator[
         formula = f"{k}*sqrt({first}*{second})"
         yield Calculated(mutual_name(network, pair), "H", formula, "Mutual inductance")
     for name, members in network.banks.items():
-        total = " + ".join(C for C, *_ in members)
-        weighted = " + ".join(f"{R}*{C}^2" for C, resistances, _ in members for R in resistances)
-        ESR = f"({weighted})/({total})^2"
-        if len(members) > _SMALL_BANK:
-            total, ESR = (f"{operation.p[key]:.12g}" for key in (name, f"{name}_Rser"))
-        yield Calculated(name, "F", total, "Capacitance of a bank")
-        yield Calculated(f"{name}_Rser", "Ohm", ESR, "Its ESR")
+        meaning = f"Capacitance of {len(members)} capacitors together"
+        yield Calculated(name, "F", f"{operation.p[name]:.12g}", meaning)
     for D in (diode.name for diode in network.of_kind(DIODE) if network.is_exponential(diode)):
         voltage, slope = f"log({D}_I/{D}_Is) - 1", f"{D}_N*V_T/{D}_I"
         if f"{D}_Ikf" in network.parameters:

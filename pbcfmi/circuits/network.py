@@ -73,8 +73,8 @@ class Member(NamedTuple):
     capacitance: str
     resistances: tuple[str, ...]
     """Those in series with it."""
-    plus: str
-    """The node of the bank at which its voltage is positive."""
+    sign: int
+    """It is −1 if its voltage is opposite to that of the bank."""
 
 
 class Core(NamedTuple):

@@ -66,7 +66,7 @@ def gated_source(circuit: Circuit, tangents: Collection[str]) -> Source:
         is_gated=True,
         inputs=[*_inputs(circuit), *tangents],
         states={z: _in_the_whole(circuit, z) for z in circuit.averaged.states},
-        ties=circuit.averaged.ties | dict(_within_banks(circuit)),
+        ties=circuit.averaged.ties | dict(_starts_of_the_left_out(circuit)),
         voltages=voltages(circuit),
     )
     return switched.source(circuit.drawing, description)
@@ -110,10 +110,13 @@ def _in_the_whole(circuit: Circuit, state: str) -> Core | str:
     return circuit.network.cores[core]
 
 
-def _within_banks(circuit: Circuit) -> Iterator[tuple[str, Formula]]:
-    """Each capacitor of a bank starts at the voltage of the largest."""
+def _starts_of_the_left_out(circuit: Circuit) -> Iterator[tuple[str, Formula]]:
+    """A fast capacitor starts as if it had settled, and one of a bank as the largest does."""
     states = {owner: z for z, owner in circuit.whole.states.items()}
+    for name, (known, factor) in circuit.too_fast.items():
+        if known in circuit.averaged.states or known in circuit.network.parameters:
+            yield states[name], {known: sympy.Float(factor)}
     for largest, *others in circuit.network.banks.values():
         for member in others:
-            sign = sympy.Integer(1 if member.plus == largest.plus else -1)
+            sign = sympy.Integer(member.sign)
             yield states[member.capacitance], {states[largest.capacitance]: sign}

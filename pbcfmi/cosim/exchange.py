@@ -178,7 +178,9 @@ class Solver:
 
 
 def _state_names(instance: Instance) -> list[str]:
-    return [entry.variable.derivative.name for entry in instance.archive.description.derivatives]
+    """A description that does not say whose derivative a variable is leaves that name empty."""
+    states = (entry.variable.derivative for entry in instance.archive.description.derivatives)
+    return [state.name if state else "" for state in states]
 
 
 def _declared_nominals(instance: Instance) -> list[float]:

@@ -28,6 +28,9 @@ _BOARD = (
     + _each("Rs{k} p{before} p{k} {n}m\nRl{k} p{k} 0 400\n", 19).replace("p0", "out")
     + _each("Ci{k} in 0 10u\n", 8)
 )
+_STORES = _each(
+    "Rs{k} p{before} p{k} {n}m\nRl{k} p{k} 0 400\nCp{k} p{k} q{k} 1{n}u\nRq{k} q{k} 0 50m\n", 8
+).replace("p0", "out") + _each("Rt{k} out d{k} {n}k\nRb{k} d{k} 0 1k\n", 55)
 _PHASES = _each("Sp{k} in s{k} g{k} 0 switch\nDp{k} 0 s{k} schottky\nLp{k} s{k} out 1m\n", 8)
 _PHASES += _each("Vp{k} g{k} 0 PULSE(0 10 {k}u 10n 10n 10.39u 20u)\n", 8)
 
@@ -50,7 +53,11 @@ def _refusal(check: Callable[[], None]) -> None:
 
 
 def large_circuits(folder: Path) -> Iterator[Row]:
-    for what, more in {"dividers": _DIVIDERS, "a board's mixed parts": _BOARD}.items():
+    for what, more in {
+        "dividers": _DIVIDERS,
+        "a board": _BOARD,
+        "a ladder of capacitors": _STORES,
+    }.items():
         for which, is_first in {"first": True, "second": False}.items():
             times = ratio(_check(folder, more, is_first), _check(folder, "", is_first), 3)
             yield f"time of the {which} `check` with 150 parts over the plain buck's, {what}", times

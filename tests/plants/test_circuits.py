@@ -194,6 +194,8 @@ def test_a_sweep_changes_values_and_refuses_a_discontinuous_case():
 def test_another_tool_runs_the_switched_circuit_with_the_scenarios_values(fmi):
     Path("open.toml").write_text(f"stop_time = 1\nplant = {{ circuit = '{BUCK}', Rload = 2 }}")
     (fmu,) = pbcfmi.build("open.toml", fmi=fmi)
+    for unknown in fmpy.read_model_description(fmu).initialUnknowns:
+        assert {v.name for v in unknown.dependencies} >= {"v_c1_start", "Resr", "Rload"}
     log = fmpy.simulate_fmu(fmu, stop_time=4e-3, output_interval=1e-4)
     mean = np.diff(log["v_out_integral"])[-1] / 1e-4
     assert mean == approx(by_ngspice(changed("buck.cir", "0 4\n", "0 2\n"), 4e-3, 5e-6), rel=1e-3)
@@ -231,3 +233,17 @@ def test_too_many_changing_resistors_are_refused_and_not_waited_for():
     scenario["event"] = [{"time": 1e-3, "plant": {f"Rp{k}": 50 for k in range(10)}}]
     with pytest.raises(pbcfmi.InputError, match="formulas would be too long"):
         pbcfmi.check(scenario)
+
+
+@pytest.mark.slow
+def test_an_observers_model_keeps_the_capacitance_behind_a_trace_and_drops_a_filter():
+    far = "Rtrace out far 4m\nCfar far 0 68u\nRf far adc 100\nCf adc 0 1n\nRload far 0 4"
+    scenario = regulated(changed("buck.cir", "Rload out 0 4", far), 12, sensors=["i_l1", "v_adc"])
+    scenario |= {"setpoint": {"v_adc": 12}, "event": [{"time": 5e-4, "plant": {"Rload": 2}}]}
+    averaged, whole = (
+        pbcfmi.run(scenario, set={"controller.modulation": kind}, compare=False)
+        for kind in ("averaged", "pwm")
+    )
+    assert {"v_cfar", "v_cf"}.isdisjoint(averaged.signals)
+    dips = [result.merit["worst_deviation"].iloc[-1] for result in (averaged, whole)]
+    assert dips[0] == approx(dips[1], rel=0.02)
