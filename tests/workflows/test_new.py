@@ -83,12 +83,15 @@ def test_a_light_load_runs_switched(cli):
     assert tables["controller"]["modulation"] == "pwm" and "discontinuous" in comments["modulation"]
 
 
+@pytest.mark.slow
 def test_all_that_cannot_be_guessed_is_listed_at_once(cli):
     pairs = "PWL(0 0 100u 36)", "SINE(0 325 50)", "15u", "{choke}", ".param fsw=250k", ""
     code, _, errors = cli("new", changed("board.cir", *pairs))
     assert code == 2
     assert all(f"\n  {key}: " in errors for key in ("plant.Vin", "plant.L1", "step"))
-    assert tomllib.loads(Path("board.toml").read_text())["plant"]["L1"] == "?"
+    given = {"plant.Vin": 36, "plant.L1": 15e-6, "step": 4e-6, "setpoint.v_out": 12}
+    (row,) = pbcfmi.check("board.toml", set=given | {"stop_time": 1e-3})["intervals"]
+    assert row["equilibrium"]["i_l1"] == approx(5, rel=1e-3) and row["margins"]
 
 
 @pytest.mark.parametrize(

@@ -25,19 +25,18 @@ _MOST_GUESSED_GATES, _LEAST_EFFICIENCY = 6, 0.2
 
 def draft_for_a_circuit(path: Path, draft: Draft) -> None:
     drawing = completed(path, draft)
-    if draft.marked(MISSING):
-        draft.lack("setpoint.v_out", "The output is not known without the values above.")
-        draft.lack("stop_time", "Nor is the time in which it settles.")
-        if not timing.stated_period(drawing):
-            draft.lack("step", "No pulse gives the switching period.")
-        return
+    lacks_values = bool(draft.marked(MISSING))
     circuit = _as_drawn(drawing) or _with_guessed_gates(path, drawing, draft)
     operation, step = _settled(circuit), circuit.period
     if circuit.drawing.given.gates:
-        step = timing.guess_the_step(drawing, operation, draft)
+        step = timing.guess_the_step(drawing, None if lacks_values else operation, draft)
 
     network, load = operation.network, output.main_load(operation)
     name, value, unit = output.regulated_signal(operation, load)
+    if lacks_values:
+        draft.lack(["setpoint", name], "The output is not known without the missing values.")
+        draft.lack("stop_time", "Nor is the time in which it settles.")
+        return
     _, origin = timing.duty_of(circuit.gates.controls[0], drawing)
     reason = f"It is the output in continuous conduction, {origin}."
     draft.guess(["setpoint", name], quantity(value, unit), reason)

@@ -16,6 +16,8 @@ from pbcfmi.workflows.new.draft import Draft, quantity
 from pbcfmi.workflows.new.power_path import PowerPath, is_a_wire
 
 _DIODE, _SWITCH = "D(Vfwd=0.5 Ron=20m)", "SW(Ron=20m)"
+_PLACEHOLDERS = {"R": 10.0, "L": 1e-4, "C": 1e-4, "V": 24.0, "I": 1.0}
+"""With these for missing values, the gates and the output can still be found."""
 _NO_SWITCH = 100.0
 """A transistor with this resistance, in Ω, has the default model of a chip's smallest one."""
 
@@ -143,7 +145,7 @@ def _flaw_of_its_model(part: Part) -> str | None:
 
 
 def _values(stage: Sequence[Part], draft: Draft) -> Iterator[tuple[str, float]]:
-    """Yield a constant for each part that changes with time. Note those that have no value."""
+    """Yield a constant for each part that changes with time. Note those that have none."""
     for part in (part for part in stage if part.kind in UNITS and part.value is None):
         key, problem = ["plant", parameter_name(part.name)], re.sub(" Give .*", "", part.problem)
         if part.usual_value:
@@ -152,3 +154,4 @@ def _values(stage: Sequence[Part], draft: Draft) -> Iterator[tuple[str, float]]:
             yield key[1], part.usual_value
         else:
             draft.lack(key, f"{part.label} has no constant value, since {problem}")
+            yield key[1], _PLACEHOLDERS[part.kind]

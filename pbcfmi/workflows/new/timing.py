@@ -36,16 +36,14 @@ def trial_period(drawing: Drawing) -> float:
     return stated[0] if stated else _resonance(drawing) / 200
 
 
-def guess_the_step(drawing: Drawing, operation: Operation, draft: Draft) -> float:
-    """The `operation` is at the trial period."""
+def guess_the_step(drawing: Drawing, operation: Operation | None, draft: Draft) -> float:
+    """The `operation` is at the trial period. There is none while values are missing."""
     if stated := stated_period(drawing):
         draft.guess("step", show(stated[0], "s", 6), f"It is the period of {stated[1]}.")
         return stated[0]
-    period, states = trial_period(drawing), list(operation.network.states)
-    current = operation.waveforms[..., states.index(main_current(operation))]
-    ripple = np.ptp(current) / abs(current.mean())
+    period, ripple = trial_period(drawing), _ripple(operation) if operation else 0.0
     if not 0 < ripple < 100:
-        draft.lack("step", "No pulse gives the switching period, and no load current hints at it.")
+        draft.lack("step", "No pulse gives the switching period, and no known current hints at it.")
         return period
     step = rounded_up(period * _USUAL_RIPPLE / ripple)
     reason = (
@@ -67,6 +65,13 @@ def duty_of(control: Control, drawing: Drawing) -> tuple[float, str]:
             duty = duty if abs(pulse.second) > abs(pulse.first) else 1 - duty
             return duty, f"at the duty cycle of {duty:.3g} that the source {source.name} has"
     return _ASSUMED_DUTY, f"at a duty cycle of {_ASSUMED_DUTY}, which is only assumed"
+
+
+def _ripple(operation: Operation) -> float:
+    """Return that of the main inductor, as a fraction of its current."""
+    states = list(operation.network.states)
+    current = operation.waveforms[..., states.index(main_current(operation))]
+    return float(np.ptp(current) / abs(current.mean()))
 
 
 def _fastest_pulses(drawing: Drawing) -> list[tuple[Part, Pulse]]:
