@@ -22,7 +22,7 @@ from pbcfmi.core import limits
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.core.units import to_si
 
-_HIGHEST_DUTY = 0.95
+HIGHEST_DUTY = 0.95
 _MANY = 7
 """So many fast capacitors are removed even for a controller that measures every state."""
 
@@ -174,7 +174,7 @@ class Circuit:
         """The limits of the controls, unless the scenario gives others."""
         ranges = {}
         for k, control in enumerate(self.gates.controls):
-            highest = min(_HIGHEST_DUTY, 1 - control.dead_before - control.dead_after)
+            highest = min(HIGHEST_DUTY, 1 - control.dead_before - control.dead_after)
             if self.averaged.resetting:
                 highest = self._highest_that_resets(k, highest)
             ranges[control.name] = 0.0, highest

@@ -94,7 +94,7 @@ def fast_capacitors(
 
 
 def _start(operation: Operation, k: int, fast: list[int]) -> Start:
-    """A fast capacitor follows the slow one that moves it most, or else the largest source."""
+    """Return a fast capacitor's start, from the slow one that moves it most or from a source."""
     network, z, F = operation.network, operation.z, operation.mean_forces
     T = np.linalg.solve(F[np.ix_(fast, fast)], -F[fast, :-1])[fast.index(k)]
     states = list(network.states.items())

@@ -6,17 +6,16 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import sympy
-from scipy.cluster.hierarchy import DisjointSet
 
 from pbcfmi.circuits.devices import Drive
 from pbcfmi.circuits.drives import Drivers, Gate, Timing, Window
 from pbcfmi.circuits.spice.parts import Part
-from pbcfmi.circuits.stage import switches_of
+from pbcfmi.circuits.stage import nodes_joined, switches_of
 from pbcfmi.core.errors import InputError
 
 _MEETING = 0.05
 """Two switches can be a leg if their edges meet within this fraction of the period."""
-_USUAL_DUTY, _USUAL_DRIVE = 0.3, Drive(10.0)
+_USUAL_DUTY, USUAL_DRIVE = 0.3, Drive(10.0)
 
 
 @dataclass(frozen=True)
@@ -126,8 +125,8 @@ def _gate_of(switch: Part, drivers: Drivers, is_given: bool) -> Gate:
                 f"{switch.name}: {error} Say what drives each switch, as in "
                 f'plant.gates = {{ {switch.name} = "u" }}.'
             ) from None
-        gate = Gate(False, _USUAL_DRIVE)
-    return gate._replace(drive=_USUAL_DRIVE) if is_given and not gate.timing else gate
+        gate = Gate(False, USUAL_DRIVE)
+    return gate._replace(drive=USUAL_DRIVE) if is_given and not gate.timing else gate
 
 
 def _as_given(given: Mapping[str, str], pulses: Mapping[str, Timing]) -> list[Control]:
@@ -204,9 +203,7 @@ def _is_a_short(stage: Sequence[Part], on: set[str]) -> bool:
 
     Timing alone would take two phases at a duty cycle of ½ for one leg.
     """
-    joined = DisjointSet(node for part in stage for node in part.nodes)
-    for part in (part for part in stage if part.kind in "RCV"):
-        joined.merge(*part.nodes)
+    joined = nodes_joined(stage, lambda part: part.kind in "RCV")
     return not all(joined.merge(*part.nodes) for part in stage if part.name in on)
 
 

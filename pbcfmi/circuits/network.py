@@ -14,7 +14,7 @@ from pbcfmi.circuits import devices
 from pbcfmi.circuits.gates import Gates
 from pbcfmi.circuits.loads import Load
 from pbcfmi.circuits.spice.parts import GROUND, UNKNOWN, Part
-from pbcfmi.circuits.stage import SWITCHES
+from pbcfmi.circuits.stage import SWITCHES, chokes_of
 from pbcfmi.core.errors import InputError, about
 from pbcfmi.core.timing import Matrix
 
@@ -157,9 +157,9 @@ def network_of(
 ) -> Network:
     """`others` are the parts outside the stage, of which one may tie an isolated side to ground."""
     network = Network()
-    coupled = {name for part in stage if part.kind == "K" for name in part.controls}
+    chokes = chokes_of(stage)
     for part in (part for part in stage if part.kind != "K"):
-        has_a_default = is_of_ltspice and part.kind == "L" and part.name.lower() not in coupled
+        has_a_default = is_of_ltspice and part in chokes
         with about(part.label):
             try:
                 _Adder(network, part).add(gates, _LTSPICE_RSER * has_a_default)

@@ -4,13 +4,19 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from scipy.cluster.hierarchy import DisjointSet
-
 from pbcfmi.circuits.spice.parts import GROUND, Part
-from pbcfmi.circuits.stage import SWITCHES, loops_together, switches_of, without
+from pbcfmi.circuits.stage import (
+    SWITCHES,
+    chokes_of,
+    loops_together,
+    nodes_joined,
+    switches_of,
+    windings_of,
+    without,
+)
 
 _TIGHT_COUPLING = 0.9
-_A_WIRE = 1.0
+_LARGEST_ESR = 1.0
 """A resistance up to this, in Ω, may be an ESR."""
 _STRAY = 0.05
 """An inductor this much smaller than the largest may be that of a trace or a leakage."""
@@ -32,18 +38,18 @@ def parasitics(stage: Sequence[Part], period: float) -> Iterator[set[str]]:
 
 
 def _snubbers(parts: Sequence[Part], period: float) -> set[str]:
-    """A switch or a diode charges these at once, and they are too small to filter anything."""
-    coupled = {name for part in parts if part.kind == "K" for name in part.controls}
-    chokes = [_size(p) for p in parts if p.kind == "L" and p.name.lower() not in coupled]
-    windings = [_size(p) for p in parts if p.kind == "L" and p.name.lower() in coupled]
-    L = max(chokes, default=min(windings, default=math.inf))
+    """Name the capacitors that a switch or a diode charges at once, and that filter nothing."""
+    L = max(
+        map(_size, chokes_of(parts)), default=min(map(_size, windings_of(parts)), default=math.inf)
+    )
     most = min((period / math.pi) ** 2 / L, _SMALL * _largest(parts, "C"))
-    # To an edge these are shorts, which keeps a filter on the output apart from the switches.
-    shorted = DisjointSet(node for part in parts for node in part.nodes)
-    for part in parts:
+
+    def is_a_short_to_an_edge(part: Part) -> bool:
         is_large = part.kind == "C" and _size(part) >= most
-        if is_large or part.kind == "V" or (part.kind == "R" and _size(part) <= _A_WIRE):
-            shorted.merge(*part.nodes)
+        return is_large or part.kind == "V" or (part.kind == "R" and _size(part) <= _LARGEST_ESR)
+
+    # With those parts shorted, a filter on the output shares no loop with a switch.
+    shorted = nodes_joined(parts, is_a_short_to_an_edge)
     others = (part for part in parts if part.kind not in "LK")
     blocks = loops_together([replace(p, nodes=tuple(shorted[n] for n in p.nodes)) for p in others])
     switched = (block for block in blocks if any(p.kind in f"{SWITCHES}D" for p in block))
@@ -53,12 +59,7 @@ def _snubbers(parts: Sequence[Part], period: float) -> set[str]:
 def _leakages(parts: Sequence[Part]) -> set[str]:
     """Name the tight couplings, and the small inductors whose current a switch interrupts."""
     couplings = [part for part in parts if part.kind == "K"]
-    coupled = {name for part in couplings for name in part.controls}
-    joined = DisjointSet(node for part in parts for node in part.nodes)
-    for part in parts:
-        if part.kind in "RCV":
-            joined.merge(*part.nodes)
-    chokes = [part for part in parts if part.kind == "L" and part.name.lower() not in coupled]
+    joined, chokes = nodes_joined(parts, lambda part: part.kind in "RCV"), chokes_of(parts)
 
     def is_small(choke: Part) -> bool:
         """It is compared with the other chokes, and with a winding that is in series with it."""

@@ -1,6 +1,6 @@
 """Finding the power stage: the parts through which a switch's current can flow."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 
 from scipy.cluster.hierarchy import DisjointSet
@@ -46,6 +46,26 @@ def power_stage(parts: Sequence[Part]) -> list[Part]:
 
 def switches_of(parts: Sequence[Part]) -> list[Part]:
     return [part for part in parts if part.kind in SWITCHES]
+
+
+def windings_of(parts: Sequence[Part]) -> list[Part]:
+    """Return the inductors that a K couples to others."""
+    coupled = {name for part in parts if part.kind == "K" for name in part.controls}
+    return [part for part in parts if part.kind == "L" and part.name.lower() in coupled]
+
+
+def chokes_of(parts: Sequence[Part]) -> list[Part]:
+    """Return the inductors that are coupled to no other."""
+    windings = windings_of(parts)
+    return [part for part in parts if part.kind == "L" and part not in windings]
+
+
+def nodes_joined(parts: Sequence[Part], is_a_short: Callable[[Part], bool]) -> DisjointSet:
+    """Group the nodes that become one if the chosen parts are shorted."""
+    joined = DisjointSet(node for part in parts for node in part.nodes)
+    for part in filter(is_a_short, parts):
+        joined.merge(*part.nodes)
+    return joined
 
 
 def _switches_power(block: Sequence[Part]) -> bool:

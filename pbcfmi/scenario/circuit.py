@@ -26,7 +26,7 @@ from pbcfmi.scenario.tables import Document, Table
 _STEPS_IN_A_PERIOD = 20
 """With no controller, this many samples show the ripple."""
 _NEAR_SATURATION = 0.3
-"""At this fraction of its saturation current, a MOSFET drops 9 % more than a resistor does."""
+"""A MOSFET that carries this fraction of its saturation current drops 9 % more than R_on i."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Drawn:
     is_gated: bool
     """Whether a controller's PWM drives its gates."""
     has_a_model: bool
-    """With no set-point and no controller, it has none, and runs as it was drawn."""
+    """Whether it is averaged for a design. Without a set-point or a controller, it is not."""
 
     @classmethod
     def read(cls, document: Document, top: schema.Top, choice: schema.PlantChoice) -> "Drawn":

@@ -205,7 +205,7 @@ def note_doubtful_models(scenario: Scenario) -> None:
 
 
 def _note_unequal_phases(plant: Plant, loop: ClosedLoop) -> None:
-    """With controls to spare, the operating point is that of the least loss."""
+    """Warn if the operating point, which has the least loss, gives the phases unequal currents."""
     g, names = loop.model.jacobians(loop.z_star, loop.u_star)[1], list(plant.states)
     driven = np.abs(whitening(loop.model) @ g).argmax(axis=0)
     currents = {names[k]: loop.z_star[k] for k in driven if plant.states[names[k]] == "A"}

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from pbcfmi.circuits import devices
 from pbcfmi.circuits.drawing import Drawing, Help
+from pbcfmi.circuits.gates import USUAL_DRIVE
 from pbcfmi.circuits.loads import Load
 from pbcfmi.circuits.network import UNITS, parameter_name
 from pbcfmi.circuits.spice.parts import UNKNOWN, Part, Subcircuit
@@ -17,7 +18,7 @@ from pbcfmi.workflows.new.power_path import PowerPath, is_a_wire
 
 _DIODE, _SWITCH = "D(Vfwd=0.5 Ron=20m)", "SW(Ron=20m)"
 _PLACEHOLDERS = {"R": 10.0, "L": 1e-4, "C": 1e-4, "V": 24.0, "I": 1.0}
-"""With these for missing values, the gates and the output can still be found."""
+"""These stand for missing values, so that the gates and the output can still be found."""
 _NO_SWITCH = 100.0
 """A transistor with this resistance, in Ω, has the default model of a chip's smallest one."""
 
@@ -123,8 +124,9 @@ def _computes(part: Part) -> bool:
 
 
 def _models(stage: Sequence[Part], draft: Draft) -> Iterator[tuple[str, str]]:
-    for part in (part for part in stage if part.kind in f"D{SWITCHES}"):
-        if flaw := _flaw_of_its_model(part):
+    """Yield a simple model for each diode and switch whose own cannot be used."""
+    for part in stage:
+        if part.kind in f"D{SWITCHES}" and (flaw := _flaw_of_its_model(part)):
             model = _DIODE if part.kind == "D" else _SWITCH
             reason = f"{flaw} Take the values from the data sheet."
             draft.guess(["plant", "models", part.name], model, reason)
@@ -137,7 +139,7 @@ def _flaw_of_its_model(part: Part) -> str | None:
     try:
         if part.kind == "D":
             devices.diode(part)
-        elif devices.switch_of(part, devices.Drive(10.0)).R_on > _NO_SWITCH:
+        elif devices.switch_of(part, USUAL_DRIVE).R_on > _NO_SWITCH:
             return f"With the model {part.model_name}, it would hardly conduct."
     except (InputError, ArithmeticError):
         return f"The model {part.model_name} is of a kind that is not read."
@@ -146,7 +148,8 @@ def _flaw_of_its_model(part: Part) -> str | None:
 
 def _values(stage: Sequence[Part], draft: Draft) -> Iterator[tuple[str, float]]:
     """Yield a constant for each part that changes with time. Note those that have none."""
-    for part in (part for part in stage if part.kind in UNITS and part.value is None):
+    without_a_value = [part for part in stage if part.kind in UNITS and part.value is None]
+    for part in without_a_value:
         key, problem = ["plant", parameter_name(part.name)], re.sub(" Give .*", "", part.problem)
         if part.usual_value:
             reason = f"{part.label} has no constant value, since {problem} An event can change it."

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pbcfmi.circuits.circuit import HIGHEST_DUTY
 from pbcfmi.compiler.bundled import export_source
 from pbcfmi.compiler.source import modelica_source
 from pbcfmi.core.errors import InputError
@@ -23,7 +24,6 @@ from pbcfmi.workflows.new.draft import Draft, quantity, rounded_up
 _CONTROL = re.compile(r"(?i)(u|d|m|duty\w*|gate|phi)[_\d]*(\[\d+\])?")
 _OUTPUT = re.compile(r"(?i)(v|u)_?(o|out\w*|load|bus|dc)|v")
 _FREQUENCY, _PERIOD = re.compile(r"(?i)f_?(s|sw|pwm)"), re.compile(r"(?i)T_?(s|sw|pwm)")
-_HIGHEST_DUTY = 0.95
 
 
 def draft_for_a_model(given: str, draft: Draft) -> None:
@@ -84,7 +84,7 @@ def _controls(inputs: list[Variable]) -> list[Variable]:
 
 def _limits(control: Variable) -> tuple[float, float]:
     low = control.low if math.isfinite(control.low) and control.is_real else 0.0
-    return low, min(control.high, _HIGHEST_DUTY if low >= 0 else 1.0)
+    return low, min(control.high, HIGHEST_DUTY if low >= 0 else 1.0)
 
 
 def _duty(control: Variable) -> tuple[float, str]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from scipy.cluster.hierarchy import DisjointSet
 
 from pbcfmi.circuits.spice.parts import GROUND, Part
-from pbcfmi.circuits.stage import switches_of
+from pbcfmi.circuits.stage import chokes_of, switches_of
 
 _A_WIRE = 0.2
 """A resistance up to this, in Ω, is that of a winding, a shunt or an ESR."""
@@ -17,9 +17,9 @@ _SMALL = 0.05
 class PowerPath:
     def __init__(self, parts: Sequence[Part]) -> None:
         self._parts = parts
-        windings = {name for part in parts if part.kind == "K" for name in part.controls}
-        chokes = [part for part in parts if part.kind == "L" and part.name.lower() not in windings]
-        strays = [part for part in chokes if part not in _large(chokes)]
+        chokes = chokes_of(parts)
+        large = _large(chokes)
+        strays = [part for part in chokes if part not in large]
         inductors = [part for part in parts if part.kind == "L" and part not in strays]
         self._joined = DisjointSet(node for part in parts for node in (*part.nodes, *part.controls))
         self._joined.add(GROUND)
