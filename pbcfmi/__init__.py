@@ -10,24 +10,24 @@ from typing import TYPE_CHECKING, Any
 from pbcfmi.core.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from pbcfmi.control.own_law import Law
+    from pbcfmi.commands.build import build
+    from pbcfmi.commands.check import check
+    from pbcfmi.commands.compare.compare import compare
+    from pbcfmi.commands.response.linear import linearise
+    from pbcfmi.commands.response.response import response
+    from pbcfmi.commands.run import run
+    from pbcfmi.commands.sweep.sweep import sweep
+    from pbcfmi.commands.tune.tune import tune
+    from pbcfmi.control.laws.user import Law
     from pbcfmi.control.signals import Signals
-    from pbcfmi.cosim.master import Master
     from pbcfmi.export.c.export import export_c
-    from pbcfmi.export.native.export import export_fmu
+    from pbcfmi.export.fmu.export import export_fmu
     from pbcfmi.export.ssp.export import export_ssp
     from pbcfmi.export.stepped import controller
+    from pbcfmi.fmi.master import Master
     from pbcfmi.plants.plant import Plant
     from pbcfmi.plants.port_hamiltonian import PortHamiltonian
     from pbcfmi.results.result import Result, load
-    from pbcfmi.simulation.run import run
-    from pbcfmi.workflows.build import build
-    from pbcfmi.workflows.check import check
-    from pbcfmi.workflows.compare.compare import compare
-    from pbcfmi.workflows.response.linear import linearise
-    from pbcfmi.workflows.response.response import response
-    from pbcfmi.workflows.sweep.sweep import sweep
-    from pbcfmi.workflows.tune.tune import tune
 
 __version__ = "0.1.0"
 __all__ = [
@@ -55,25 +55,25 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Master": "cosim.master",
-    "Law": "control.own_law",
+    "Master": "fmi.master",
+    "Law": "control.laws.user",
     "Plant": "plants.plant",
     "PortHamiltonian": "plants.port_hamiltonian",
     "Result": "results.result",
     "Signals": "control.signals",
-    "build": "workflows.build",
-    "check": "workflows.check",
-    "compare": "workflows.compare.compare",
+    "build": "commands.build",
+    "check": "commands.check",
+    "compare": "commands.compare.compare",
     "controller": "export.stepped",
     "export_c": "export.c.export",
-    "export_fmu": "export.native.export",
+    "export_fmu": "export.fmu.export",
     "export_ssp": "export.ssp.export",
-    "linearise": "workflows.response.linear",
+    "linearise": "commands.response.linear",
     "load": "results.result",
-    "response": "workflows.response.response",
-    "run": "simulation.run",
-    "sweep": "workflows.sweep.sweep",
-    "tune": "workflows.tune.tune",
+    "response": "commands.response.response",
+    "run": "commands.run",
+    "sweep": "commands.sweep.sweep",
+    "tune": "commands.tune.tune",
 }
 
 

@@ -8,8 +8,8 @@ from hypothesis import HealthCheck, settings
 
 import pbcfmi
 from pbcfmi import cli as command_line
-from pbcfmi.compiler.libraries import find_libraries
-from pbcfmi.compiler.openmodelica import location
+from pbcfmi.modelica.libraries import find_libraries
+from pbcfmi.modelica.openmodelica import location
 
 pytest.register_assert_rewrite("support")
 settings.register_profile(

@@ -11,7 +11,7 @@ import pytest
 from pytest import approx
 
 import pbcfmi
-from pbcfmi.scenario.loading import read_scenario
+from pbcfmi.bench.designing import prepare
 from support import ROOT, other_master, python, write
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -107,7 +107,7 @@ def test_the_study_prints_the_manuals_tables(section, page):
 )
 def test_the_bundled_scenarios_have_the_manuals_errors(bundled, name):
     result = bundled(name)
-    states = list(read_scenario(name).plant.states)
+    states = list(prepare(name).plant.states)
     worst = result.comparison.loc[states, "rms_share"].max()
     assert is_in(f"| `{name}` | {100 * worst:.2g} % |", "results.md")
 

@@ -10,8 +10,8 @@ import pytest
 
 from support import ROOT, python, tool
 
-LAYERS = """core plants cosim control compiler circuits analysis scenario results simulation export
-workflows cli __main__""".split()
+LAYERS = """core codegen plants fmi modelica circuits control loop analysis design measurements
+scenario bench results simulation export commands cli __main__""".split()
 
 
 def test_help_imports_nothing_heavy():
@@ -21,7 +21,7 @@ def test_help_imports_nothing_heavy():
     }
     assert "boost-load-step" in done.stdout.replace("-\n", "-").replace(" ", "")
     assert "argparse" in imported
-    assert not imported & {"numpy", "scipy", "pandas", "numba", "fmpy", "sympy", "pydantic"}
+    assert not imported & {"numpy", "scipy", "pandas", "fmpy", "sympy", "pydantic"}
 
 
 def test_imports_run_one_way():

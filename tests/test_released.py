@@ -12,9 +12,9 @@ import tomli_w
 import pbcfmi
 from pbcfmi.cli import main
 from pbcfmi.cli.parser import make_parser
-from pbcfmi.control import LAWS
-from pbcfmi.plants import BUNDLED
+from pbcfmi.plants.library import BUNDLED
 from pbcfmi.scenario import schema
+from pbcfmi.scenario.controller_table import LAWS
 from support import ROOT, small_boost, tool, write
 
 RELEASES = {p.stem: json.loads(p.read_bytes()) for p in ROOT.glob("tests/released/*.json")}

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from pbcfmi.core import native
-from pbcfmi.core.tracing import Function, fold, iterate, symbols
-from pbcfmi.core.tracing.graph import TracingError, ancestry
-from pbcfmi.core.tracing.printing import assignments, helpers, statements
+from pbcfmi.codegen import Function, fold, iterate, native, symbols
+from pbcfmi.codegen.graph import TracingError, ancestry
+from pbcfmi.codegen.printing import assignments, helpers, statements
 
 A = np.array([[0.0, 2, 0, -1], [1, 0, 0, 0], [0, 0.5, 1, 0], [3, 0, 0, -1]])
 

@@ -1,1 +1,1 @@
-"""Equilibria, stability certificates, and the margins and responses of the sampled loop."""
+"""Where a loop settles, and the Lyapunov certificates of its continuous form."""

@@ -4,15 +4,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import eigh
+import scipy
 
-from pbcfmi.analysis.closed_loop import ClosedLoop
-from pbcfmi.analysis.equilibrium import Equilibrium, linearise
+from pbcfmi.analysis.equilibrium import Equilibrium
+from pbcfmi.analysis.passive import PassiveControllers
 from pbcfmi.analysis.saturated_proof import SaturatedProof
-from pbcfmi.core.matrices import is_definite, is_semidefinite, symmetric_part
-from pbcfmi.core.timing import Array
+from pbcfmi.codegen.trees import flat
+from pbcfmi.control.blocks.sensors import OutputOffset
+from pbcfmi.core.arrays import Array, is_definite, is_semidefinite, symmetric_part
+from pbcfmi.loop.period_map import Loop
 from pbcfmi.plants.dissipation import Dissipation, dissipation
-from pbcfmi.plants.plant import stations
+from pbcfmi.plants.plant import converters
 
 GLOBAL, LOCAL, NONE, UNSTABLE = VERDICTS = (
     "certified globally",
@@ -22,34 +24,33 @@ GLOBAL, LOCAL, NONE, UNSTABLE = VERDICTS = (
 )
 
 
-def obstacle(loop: ClosedLoop) -> str | None:
+def obstacle(loop: Loop) -> str | None:
     """Say why none of the propositions applies to this loop, if that is so."""
-    if not loop.passive:
+    if not (passive := PassiveControllers.of(loop)):
         return "the proofs do not cover this type of controller"
-    for law in loop.passive.laws:
+    for law in passive.laws:
         if law.is_filtered:
             return "the proofs do not cover a filtered derivative"
         if not is_definite(law.K_I):
             return "K_I is not positive definite"
-    diagram = loop.setup.diagrams[0]
+    structure = loop.tasks[0].structure
     additions = {
-        "an observer": not diagram.sensors.gives_each_state,
-        "a voltage that is measured behind an ESR": diagram.sensors.behind_an_esr,
-        "a measured input": diagram.sensors.inputs,
-        "the voltage loop": diagram.voltage_loop,
+        "an observer": not structure.sensors.gives_each_state,
+        "a voltage that is measured behind an ESR": structure.sensors.behind_an_esr,
+        "a measured input": structure.sensors.inputs,
+        "the voltage loop": structure.voltage_loop,
     }
     return next((f"the proofs do not cover {what}" for what, has in additions.items() if has), None)
 
 
-def only_sources_differ(loop: ClosedLoop, at: Equilibrium) -> bool:
+def only_sources_differ(at: Equilibrium) -> bool:
     """Return whether the plant differs from the nominal one in its sources alone.
 
     Then the estimate's error decays whatever u does, and the loop is a cascade.
     """
-    nominal, actual = loop.nominal_models[0].model, loop.model
-    if at.inside and not np.allclose(
-        at.inside.offset, 0, atol=1e-9 * np.abs(at.inside.readings).max()
-    ):
+    nominal, actual, (state, sample) = at.loop.tasks[0].nominal.model, at.loop.model, at.inside[0]
+    offsets = flat(state.blocks.get(OutputOffset.name))
+    if not np.allclose(offsets, 0, atol=1e-9 * np.abs(sample.measurements).max()):
         return False
     points = [(at.z, at.u), (1.01 * at.z + 1e-3, at.u + 1e-3)]
     slopes = [
@@ -72,15 +73,16 @@ class Certificate:
     V = ½ (z − z̄)ᵀ (M + 𝒦_D) (z − z̄) + γ ∫ (w(s) − w(s̄))ᵀ K_I⁻¹ ds
     """
 
-    def __init__(self, loop: ClosedLoop, at: Equilibrium) -> None:
-        passive, (_, v, s), (F, g) = loop.passive, at.point, loop.model.jacobians(at.z, at.u)
+    def __init__(self, at: Equilibrium) -> None:
+        loop, (_, v, s) = at.loop, at.point
+        passive, (F, g) = PassiveControllers.of(loop), loop.model.jacobians(at.z, at.u)
         assert passive
         self.loop, self.at, self._passive = loop, at, passive
         G, self.K_I, self.K_L = passive.G, passive.K_I, passive.K_L
         self.M_1, self.M_2 = passive.slope(v), passive.slope(s)
         self.g = g * self.M_1
         # Proposition 3 is Proposition 2 with the gains divided by γ.
-        counts = [len(station.controls) for station in stations(loop.setup.plant)]
+        counts = [len(converter.controls) for converter in converters(loop.plant)]
         self.gamma = np.ones(len(at.u)) if at.gamma is None else np.repeat(at.gamma, counts)
 
         # Near z̄, R is −sym ∂f/∂z. A constant-power load is the negative conductance −P/z̄² in it.
@@ -107,20 +109,20 @@ class Certificate:
 
     @cached_property
     def conditions(self) -> dict[str, bool]:
-        found = {} if self.at.gamma is None else {"γ > 0": bool((self.gamma > 0).all())}
-        found |= {
+        conditions = {} if self.at.gamma is None else {"γ > 0": bool((self.gamma > 0).all())}
+        conditions |= {
             "R + 𝒦_P > 0": is_definite(self.damping),
             "M + 𝒦_D > 0": is_definite(self.inertia),
         }
         if not self.is_matched and self.least_leakage is not None:
-            found["K_L > K_L_min"] = is_definite(self.K_L - self.least_leakage)
-        return found
+            conditions["K_L > K_L_min"] = is_definite(self.K_L - self.least_leakage)
+        return conditions
 
     @cached_property
     def under_saturation(self) -> SaturatedProof | None:
         """The global proof for a control that saturates, if it applies to this plant and law."""
         plant = self._dissipation_of_the_plant
-        return None if isinstance(plant, str) else SaturatedProof.of(self.loop, self.at, plant)
+        return None if isinstance(plant, str) else SaturatedProof.of(self._passive, self.at, plant)
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -129,7 +131,7 @@ class Certificate:
         if failed := [name for name, holds in self.conditions.items() if not holds]:
             return Verdict(NONE, f"{failed[0]} fails")
         if not (self.M_1.all() and self.M_2.all()):
-            return Verdict(NONE, "the control rests in saturation")
+            return Verdict(NONE, "the control settles in saturation")
         if self.K_L.any():
             name = "Proposition 5" if self._passive.saturates else "Proposition 4"
         else:
@@ -153,15 +155,18 @@ class Certificate:
         for the same function. Both are half the rate at which that function falls.
         """
         weights = [0.0] if is_definite(self.K_L) else np.logspace(-20, 2, 67).tolist()
-        found = []
+        bounds = []
         for P in map(self._function, weights):
             if is_definite(P) and is_definite(D := self._dissipation(P)):
                 size = np.sqrt(np.outer(D.diagonal(), D.diagonal()))
                 largest = np.linalg.eigvalsh(P)[-1] * np.eye(len(P))
-                found.append(
-                    [1 / eigh(Q / size, D / size, eigvals_only=True)[-1] for Q in (largest, P)]
+                bounds.append(
+                    [
+                        1 / scipy.linalg.eigh(Q / size, D / size, eigvals_only=True)[-1]
+                        for Q in (largest, P)
+                    ]
                 )
-        return (max(f[0] for f in found), max(f[1] for f in found)) if found else None
+        return (max(f[0] for f in bounds), max(f[1] for f in bounds)) if bounds else None
 
     def lyapunov(self, z: Array, s: Array) -> Array:
         """Return V for rows of z and s."""
@@ -176,7 +181,7 @@ class Certificate:
 
     @cached_property
     def _dissipation_of_the_plant(self) -> Dissipation | str:
-        limits = np.array(list(self.loop.setup.plant.controls.values()))
+        limits = np.array(list(self.loop.plant.controls.values()))
         return dissipation(self.loop.model, self.at.z, self.at.u, limits)
 
     def _keeps_it_local(self) -> str | None:
@@ -207,7 +212,7 @@ class Certificate:
 
     @cached_property
     def _jacobian(self) -> Array:
-        return linearise(self.loop, self.at)
+        return self._passive.system_matrix(self.loop.model, *self.at.point)
 
 
 def _nearly_symmetric(A: Array) -> bool:

@@ -1,113 +1,172 @@
 """Where a closed loop settles, however wrong its controllers' estimates are."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from pbcfmi.analysis.closed_loop import ClosedLoop
-from pbcfmi.analysis.power_flow import power_flow
-from pbcfmi.control.signals import SteadyState
-from pbcfmi.core.timing import Matrix, Vector
-from pbcfmi.plants.model import Model, equilibrium_near, per_mass
-from pbcfmi.plants.plant import model_of
+from pbcfmi.analysis.passive import PassiveControllers
+from pbcfmi.codegen.trees import leaves
+from pbcfmi.control.blocks.block import Sample
+from pbcfmi.control.controller import ControllerState
+from pbcfmi.control.laws.law import ControlLaw
+from pbcfmi.control.nominal.operating_point import nearest
+from pbcfmi.control.structure import UNREACHABLE
+from pbcfmi.core.arrays import Matrix, Vector
+from pbcfmi.loop.period_map import Loop
+from pbcfmi.plants.model import Model
+from pbcfmi.plants.plant import converters
+from pbcfmi.plants.port_hamiltonian import PortHamiltonian, form_of
+
+
+@dataclass(frozen=True)
+class PowerFlow:
+    """The converters' power balances at equilibrium, P_loss γ = P_net.
+
+    Without leakage, each converter settles at a multiple γ of its operating point z*.
+    The states that no control touches, such as a cable's currents, are eliminated.
+    """
+
+    P_net: Vector
+    P_loss: Matrix
+    directions: Matrix
+    offset: Vector
+
+    def state(self, gamma: Vector) -> Vector:
+        return self.directions @ gamma + self.offset
+
+
+def papers_form(model: Model) -> PortHamiltonian | None:
+    """Return its form if that has no switched source and no constant power, as in the paper."""
+    form = form_of(model)
+    return form if form and not (form.E_u.any() or form.P.any()) else None
+
+
+def power_flow(loop: Loop, model: Model) -> PowerFlow | None:
+    """Return None unless y = 0 leaves each converter one degree of freedom, as in the paper."""
+    form = papers_form(model)
+    if not (form and papers_form(loop.tasks[0].nominal.model)):
+        return None
+    parts, n = converters(loop.plant), len(form.M)
+    switched = np.zeros((n, len(parts)))
+    is_free = np.ones(n, dtype=bool)
+    for k, converter in enumerate(parts):
+        is_switched = form.J[1:][converter.controls].any(axis=(0, 1))
+        if is_switched.sum() != len(converter.controls) + 1:
+            return None
+        switched[is_switched, k] = loop.z_star[is_switched]
+        is_free &= ~is_switched
+
+    F = form.J[0] - form.R
+    try:
+        inverse = np.linalg.inv(F[np.ix_(is_free, is_free)])
+    except np.linalg.LinAlgError:
+        return None
+    directions, offset = switched.copy(), np.zeros(n)
+    directions[is_free] = -inverse @ F[is_free] @ switched
+    offset[is_free] = -inverse @ form.E[is_free]
+    P_net, P_loss = switched.T @ (F @ offset + form.E), -switched.T @ F @ directions
+    return PowerFlow(P_net, P_loss, directions, offset)
 
 
 @dataclass(frozen=True)
 class Equilibrium:
+    loop: Loop
+    """If its controller adapts, its nominal model has the operating point on which that settles."""
     z: Vector
     u: Vector
+    state: Vector | None = None
+    """The fixed point of the period map. It is None if the law cannot give u."""
     gamma: Vector | None = None
-    """The factor γ of each station, which settles at z = γ z*. It is None with leakage."""
-    v: Vector | None = None
-    """The control before saturation. It is None if w cannot give u, so the loop cannot stay."""
-    x: Vector | None = None
-    """The states of the continuous laws."""
-    inside: SteadyState | None = None
-    """What a controller has settled on, if it has more than its law."""
+    """The factor γ of each converter, which settles at z = γ z*. It is None with leakage."""
+
+    @cached_property
+    def inside(self) -> list[tuple[ControllerState, Sample]]:
+        """These are the states and signals of each controller's blocks."""
+        assert self.state is not None
+        return [
+            task.inside(state, measurements)
+            for task, state, measurements in self.loop.each_task(self.state)
+        ]
 
     @property
+    def is_reached(self) -> bool:
+        """Whether the set-points are within reach. Only a loop that adapts can find otherwise."""
+        adapts = self.state is not None and self.loop.tasks[0].structure.adapts
+        return not (adapts and self.inside[0][1].logs.get(UNREACHABLE))
+
+    @cached_property
+    def law_states(self) -> list[Vector]:
+        """These are the states of the continuous laws. That of a filter settles at 0."""
+        states = []
+        for task, (state, _) in zip(self.loop.tasks, self.inside, strict=True):
+            order = len(task.structure.law.continuous(task.nominal).start(task.nominal.design))
+            x = leaves(state.blocks["law"])[0].value
+            states.append(np.pad(x, (0, order - len(x))))
+        return states
+
+    @cached_property
     def point(self) -> tuple[Vector, Vector, Vector]:
-        assert self.v is not None and self.x is not None
-        return self.z, self.v, self.x
+        """These are z, the controls v before saturation, and the laws' states."""
+        each = zip(self.loop.tasks, self.law_states, self.inside, strict=True)
+        v = [
+            task.structure.law.continuous(task.nominal).output(
+                x, replace(sample, z_rate=0 * sample.z)
+            )
+            for task, x, (_, sample) in each
+        ]
+        if self.gamma is not None:  # then y = 0, where a high K_P would amplify its rounding
+            v = [x[: len(u)] for x, u in zip(self.law_states, v, strict=True)]
+        return self.z, np.concatenate(v), np.concatenate(self.law_states)
+
+    def with_laws(self, laws: Sequence[ControlLaw]) -> "Equilibrium":
+        """Return it for other gains, which under an estimator do not move the steady state."""
+        return replace(self, loop=self.loop.with_laws(laws))
 
 
-def find_equilibrium(loop: ClosedLoop) -> Equilibrium | None:
-    try:
-        return _without_leakage(loop) or _by_continuation(loop)
-    except np.linalg.LinAlgError:
+def find_equilibrium(loop: Loop) -> Equilibrium | None:
+    """Return the steady state of the period map, or None if none is found."""
+    if without_leakage := _by_the_power_balance(loop):
+        return without_leakage
+    if (x := loop.steady_state(first_guess(loop))) is None:
         return None
+    at = Equilibrium(loop, loop.plant_state(x), loop.control(x), x)
+    if not loop.tasks[0].structure.adapts:
+        return at
+    (task,), ((_, sample),) = loop.tasks, at.inside
+    moved = replace(task.nominal, z_star=sample.z_star, u_star=sample.u_star)
+    return replace(at, loop=replace(loop, tasks=(replace(task, nominal=moved),)))
 
 
-def open_loop(model: Model, at: Equilibrium) -> tuple[Matrix, Matrix]:
-    """Return A and B of the plant's linearisation, δ(dz/dt) = A δz + B δu."""
-    F, g = model.jacobians(at.z, at.u)
-    return per_mass(model, F), per_mass(model, g)
+def first_guess(loop: Loop) -> Vector:
+    """An estimator removes the droop, so the guess is then the actual plant's operating point."""
+    z = loop.z_star
+    u = loop.u_star
+    structure, nominal = (loop.tasks[0].structure, loop.tasks[0].nominal)
+    if structure.has_estimator:
+        actual, r = replace(nominal.design, model=loop.model), structure.setpoints.values(nominal)
+        if nearby := nearest(actual, structure.conditions(nominal), r, 0 * z):
+            z, u = nearby[0].z_star, nearby[0].u_star
+    return loop.state(z, u, u, z, u)
 
 
-def linearise(loop: ClosedLoop, at: Equilibrium) -> Matrix:
-    """Return the system matrix of the continuous loop, whose state is (z, x)."""
-    return loop.controllers.closed_loop(*open_loop(loop.model, at), at.point)
+def _by_the_power_balance(loop: Loop) -> Equilibrium | None:
+    """Return the equilibrium of a plain law with no leakage, or None for any other law.
 
-
-def _without_leakage(loop: ClosedLoop) -> Equilibrium | None:
-    """Return the equilibrium of a law with no leakage, or None for any other law.
-
-    Its integrators force y = 0, and the power balance gives the rest in closed form.
+    Its integrators force y = 0, and Proposition 3 gives the rest in closed form. That also shows
+    what control it would need, where it has no steady state within the limits.
     """
-    passive = loop.passive
+    passive = PassiveControllers.of(loop) if loop.tasks[0].structure.is_plain else None
     if not passive or any(law.G is not None for law in passive.laws):
         return None
     if (passive.K_I @ passive.K_L).any() or not (flow := power_flow(loop, loop.model)):
         return None
-    gamma = np.linalg.solve(flow.P_loss, flow.P_net)
-    z = flow.state(gamma)
-    u = loop.model.control(z)
-    if (v := passive.inverse(u)) is None:
-        return Equilibrium(z, u, gamma)
-    return Equilibrium(z, u, gamma, v, passive.states(v))
-
-
-def _by_continuation(loop: ClosedLoop) -> Equilibrium | None:
-    """Follow the equilibrium, while the plant's values go from the nominal to the actual ones."""
-    changes = {name: value - loop.nominal[name] for name, value in loop.actual.items()}
-    at = Equilibrium(loop.z_star, loop.u_star, None, loop.u_star, loop.controllers.start)
-    reached, stride = 0.0, 0.25 if any(changes.values()) else 1.0
-    while reached < 1:
-        fraction, model = min(1.0, reached + stride), loop.model
-        if fraction < 1:
-            values = {name: loop.nominal[name] + fraction * dx for name, dx in changes.items()}
-            model = model_of(loop.setup.plant, values)
-        if found := _newton(loop, model, at):
-            at, reached, stride = found, fraction, 2 * stride
-        elif (stride := stride / 4) < 1e-5:
-            return None
-    return at
-
-
-def _newton(loop: ClosedLoop, model: Model, start: Equilibrium) -> Equilibrium | None:
-    """Solve for (v, x). With z eliminated, the equations are not stiff, whatever the gains."""
-    (z, v, x), m, has_converged = start.point, len(start.u), False
-    for _ in range(13):
-        u = loop.controllers.saturated(v)
-        try:
-            z = equilibrium_near(model, z, u)
-            if has_converged:
-                return Equilibrium(z, u, None, v, x)
-            output, control, rate = loop.controllers.linearised(z, v, x)
-            F, g = model.jacobians(z, u)
-            dz_dv = -np.linalg.solve(F, g) @ control.by_v
-            jacobian = np.block(
-                [
-                    [output.by_z @ dz_dv - np.eye(m), output.by_x],
-                    [rate.by_z @ dz_dv + rate.by_v, rate.by_x],
-                ]
-            )
-            step = np.linalg.solve(jacobian, -np.append(output.value - v, rate.value))
-        except np.linalg.LinAlgError:
-            return None
-        size = np.abs(control.by_v @ step[:m] / np.maximum(1, np.abs(u))).max()
-        if not size < 0.2:  # so long a step of u may land on another branch
-            return None
-        v, x = v + step[:m], x + step[m:]
-        has_converged = size < 1e-11 and (np.abs(step) < 1e-5 * (1 + np.abs([*v, *x]))).all()
-    return None
+    try:
+        gamma = np.linalg.solve(flow.P_loss, flow.P_net)
+        u = loop.model.control(z := flow.state(gamma))
+    except np.linalg.LinAlgError:
+        return None
+    v = passive.inverse(u)
+    x = None if v is None else loop.state(z, u, v, loop.z_star, loop.u_star)
+    return Equilibrium(loop, z, u, x, gamma)

@@ -3,16 +3,17 @@
 from typing import TypedDict
 
 import numpy as np
-from scipy.linalg import null_space
+import scipy
 
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.certificate import GLOBAL, LOCAL
-from pbcfmi.analysis.margins import Margins
-from pbcfmi.analysis.power_flow import papers_form, power_flow
-from pbcfmi.core.timing import Array
+from pbcfmi.analysis.equilibrium import papers_form, power_flow
+from pbcfmi.analysis.passive import PassiveControllers
+from pbcfmi.core.arrays import Array
 from pbcfmi.core.units import show
+from pbcfmi.loop.margins import Margins
 from pbcfmi.plants.model import whitening
-from pbcfmi.plants.plant import model_of, named_point, stations
+from pbcfmi.plants.plant import converters, model_of, named_point
 
 
 class Summary(TypedDict):
@@ -49,112 +50,122 @@ class Interval(Summary):
     margins: Margins | None
 
 
-def summary(time: float, found: Assessment) -> Summary:
-    loop, at, certificate = found.loop, found.at, found.certificate
+def summary(time: float, assessment: Assessment) -> Summary:
+    loop, at, certificate = assessment.loop, assessment.at, assessment.certificate
     gamma = None if not at or at.gamma is None else at.gamma.tolist()
     leakage = certificate.least_leakage if certificate and certificate.K_L.any() else None
-    radius, z_star, values = found.spectral_radius, loop.z_star, loop.nominal
-    if loop.settled:
-        z_star, values = loop.settled.z_star, loop.actual
-    reasons = [found.verdict.reason] if found.verdict.reason else []
-    for name, value in (loop.locked_out or {}).items():
-        lockout = show(value, found.plant.inputs[name][1])
+    radius, z_star = assessment.spectral_radius, loop.z_star
+    values = (
+        loop.flow.values if assessment.adapts and (at or assessment.overloaded) else loop.nominal
+    )
+    reasons = [assessment.verdict.reason] if assessment.verdict.reason else []
+    for name, value in assessment.locked_out.items():
+        lockout = show(value, assessment.loop.plant.inputs[name][1])
         reasons.append(
-            f"it is locked out, and was judged at {name} = {lockout}, where it last runs"
+            f"it is locked out, and was evaluated at {name} = {lockout}, where it last runs"
         )
     return {
         "time": time,
-        "verdict": found.verdict.word,
+        "verdict": assessment.verdict.word,
         "reason": "; ".join(reasons),
-        "reference": named_point(found.plant, values, z_star, loop.u_star),
-        "equilibrium": named_point(found.plant, loop.actual, at.z, at.u) if at else None,
-        "within_limits": not found.outside if at else None,
+        "reference": named_point(assessment.loop.plant, values, z_star, loop.u_star),
+        "equilibrium": named_point(assessment.loop.plant, loop.flow.values, at.z, at.u)
+        if at
+        else None,
+        "within_limits": not assessment.outside if at else None,
         "gamma": gamma[0] if gamma and len(gamma) == 1 else None,
         "delta_x": max(abs(value - 1) for value in gamma) if gamma else None,
         "K_L_min": None if leakage is None else float(np.linalg.eigvalsh(leakage)[-1]),
         "conditions": certificate.conditions if certificate else None,
         "spectral_radius": None if radius is None else min(radius, 1e300),
-        "slowest_pole": None if found.poles is None else float(found.poles[0].real),
-        "modulation": found.modulation,
-        "boundary_load": found.conduction[1] if found.conduction else None,
+        "slowest_pole": None if assessment.poles is None else float(assessment.poles[0].real),
+        "modulation": assessment.modulation,
+        "boundary_load": assessment.boundary_load,
     }
 
 
-def interval(time: float, found: Assessment) -> Interval:
-    certificate, rates = found.certificate, None
-    is_covered = not (found.beyond_the_model or found.adapts)
+def interval(time: float, assessment: Assessment) -> Interval:
+    certificate, rates = assessment.certificate, None
+    is_covered = not (assessment.beyond_the_model or assessment.adapts)
     if certificate and certificate.verdict.word in (GLOBAL, LOCAL) and is_covered:
         rates = certificate.rates()
     proof = certificate.under_saturation if certificate and is_covered else None
-    P_net, P_loss, zero_at = _power_balance(found)
+    P_net, P_loss, zero_at = _power_balance(assessment)
     return {
-        **summary(time, found),
+        **summary(time, assessment),
         "K_L_min_global": proof.least_leakage if proof else None,
         "P_net": P_net,
         "P_loss": P_loss,
         "P_net_zero_at": zero_at,
-        "poles": _pairs(found.poles),
+        "poles": _pairs(assessment.poles),
         "guaranteed_rate": float(rates[0]) if rates else None,
         "sharp_rate": float(rates[1]) if rates else None,
-        "droop": _droop(found),
-        "zero_dynamics": _pairs(_zero_dynamics(found)),
-        "margins": found.margins,
+        "droop": _droop(assessment),
+        "zero_dynamics": _pairs(_zero_dynamics(assessment)),
+        "margins": assessment.margins,
     }
 
 
-def _power_balance(found: Assessment) -> tuple[float | None, float | None, dict[str, float]]:
+def _power_balance(assessment: Assessment) -> tuple[float | None, float | None, dict[str, float]]:
     """Return P_net and P_loss at z*, and the value of each input at which P_net reaches 0."""
-    loop, plant = found.loop, found.plant
-    if found.adapts or not papers_form(loop.model):
+    loop, plant = assessment.loop, assessment.loop.plant
+    if assessment.adapts or not papers_form(loop.model):
         return None, None, {}
-    is_single = len(stations(plant)) == 1
+    is_single = len(converters(plant)) == 1
 
     def balance(**changed: float) -> tuple[float, float]:
-        if not (form := papers_form(model_of(plant, {**loop.actual, **changed}))):
+        if not (form := papers_form(model_of(plant, {**loop.flow.values, **changed}))):
             return np.nan, np.nan
         if is_single and (flow := power_flow(loop, form)):
             return flow.P_net.item(), flow.P_loss.item()
         return float(form.E @ loop.z_star), float(loop.z_star @ form.R @ loop.z_star)
 
     (P_net, P_loss), zero_at = balance(), {}
-    for name in plant.inputs if is_single else ():
-        step = 0.01 * abs(loop.actual[name]) or 1.0
-        rise = balance(**{name: loop.actual[name] + step})[0] - P_net
-        if abs(rise) > 1e-9 * P_loss:
-            edge = loop.actual[name] - P_net * step / rise
-            zero_at[name] = edge if abs(edge) > 1e-9 * step else 0.0
+    if is_single:
+        for name in plant.inputs:
+            step = 0.01 * abs(loop.flow.values[name]) or 1.0
+            rise = balance(**{name: loop.flow.values[name] + step})[0] - P_net
+            if abs(rise) > 1e-9 * P_loss:
+                edge = loop.flow.values[name] - P_net * step / rise
+                zero_at[name] = edge if abs(edge) > 1e-9 * step else 0.0
     return P_net, P_loss, zero_at
 
 
-def _droop(found: Assessment) -> dict[str, float] | None:
+def _droop(assessment: Assessment) -> dict[str, float] | None:
     """Return −du/dy between equilibria. That is w′K_P + 1/K_L if w has one slope at v and s."""
-    loop, droops = found.loop, dict[str, float]()
-    if not (found.steady and loop.passive) or found.adapts:
+    loop, droops = assessment.loop, dict[str, float]()
+    if (
+        not (assessment.steady and (controllers := PassiveControllers.of(loop)))
+        or assessment.adapts
+    ):
         return None
-    _, v, x = found.steady.point
-    states = np.split(x, np.cumsum(list(map(len, loop.controllers.starts)))[:-1])
-    for law, nominal, own in zip(loop.setup.laws, loop.nominal_models, states, strict=True):
-        j, passive = nominal.station.controls, law.passive_form(nominal)
-        if not passive or np.linalg.matrix_rank(passive.K_L) < len(j):
+    _, v, _ = assessment.steady.point
+    for passive, task, x in zip(
+        controllers.laws, loop.tasks, assessment.steady.law_states, strict=True
+    ):
+        nominal, j = task.nominal, task.nominal.converter.controls
+        if np.linalg.matrix_rank(passive.K_L) < len(j):
             continue
         w = passive.saturation(nominal.design)
-        M_1, M_2 = w.slope_at(w(v[j])), w.slope_at(w(own[: len(j)]))
+        M_1, M_2 = w.slope_at(w(v[j])), w.slope_at(w(x[: len(j)]))
         if M_2.all():
             droop = M_1 * (passive.K_P.diagonal() + np.linalg.inv(passive.K_L).diagonal() / M_2)
             droops |= dict(zip(nominal.controls, droop.tolist(), strict=True))
     return droops or None
 
 
-def _zero_dynamics(found: Assessment) -> Array | None:
+def _zero_dynamics(assessment: Assessment) -> Array | None:
     """Return the poles of what still moves while the controllers' output y is held at 0."""
-    model, passive, at = found.loop.model, found.loop.passive, found.at
+    model = assessment.loop.model
+    passive = PassiveControllers.of(assessment.loop)
+    at = assessment.at
     if not (at and passive):
         return None
     W, (F, g) = whitening(model), model.jacobians(at.z, at.u)
     A, B, C = W @ F @ W.T, W @ g, passive.G.T @ W.T
     if np.linalg.matrix_rank(C @ B) < len(at.u):
         return None
-    free = null_space(C)
+    free = scipy.linalg.null_space(C)
     zeros = np.linalg.eigvals(free.T @ (A - B @ np.linalg.solve(C @ B, C @ A)) @ free)
     return zeros[np.argsort(-zeros.real)]
 

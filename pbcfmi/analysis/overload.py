@@ -1,43 +1,112 @@
 """Where a loop settles if its equilibrium is beyond a current limit."""
 
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
 import numpy as np
 
-from pbcfmi.analysis.closed_loop import ClosedLoop
-from pbcfmi.analysis.equilibrium import Equilibrium
-from pbcfmi.analysis.settling import settle
-from pbcfmi.core.timing import Vector
+from pbcfmi.analysis.equilibrium import Equilibrium, first_guess
+from pbcfmi.codegen.symbols import gathered
+from pbcfmi.control.blocks.block import Block, Sample
+from pbcfmi.control.blocks.sampling import LawState
+from pbcfmi.control.continuous import ContinuousLaw
+from pbcfmi.control.controller import Controller
+from pbcfmi.control.signals import Design
+from pbcfmi.core.arrays import Matrix, Vector
+from pbcfmi.loop.period_map import Loop
+from pbcfmi.loop.task import Task
 
 Held = dict[int, float]
 """The limit of each state that is on it or beyond it, with the state's sign."""
 
 
-def limits_passed(loop: ClosedLoop, z: Vector) -> Held:
-    limits = loop.setup.current_limits
+def limits_passed(loop: Loop, z: Vector) -> Held:
+    limits = np.full(len(z), np.inf)
+    for task in loop.tasks:
+        limits[task.nominal.converter.states] = task.structure.limits
     passed = np.flatnonzero(np.abs(z) > (1 + 1e-9) * limits).tolist()
     return {k: float(np.sign(z[k]) * limits[k]) for k in passed}
 
 
-def on_the_limits(loop: ClosedLoop, step: float, passed: Held) -> tuple[Held, Equilibrium | None]:
+def on_the_limits(loop: Loop, passed: Held) -> tuple[Held, Equilibrium | None]:
     """Return the limits that hold their currents in a steady state, and that equilibrium.
 
     Holding one current may bring another back within its limit, so the fewest that do are taken.
     There is no equilibrium to name where it depends on the way there. That is so if the limiter
     stops more integrators than it holds currents.
     """
-    if len(loop.nominal_models) > 1:
+    (structure, nominal), *others = ((task.structure, task.nominal) for task in loop.tasks)
+    if others or not structure.limiter:
         return passed, None
-    limiter, pending = loop.setup.diagrams[0].limiter, [{k: limit} for k, limit in passed.items()]
-    assert limiter
+    pending = [{k: limit} for k, limit in passed.items()]
     for held in pending:
-        is_moved = (np.abs(limiter.directions[list(held)]) > 1e-9).any(axis=0)
-        overruled = tuple(np.flatnonzero(is_moved).tolist())
-        if len(overruled) == len(held):
-            if not (found := settle(loop, step, held, overruled)):
+        more = passed
+        is_moved = (np.abs(structure.limiter.directions[list(held)]) > 1e-9).any(axis=0)
+        if is_moved.sum() == len(held):
+            task = _OverloadedTask(
+                structure, nominal, (), held, tuple(np.flatnonzero(is_moved).tolist())
+            )
+            limited = replace(loop, tasks=(task,))
+            if (x := limited.steady_state(first_guess(limited))) is None:
                 continue
-            if not (more := limits_passed(loop, found.at.z)):
-                return held, Equilibrium(found.at.z, found.at.u)
-        else:
-            more = passed
+            if not (more := limits_passed(loop, z := limited.plant_state(x))):
+                return held, Equilibrium(loop, z, limited.control(x))
         larger = (held | {k: limit} for k, limit in more.items() if k not in held)
-        pending += [own for own in larger if own not in pending]
+        pending += [candidate for candidate in larger if candidate not in pending]
     return passed, None
+
+
+@dataclass(frozen=True)
+class _OverruledLaw(Block[LawState]):
+    """It stands for the law and its limiter, with no corner that Newton's method could catch on.
+
+    A PI loop takes each overruled control, and holds a current on its limit. Its integrators follow
+    the law's states in x.
+    """
+
+    name = "law"
+
+    law: ContinuousLaw
+    is_moving: Vector
+    """Anti-windup stops the law's integrators of the overruled controls, and those have a 0."""
+    states: tuple[int, ...]
+    controls: tuple[int, ...]
+    limits: Vector
+    gain: Matrix
+
+    def start(self, design: Design) -> LawState:
+        return LawState.at(np.append(self.law.start(design), design.u_star[list(self.controls)]))
+
+    def step(self, state: LawState, sample: Sample) -> tuple[LawState, Sample]:
+        x, integrators = np.split(state.x, [len(self.is_moving)])
+        v = self.law.output(x, sample)
+        wanted = self.law.saturation(sample)(v)
+        dx = sample.h * self.is_moving * self.law.derivative(x, sample, wanted - v)
+        correction = self.gain @ (self.limits - sample.z[list(self.states)])
+        overruling = dict(zip(self.controls, integrators + correction, strict=True))
+        u = gathered([overruling.get(j, control) for j, control in enumerate(wanted)])
+        return state.plus(np.concatenate([dx, 0.1 * correction])), replace(sample, u=u)
+
+
+@dataclass(frozen=True)
+class _OverloadedTask(Task):
+    held: Held = field(default_factory=dict)
+    overruled: tuple[int, ...] = ()
+
+    @cached_property
+    def controller(self) -> Controller:
+        usual = self.structure.controller(self.nominal, small_signal=True)
+        design = self.nominal.design
+        law = self.structure.law.continuous(self.nominal)
+        states = list(self.held)
+        controls = list(self.overruled)
+        is_stopped = law.integrator_gains(law.start(design), design.at_the_operating_point())[
+            controls
+        ].any(axis=0)
+        rate_by_u = design.M_inverse @ design.model.jacobians(design.z_star, design.u_star)[1]
+        gain = 0.1 * np.linalg.pinv(self.period * rate_by_u[np.ix_(states, controls)])
+        limits = np.array(list(self.held.values()))
+        block = _OverruledLaw(
+            law, np.where(is_stopped, 0.0, 1.0), tuple(states), self.overruled, limits, gain
+        )
+        return replace(usual, blocks=usual.blocks | {"law": block})

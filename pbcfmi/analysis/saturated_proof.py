@@ -18,26 +18,22 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
+import scipy
 
-from pbcfmi.analysis.closed_loop import ClosedLoop
 from pbcfmi.analysis.equilibrium import Equilibrium
-from pbcfmi.analysis.passive_loop import PassiveControllers
-from pbcfmi.core.matrices import is_definite, symmetric_part
-from pbcfmi.core.timing import Array, Matrix
+from pbcfmi.analysis.passive import PassiveControllers
+from pbcfmi.core.arrays import Array, Matrix, is_definite, symmetric_part
 from pbcfmi.plants.dissipation import Dissipation, phi_change
 
 _MOST_CORNERS = 1024
 
 
 class SaturatedProof:
-    def __init__(
-        self, loop: ClosedLoop, passive: PassiveControllers, at: Equilibrium, plant: Dissipation
-    ) -> None:
-        self._model, self._passive, self._at, self._plant = loop.model, passive, at, plant
+    def __init__(self, passive: PassiveControllers, at: Equilibrium, plant: Dissipation) -> None:
+        self._model, self._passive, self._at, self._plant = at.loop.model, passive, at, plant
         z, v, s = at.point
-        self._g = loop.model.jacobians(z, at.u)[1]
-        counts = [len(own.u_star) for own in loop.nominal_models]
+        self._g = self._model.jacobians(z, at.u)[1]
+        counts = [len(law.K_P) for law in passive.laws]
         steepness = np.repeat([law.steepness for law in passive.laws], counts)
         self._steepest_chord = passive.slope(passive.inflection) * plant.steepest
         self._leakage_factor = np.exp(2 * steepness * np.abs(s - v)) * plant.steepest
@@ -47,16 +43,14 @@ class SaturatedProof:
         )
 
     @classmethod
-    def of(cls, loop: ClosedLoop, at: Equilibrium, plant: Dissipation) -> Self | None:
+    def of(cls, passive: PassiveControllers, at: Equilibrium, plant: Dissipation) -> Self | None:
         """Return None unless each control saturates, has gains of its own, and has no K_D."""
-        passive = loop.passive
-        assert passive
         gains = (passive.K_P, passive.K_I, passive.K_L)
         is_decoupled = all(np.array_equal(K, np.diag(K.diagonal())) for K in gains)
         saturates = all(law.steepness is not None for law in passive.laws)
         if not (is_decoupled and saturates) or passive.K_D.any():
             return None
-        proof = cls(loop, passive, at, plant)
+        proof = cls(passive, at, plant)
         is_small = proof._is_matched or len(plant.R) * 2 ** len(at.u) <= _MOST_CORNERS
         return proof if is_small else None
 
@@ -85,14 +79,14 @@ class SaturatedProof:
         """The matrices that K_L must exceed, one for each corner. It is None if an S fails."""
         if self._is_matched:  # then K_P can only add to R
             return [] if all(map(is_definite, self._plant.R)) else None
-        passive, cross, found = self._passive, self._mismatch * np.sqrt(self._leakage_factor), []
+        passive, cross, needs = self._passive, self._mismatch * np.sqrt(self._leakage_factor), []
         chords = itertools.product(*((0.0, kappa) for kappa in self._steepest_chord))
         for R, kappa in itertools.product(self._plant.R, chords):
             S = R + symmetric_part((self._g * kappa) @ passive.K_P @ passive.G.T)
             if not is_definite(S):
                 return None
-            found.append(symmetric_part(cross.T @ np.linalg.solve(S, cross) / 4))
-        return found
+            needs.append(symmetric_part(cross.T @ np.linalg.solve(S, cross) / 4))
+        return needs
 
     def _area_of_phi(self, v: Matrix) -> Matrix:
         """Integrate ψ from the equilibrium by the trapezoidal rule, with a point at each row."""
@@ -102,8 +96,8 @@ class SaturatedProof:
         )
         points = np.sort(np.vstack([v, v_bar, spread]), axis=0)
         psi = phi_change(self._model, z_bar, self._at.u, self._passive.saturated(points))
-        areas = cumulative_trapezoid(psi, points, axis=0, initial=0)
+        areas = scipy.integrate.cumulative_trapezoid(psi, points, axis=0, initial=0)
         each = zip(v.T, v_bar, points.T, areas.T, strict=True)
         return np.column_stack(
-            [np.interp(x, *own) - np.interp(x_bar, *own) for x, x_bar, *own in each]
+            [np.interp(x, *table) - np.interp(x_bar, *table) for x, x_bar, *table in each]
         )

@@ -81,11 +81,11 @@ def _averaged(operation: Operation, numbers: Mapping[str, float], most_terms: in
     tableaus = [distinct[each] for each in closed]
     each = [_solved_ties(network, tableau.ties) for tableau in tableaus]
     resetting = [name for name in network.states if _resets(network, name, each)]
-    each = [{n: tie for n, tie in own.items() if n not in resetting} for own in each]
-    for name in (
-        name for own in each for name in own if any(own[name] != o.get(name) for o in each)
-    ):
-        raise InputError(_why_it_jumps(network, name))
+    each = [{n: tie for n, tie in solved.items() if n not in resetting} for solved in each]
+    if jumping := [
+        z for ties in each for z in ties if any(ties[z] != other.get(z) for other in each)
+    ]:
+        raise InputError(_why_it_jumps(network, jumping[0]))
 
     for name in (name for name, tie in each[0].items() if not tie):
         if any(network.states[name] in pair for pair in network.couplings):
@@ -110,8 +110,9 @@ def _averaged(operation: Operation, numbers: Mapping[str, float], most_terms: in
             tableau.force({z: x for z, x in zip(every, T.col(k), strict=True) if x})
             for k in range(len(states))
         ]
-        for name in (name for name, row in zip(states, rows, strict=True) if row is None):
-            raise InputError(_why_it_jumps(network, name))
+        for name, row in zip(states, rows, strict=True):
+            if row is None:
+                raise InputError(_why_it_jumps(network, name))
         forces.append([in_kept_states(row or {}) for row in rows])
 
     def potentials(node: str) -> list[Formula] | None:
@@ -135,7 +136,7 @@ def _solved_ties(network: Network, ties: Sequence[Formula]) -> dict[str, Formula
     knowns = list(dict.fromkeys([*network.states, *sorted({name for tie in ties for name in tie})]))
     matrix = sympy.Matrix(len(ties), len(knowns), lambda i, j: ties[i].get(knowns[j], 0))
     reduced, pivots = matrix.rref(simplify=sympy.cancel)
-    found = {}
+    solved = {}
     for row, pivot in enumerate(pivots):
         others = {
             n: -x for n, x in zip(knowns, reduced.row(row), strict=True) if x and n != knowns[pivot]
@@ -145,15 +146,15 @@ def _solved_ties(network: Network, ties: Sequence[Formula]) -> dict[str, Formula
                 f"{knowns[pivot]} is shorted or cut off in a part of each period. Give it a path "
                 "with some resistance."
             )
-        found[knowns[pivot]] = others
-    return found
+        solved[knowns[pivot]] = others
+    return solved
 
 
 def _resets(network: Network, name: str, each: Sequence[Mapping[str, Formula]]) -> bool:
     """Return whether it is a magnetising current that has no path in some intervals only."""
     owner = network.states[name]
     is_magnetising = isinstance(owner, int) and len(network.cores[owner].windings) > 1
-    ties = [own.get(name) for own in each]
+    ties = [solved.get(name) for solved in each]
     has_others = len(network.cores) > 1
     return is_magnetising and has_others and {} in ties and all(not tie for tie in ties)
 
@@ -166,11 +167,11 @@ def _why_it_jumps(network: Network, state: str) -> str:
             f'snubber, add plant.ignore = ["{owner}"]. Or else give its loop a resistance.'
         )
     name = network.cores[owner].windings[0]
-    for k in (k for pair, k in network.couplings.items() if owner in pair):
+    if couplings := [k for pair, k in network.couplings.items() if owner in pair]:
         return (
             f"the current of {name} has no path in a part of each period, as with the leakage of a "
-            f"transformer. Name {k} and the parts of the clamp in plant.ignore, which makes k = 1 "
-            "for the design. A switched run still has them."
+            f"transformer. Name {couplings[0]} and the parts of the clamp in plant.ignore, which "
+            "makes k = 1 for the design. A switched run still has them."
         )
     return (
         f"the current of {name} has no path in a part of each period. Check the direction of each "
@@ -180,7 +181,9 @@ def _why_it_jumps(network: Network, state: str) -> str:
 
 def _mass(network: Network) -> sympy.Matrix:
     owners = list(network.states.values())
-    names = (own if isinstance(own, str) else network.cores[own].windings[0] for own in owners)
+    names = (
+        owner if isinstance(owner, str) else network.cores[owner].windings[0] for owner in owners
+    )
     M = sympy.diag(*map(sympy.Symbol, names))
     for pair in network.couplings:
         i, j = map(owners.index, pair)

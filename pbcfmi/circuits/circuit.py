@@ -4,11 +4,11 @@ import contextlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pbcfmi.circuits import devices, fast_modes
-from pbcfmi.circuits.averaging import Averaged, averaged
 from pbcfmi.circuits.conduction import Operation
 from pbcfmi.circuits.drawing import Drawing
 from pbcfmi.circuits.drives import Drivers
@@ -20,11 +20,24 @@ from pbcfmi.circuits.spice.parts import GROUND, Part
 from pbcfmi.circuits.stage import power_stage, switches_of, without
 from pbcfmi.core import limits
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
+from pbcfmi.core.storage import remembered
 from pbcfmi.core.units import to_si
+
+if TYPE_CHECKING:
+    from pbcfmi.circuits.averaging import Averaged
 
 HIGHEST_DUTY = 0.95
 _MANY = 7
 """So many fast capacitors are removed even for a controller that measures every state."""
+
+
+class AveragedStates(NamedTuple):
+    """What averaging makes of the circuit's states."""
+
+    kept: list[str]
+    ties: dict[str, dict[str, float]]
+    """Each state that follows from others has their factors, as far as those are numbers."""
+    resetting: list[str]
 
 
 @dataclass(frozen=True)
@@ -57,7 +70,7 @@ class Circuit:
         circuit = self._without_fast_modes()
         for names in parasitics(self.stage, self.period):
             with contextlib.suppress(InputError):
-                if circuit.averaged:
+                if circuit.averaged_states:
                     break
             circuit = Circuit.of(self.drawing, names)._without_fast_modes()
         return circuit
@@ -139,7 +152,7 @@ class Circuit:
         members = (C for members in network.banks.values() for C, *_ in members)
         if values.keys().isdisjoint([*members, *(branch.name for branch in network.branches)]):
             return {}
-        states, p = self.averaged.states if has_a_model else network.states, network.values
+        states, p = self.averaged_states.kept if has_a_model else network.states, network.values
         return {z: first_state(network, p | self.stated, values, z) for z in states}
 
     def operation(
@@ -161,7 +174,40 @@ class Circuit:
         return self.operation(self.stated, [control.duty for control in self.gates.controls])
 
     @cached_property
-    def averaged(self) -> Averaged:
+    def averaged_states(self) -> AveragedStates:
+        def worked_out() -> AveragedStates:
+            model = self.averaged
+            ties = {
+                z: {n: float(x) for n, x in tie.items() if x.is_number}
+                for z, tie in model.ties.items()
+            }
+            return AveragedStates(model.states, ties, model.resetting)
+
+        return AveragedStates(*remembered("circuits", self.causes, worked_out))
+
+    @property
+    def causes(self) -> object:
+        """This is all that its averaged model depends on, by which the cache keeps that."""
+        given, deck = self.drawing.given, self.drawing.deck
+        names = {*self.network.parameters, *self.network.states, *self.network.voltages}
+        sets = {
+            "changing": sorted(given.changing),
+            "mentioned": sorted(names.intersection(given.mentioned)),
+        }
+        said = vars(given) | sets | {"folder": None}
+        return (
+            self.file,
+            deck.text,
+            deck.is_of_ltspice,
+            said,
+            sorted(self.unasked),
+            list(self.network.states),
+        )
+
+    @cached_property
+    def averaged(self) -> "Averaged":
+        from pbcfmi.circuits.averaging import averaged  # it needs SymPy, which is slow to import
+
         operation, given = self.as_drawn, self.drawing.given
         assert self.period
         with self.drawing.blamed():
@@ -175,7 +221,7 @@ class Circuit:
         ranges = {}
         for k, control in enumerate(self.gates.controls):
             highest = min(HIGHEST_DUTY, 1 - control.dead_before - control.dead_after)
-            if self.averaged.resetting:
+            if self.averaged_states.resetting:
                 highest = self._highest_that_resets(k, highest)
             ranges[control.name] = 0.0, highest
         return ranges

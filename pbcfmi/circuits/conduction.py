@@ -1,5 +1,6 @@
 """Which diodes conduct in each interval, and whether averaging those intervals is right."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,20 +8,20 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
+import scipy
 
 from pbcfmi.circuits.gates import Interval
 from pbcfmi.circuits.network import DIODE, LOAD, RESISTOR, SWITCH, Branch, Network, diode_line
 from pbcfmi.circuits.numeric import Configuration, configuration, mass, voltage_name
+from pbcfmi.core.arrays import Array, Matrix, Vector
 from pbcfmi.core.errors import InputError
-from pbcfmi.core.timing import Array, Matrix, Vector
 from pbcfmi.core.units import show
 
 _POINTS, _REFITS, _MOST_TURNS = 16, 4, 40
 _LEAST_CURRENT = 1e-3
 """No diode's tangent is taken below this, in A."""
 _OF_A_LOAD = 0.2
-"""A resistor that takes this share of the power of all resistors is a load."""
+"""A resistor that takes this fraction of the power of all resistors is a load."""
 
 
 class Valley(NamedTuple):
@@ -40,7 +41,7 @@ class Operation:
     p: Mapping[str, float]
     """The parameters, with each exponential diode's mean current while it conducts."""
     intervals: Sequence[Interval]
-    shares: Vector
+    fractions: Vector
     closed: Sequence[frozenset[str]]
     """The switches and diodes that conduct in each interval."""
     period: float | None
@@ -56,9 +57,9 @@ class Operation:
         refits: bool = True,
     ) -> "Operation":
         """Find the diodes that conduct, and the tangents to the curved parts, in turn."""
-        shares = np.array([float(interval.share.subs(duties)) for interval in intervals])
+        fractions = np.array([float(interval.fraction(duties)) for interval in intervals])
         closed = [interval.on for interval in intervals]
-        operation = cls(network, network.with_banks(p), intervals, shares, closed, period)
+        operation = cls(network, network.with_banks(p), intervals, fractions, closed, period)
         for turn in range(_MOST_TURNS):
             operation = operation._with_the_right_diodes()
             tangents = operation.fitted if refits and turn < _REFITS else {}
@@ -96,7 +97,7 @@ class Operation:
     @property
     def mean_forces(self) -> Matrix:
         """Σ w_q F_q, which gives M dz/dt from (z, 1)."""
-        return np.tensordot(self.shares, [each.forces for each in self.configurations], 1)
+        return np.tensordot(self.fractions, [each.forces for each in self.configurations], 1)
 
     @cached_property
     def z(self) -> Vector:
@@ -111,7 +112,7 @@ class Operation:
 
     @property
     def mean_voltages(self) -> Vector:
-        return self.shares @ np.array([each.voltages @ self.z for each in self.configurations])
+        return self.fractions @ np.array([each.voltages @ self.z for each in self.configurations])
 
     @property
     def fitted(self) -> dict[str, float]:
@@ -121,7 +122,7 @@ class Operation:
         """
         currents = {}
         for k, diode in self._diodes():
-            weights = np.abs(self.shares) * [diode.name in closed for closed in self.closed]
+            weights = np.abs(self.fractions) * [diode.name in closed for closed in self.closed]
             if weights.any() and self.network.is_exponential(diode):
                 row = np.average([c.currents[k] for c in self.configurations], 0, weights)
                 ripple = np.ptp(self.waveforms @ row) if self.period else 0.0
@@ -133,14 +134,14 @@ class Operation:
     def powers(self) -> Vector:
         """The mean power that each branch takes."""
         each = ((c.voltages @ self.z) * (c.currents @ self.z) for c in self.configurations)
-        return self.shares @ np.array(list(each))
+        return self.fractions @ np.array(list(each))
 
     @property
     def loads(self) -> list[Branch]:
         """The resistors that take much of the power, and have more than a sense voltage."""
         voltages = np.array([each.voltages @ self.z for each in self.configurations])
         is_large = self.powers >= _OF_A_LOAD * self.powers[self._places(RESISTOR + LOAD)].sum()
-        has_voltage = self.shares @ np.abs(voltages) > 0.02 * np.abs(voltages).max()
+        has_voltage = self.fractions @ np.abs(voltages) > 0.02 * np.abs(voltages).max()
         places = (k for k in self._places(RESISTOR) if is_large[k] and has_voltage[k])
         return [self.network.branches[k] for k in places]
 
@@ -149,7 +150,7 @@ class Operation:
         currents = np.abs([each.currents @ self.z for each in self.configurations])
         switches = {k: self.network.branches[k] for k in self._places(SWITCH)}
         return {
-            switch.name: currents[self.shares > 0, k].max() / (switch.most_current or math.inf)
+            switch.name: currents[self.fractions > 0, k].max() / (switch.most_current or math.inf)
             for k, switch in switches.items()
         }
 
@@ -166,43 +167,47 @@ class Operation:
         """The exact periodic (z, 1), by interval and at equal steps through each."""
         assert self.period
         M, steps, period = mass(self.network, self.p), [], self.period
-        for share, own in zip(np.maximum(self.shares, 0), self.configurations, strict=True):
-            rates = np.vstack([np.linalg.solve(M, own.forces), np.zeros(len(self.z))])
-            steps.append(expm(rates * share * period / _POINTS))
+        for fraction, circuit in zip(
+            np.maximum(self.fractions, 0), self.configurations, strict=True
+        ):
+            rates = np.vstack([np.linalg.solve(M, circuit.forces), np.zeros(len(self.z))])
+            steps.append(scipy.linalg.expm(rates * fraction * period / _POINTS))
         whole = np.eye(len(self.z))
         for step in steps:
             whole = np.linalg.matrix_power(step, _POINTS) @ whole
         first = np.linalg.lstsq(np.eye(len(M)) - whole[:-1, :-1], whole[:-1, -1], rcond=0)[0]
-        found = np.empty((len(steps), _POINTS + 1, len(self.z)))
+        waves = np.empty((len(steps), _POINTS + 1, len(self.z)))
         for k, step in enumerate(steps):
-            found[k, 0] = found[k - 1, -1] if k else np.append(first, 1.0)
+            waves[k, 0] = waves[k - 1, -1] if k else np.append(first, 1.0)
             for point in range(_POINTS):
-                found[k, point + 1] = step @ found[k, point]
-        return found
+                waves[k, point + 1] = step @ waves[k, point]
+        return waves
 
     def valleys(self) -> list[Valley]:
         """In a dead time, a current that reverses only takes the leg's other diode."""
-        found, waves = [], self.waveforms
+        valleys, waves = [], self.waveforms
         for q in (
-            q for q, own in enumerate(self.intervals) if not own.is_dead_time and self.shares[q] > 0
+            q
+            for q, interval in enumerate(self.intervals)
+            if not interval.is_dead_time and self.fractions[q] > 0
         ):
             for k, diode in self._diodes():
                 if diode.name in self.closed[q]:
                     row = self.configurations[q].currents[k]
-                    found.append(Valley(diode.name, float((waves[q, 1:] @ row).min()), row[:-1]))
-        return found
+                    valleys.append(Valley(diode.name, float((waves[q, 1:] @ row).min()), row[:-1]))
+        return valleys
 
     def refuse_large_swings(self) -> None:
         """Refuse a snubber, whose means can look right, and a shoot-through."""
         waves, states = self.waveforms[..., :-1], self.network.states
-        is_a_voltage = np.array([isinstance(own, str) for own in states.values()])
+        is_a_voltage = np.array([isinstance(owner, str) for owner in states.values()])
         peaks, swings = np.abs(waves).max(axis=(0, 1)), np.ptp(waves, axis=(0, 1))
         largest = max(
-            np.abs(own.voltages @ self.z)[self._places("VC")].max(initial=0)
-            for own in self.configurations
+            np.abs(circuit.voltages @ self.z)[self._places("VC")].max(initial=0)
+            for circuit in self.configurations
         )
-        for k in np.flatnonzero(is_a_voltage & (swings > 0.5 * peaks) & (peaks > 0.05 * largest)):
-            name = list(states.values())[k]
+        if (is_a_snubber := is_a_voltage & (swings > 0.5 * peaks) & (peaks > 0.05 * largest)).any():
+            name = list(states.values())[is_a_snubber.argmax()]
             raise InputError(
                 f"{name} swings by more than half of its voltage in each period, so it has no mean "
                 f'to speak of. If it is a snubber, add plant.ignore = ["{name}"]; a switched run '
@@ -212,9 +217,9 @@ class Operation:
             peaks[~is_a_voltage].max(),
             *(np.abs(c.currents @ self.z)[self._places("L")].max() for c in self.configurations),
         )
-        for share, own in zip(self.shares, self.configurations, strict=True):
-            for j in self._places(SWITCH) if share > 0 else ():
-                if abs(current := own.currents[j] @ self.z) > 10 * inductors:
+        for circuit in itertools.compress(self.configurations, self.fractions > 0):
+            for j in self._places(SWITCH):
+                if abs(current := circuit.currents[j] @ self.z) > 10 * inductors:
                     raise InputError(
                         f"{self.network.branches[j].name} would carry {show(abs(current), 'A', 3)} "
                         "with no inductor in its loop, which is a short. Check the gates and the "
@@ -223,10 +228,10 @@ class Operation:
 
     def refuse_wrong_means(self, states: Sequence[str]) -> None:
         waves = self.waveforms[..., :-1]
-        means = self.shares @ np.trapezoid(waves, axis=1) / _POINTS
+        means = self.fractions @ np.trapezoid(waves, axis=1) / _POINTS
         peaks = np.abs(waves).max(axis=(0, 1))
         for k, (name, owner) in enumerate(self.network.states.items()):
-            like = [type(own) is type(owner) for own in self.network.states.values()]
+            like = [type(other) is type(owner) for other in self.network.states.values()]
             if name in states and abs(means[k] - self.z[k]) > 0.05 * max(
                 peaks[k], 0.05 * peaks[like].max()
             ):
@@ -238,13 +243,14 @@ class Operation:
                 )
 
     def _wrong_diodes(self) -> Iterator[tuple[int, str]]:
-        for q, (own, closed) in enumerate(zip(self.configurations, self.closed, strict=True)):
+        for q, (circuit, closed) in enumerate(zip(self.configurations, self.closed, strict=True)):
             for k, diode in self._diodes():
                 if diode.name in closed:
-                    is_wrong = own.currents[k] @ self.z < -1e-9
+                    is_wrong = circuit.currents[k] @ self.z < -1e-9
                 else:
                     is_wrong = (
-                        own.voltages[k] @ self.z > diode_line(self.network, diode, self.p)[0] + 1e-6
+                        circuit.voltages[k] @ self.z
+                        > diode_line(self.network, diode, self.p)[0] + 1e-6
                     )
                 if is_wrong:
                     yield q, diode.name

@@ -10,8 +10,8 @@ import numpy as np
 from pbcfmi.circuits.devices import Drive, thresholds
 from pbcfmi.circuits.spice.parts import GROUND, Part, Pulse
 from pbcfmi.circuits.stage import SWITCHES
+from pbcfmi.core.arrays import Vector
 from pbcfmi.core.errors import InputError, about
-from pbcfmi.core.timing import Vector
 from pbcfmi.core.units import show
 
 _SENSE_RESISTANCE = 1.0

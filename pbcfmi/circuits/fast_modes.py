@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
+import scipy
 
 from pbcfmi.circuits.conduction import Operation
 from pbcfmi.circuits.network import CAPACITOR, CURRENT, RESISTOR, VOLTAGE, Branch, Member, Network
@@ -124,7 +124,9 @@ def _resistances_between(network: Network, p: Mapping[str, float]) -> Callable[[
         if {*resistor.nodes}.isdisjoint(network.references):
             ends = tuple(places[node] for node in resistor.nodes)
             direct[ends] = min(direct[ends], p.get(resistor.resistance, LEAST_RESISTANCE))
-    paths = shortest_path(csgraph_from_dense(direct, null_value=np.inf), directed=False)
+    paths = scipy.sparse.csgraph.shortest_path(
+        scipy.sparse.csgraph.csgraph_from_dense(direct, null_value=np.inf), directed=False
+    )
     return lambda a, b: paths[places[a], places[b]]
 
 

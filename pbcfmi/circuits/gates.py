@@ -3,9 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
-
-import sympy
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 from pbcfmi.circuits.devices import Drive
 from pbcfmi.circuits.drives import Drivers, Gate, Timing, Window
@@ -38,10 +37,23 @@ class Control:
 class Interval(NamedTuple):
     """A part of the period, in which no gate changes."""
 
-    share: sympy.Expr
-    """Its fraction of the period, as a formula of the controls."""
+    constant: Fraction
+    by_control: Mapping[str, int]
+    """Its fraction of the period is the constant, plus each control times this."""
     on: frozenset[str]
     is_dead_time: bool
+
+    def fraction(self, controls: Mapping[str, Any]) -> Any:
+        """Return its fraction of the period, for duty cycles that are numbers or symbols."""
+        return self.constant + sum(k * controls[name] for name, k in self.by_control.items())
+
+
+class _Edge(NamedTuple):
+    offset: Fraction
+    control: str | None
+    """The edge comes at its offset, plus this duty cycle if it has one."""
+    switches: tuple[str, ...]
+    turns_on: bool
 
 
 @dataclass(frozen=True)
@@ -57,30 +69,39 @@ class Gates:
 
     def intervals(self, duties: Sequence[float]) -> list[Interval]:
         """Return the intervals, with the edges in the order that they have at these duty cycles."""
-        edges: list[tuple[sympy.Expr, tuple[str, ...], bool]] = []
-        for own in self.controls:
-            phase, before, after = map(_exact, (own.phase, own.dead_before, own.dead_after))
-            end = phase + sympy.Symbol(own.name)
-            edges += [(phase - before, own.complements, False), (phase, own.switches, True)]
-            edges += [(end, own.switches, False), (end + after, own.complements, True)]
-        at = {
-            sympy.Symbol(own.name): _exact(u) for own, u in zip(self.controls, duties, strict=True)
-        }
-        first = _exact(self.controls[0].phase)
-        edges = [(t - sympy.floor(t.subs(at) - first), *rest) for t, *rest in edges]  # type: ignore[misc]
-        edges.sort(key=lambda edge: edge[0].subs(at))
+        edges: list[_Edge] = []
+        for u in self.controls:
+            phase, before, after = map(_exact, (u.phase, u.dead_before, u.dead_after))
+            edges += [
+                _Edge(phase - before, None, u.complements, False),
+                _Edge(phase, None, u.switches, True),
+            ]
+            edges += [
+                _Edge(phase, u.name, u.switches, False),
+                _Edge(phase + after, u.name, u.complements, True),
+            ]
+        at = {u.name: _exact(duty) for u, duty in zip(self.controls, duties, strict=True)}
 
-        on, found = set(self.always_on), []
-        following = [*(edge[0] for edge in edges[1:]), edges[0][0] + 1]
+        def time(edge: _Edge) -> Fraction:
+            return edge.offset + (at[edge.control] if edge.control else 0)
+
+        first = _exact(self.controls[0].phase)
+        edges = sorted(
+            (e._replace(offset=e.offset - (time(e) - first) // 1) for e in edges), key=time
+        )
+        legs = [u.switches + u.complements for u in self.controls if u.complements]
+        on, intervals = set(self.always_on), []
+        following = [*edges[1:], edges[0]._replace(offset=edges[0].offset + 1)]
         for turn in range(2):  # the first turn finds what is on as a period begins
-            for (start, names, turns_on), end in zip(edges, following, strict=True):
-                on = on | set(names) if turns_on else on - set(names)
-                legs = (own.switches + own.complements for own in self.controls if own.complements)
-                if turn and end - start != 0:
-                    found.append(
-                        Interval(end - start, frozenset(on), any(map(on.isdisjoint, legs)))
+            for start, end in zip(edges, following, strict=True):
+                on = on | set(start.switches) if start.turns_on else on - set(start.switches)
+                by_control = {name: (end.control == name) - (start.control == name) for name in at}
+                if turn and (end.offset != start.offset or any(by_control.values())):
+                    is_dead_time = any(map(on.isdisjoint, legs))
+                    intervals.append(
+                        Interval(end.offset - start.offset, by_control, frozenset(on), is_dead_time)
                     )
-        return found
+        return intervals
 
 
 def find_gates(drivers: Drivers, stage: Sequence[Part], given: Mapping[str, str]) -> Gates:
@@ -130,7 +151,7 @@ def _gate_of(switch: Part, drivers: Drivers, is_given: bool) -> Gate:
 
 
 def _as_given(given: Mapping[str, str], pulses: Mapping[str, Timing]) -> list[Control]:
-    found: dict[str, tuple[list[str], list[str]]] = {}
+    by_control: dict[str, tuple[list[str], list[str]]] = {}
     for switch, text in given.items():
         if text in ("on", "off"):
             continue
@@ -139,11 +160,11 @@ def _as_given(given: Mapping[str, str], pulses: Mapping[str, Timing]) -> list[Co
                 f'plant.gates.{switch}: {text!r} is no gate. Write "u", "1 - u", "u_1", "1 - u_2" '
                 'and so on, or "on" or "off".'
             )
-        found.setdefault(match[2], ([], []))[bool(match[1])].append(switch)
+        by_control.setdefault(match[2], ([], []))[bool(match[1])].append(switch)
     controls = []
-    for k, (name, (switches, complements)) in enumerate(sorted(found.items())):
+    for k, (name, (switches, complements)) in enumerate(sorted(by_control.items())):
         pulse = next((pulses[switch] for switch in switches if switch in pulses), None)
-        duty, phase = (pulse.duty, pulse.phase) if pulse else (_USUAL_DUTY, k / len(found))
+        duty, phase = (pulse.duty, pulse.phase) if pulse else (_USUAL_DUTY, k / len(by_control))
         leg = tuple(switches), tuple(complements)
         controls.append(Control(name, duty, phase, *leg, is_assumed=not pulse))
     return controls
@@ -158,7 +179,7 @@ def _from_pulses(pulses: Mapping[str, Timing], stage: Sequence[Part]) -> list[Co
                 'give it as "on" or "off" in plant.gates, and change the load by an event.'
             )
         groups.setdefault((round(pulse.phase, 6), round(pulse.duty, 6)), []).append(name)
-    pending = [Control("u", duty, phase, tuple(own)) for (phase, duty), own in groups.items()]
+    pending = [Control("u", duty, phase, tuple(group)) for (phase, duty), group in groups.items()]
     controls = []
     while pending:
         leader = pending.pop(0)
@@ -183,7 +204,7 @@ def _from_pulses(pulses: Mapping[str, Timing], stage: Sequence[Part]) -> list[Co
         controls.append(leader)
     if len(controls) == 1:
         return controls
-    return [replace(own, name=f"u_{k}") for k, own in enumerate(controls, 1)]
+    return [replace(control, name=f"u_{k}") for k, control in enumerate(controls, 1)]
 
 
 def _refuse_two_phases_as_one(control: Control, stage: Sequence[Part]) -> None:
@@ -211,5 +232,5 @@ def _centred(fraction: float) -> float:
     return (fraction + 0.5) % 1 - 0.5
 
 
-def _exact(x: float) -> sympy.Expr:
-    return sympy.Rational(f"{x:.6f}")
+def _exact(x: float) -> Fraction:
+    return Fraction(f"{x:.6f}")

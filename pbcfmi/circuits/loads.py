@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import sympy
 
 from pbcfmi.circuits.spice.parts import GROUND, Formula, Part
 from pbcfmi.core.errors import InputError
@@ -78,10 +77,9 @@ class Load:
         slope = (self.shape(v + h) - self.shape(v - h)) / (2 * h)
         return self.shape(v) - slope * v, slope
 
-    def expression(self, v: sympy.Expr) -> sympy.Expr:
-        """Return shape(v) as a formula."""
-        current = self.formula.expression(self._potentials(v))
-        return sympy.nsimplify(current / float(f"{self.size:.12g}"), rational=True)
+    def expression(self, v: Any) -> Any:
+        """Return shape(v) as a formula of SymPy's symbol v."""
+        return self.formula.expression(self._potentials(v)) / float(f"{self.size:.12g}")
 
     def _finite(self, voltages: Any) -> Iterator[tuple[float, float]]:
         pairs = ((v, self.shape(v)) for v in voltages.tolist())

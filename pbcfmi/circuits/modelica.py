@@ -9,12 +9,12 @@ import sympy
 from pbcfmi.circuits.averaging import Averaged, mutual_name
 from pbcfmi.circuits.conduction import Operation
 from pbcfmi.circuits.devices import THERMAL_VOLTAGE
-from pbcfmi.circuits.gates import Gates
+from pbcfmi.circuits.gates import Gates, Interval
 from pbcfmi.circuits.network import DIODE, LOAD
 from pbcfmi.circuits.numeric import voltage_name
 from pbcfmi.circuits.tableau import Formula, current_name, turns_name
-from pbcfmi.compiler import writing
 from pbcfmi.core.errors import InputError, about
+from pbcfmi.modelica import writing
 
 
 class Calculated(NamedTuple):
@@ -81,10 +81,10 @@ def modelica_text(
 def _equations(
     operation: Operation, model: Averaged, outputs: Mapping[str, list[Formula]]
 ) -> Iterator[str]:
-    shares = [interval.share for interval in operation.intervals]
+    fractions = list(map(_fraction, operation.intervals))
 
     def equation(left: sympy.Expr, values: Iterable[sympy.Expr]) -> list[str]:
-        return writing.equation(writing.formula(left), _terms(shares, list(values)))
+        return writing.equation(writing.formula(left), _terms(fractions, list(values)))
 
     rates = sympy.Matrix([sympy.Function("der")(sympy.Symbol(z)) for z in model.states])
     for k, left in enumerate(model.M * rates):
@@ -98,8 +98,14 @@ def _equations(
         v = sympy.Symbol(voltage_name(branch))
         yield from equation(v, (_as_sum(a) - _as_sum(b) for a, b in zip(plus, minus, strict=True)))
         with about(branch.name):
-            current = sympy.Symbol(branch.name) * branch.load.expression(v)
+            current = sympy.Symbol(branch.name) * sympy.nsimplify(
+                branch.load.expression(v), rational=True
+            )
         yield from writing.equation(current_name(branch.name), [writing.formula(current)])
+
+
+def _fraction(interval: Interval) -> sympy.Expr:
+    return interval.fraction({name: sympy.Symbol(name) for name in interval.by_control})
 
 
 def _as_sum(row: Formula) -> sympy.Expr:
@@ -109,18 +115,19 @@ def _as_sum(row: Formula) -> sympy.Expr:
 
 def _apart(factor: sympy.Expr) -> Iterator[sympy.Expr]:
     """Split the resistances that are simply in series off a fraction, as one would by hand."""
-    for R in [] if factor.has(sympy.Float) else sorted(factor.free_symbols, key=str):
-        slope = sympy.cancel(factor.diff(R))
-        if not slope.has(R) and not slope.has(sympy.Add):
-            factor = sympy.factor(factor - slope * R)
-            yield slope * R
+    if not factor.has(sympy.Float):
+        for R in sorted(factor.free_symbols, key=str):
+            slope = sympy.cancel(factor.diff(R))
+            if not slope.has(R) and not slope.has(sympy.Add):
+                factor = sympy.factor(factor - slope * R)
+                yield slope * R
     yield factor
 
 
-def _terms(shares: Sequence[sympy.Expr], values: Sequence[sympy.Expr]) -> list[str]:
+def _terms(fractions: Sequence[sympy.Expr], values: Sequence[sympy.Expr]) -> list[str]:
     """Write once the terms that all intervals have, and then what each interval adds."""
-    common = sympy.Add(*set.intersection(*(set(sympy.Add.make_args(own)) for own in values)))
-    rest = [(share, own - common) for share, own in zip(shares, values, strict=True)]
+    common = sympy.Add(*set.intersection(*(set(sympy.Add.make_args(value)) for value in values)))
+    rest = [(fraction, value - common) for fraction, value in zip(fractions, values, strict=True)]
     return writing.weighted_sum([(sympy.S.One, common), *rest])
 
 
@@ -153,4 +160,5 @@ def _intervals_in_words(operation: Operation) -> Iterator[str]:
     yield "It is averaged over these intervals of a period, in continuous conduction."
     for interval, closed in zip(operation.intervals, operation.closed, strict=True):
         names = [branch.name for branch in operation.network.branches if branch.name in closed]
-        yield f"For {writing.formula(interval.share)}, these conduct: {', '.join(names) or 'none'}."
+        fraction = writing.formula(_fraction(interval))
+        yield f"For {fraction}, these conduct: {', '.join(names) or 'none'}."

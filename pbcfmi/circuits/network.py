@@ -8,15 +8,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
+import scipy
 
 from pbcfmi.circuits import devices
 from pbcfmi.circuits.gates import Gates
 from pbcfmi.circuits.loads import Load
 from pbcfmi.circuits.spice.parts import GROUND, UNKNOWN, Part
 from pbcfmi.circuits.stage import SWITCHES, chokes_of
+from pbcfmi.core.arrays import Matrix
 from pbcfmi.core.errors import InputError, about
-from pbcfmi.core.timing import Matrix
 
 RESISTOR, VOLTAGE, CURRENT, CAPACITOR, WINDING, SWITCH, DIODE, LOAD = "RVICLSDG"
 UNITS = {"R": "Ohm", "L": "H", "C": "F", "V": "V", "I": "A"}
@@ -116,17 +116,17 @@ class Network:
     @cached_property
     def voltages(self) -> dict[str, str]:
         """The node for each name of a voltage. A capacitor has the first right to a name."""
-        found: dict[str, str] = {}
+        voltages: dict[str, str] = {}
         for node in self.nodes:
             name = "v_" + plain_name(re.sub("-$", "_minus", node.replace("+", "_plus")))
-            while name in found or name in self.states:
+            while name in voltages or name in self.states:
                 name += "_node"
-            found[name] = node
-        return found
+            voltages[name] = node
+        return voltages
 
     @property
     def values(self) -> dict[str, float]:
-        return {name: own.value for name, own in self.parameters.items()}
+        return {name: entry.value for name, entry in self.parameters.items()}
 
     def with_banks(self, p: Mapping[str, float]) -> dict[str, float]:
         """Add each bank's C = Σ C_k and R = Σ R_k (C_k/C)², which keep its slow impedance."""
@@ -293,8 +293,8 @@ def _couple(network: Network, stage: Sequence[Part]) -> None:
 
     firsts = [i for i in range(len(k)) if not (np.abs(k[i, :i]) == 1).any()]
     for i in firsts:
-        own = np.flatnonzero(np.abs(k[i]) == 1)
-        network.cores.append(Core(tuple(names[j] for j in own), tuple(k[i, own].tolist())))
+        coupled = np.flatnonzero(np.abs(k[i]) == 1)
+        network.cores.append(Core(tuple(names[j] for j in coupled), tuple(k[i, coupled].tolist())))
     for (i, j), part in owners.items():
         if i in firsts and j in firsts:
             name = parameter_name(part.name)
@@ -303,7 +303,9 @@ def _couple(network: Network, stage: Sequence[Part]) -> None:
 
 
 def _choose_references(network: Network, others: Iterable[Part]) -> None:
-    joined = DisjointSet(node for branch in network.branches for node in branch.nodes)
+    joined = scipy.cluster.hierarchy.DisjointSet(
+        node for branch in network.branches for node in branch.nodes
+    )
     for branch in network.branches:
         joined.merge(*branch.nodes)
     tied = [

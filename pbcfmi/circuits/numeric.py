@@ -17,8 +17,8 @@ from pbcfmi.circuits.network import (
     Network,
     diode_line,
 )
+from pbcfmi.core.arrays import Matrix
 from pbcfmi.core.errors import InputError
-from pbcfmi.core.timing import Matrix
 
 LEAST_RESISTANCE = 1e-6
 """That of a capacitor or a closed device, in Ω. It lets two capacitors be in parallel."""
@@ -42,7 +42,10 @@ def voltage_name(load: Branch) -> str:
 def mass(network: Network, p: Mapping[str, float]) -> Matrix:
     owners = list(network.states.values())
     M = np.diag(
-        [p[own if isinstance(own, str) else network.cores[own].windings[0]] for own in owners]
+        [
+            p[owner if isinstance(owner, str) else network.cores[owner].windings[0]]
+            for owner in owners
+        ]
     )
     for pair, k in network.couplings.items():
         i, j = map(owners.index, pair)
@@ -82,16 +85,16 @@ def configuration(
             A[row] *= -slope
             A[row, row] = 1.0
     for k, core in enumerate(network.cores):
-        own = first_core + k
-        A[own, own], b[own, owners.index(k)] = -LEAK, 1.0
+        core_row = first_core + k
+        A[core_row, core_row], b[core_row, owners.index(k)] = -LEAK, 1.0
         for winding, sign in zip(core.windings, core.signs, strict=True):
             ratio = sign * np.sqrt(p[winding] / p[core.windings[0]])
-            A[own, rows[winding]], A[rows[winding], own] = ratio, -ratio
+            A[core_row, rows[winding]], A[rows[winding], core_row] = ratio, -ratio
 
     scale = np.abs(A).max(axis=1, keepdims=True)
     try:
         X = np.linalg.solve(A / scale, b / scale)
     except np.linalg.LinAlgError:
         raise InputError("it has a loop of voltage sources. Put a resistance into that.") from None
-    forces = [rows[own] if isinstance(own, str) else first_core + own for own in owners]
+    forces = [rows[owner] if isinstance(owner, str) else first_core + owner for owner in owners]
     return Configuration(X[forces], X[len(nodes) : first_core], incidence @ X[: len(nodes)])

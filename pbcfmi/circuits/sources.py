@@ -3,16 +3,13 @@
 import contextlib
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
-import sympy
-
-from pbcfmi.circuits import switched
 from pbcfmi.circuits.circuit import Circuit
-from pbcfmi.circuits.modelica import modelica_text
 from pbcfmi.circuits.network import CURRENT, LOAD, RESISTOR, VOLTAGE, Core
-from pbcfmi.circuits.tableau import Formula
-from pbcfmi.compiler.source import Source, text_source
 from pbcfmi.core.errors import InputError
+from pbcfmi.core.storage import remembered
+from pbcfmi.modelica.source import Source, text_source
 
 _INPUTS = VOLTAGE + CURRENT + RESISTOR + LOAD
 
@@ -24,6 +21,19 @@ def averaged_source(
 
     Its defaults are the netlist's, unless `values` has others. So one FMU serves a whole sweep.
     """
+    name = f"{circuit.drawing.name}_averaged"
+    causes = circuit.causes, tangents, values
+    return text_source(
+        name,
+        remembered("circuits", causes, lambda: _averaged_text(name, circuit, tangents, values)),
+    )
+
+
+def _averaged_text(
+    name: str, circuit: Circuit, tangents: Collection[str], values: Mapping[str, float] | None
+) -> str:
+    from pbcfmi.circuits.modelica import modelica_text  # it needs SymPy, which is slow to import
+
     network, drawing, model = circuit.network, circuit.drawing, circuit.averaged
     defaults, duties = network.values, [control.duty for control in circuit.gates.controls]
     with contextlib.suppress(InputError):
@@ -31,45 +41,38 @@ def averaged_source(
     defaults |= values or {}
     parameters = {name: x._replace(value=defaults[name]) for name, x in network.parameters.items()}
     operation = replace(circuit.as_drawn, network=replace(network, parameters=parameters))
-    name, title = f"{drawing.name}_averaged", drawing.deck.title or drawing.file
-    signals = [*_inputs(circuit), *tangents], voltages(circuit)
+    title = drawing.deck.title or drawing.file
+    signals = ([*_inputs(circuit), *tangents], voltages(circuit))
     with drawing.blamed():
-        text = modelica_text(
+        return modelica_text(
             name, title, operation, model, circuit.gates, *signals, _notes(circuit)
         )
-    return text_source(name, text)
 
 
 def source_as_drawn(circuit: Circuit) -> Source:
     """Return the circuit itself, with all its signals, for a run with no controller."""
     whole = circuit.whole
-    description = switched.Description(
-        network=replace(whole, parameters=circuit.network.parameters | whole.parameters),
-        gates=circuit.gates,
-        period=circuit.period,
-        is_gated=circuit.drawing.given.is_gated,
-        inputs=[b.name for b in whole.of_kind(_INPUTS) if b.name in whole.parameters],
-        states={z: z for z in whole.states},
-        ties={},
-        voltages=list(whole.voltages),
-    )
-    return switched.source(circuit.drawing, description)
+    inputs = [b.name for b in whole.of_kind(_INPUTS) if b.name in whole.parameters]
+    states, is_gated = {z: z for z in whole.states}, circuit.drawing.given.is_gated
+    return _switched(circuit, is_gated, inputs, states, {}, list(whole.voltages))
 
 
 def gated_source(circuit: Circuit, tangents: Collection[str]) -> Source:
     """Return the circuit itself, with the signals of its averaged model."""
-    whole = circuit.whole
-    description = switched.Description(
-        network=replace(whole, parameters=circuit.network.parameters | whole.parameters),
-        gates=circuit.gates,
-        period=circuit.period,
-        is_gated=True,
-        inputs=[*_inputs(circuit), *tangents],
-        states={z: _in_the_whole(circuit, z) for z in circuit.averaged.states},
-        ties=circuit.averaged.ties | dict(_starts_of_the_left_out(circuit)),
-        voltages=voltages(circuit),
+    states = {z: _in_the_whole(circuit, z) for z in circuit.averaged_states.kept}
+    ties = circuit.averaged_states.ties | dict(_starts_of_the_left_out(circuit))
+    return _switched(circuit, True, [*_inputs(circuit), *tangents], states, ties, voltages(circuit))
+
+
+def _switched(circuit: Circuit, *signals: Any) -> Source:
+    from pbcfmi.circuits import switched  # it needs SymPy too
+
+    network = replace(
+        circuit.whole, parameters=circuit.network.parameters | circuit.whole.parameters
     )
-    return switched.source(circuit.drawing, description)
+    return switched.source(
+        circuit.drawing, switched.Description(network, circuit.gates, circuit.period, *signals)
+    )
 
 
 def voltages(circuit: Circuit) -> list[str]:
@@ -110,13 +113,12 @@ def _in_the_whole(circuit: Circuit, state: str) -> Core | str:
     return circuit.network.cores[core]
 
 
-def _starts_of_the_left_out(circuit: Circuit) -> Iterator[tuple[str, Formula]]:
+def _starts_of_the_left_out(circuit: Circuit) -> Iterator[tuple[str, dict[str, float]]]:
     """A fast capacitor starts as if it had settled, and one of a bank as the largest does."""
     states = {owner: z for z, owner in circuit.whole.states.items()}
     for name, (known, factor) in circuit.too_fast.items():
-        if known in circuit.averaged.states or known in circuit.network.parameters:
-            yield states[name], {known: sympy.Float(factor)}
+        if known in circuit.averaged_states.kept or known in circuit.network.parameters:
+            yield states[name], {known: factor}
     for largest, *others in circuit.network.banks.values():
         for member in others:
-            sign = sympy.Integer(member.sign)
-            yield states[member.capacitance], {states[largest.capacitance]: sign}
+            yield states[member.capacitance], {states[largest.capacitance]: member.sign}

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 
-from scipy.cluster.hierarchy import DisjointSet
+import scipy
 
 from pbcfmi.circuits.spice.parts import GROUND, UNKNOWN, Part
 from pbcfmi.core import limits
@@ -31,7 +31,7 @@ def power_stage(parts: Sequence[Part]) -> list[Part]:
     names = {part.name.lower() for block in kept for part in block}
     while coupled := {n for K in couplings if names & {*K.controls} for n in K.controls} - names:
         names |= coupled
-        for block in (own for own in blocks if any(p.name.lower() in coupled for p in own)):
+        for block in (block for block in blocks if any(p.name.lower() in coupled for p in block)):
             names |= {part.name.lower() for part in block}
     stage = [
         p for p in parts if p.name.lower() in names or (p.kind == "K" and names & {*p.controls})
@@ -60,9 +60,11 @@ def chokes_of(parts: Sequence[Part]) -> list[Part]:
     return [part for part in parts if part.kind == "L" and part not in windings]
 
 
-def nodes_joined(parts: Sequence[Part], is_a_short: Callable[[Part], bool]) -> DisjointSet:
+def nodes_joined(
+    parts: Sequence[Part], is_a_short: Callable[[Part], bool]
+) -> "scipy.cluster.hierarchy.DisjointSet":
     """Group the nodes that become one if the chosen parts are shorted."""
-    joined = DisjointSet(node for part in parts for node in part.nodes)
+    joined = scipy.cluster.hierarchy.DisjointSet(node for part in parts for node in part.nodes)
     for part in filter(is_a_short, parts):
         joined.merge(*part.nodes)
     return joined
@@ -78,7 +80,9 @@ def _pulse_drivers(parts: Sequence[Part]) -> set[str]:
     """Name the parts between a pulse and a gate. A pull-up makes a loop of them with the supply."""
     is_of_power = [p.kind in f"{SWITCHES}L" or (p.kind == "V" and not p.pulse) for p in parts]
     held = {GROUND}.union(*(p.nodes for p, is_so in zip(parts, is_of_power, strict=True) if is_so))
-    joined = DisjointSet(node for part in parts for node in (*part.nodes, *part.controls))
+    joined = scipy.cluster.hierarchy.DisjointSet(
+        node for part in parts for node in (*part.nodes, *part.controls)
+    )
     for part in parts:
         if len(part.nodes) == 2 and held.isdisjoint(part.nodes):
             joined.merge(*part.nodes)
@@ -115,17 +119,19 @@ def loops_together(parts: Sequence[Part]) -> Iterator[list[Part]]:
     for root in (node for node in neighbours if node not in upwards):
         upwards[root], pending = (0, -1, root), [root]
         for node in pending:
-            for branch, other in (own for own in neighbours[node] if own[1] not in upwards):
+            for branch, other in (
+                neighbour for neighbour in neighbours[node] if neighbour[1] not in upwards
+            ):
                 upwards[other] = upwards[node][0] + 1, branch, node
                 pending.append(other)
 
-    together, in_a_loop = DisjointSet(range(len(parts))), set()
+    together, in_a_loop = scipy.cluster.hierarchy.DisjointSet(range(len(parts))), set()
     in_the_forest = {branch for _, branch, _ in upwards.values()}
-    for k, a, b in (own for branch, own in enumerate(branches) if branch not in in_the_forest):
+    for k, a, b in (ends for branch, ends in enumerate(branches) if branch not in in_the_forest):
         while a != b:
             a, b = (a, b) if upwards[a][0] >= upwards[b][0] else (b, a)
             _, branch, a = upwards[a]
             together.merge(k, branches[branch][0])
             in_a_loop.add(k)
-    for block in (own for own in together.subsets() if own & in_a_loop):
+    for block in (group for group in together.subsets() if group & in_a_loop):
         yield [parts[k] for k in sorted(block)]

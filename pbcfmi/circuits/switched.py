@@ -10,13 +10,12 @@ from pbcfmi.circuits.drives import Window
 from pbcfmi.circuits.gates import Gates
 from pbcfmi.circuits.network import DIODE, LOAD, SWITCH, Branch, Core, Network, parameter_name
 from pbcfmi.circuits.numeric import LEAST_RESISTANCE
-from pbcfmi.circuits.tableau import Formula
-from pbcfmi.compiler.builtin.discrete import Discrete, Variable
-from pbcfmi.compiler.builtin.printer import braced
-from pbcfmi.compiler.source import NATIVE, Source
-from pbcfmi.core import native
+from pbcfmi.codegen import native
+from pbcfmi.codegen.c_text import braced
 from pbcfmi.core.errors import InputError
-from pbcfmi.plants.names import GATES_ON, integral_name, start_name
+from pbcfmi.modelica.builtin.discrete import Discrete, Variable
+from pbcfmi.modelica.source import NATIVE, Source
+from pbcfmi.plants.plant import GATES_ON, integral_name, start_name
 
 _MANUAL = (
     "Between two switchings the circuit is linear, and it is stepped exactly. So any communication "
@@ -35,16 +34,16 @@ class Description:
     inputs: Sequence[str]
     states: Mapping[str, str | Core]
     """Those that it outputs: each is one of its own, or the magnetising current of windings."""
-    ties: Mapping[str, Formula]
+    ties: Mapping[str, Mapping[str, float]]
     """The states that start from others."""
     voltages: Sequence[str]
 
 
-def source(drawing: Drawing, own: Description) -> Source:
-    name, title, writer = f"{drawing.name}_switched", drawing.deck.title, _Writer(own)
+def source(drawing: Drawing, circuit: Description) -> Source:
+    name, title, writer = f"{drawing.name}_switched", drawing.deck.title, _Writer(circuit)
     step = native.template(__package__, "switched.c").template
-    experiment = 0.0, 1000 * own.period, own.period
-    controls = [*(control.name for control in own.gates.controls), GATES_ON]
+    experiment = 0.0, 1000 * circuit.period, circuit.period
+    controls = [*(control.name for control in circuit.gates.controls), GATES_ON]
     knowns = [v.name for v in writer.variables if v.kind != "output" and v.name not in controls]
     model = Discrete(
         name, title, experiment, writer.variables, writer.code(), step, {}, _MANUAL, knowns
@@ -55,11 +54,11 @@ def source(drawing: Drawing, own: Description) -> Source:
 class _Writer:
     """A table names a parameter by its value reference, and has 0 where there is none."""
 
-    def __init__(self, own: Description) -> None:
-        self._own, self._network = own, own.network
-        self._states = list(own.network.states)
-        self._branches = [branch.name for branch in own.network.branches]
-        self._outputs = [*own.states, *own.voltages]
+    def __init__(self, circuit: Description) -> None:
+        self._circuit, self._network = circuit, circuit.network
+        self._states = list(circuit.network.states)
+        self._branches = [branch.name for branch in circuit.network.branches]
+        self._outputs = [*circuit.states, *circuit.voltages]
         self.variables = list(self._variables())
         self._reference = {v.name: k for k, v in enumerate(self.variables, 1)}
         if len(self._reference) < len(self.variables):
@@ -67,17 +66,17 @@ class _Writer:
 
     def _variables(self) -> Iterator[Variable]:
         """Yield them in the order that switched.c expects."""
-        own = self._own
+        circuit = self._circuit
         for name, (value, unit, meaning) in self._network.parameters.items():
             is_positive = unit in ("H", "F") or name.endswith(("_Is", "_N", "_Ikf"))
-            kind = "input" if name in own.inputs else "parameter"
+            kind = "input" if name in circuit.inputs else "parameter"
             yield Variable(
                 name, kind, value, unit, meaning, bounds={"min": 1e-30} if is_positive else {}
             )
-        for control in own.gates.controls:
-            meaning = "Gate, 0 or 1" if own.is_gated else "Duty cycle"
+        for control in circuit.gates.controls:
+            meaning = "Gate, 0 or 1" if circuit.is_gated else "Duty cycle"
             yield Variable(
-                control.name, "input", 0.0 if own.is_gated else control.duty, "", meaning
+                control.name, "input", 0.0 if circuit.is_gated else control.duty, "", meaning
             )
         units = {name: "A" if name.startswith("i_") else "V" for name in self._outputs}
         yield from (Variable(name, "output", unit=unit) for name, unit in units.items())
@@ -85,17 +84,17 @@ class _Writer:
             Variable(integral_name(n), "output", unit=f"{unit}.s") for n, unit in units.items()
         )
         yield from (
-            Variable(start_name(name), "parameter", unit=units[name]) for name in own.states
+            Variable(start_name(name), "parameter", unit=units[name]) for name in circuit.states
         )
-        if own.is_gated and any(control.complements for control in own.gates.controls):
+        if circuit.is_gated and any(control.complements for control in circuit.gates.controls):
             yield Variable(GATES_ON, "input", 1.0, "", "At 0, both switches of each leg are open")
 
     def code(self) -> str:
-        own, network = self._own, self._network
+        circuit, network = self._circuit, self._network
         diodes, switches = network.of_kind(DIODE + LOAD), network.of_kind(SWITCH)
         numbers = {
             "N_PARAMETERS": len(network.parameters),
-            "N_CONTROLS": len(own.gates.controls),
+            "N_CONTROLS": len(circuit.gates.controls),
             "N_OUTPUTS": len(self._outputs),
             "N_NODES": len(network.nodes),
             "N_BRANCHES": len(network.branches),
@@ -104,17 +103,21 @@ class _Writer:
             "N_DIODES": len(diodes),
             "N_SWITCHES": len(switches),
             "CORNERS": max([25, *(len(b.load.corners) for b in diodes if b.load)]),
-            "IS_GATED": int(own.is_gated),
+            "IS_GATED": int(circuit.is_gated),
             "GATES_ON": f"({self._value(GATES_ON)} != 0)" if GATES_ON in self._reference else 1,
-            "PERIOD": repr(own.period),
+            "PERIOD": repr(circuit.period),
             "LEAK": LEAK,
             "LEAST_RESISTANCE": LEAST_RESISTANCE,
             "THERMAL_VOLTAGE": THERMAL_VOLTAGE,
         }
-        netlists_period = own.gates.period or own.period
+        netlists_period = circuit.gates.period or circuit.period
         timings = (
-            (c.phase * own.period, c.dead_before * netlists_period, c.dead_after * netlists_period)
-            for c in own.gates.controls
+            (
+                c.phase * circuit.period,
+                c.dead_before * netlists_period,
+                c.dead_after * netlists_period,
+            )
+            for c in circuit.gates.controls
         )
         tables: dict[str, Iterable[Sequence[object]]] = {
             **{f"Corner SHAPE_{b.name}": b.load.corners for b in diodes if b.load},
@@ -145,7 +148,7 @@ class _Writer:
 
     def _core_of(self, winding: str) -> tuple[int, Core]:
         return next(
-            (k, own) for k, own in enumerate(self._network.cores) if winding in own.windings
+            (k, core) for k, core in enumerate(self._network.cores) if winding in core.windings
         )
 
     def _state_of(self, owner: int | str) -> int:
@@ -158,9 +161,9 @@ class _Writer:
         if branch.kind == "C":
             state = self._state_of(branch.name)
         elif branch.kind == "L":
-            core, own = self._core_of(branch.name)
-            state, first = self._state_of(core), self._reference[own.windings[0]]
-            sign = own.signs[own.windings.index(branch.name)]
+            core, magnet = self._core_of(branch.name)
+            state, first = self._state_of(core), self._reference[magnet.windings[0]]
+            sign = magnet.signs[magnet.windings.index(branch.name)]
         value, resistance = (self._reference.get(n, 0) for n in (branch.name, branch.resistance))
         return f"'{branch.kind}'", *ends, value, resistance, state, core, first, sign, branch.R_off
 
@@ -172,13 +175,13 @@ class _Writer:
         return self._branches.index(diode.name), *values, *curve
 
     def _switch(self, switch: Branch) -> tuple[object, ...]:
-        place, gates = self._branches.index(switch.name), self._own.gates
+        place, gates = self._branches.index(switch.name), self._circuit.gates
         name = next(name for name in gates.drives if parameter_name(name) == switch.name)
         role, control = "ON" if name in gates.always_on else "OFF", 0
         for k, leg in enumerate(gates.controls):
             if name in (*leg.switches, *leg.complements):
                 role, control = "WITH_U" if name in leg.switches else "COMPLEMENT", k
-        window = Window() if self._own.is_gated else gates.windows.get(name, Window())
+        window = Window() if self._circuit.is_gated else gates.windows.get(name, Window())
         return place, role, control, window.begins, min(window.ends, 1e300), int(window.is_idle_on)
 
     def _mass(self) -> Iterator[str]:
@@ -193,23 +196,23 @@ class _Writer:
 
     def _start(self) -> Iterator[str]:
         """A magnetising current starts in the first of its windings."""
-        own = self._own
-        for name, state in own.states.items():
+        circuit = self._circuit
+        for name, state in circuit.states.items():
             first = (
                 self._states.index(state)
                 if isinstance(state, str)
                 else self._state_of(self._core_of(state.windings[0])[0])
             )
             yield f"x[{first}] = {self._value(start_name(name))};"
-        for name, tie in own.ties.items():
-            knowns = ((start_name(n) if n in own.states else n, x) for n, x in tie.items())
-            terms = [f"{float(x)!r} * {self._value(n)}" for n, x in knowns if x.is_number]
+        for name, tie in circuit.ties.items():
+            knowns = ((start_name(n) if n in circuit.states else n, x) for n, x in tie.items())
+            terms = [f"{float(x)!r} * {self._value(n)}" for n, x in knowns]
             if name in self._states and terms:
                 yield f"x[{self._states.index(name)}] = {' + '.join(terms)};"
 
     def _output_lines(self) -> Iterator[str]:
-        own, network, values = self._own, self._network, []
-        for state in own.states.values():
+        circuit, network, values = self._circuit, self._network, []
+        for state in circuit.states.values():
             if isinstance(state, str):
                 values.append(f"x[{self._states.index(state)}]")
                 continue
@@ -221,7 +224,7 @@ class _Writer:
                 if core.windings[0] == name
             )
             values.append(" + ".join(terms))
-        for name in own.voltages:
+        for name in circuit.voltages:
             node = network.voltages.get(name)
             values.append(f"v[{network.nodes.index(node)}]" if node else "0")
         return (f"y[{k}] = {value};" for k, value in enumerate(values))

@@ -57,7 +57,8 @@ class Tableau:
         """Return a weighted sum of the rows of M dz/dt, or None if the circuit leaves it open."""
         owners = {name: self._network.states[name] for name in weights}
         keys = {
-            n: ("i", own) if isinstance(own, str) else ("core", own) for n, own in owners.items()
+            n: ("i", owner) if isinstance(owner, str) else ("core", owner)
+            for n, owner in owners.items()
         }
         row = self._reduced({keys[name]: self._field(x) for name, x in weights.items()})
         return self._as_known(self._checked(row))
@@ -67,12 +68,12 @@ class Tableau:
 
     def _rows(self, closed: Collection[str]) -> Iterator[Row]:
         network = self._network
-        states = {own: name for name, own in network.states.items()}
+        states = {owner: name for name, owner in network.states.items()}
         turns: dict[str, tuple[int, Any]] = {}
         for k, core in enumerate(network.cores):
             for winding, sign in zip(core.windings, core.signs, strict=True):
                 turns[winding] = k, int(sign) * self._symbols.get(turns_name(winding), 1)
-            yield {("i", own): turns[own][1] for own in core.windings} | {states[k]: -1}
+            yield {("i", winding): turns[winding][1] for winding in core.windings} | {states[k]: -1}
         for signs in network.incidence.T:
             yield {("i", network.branches[k].name): int(signs[k]) for k in signs.nonzero()[0]}
 
@@ -140,5 +141,5 @@ def _without(row: Row, key: Any, solved: Row) -> Row:
     """Subtract as much of the solved row as takes the key out."""
     if key not in row:
         return row
-    found = {own: row.get(own, 0) - row[key] * x for own, x in solved.items()}
-    return {own: x for own, x in (row | found).items() if x}
+    changed = {name: row.get(name, 0) - row[key] * x for name, x in solved.items()}
+    return {name: x for name, x in (row | changed).items() if x}

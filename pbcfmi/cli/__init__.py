@@ -13,9 +13,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pbcfmi.cli.parser import make_parser
-from pbcfmi.core.errors import InputError, RunError
-
-_log = logging.getLogger("pbcfmi")
+from pbcfmi.core.errors import InputError, RunError, logger
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -23,12 +21,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = make_parser().parse_args(arguments)
     _set_up_process()
     try:
-        return importlib.import_module(f"pbcfmi.cli.{options.command}").main(options) or 0
+        home = options.command if options.command in ("check", "new", "setup", "tune") else "calls"
+        return getattr(importlib.import_module(f"pbcfmi.cli.{home}"), options.command)(options) or 0
     except InputError as error:
-        _log.error("%s", error)
+        for mistake in error.args:
+            logger.error("%s", mistake)
         return 2
     except RunError as error:
-        _log.error("%s", error)
+        logger.error("%s", error)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
@@ -37,9 +37,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(error, PermissionError):
             place = f" ({error.filename2})" if error.filename2 else place
             remedy = "Close any program that has the file open"
-        _log.error("%s%s. %s, or choose another folder.", error.strerror or error, place, remedy)
+        logger.error("%s%s. %s, or choose another folder.", error.strerror or error, place, remedy)
     except KeyboardInterrupt as error:
-        _log.error("%s", str(error) or "interrupted.")
+        logger.error("%s", str(error) or "interrupted.")
         return 130
     return 1
 
@@ -61,8 +61,8 @@ class _Notes(logging.Handler):
 
 
 def _set_up_process() -> None:
-    _log.handlers = [h for h in _log.handlers if not isinstance(h, _Notes)] + [_Notes()]
-    _log.setLevel(logging.INFO)
+    logger.handlers = [h for h in logger.handlers if not isinstance(h, _Notes)] + [_Notes()]
+    logger.setLevel(logging.INFO)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a Windows code page has no γ
             stream.reconfigure(errors="replace")

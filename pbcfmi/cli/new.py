@@ -11,26 +11,26 @@ from pbcfmi.core.errors import InputError
 from pbcfmi.core.storage import output_folder, write_bytes
 
 
-def main(options: argparse.Namespace) -> None:
+def new(options: argparse.Namespace) -> None:
     file = Path(re.sub(r"(?i)(?<=\.mo):[\w.]+$", "", options.name))
     if file.suffix.lower() in (*SUFFIXES, ".kicad_sch", ".mo") and not options.plant:
         _from_a_file(options.name, _unused(Path(f"{file.stem}.toml")))
     else:
-        path = new(options.name, options.plant or "boost")
+        path = _from_a_template(options.name, options.plant or "boost")
         print(f"Wrote {path}. Edit it, then give it to `pbcfmi run`.")
 
 
-def new(name: str, plant: str) -> Path:
+def _from_a_template(name: str, plant: str) -> Path:
     path = _unused(Path(name if name.lower().endswith(".toml") else f"{name}.toml"))
     output_folder(path.parent)
-    write_bytes(path, resources.files("pbcfmi.scenario").joinpath(TEMPLATES[plant]).read_bytes())
+    write_bytes(path, resources.files("pbcfmi").joinpath(TEMPLATES[plant]).read_bytes())
     return path
 
 
 def _from_a_file(given: str, path: Path) -> None:
     # A template is written sooner without these imports.
-    from pbcfmi.workflows.new.draft import GUESS, MISSING
-    from pbcfmi.workflows.new.new import drafted
+    from pbcfmi.commands.new.draft import GUESS, MISSING
+    from pbcfmi.commands.new.new import drafted
 
     draft, obstacle = drafted(given, str(path))
     write_bytes(path, draft.text.encode())

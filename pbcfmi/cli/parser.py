@@ -9,15 +9,15 @@ import pbcfmi
 from pbcfmi.core.platforms import PLATFORMS
 
 TEMPLATES = {
-    "boost": "templates/boost.toml",
-    "buck": "templates/buck.toml",
-    "buck_boost": "templates/buck-boost.toml",
-    "interleaved_boost": "templates/interleaved-boost.toml",
-    "inverter": "bundled/inverter-power-step.toml",
-    "grid_forming": "bundled/grid-forming-load-step.toml",
-    "mmc": "bundled/mmc-power-step.toml",
-    "vsc_hvdc": "bundled/hvdc-power-flow.toml",
-    "dc_grid": "bundled/hvdc-three-terminal.toml",
+    "boost": "commands/new/templates/boost.toml",
+    "buck": "commands/new/templates/buck.toml",
+    "buck_boost": "commands/new/templates/buck-boost.toml",
+    "interleaved_boost": "commands/new/templates/interleaved-boost.toml",
+    "inverter": "scenario/bundled/inverter-power-step.toml",
+    "grid_forming": "scenario/bundled/grid-forming-load-step.toml",
+    "mmc": "scenario/bundled/mmc-power-step.toml",
+    "vsc_hvdc": "scenario/bundled/hvdc-power-flow.toml",
+    "dc_grid": "scenario/bundled/hvdc-three-terminal.toml",
 }
 
 
@@ -81,7 +81,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--platform", **platforms)
 
     add = command(
-        "check", "say where the loop rests and how stable it is, without a run", "scenario"
+        "check", "say where the loop settles and how stable it is, without a run", "scenario"
     )
     add(
         "--details",
@@ -131,7 +131,11 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="KEY=LOW:HIGH",
         help="an uncertain input or parameter, as in plant.i_0=14:40",
     )
-    add("--max-deviation", metavar="SIZE", help="from the set-point at rest, as in 2%% or 5V")
+    add(
+        "--max-deviation",
+        metavar="SIZE",
+        help="from the set-point in the steady state, as in 2%% or 5V",
+    )
     add("--max-current", metavar="CURRENT", help="the largest peak, as in 110A")
     add("--step", metavar="TIME", help="the sample time; default: the scenario's")
     add("--seed", type=int, default=0, metavar="N", help="of the search")

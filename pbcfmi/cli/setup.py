@@ -8,14 +8,14 @@ from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 
-from pbcfmi.compiler.library_paths import libraries_in, usual_folders
-from pbcfmi.compiler.openmodelica import location
-from pbcfmi.compiler.openmodelica.install import install
 from pbcfmi.core.errors import InputError, RunError
 from pbcfmi.core.storage import cache_folder
+from pbcfmi.modelica.library_paths import libraries_in, usual_folders
+from pbcfmi.modelica.openmodelica import location
+from pbcfmi.modelica.openmodelica.install import install
 
 
-def main(options: argparse.Namespace) -> None:
+def setup(options: argparse.Namespace) -> None:
     if options.tool:
         _install(Path(options.prefix) if options.prefix else location.default_prefix())
         return
@@ -36,8 +36,8 @@ def _install(prefix: Path) -> None:
     if not (version := _version(omc)):
         raise RunError(f"{omc} does not start. Delete {omc.parents[1]}, and install it again.")
     print(f"OpenModelica {version} is in {omc.parents[1]}.")
-    if (found := location.find_omc()) != omc:
-        instead = f", and not {found}" if found else ""
+    if (installed := location.find_omc()) != omc:
+        instead = f", and not {installed}" if installed else ""
         print(f"For pbcfmi to use it{instead}, set OPENMODELICAHOME to that folder.")
 
 
@@ -47,8 +47,8 @@ def _version(omc: Path) -> str:
         done = subprocess.run([omc, "--version"], capture_output=True, text=True, timeout=60)
     except (OSError, subprocess.TimeoutExpired):
         return ""
-    found = re.search(r"\d+(\.\d+)+", done.stdout)
-    return found[0] if found and not done.returncode else ""
+    number = re.search(r"\d+(\.\d+)+", done.stdout)
+    return number[0] if number and not done.returncode else ""
 
 
 def _exporters() -> Iterator[str]:
@@ -71,9 +71,9 @@ def _libraries() -> Iterator[str]:
 def _extras() -> Iterator[str]:
     packages: dict[str, list[str]] = {}
     for requirement in metadata.requires("pbcfmi") or ():
-        found = re.fullmatch(r"([\w.-]+).*extra == ['\"](\w+)['\"]", requirement)
-        if found and found[2] not in ("all", "dev"):
-            packages.setdefault(found[2], []).append(found[1])
+        match = re.fullmatch(r"([\w.-]+).*extra == ['\"](\w+)['\"]", requirement)
+        if match and match[2] not in ("all", "dev"):
+            packages.setdefault(match[2], []).append(match[1])
     for extra, names in packages.items():
         try:
             yield f"{extra}: {', '.join(f'{name} {metadata.version(name)}' for name in names)}"

@@ -6,17 +6,17 @@ from pathlib import Path
 from typing import Any
 
 import pbcfmi
-from pbcfmi.cli.options import pairs, scenario_and_changes
-from pbcfmi.core.nested import flatten
+from pbcfmi.cli.calls import pairs, scenario_and_changes
+from pbcfmi.commands.tune.tune import FIGURES
+from pbcfmi.core.settings import flatten
 from pbcfmi.core.units import show
 from pbcfmi.results import spec, tables
 from pbcfmi.results.verdict import gain_text
-from pbcfmi.workflows.tune.tune import FIGURES
 
 
-def main(options: argparse.Namespace) -> None:
+def tune(options: argparse.Namespace) -> None:
     out = options.out or f"{Path(options.scenario).stem}-tuned.toml"
-    found = pbcfmi.tune(
+    tuned = pbcfmi.tune(
         **scenario_and_changes(options),
         ranges=pairs(options.range, "--range", "plant.i_0=14:40"),
         max_deviation=options.max_deviation,
@@ -26,13 +26,13 @@ def main(options: argparse.Namespace) -> None:
         out=out,
         exporter=options.exporter,
     )
-    print(f"{describe(found)}\nWrote {out}.")
+    print(f"{describe(tuned)}\nWrote {out}.")
 
 
-def describe(found: Mapping[str, Any]) -> str:
-    before, after = (_cells(found[key], found["units"]) for key in ("before", "after"))
+def describe(tuned: Mapping[str, Any]) -> str:
+    before, after = (_cells(tuned[key], tuned["units"]) for key in ("before", "after"))
     rows = [[name, before.get(name, "-"), text] for name, text in after.items()]
-    return f"{tables.as_text([['', 'before', 'after'], *rows])}\n\n{found['checked']}"
+    return f"{tables.as_text([['', 'before', 'after'], *rows])}\n\n{tuned['checked']}"
 
 
 def _cells(design: Mapping[str, Any], units: Mapping[str, str]) -> dict[str, str]:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pbcfmi.codegen import Function
+from pbcfmi.codegen.trees import Setting
 from pbcfmi.control.saturation import Saturation, Tanh
 from pbcfmi.control.signals import Design, Signals
-from pbcfmi.core.timing import Matrix, Vector
-from pbcfmi.core.tracing import Function
-from pbcfmi.core.tracing.trees import Setting
+from pbcfmi.core.arrays import Matrix, Vector
 
 
 class ContinuousLaw:

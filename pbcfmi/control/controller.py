@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.control.blocks.block import Block
+from pbcfmi.codegen import Function, all_finite
+from pbcfmi.codegen.trees import COUNT, FLAG, GUESS, Flag, Template, filled, flat, leaves
+from pbcfmi.control.blocks.block import Block, History, Previous, Sample, Timing
 from pbcfmi.control.blocks.supervisor import Supervisor
-from pbcfmi.control.sample import History, Sample
-from pbcfmi.control.signals import Design, SteadyState
-from pbcfmi.core.timing import Vector
-from pbcfmi.core.tracing import Function, all_finite
-from pbcfmi.core.tracing.trees import COUNT, FLAG, GUESS, Flag, Template, filled, flat, leaves
+from pbcfmi.control.signals import Design, Settled
+from pbcfmi.core.arrays import Vector
 
 LOGS = ("y", "s", "E", "z_hat", "unreachable", "limiting", "stuck_sensor", *Supervisor.logs)
 """The signals that blocks may log, in the order of a result's columns."""
@@ -48,15 +47,14 @@ class Controller:
     r: Vector
     """The set-points, if it finds its own operating point."""
     sensors: int
-    """The number of its readings. Unless a block finds the state from them, they are the state."""
+    """The number of its measurements. They are the state, unless a block finds that from them."""
     delay: Any
     """Whole samples from a measurement until its control acts."""
     predicts_delay: bool
     is_centred: bool
     precision: float = 1e-6
     monitors: int = 0
-    """How many more readings follow those, which only the supervisor looks at."""
-    bounds_integrator: bool = False
+    """How many more measurements follow those, which only the supervisor looks at."""
 
     @property
     def supervisor(self) -> Supervisor | None:
@@ -68,35 +66,38 @@ class Controller:
         no, z = np.False_, np.zeros(len(self.design.z_star))
         return ControllerState(no, no, no, 0.0, z, past, blocks)
 
-    def settled(self, steady: SteadyState, h: float) -> ControllerState:
-        blocks = {name: block.settled(self.design, steady) for name, block in self.blocks.items()}
-        past = History(np.tile(steady.u, (self.delay + 2, 1)))
-        return ControllerState(np.True_, np.False_, np.True_, float(h), steady.z, past, blocks)
+    def settled(self, design: Design, at: Settled) -> ControllerState:
+        """Return its state if the loop had settled there, with the operating point of `design`."""
+        blocks = {name: block.settled(design, at) for name, block in self.blocks.items()}
+        past = History(np.tile(at.u, (self.delay + 2, 1)))
+        return ControllerState(np.True_, np.False_, np.True_, 0.0, at.z, past, blocks)
 
     def take(
-        self, state: ControllerState, readings: Vector, h: float
+        self, state: ControllerState, measurements: Vector, h: float
     ) -> tuple[ControllerState, Sample]:
         """Take one sample. Compiled code has these lines in C, and traces the methods they call."""
-        if self.admits(state, readings):
+        if self.admits(state, measurements):
             if not state.has_started:
-                state = self.restarted(state, readings, h)
-            following, sample = self.step(state, readings, h)
+                state = self.restarted(state, measurements, h)
+            following, sample = self.step(state, measurements, h)
             if not (self.supervisor and sample.has_failed):
                 return following, sample
-        return self.standing_by(state, readings, h)
+        return self.standing_by(state, measurements, h)
 
-    def admits(self, state: ControllerState, readings: Vector) -> Any:
-        """Return whether the law may run on these readings."""
+    def admits(self, state: ControllerState, measurements: Vector) -> Any:
+        """Return whether the law may run on these measurements."""
         if not self.supervisor:
             return np.True_
-        return self.supervisor.admits(state.blocks[Supervisor.name], readings, state.has_started)
+        return self.supervisor.admits(
+            state.blocks[Supervisor.name], measurements, state.has_started
+        )
 
     def restarted(
-        self, state: ControllerState, readings: Vector, h: float, entering: Entering = _unheard
+        self, state: ControllerState, measurements: Vector, h: float, entering: Entering = _unheard
     ) -> ControllerState:
         """Return the state from which the blocks take their first step."""
         first = replace(state, has_previous=np.False_)
-        sample, states = self.sample(first, readings, h), {}
+        sample, states = self.sample(first, measurements, h), {}
         for name, block in self.blocks.items():
             entering(name, block.restart if "restart" in vars(type(block)) else block)
             states[name], sample = block.restart(state.blocks[name], sample)
@@ -104,10 +105,10 @@ class Controller:
         return replace(first, z_previous=sample.z, past=state.past.holding(u_before), blocks=states)
 
     def step(
-        self, state: ControllerState, readings: Vector, h: float, entering: Entering = _unheard
+        self, state: ControllerState, measurements: Vector, h: float, entering: Entering = _unheard
     ) -> tuple[ControllerState, Sample]:
-        """Take the readings through the blocks."""
-        sample, states = self.sample(state, readings, h), {}
+        """Take the measurements through the blocks."""
+        sample, states = self.sample(state, measurements, h), {}
         for name, block in self.blocks.items():
             entering(name, block)
             states[name], sample = block.step(state.blocks[name], sample)
@@ -123,15 +124,15 @@ class Controller:
         return ControllerState(yes, state.is_restart, yes, h, sample.z, past, states), sample
 
     def standing_by(
-        self, state: ControllerState, readings: Vector, h: float
+        self, state: ControllerState, measurements: Vector, h: float
     ) -> tuple[ControllerState, Sample]:
         """Hold the last control or switch the gates off, since the law has given no control.
 
         No other block's state moves, so none can wind up.
         """
         assert self.supervisor
-        own, sample = self.supervisor.stand_by(
-            state.blocks[Supervisor.name], self.sample(state, readings, h), state.has_started
+        supervising, sample = self.supervisor.stand_by(
+            state.blocks[Supervisor.name], self.sample(state, measurements, h), state.has_started
         )
         gates_on = sample.logs["gates_on"]
         following = replace(
@@ -140,51 +141,44 @@ class Controller:
             is_restart=~gates_on,
             has_previous=np.False_,
             past=state.past.with_newest(sample.u),
-            blocks=state.blocks | {Supervisor.name: own},
+            blocks=state.blocks | {Supervisor.name: supervising},
         )
         return following, sample
 
     def commanded(self, state: ControllerState, is_enabled: Any) -> ControllerState:
         """Return the state once the controller has been enabled or disabled."""
         assert self.supervisor
-        own = self.supervisor.commanded(state.blocks[Supervisor.name], is_enabled)
+        supervising = self.supervisor.commanded(state.blocks[Supervisor.name], is_enabled)
         return replace(
             state,
             has_started=state.has_started & is_enabled,
             is_restart=np.True_,
-            blocks=state.blocks | {Supervisor.name: own},
+            blocks=state.blocks | {Supervisor.name: supervising},
         )
 
-    def sample(self, state: ControllerState, raw_readings: Vector, h: float) -> Sample:
+    def sample(self, state: ControllerState, raw_measurements: Vector, h: float) -> Sample:
         """Return what the first block gets."""
         predicted_delay = self.delay if self.predicts_delay else 0
         n, m = len(self.design.z_star), len(self.design.u_star)
-        readings = raw_readings[: self.sensors]
-        z = readings if len(readings) == n else self.design.z_star
+        measurements = raw_measurements[: self.sensors]
+        z = measurements if len(measurements) == n else self.design.z_star
         return Sample(
             **self.design.values(),
             z=z,
             z_rate=np.zeros(n),
-            readings=readings,
-            raw_readings=raw_readings,
+            measurements=measurements,
+            raw_measurements=raw_measurements,
             h=h,
-            has_previous=state.has_previous,
-            h_previous=state.h_previous,
-            z_previous=state.z_previous,
+            timing=Timing(
+                self.delay, predicted_delay, predicted_delay + 0.5 if self.is_centred else 0.0
+            ),
+            previous=Previous(state.has_previous, state.h_previous, state.z_previous),
             past=state.past,
-            is_restart=state.is_restart,
-            is_bumpless=state.is_restart if self.supervisor else np.False_,
-            delay=self.delay,
-            predicted_delay=predicted_delay,
-            lead=predicted_delay + 0.5 if self.is_centred else 0.0,
             precision=self.precision,
-            bounds_integrator=self.bounds_integrator,
+            is_bumpless=state.is_restart if self.supervisor else np.False_,
             r=self.r,
-            r_offset=np.zeros(len(self.r)),
-            is_ramping=np.False_,
             input_change=np.empty(0),
             e=np.zeros(n),
-            virtual_load=np.zeros(n),
             u_star_shift=np.zeros(m),
             u=self.design.u_star,
         ).measuring(z)
@@ -208,11 +202,11 @@ def outputs(sample: Sample, count: int = 0) -> Vector:
 
 @lru_cache(maxsize=32)
 def traced_step(template: Template[Controller]) -> Function:
-    """Return (values, h, state, readings) ↦ (outputs, next state, whether it has failed)."""
-    start, readings = template.tree.start(), template.tree.sensors + template.tree.monitors
+    """Return (values, h, state, measurements) ↦ (outputs, next state, whether it has failed)."""
+    start, measurements = template.tree.start(), template.tree.sensors + template.tree.monitors
 
-    def step(values: Vector, h: float, state: Vector, readings: Vector) -> tuple[Any, ...]:
-        following, sample = template.with_values(values).step(filled(start, state), readings, h)
+    def step(values: Vector, h: float, state: Vector, measurements: Vector) -> tuple[Any, ...]:
+        following, sample = template.with_values(values).step(filled(start, state), measurements, h)
         return outputs(sample), flat(following), sample.has_failed
 
-    return Function(step, len(template.values), (), len(flat(start)), readings)
+    return Function(step, len(template.values), (), len(flat(start)), measurements)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.core.timing import Array, Vector
+from pbcfmi.core.arrays import Array, Vector
 
 FLAT = 5.0
 """Beyond λ|v − u*| of this size, w is flat to e⁻¹⁰, so an integrator gains nothing there."""

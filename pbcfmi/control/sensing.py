@@ -1,30 +1,37 @@
-"""The blocks between a controller's readings and the state and sources that it works with."""
+"""The blocks between a controller's measurements and the state and sources that it works with."""
 
-import logging
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from pbcfmi.codegen.trees import flat
 from pbcfmi.control.blocks.block import Block
-from pbcfmi.control.blocks.estimator import SourceEstimator
-from pbcfmi.control.blocks.observer import Observer
-from pbcfmi.control.blocks.readings import EsrFilter, FeedForward, OutputOffset, StateReadings
-from pbcfmi.control.blocks.ripple import RippleRemoval
-from pbcfmi.control.law import ControlLaw
-from pbcfmi.control.nominal import Nominal
-from pbcfmi.control.observer_design import ObserverGains, equations_with_inputs, source_equations
-from pbcfmi.control.sensors import Sensors
-from pbcfmi.control.setpoints import Conditions, Setpoints
-from pbcfmi.core.errors import InputError, UnknownKeyError, suggest
-from pbcfmi.core.timing import Vector
-from pbcfmi.core.tracing.trees import flat
+from pbcfmi.control.blocks.estimator import DisturbanceEstimator, Observer
+from pbcfmi.control.blocks.sensors import (
+    EsrFilter,
+    FeedForward,
+    OutputOffset,
+    RippleRemoval,
+    StateSensors,
+)
+from pbcfmi.control.laws.law import ControlLaw
+from pbcfmi.control.laws.pbc import Pbc
+from pbcfmi.control.nominal.model import Nominal
+from pbcfmi.control.nominal.observer_gains import (
+    ObserverGains,
+    equations_with_inputs,
+    source_equations,
+)
+from pbcfmi.control.nominal.sensors import Sensors
+from pbcfmi.control.nominal.setpoints import Conditions, Setpoints
+from pbcfmi.core.arrays import Vector
+from pbcfmi.core.errors import InputError, UnknownKeyError, logger, suggest
 from pbcfmi.plants.plant import model_of
 from pbcfmi.plants.port_hamiltonian import form_of
 
 Bandwidths = float | Vector | None
-_log = logging.getLogger("pbcfmi")
 
 
 class Sensing:
@@ -41,24 +48,27 @@ class Sensing:
         sensors, places = self.sensors, self.sensors.places(self.sensors.of_the_state)
         if sensors.gives_errors:
             return []
-        found: list[Block[Any] | None] = [self.feed_forward(nominal), self.esr_filter(is_switched)]
+        blocks: list[Block[Any] | None] = [self.feed_forward(nominal), self.esr_filter(is_switched)]
         if not sensors.gives_each_state:
             assert bandwidths is not None
             gains = self.observer_gains(step)
-            return [*found, Observer(places, gains, bandwidths, _sources(nominal), self.unmeasured)]
+            return [
+                *blocks,
+                Observer(places, gains, bandwidths, _sources(nominal), self.unmeasured),
+            ]
         return [
-            *found,
-            None if sensors.are_the_states else StateReadings(sensors.places_of_the_state),
+            *blocks,
+            None if sensors.are_the_states else StateSensors(sensors.places_of_the_state),
             RippleRemoval() if is_switched and len(nominal.u_star) > 1 else None,
         ]
 
     def estimator(
         self, nominal: Nominal, bandwidths: Bandwidths, starts_quickly: bool
-    ) -> SourceEstimator | None:
+    ) -> DisturbanceEstimator | None:
         """An observer estimates the sources itself, and needs none."""
         if bandwidths is None or not self.sensors.gives_each_state:
             return None
-        return SourceEstimator(bandwidths, _sources(nominal), starts_quickly)
+        return DisturbanceEstimator(bandwidths, _sources(nominal), starts_quickly)
 
     def feed_forward(self, nominal: Nominal) -> FeedForward | None:
         if not (inputs := self.sensors.inputs):
@@ -142,17 +152,18 @@ class Sensing:
                 "sensors: under shifted carriers, the ripple can be taken only out of the states "
                 "themselves. Measure every state, or remove controller.modulation."
             )
-        if not law.has_estimator and (sensors.of_setpoints or not sensors.gives_each_state):
+        estimator = law.estimator if isinstance(law, Pbc) else None
+        if not estimator and (sensors.of_setpoints or not sensors.gives_each_state):
             raise InputError(
                 "sensors: they are not one for each state, and only the type pbc with an "
                 "estimator can work with that. Choose that, or measure every state."
             )
         if not sensors.gives_each_state:
             self.observer_gains(step)
-        if isinstance(table := law.estimator_bandwidths, dict):
-            self.for_each_source(table)
-            for k in self._by_equation(table).keys() - set(self.sources):
-                _log.warning(
+        if isinstance(estimator, dict):
+            self.for_each_source(estimator)
+            for k in self._by_equation(estimator).keys() - set(self.sources):
+                logger.warning(
                     "the estimator's bandwidth for %s is not used. With these sensors, it "
                     "estimates the sources in the equations of %s.",
                     *(first.states[k], " and ".join(self.source_names)),
@@ -168,13 +179,13 @@ class Sensing:
                     "wrong under an unknown load. Add it to sensors, or remove the limit."
                 )
         for name in first.plant.setpoints:
-            if name not in sensors.names and not self._follows_from_the_readings(name):
+            if name not in sensors.names and not self._follows_from_the_measurements(name):
                 raise InputError(
                     f"sensors: the set-point {name} is not measured, so any error of the model "
                     f"would leave an error in it. Add {name} to sensors."
                 )
 
-    def _follows_from_the_readings(self, name: str) -> bool:
+    def _follows_from_the_measurements(self, name: str) -> bool:
         form, first, inputs = self.sensors.forms[name], self._first, self.sensors.inputs
         unknown = form.depends_on.intersection(first.plant.inputs).difference(inputs)
         if unknown or not form.is_linear or form.esr_time is not None:
@@ -187,15 +198,15 @@ class Sensing:
 
     def _by_equation(self, table: Mapping[str, float]) -> dict[int, float]:
         """A key is a state, an array of states, or the terminal voltage of a capacitor."""
-        states, found = self._first.states, dict[int, float]()
+        states, bandwidths = self._first.states, dict[int, float]()
         terminals = {n: f.state for n, f in self.sensors.forms.items() if f.esr_time is not None}
         for key, bandwidth in sorted(table.items(), key=lambda item: len(item[0])):
-            own = [k for k, n in enumerate(states) if key in (n, n.partition("[")[0])]
-            own += [k for name, k in terminals.items() if name == key and k is not None]
-            if not own:
+            equations = [k for k, n in enumerate(states) if key in (n, n.partition("[")[0])]
+            equations += [k for name, k in terminals.items() if name == key and k is not None]
+            if not equations:
                 raise UnknownKeyError(f"estimator.{key}: unknown key. {suggest(key, states)}")
-            found |= dict.fromkeys(own, bandwidth)
-        return found
+            bandwidths |= dict.fromkeys(equations, bandwidth)
+        return bandwidths
 
 
 def _sources(nominal: Nominal) -> Vector:

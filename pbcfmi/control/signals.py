@@ -1,10 +1,10 @@
 """What a control law is given."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
-from pbcfmi.core.timing import Matrix, Vector
-from pbcfmi.core.tracing.trees import Setting, Sparse
+from pbcfmi.codegen.trees import Setting, Sparse
+from pbcfmi.core.arrays import Matrix, Vector
 from pbcfmi.plants.model import Model
 
 
@@ -28,7 +28,7 @@ class Design:
     def at(self, z: Vector, z_rate: Vector, **changes: Any) -> "Signals":
         return Signals(**self.values() | changes, z=z, z_rate=z_rate)
 
-    def at_rest(self) -> "Signals":
+    def at_the_operating_point(self) -> "Signals":
         return self.at(self.z_star, 0 * self.z_star)
 
 
@@ -51,19 +51,13 @@ class Signals(Design):
     """dz/dt, for the built-in laws. A sampled controller has its mean over the last step."""
 
 
-@dataclass(frozen=True)
-class SteadyState:
-    """One station of a loop that has settled."""
+class Settled(NamedTuple):
+    """The signals of one controller in a steady state, from which its blocks' states follow."""
 
-    readings: Vector
+    measurements: Vector
     z: Vector
-    """The state, as the controller has it."""
     u: Vector
     v: Vector
     """The control before saturation."""
-    x: Vector
-    """The state of the continuous law."""
     e: Vector
-    """The estimated error of the nominal model's sources."""
-    offset: Vector
-    """The estimated error of its regulated outputs."""
+    """The error of the nominal model's sources."""

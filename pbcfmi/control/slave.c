@@ -1,4 +1,4 @@
-/* A controller as a slave of the master. Its signals `io` are its readings, those of its numbers
+/* A controller as a slave of the master. Its signals `io` are its measurements, those of its numbers
  * that follow a schedule, whether it is enabled if it has a supervisor, and then its outputs.
  */
 $helpers

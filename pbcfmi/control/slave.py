@@ -4,20 +4,20 @@ import ctypes
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import lru_cache
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
+from pbcfmi.codegen import native, symbols
+from pbcfmi.codegen.economies import worth_preparing
+from pbcfmi.codegen.printing import BOOL, Assignment, assignments, helpers, statements
+from pbcfmi.codegen.trees import Template, filled, flat
 from pbcfmi.control.controller import Controller, outputs, traced_step
-from pbcfmi.control.diagram import Diagram
-from pbcfmi.core import native
-from pbcfmi.core.timing import Array, Clock, Vector
-from pbcfmi.core.tracing import symbols
-from pbcfmi.core.tracing.hoisting import worth_preparing
-from pbcfmi.core.tracing.printing import BOOL, Assignment, assignments, helpers, statements
-from pbcfmi.core.tracing.trees import Template, filled, flat
-from pbcfmi.cosim import loop
-from pbcfmi.cosim.slave import FAILED, PythonSlave, Slave, address
+from pbcfmi.control.structure import Structure
+from pbcfmi.core.arrays import Array, Vector
+from pbcfmi.core.timing import Clock
+from pbcfmi.fmi.slave import FAILED, CompiledSlave, PythonSlave, Slave
 
 ENABLE = "controller.enable"
 """The input that enables a supervised controller while it is not 0."""
@@ -27,69 +27,45 @@ _FAILURE = (
 )
 
 
-def controller_slave(diagram: Diagram, scheduled: Array, compiled: bool = True) -> Slave:
-    """Return a slave whose inputs are the readings, the `scheduled` numbers, and `ENABLE`.
+def controller_slave(structure: Structure, scheduled: Array, compiled: bool = True) -> Slave:
+    """Return a slave whose inputs are the measurements, the `scheduled` numbers, and `ENABLE`.
 
     Those numbers are places in `flat(controller)`, and change with set-points and estimates.
     """
-    template = Template(diagram.controller(diagram.first), scheduled)
-    inputs = [*diagram.readings, *(f"design[{k}]" for k in scheduled)]
-    inputs += [ENABLE] if diagram.supervision else []
-    return (_Compiled if compiled else _Uncompiled)(template, inputs, diagram.output_names())
+    template = Template(structure.controller(structure.first), scheduled)
+    inputs = [*structure.measurements, *map(structure.number_names().__getitem__, scheduled)]
+    inputs += [ENABLE] if structure.supervision else []
+    return (_compiled if compiled else _InPython)(template, inputs, structure.output_names())
 
 
-class _Compiled(Slave):
+def _compiled(template: Template[Controller], inputs: list[str], outputs: list[str]) -> Slave:
+    library = _library(template)
+    prepared = np.zeros(ctypes.c_int.in_dll(library, "PREPARED").value + 1)
+    places = np.append(len(template.changing), template.changing).astype(np.int64)
+    # This is the layout of `Memory` in slave.c.
+    parts = [[np.nan, 1.0], template.values, [0.0], prepared, flat(template.tree.start())]
+    memory = np.concatenate([*parts, places.view(np.float64)])
+    return CompiledSlave(library.step, memory, inputs, outputs, _FAILURE)
+
+
+class _InPython(PythonSlave):
     def __init__(
         self, template: Template[Controller], inputs: list[str], outputs: list[str]
     ) -> None:
-        self.inputs, self.outputs = dict.fromkeys(inputs, ""), dict.fromkeys(outputs, "")
+        super().__init__(SimpleNamespace(inputs=inputs, outputs=outputs, step=self.step))
         self._template = template
 
     def open(
         self, stack: ExitStack, clock: Clock, inputs: list[str], outputs: list[str], io: Array
     ) -> dict[str, int]:
-        template, library = self._template, _library(self._template)
-        prepared = np.zeros(ctypes.c_int.in_dll(library, "PREPARED").value + 1)
-        places = np.append(len(template.changing), template.changing).astype(np.int64)
-        # This is the layout of `Memory` in slave.c.
-        parts = [[np.nan, 1.0], template.values, [0.0], prepared, flat(template.tree.start())]
-        self._memory = np.concatenate([*parts, places.view(np.float64)])
-        step, instance = address(library.step), self._memory.ctypes.data
-        return {"kind": loop.FUNCTION, "step": step, "instance": instance}
-
-    def explain(self, status: int) -> str:
-        return super().explain(status) if self.error else _FAILURE
-
-
-class _Uncompiled(PythonSlave):
-    def __init__(
-        self, template: Template[Controller], inputs: list[str], outputs: list[str]
-    ) -> None:
-        self._stepped = _InPython(template, inputs, outputs)
-        super().__init__(self._stepped)
-
-    def open(
-        self, stack: ExitStack, clock: Clock, inputs: list[str], outputs: list[str], io: Array
-    ) -> dict[str, int]:
-        self._stepped.restart()
-        return super().open(stack, clock, inputs, outputs, io)
-
-
-class _InPython:
-    def __init__(
-        self, template: Template[Controller], inputs: list[str], outputs: list[str]
-    ) -> None:
-        self.inputs, self.outputs, self._template = inputs, outputs, template
-        self.restart()
-
-    def restart(self) -> None:
         self._values, self._controller = self._template.values.copy(), self._template.tree
         self._state, self._is_enabled = self._controller.start(), True
+        return super().open(stack, clock, inputs, outputs, io)
 
     def step(self, t: float, h: float, *inputs: float) -> Vector:
         count = self._controller.sensors + self._controller.monitors
         ends = [count, count + len(self._template.changing)]
-        readings, scheduled, enable = np.split(np.array(inputs), ends)
+        measurements, scheduled, enable = np.split(np.array(inputs), ends)
         if (self._values[self._template.changing] != scheduled).any():
             self._values[self._template.changing] = scheduled
             self._controller = self._template.with_values(self._values)
@@ -97,7 +73,7 @@ class _InPython:
             self._is_enabled = bool(enable.all())
             self._state = self._controller.commanded(self._state, enable.all())
         with np.errstate(all="ignore"):  # np.where computes the branch that it does not take, too
-            self._state, sample = self._controller.take(self._state, readings, h)
+            self._state, sample = self._controller.take(self._state, measurements, h)
         if sample.has_failed:
             raise ArithmeticError(_FAILURE)
         return outputs(sample, len(self.outputs))
@@ -131,27 +107,25 @@ def _library(template: Template[Controller]) -> ctypes.CDLL:
 
 def _rarely_run(template: Template[Controller], results: int) -> dict[str, str]:
     """Return the C of all that `Controller.take` and `Controller.commanded` do beside a step."""
-    controller, start = (
-        template.with_values(symbols("given", len(template.values))),
-        template.tree.start(),
-    )
+    controller = template.with_values(symbols("given", len(template.values)))
+    start = template.tree.start()
     state, h = filled(start, symbols("state", len(flat(start)))), symbols("h")
-    readings = symbols("io", controller.sensors + controller.monitors)
+    measurements = symbols("io", controller.sensors + controller.monitors)
 
-    def following(own: Any) -> list[Assignment]:
-        return assignments("next", flat(own))
+    def following(next_state: Any) -> list[Assignment]:
+        return assignments("next", flat(next_state))
 
     def standing_by() -> list[Assignment]:
-        own, sample = controller.standing_by(state, readings, h)
-        return following(own) + assignments("result", outputs(sample, results))
+        waiting, sample = controller.standing_by(state, measurements, h)
+        return following(waiting) + assignments("result", outputs(sample, results))
 
     def if_supervised(wanted: Callable[[], list[Assignment]]) -> str:
         return statements(wanted()) if controller.supervisor else ""
 
     is_enabled = symbols("is_enabled", kind="flag")
     return {
-        "admit": statements([Assignment("admits", controller.admits(state, readings), BOOL)]),
-        "restart": statements(following(controller.restarted(state, readings, h))),
+        "admit": statements([Assignment("admits", controller.admits(state, measurements), BOOL)]),
+        "restart": statements(following(controller.restarted(state, measurements, h))),
         "stand_by": if_supervised(standing_by),
         "command": if_supervised(lambda: following(controller.commanded(state, is_enabled))),
     }

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.control.blocks.stuck import StuckSensors
-from pbcfmi.control.blocks.supervisor import STATUSES, Supervisor
-from pbcfmi.control.law import ControlLaw
-from pbcfmi.control.nominal import Nominal
+from pbcfmi.control.blocks.supervisor import STATUSES, StuckSensors, Supervisor
+from pbcfmi.control.laws.law import ControlLaw
+from pbcfmi.control.nominal.model import Nominal
 from pbcfmi.control.sensing import Sensing
+from pbcfmi.core.arrays import Vector
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
-from pbcfmi.core.timing import Vector
+from pbcfmi.core.settings import pairs_by_name
 from pbcfmi.core.units import to_si
 from pbcfmi.plants.model import state_scales
 
 HYSTERESIS = 0.05
-"""Unless that is given, it starts again this fraction above the reading at which it stops."""
+"""Unless that is given, it starts again this fraction above the measurement at which it stops."""
 _IMPLAUSIBLE = 0.1
 """A stuck sensor is reported once its source has moved by this fraction of its equation's terms."""
 
@@ -27,7 +27,7 @@ class Supervision:
     """What a supervised controller needs beyond the keys of its law."""
 
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    """The lowest and the highest reading of some sensors."""
+    """The lowest and the highest measurement of some sensors."""
     only_trips: bool = False
     """If so, it equals a controller with no supervisor until there is a fault.
 
@@ -36,36 +36,31 @@ class Supervision:
 
 
 def lockouts(law: ControlLaw, first: Nominal) -> dict[str, tuple[float, float]]:
-    """Return, for each signal that has a lockout, the readings at which it stops and starts."""
-    plant, prefix, found = first.plant, first.station.prefix, dict[str, tuple[float, float]]()
+    """Return, for each signal that has a lockout, the measurements at which it stops and starts."""
+    plant = first.plant
+    prefix = first.converter.prefix
+    thresholds = dict[str, tuple[float, float]]()
     units = {**plant.states, **plant.outputs, **{n: unit for n, (_, unit) in plant.inputs.items()}}
-    own = [name for name in units if name.startswith(prefix)]
+    signals = [name for name in units if name.startswith(prefix)]
     for key, given in pairs_by_name(law.lockout).items():
-        name = key if key in own else prefix + key
-        if name not in own:
-            raise UnknownKeyError(f"lockout.{key}: unknown key. {suggest(key, own)}")
+        name = key if key in signals else prefix + key
+        if name not in signals:
+            raise UnknownKeyError(f"lockout.{key}: unknown key. {suggest(key, signals)}")
         with about(f"lockout.{key}"):
             if isinstance(given, list):
-                found[name] = rising_pair(given, units[name], "to stop at, and that to start at")
+                thresholds[name] = rising_pair(
+                    given, units[name], "to stop at, and that to start at"
+                )
             else:
                 stop = to_si(given, units[name])
-                found[name] = stop, stop + HYSTERESIS * abs(stop)
-    return found
-
-
-def pairs_by_name(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Return nested tables by dotted keys. A list stays whole."""
-    found: dict[str, Any] = {}
-    for key, value in table.items():
-        is_nested = isinstance(value, Mapping)
-        found |= pairs_by_name(value, f"{prefix}{key}.") if is_nested else {prefix + key: value}
-    return found
+                thresholds[name] = stop, stop + HYSTERESIS * abs(stop)
+    return thresholds
 
 
 def rising_pair(given: Any, unit: str, meaning: str) -> tuple[float, float]:
     ends = [to_si(end, unit) for end in given] if isinstance(given, list) else []
     if len(ends) != 2 or not ends[0] < ends[1]:
-        raise InputError(f"needs two rising values: the reading {meaning}.")
+        raise InputError(f"needs two rising values: the measurement {meaning}.")
     return ends[0], ends[1]
 
 
@@ -89,9 +84,9 @@ def possible_controls(first: Nominal) -> tuple[Vector, Vector]:
 
 
 def supervisor(
-    law: ControlLaw, first: Nominal, readings: list[str], supervision: Supervision
+    law: ControlLaw, first: Nominal, measurements: list[str], supervision: Supervision
 ) -> Supervisor:
-    ranges = {name: supervision.ranges[name] for name in readings if name in supervision.ranges}
+    ranges = {name: supervision.ranges[name] for name in measurements if name in supervision.ranges}
     locks = lockouts(law, first)
     for name in locks.keys() & ranges.keys():
         if not ranges[name][0] < locks[name][0] <= locks[name][1] < ranges[name][1]:
@@ -102,12 +97,12 @@ def supervisor(
     return Supervisor(
         hold_over=float(3 if law.hold_over is None else law.hold_over),
         safe_output=safe_output(law, first),
-        ranged=tuple(map(readings.index, ranges)),
+        ranged=tuple(map(measurements.index, ranges)),
         range=np.reshape(list(ranges.values()), (-1, 2)).astype(float),
-        locking=tuple(map(readings.index, locks)),
+        locking=tuple(map(measurements.index, locks)),
         lockout=np.reshape(list(locks.values()), (-1, 2)).astype(float),
         status={name: float(number) for number, name in enumerate(STATUSES)},
-        sensor={name: float(number) for number, name in enumerate(readings, 1)},
+        sensor={name: float(number) for number, name in enumerate(measurements, 1)},
     )
 
 

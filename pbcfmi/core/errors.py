@@ -2,14 +2,25 @@
 
 import difflib
 import importlib
+import logging
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
+logger = logging.getLogger("pbcfmi")
+_MOST_MISTAKES = 20
+
 
 class InputError(ValueError):
-    """What was asked for is wrong. The command line exits with 2."""
+    """What was asked for is wrong. The command line exits with 2.
+
+    Where a scenario has several mistakes, the message has a line for each.
+    """
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.args))
 
 
 class UnknownKeyError(InputError):
@@ -42,7 +53,45 @@ def about(subject: str, joint: str = ": ") -> Iterator[None]:
         yield
     except InputError as error:
         kind = UnknownKeyError if isinstance(error, UnknownKeyError) else InputError
-        raise kind(f"{subject}{joint}{error}") from error.__cause__
+        raise kind(*(f"{subject}{joint}{mistake}" for mistake in error.args)) from error.__cause__
+
+
+@contextmanager
+def as_interrupted() -> Iterator[None]:
+    """Turn any Ctrl-C into the kind that can carry a partial result."""
+    try:
+        yield
+    except KeyboardInterrupt as error:
+        raise error if isinstance(error, Interrupted) else Interrupted("interrupted.") from None
+
+
+class Mistakes:
+    """`with mistakes:` notes bad input and goes on after the block, so one error can name all."""
+
+    def __init__(self) -> None:
+        self.errors: list[InputError] = []
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> bool:
+        if isinstance(error, InputError):
+            self.errors.append(error)
+        return isinstance(error, InputError)
+
+    def report(self) -> None:
+        """Raise them as one error, if there are any."""
+        if not self.errors:
+            return
+        lines = list(dict.fromkeys(line for error in self.errors for line in error.args))
+        # A misspelt key also leaves one missing, and the misspelling is the cause.
+        meant = re.findall(r"unknown key. Did you mean '(\w+)'", "\n".join(lines))
+        lines = [line for line in lines if not any(f"{key}: is missing" in line for key in meant)]
+        if len(lines) > _MOST_MISTAKES:
+            lines[_MOST_MISTAKES:] = ["there are more mistakes. Correct these, to see them."]
+        has_an_unknown_key = any(isinstance(error, UnknownKeyError) for error in self.errors)
+        kind = UnknownKeyError if has_an_unknown_key else InputError
+        raise kind(*lines) from self.errors[0].__cause__
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
@@ -57,7 +106,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def is_misspelt(name: str, known: Iterable[str]) -> bool:
-    """Whether it differs from a known name only in letter case and underscores."""
+    """Return whether it differs from a known name only in letter case and underscores."""
     return _fold(name) in map(_fold, known)
 
 

@@ -43,8 +43,10 @@ def host() -> str:
 
 
 def resolve(names: Iterable[str]) -> list[str]:
-    """In a fixed order, with "all" spelled out. No name means this machine."""
+    """Return the platforms in a fixed order, with "all" spelled out. None means this machine."""
     asked = set(names) or {host()}
-    for name in asked - {*PLATFORMS, "all"}:
-        raise InputError(f"unknown platform '{name}'. {suggest(name, [*PLATFORMS, 'all'])}")
+    if unknown := sorted(asked - {*PLATFORMS, "all"}):
+        raise InputError(
+            f"unknown platform '{unknown[0]}'. {suggest(unknown[0], [*PLATFORMS, 'all'])}"
+        )
     return [name for name in PLATFORMS if name in asked or "all" in asked]

@@ -5,12 +5,12 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from pbcfmi.core.errors import InputError, UnknownKeyError, suggest
+from pbcfmi.core.errors import InputError, Mistakes, UnknownKeyError, suggest
 from pbcfmi.core.units import to_si
 
 
 def quantity(unit: str, *, positive: bool = False, signed: bool = False) -> BeforeValidator:
-    """A field in `unit`, which may not be negative unless it is `signed`."""
+    """Return a field in `unit`, which may not be negative unless it is `signed`."""
 
     def convert(value: object) -> float:
         number = to_si(value, unit)
@@ -50,15 +50,26 @@ class Settings(BaseModel):
         """Validate a table. `others` are more keys that may stand there, for suggestions."""
         if not isinstance(table, Mapping):
             raise InputError(f"{prefix.rstrip('.')}: must be a table of keys and values.")
-        try:
-            return cls.model_validate(table)
-        except ValidationError as invalid:
-            # A misspelt key also leaves one missing: the misspelling is the cause.
-            error = min(invalid.errors(), key=lambda e: e["type"] != "extra_forbidden")
-            name = str(error["loc"][0])
-            known = [*cls.model_fields, *others]
-            kind = UnknownKeyError if error["type"] == "extra_forbidden" else InputError
-            raise kind(f"{prefix}{name}: {_explain(error, name, known)}") from None
+        _, mistakes = valid_part(cls, table, prefix, others)
+        mistakes.report()
+        return cls.model_validate(table)
+
+
+def valid_part(
+    kind: type[Settings], table: Mapping[str, Any], prefix: str = "", others: tuple[str, ...] = ()
+) -> tuple[dict[str, Any], Mistakes]:
+    """Return a table without its wrong keys, and what is wrong with each of those."""
+    mistakes, wrong = Mistakes(), set()
+    try:
+        kind.model_validate(table)
+    except ValidationError as invalid:
+        for error in invalid.errors():
+            if (name := str(error["loc"][0])) not in wrong:
+                refusal = UnknownKeyError if error["type"] == "extra_forbidden" else InputError
+                reason = _explain(error, name, [*kind.model_fields, *others])
+                mistakes.errors.append(refusal(f"{prefix}{name}: {reason}"))
+                wrong.add(name)
+    return {key: value for key, value in table.items() if key not in wrong}, mistakes
 
 
 def _explain(error: Mapping[str, Any], name: str, known: list[str]) -> str:
@@ -72,3 +83,26 @@ def _explain(error: Mapping[str, Any], name: str, known: list[str]) -> str:
         case "list_type" if isinstance(error["input"], dict):
             return f"must be a list of tables. Write [[{name}]], with double brackets."
     return f"{error['input']!r} does not fit. {error['msg'].replace('Input', 'It')}."
+
+
+def flatten(table: Any, prefix: str = "") -> dict[str, Any]:
+    """{"north": {"R_T": [1, 2]}} gives {"north.R_T[1]": 1, "north.R_T[2]": 2}."""
+    if isinstance(table, Mapping):
+        parts = [(f"{prefix}.{key}" if prefix else key, value) for key, value in table.items()]
+    elif isinstance(table, list) and table:
+        head = f"{prefix[:-1]}," if prefix.endswith("]") else f"{prefix}["  # a matrix has A[1,2]
+        parts = [(f"{head}{k}]", value) for k, value in enumerate(table, 1)]
+    else:
+        return {prefix: table}
+    # Plain keys last, so that "L_T[2]" overrides an element of the list L_T.
+    parts.sort(key=lambda part: not isinstance(part[1], Mapping | list))
+    return {name: leaf for key, value in parts for name, leaf in flatten(value, key).items()}
+
+
+def pairs_by_name(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return nested tables by dotted keys. A list stays whole."""
+    pairs: dict[str, Any] = {}
+    for key, value in table.items():
+        is_nested = isinstance(value, Mapping)
+        pairs |= pairs_by_name(value, f"{prefix}{key}.") if is_nested else {prefix + key: value}
+    return pairs

@@ -9,8 +9,9 @@ import shutil
 import tempfile
 import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -46,7 +47,7 @@ def write_together(files: Mapping[Path, bytes]) -> None:
 
 
 def write_tree(folder: Path, files: Mapping[str, bytes]) -> None:
-    """For scratch folders: nothing here is atomic."""
+    """Write files into a scratch folder. Nothing here is atomic."""
     for name, content in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(content)
@@ -67,7 +68,7 @@ def write_zip(path: Path | BinaryIO, entries: Mapping[str, bytes]) -> None:
 
 
 def sha256(path: Path, text: bool = False) -> str:
-    """Of a file; as `text`, without its carriage returns."""
+    """Return a file's hash. As `text`, it is taken without its carriage returns."""
     digest = hashlib.sha256()
     with path.open("rb") as file:
         while block := file.read(1 << 20):
@@ -82,7 +83,7 @@ def json_bytes(data: Any, indent: int | None = 2) -> bytes:
 
 
 def sheet_text(text: str) -> str:
-    """For a CSV cell: with an apostrophe in front if a spreadsheet would take it for a formula."""
+    """Put an apostrophe before a CSV cell that a spreadsheet would take for a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
@@ -98,13 +99,39 @@ def output_folder(path: str | os.PathLike[str]) -> Path:
 
 
 def cache_folder() -> Path:
-    """The user's cache folder, or one that lasts for this process where that is read-only."""
+    """Return the user's cache folder, or a temporary one where that is read-only."""
     folder = Path(os.environ.get("PBCFMI_CACHE") or platformdirs.user_cache_dir("pbcfmi"))
     try:
         _make_writable(folder)
     except OSError:
         return _process_folder()
     return folder.absolute()
+
+
+def remembered(kind: str, causes: object, compute: Callable[[], Any]) -> Any:
+    """Return what `compute` gives, as JSON has it. The cache keeps it for other processes.
+
+    The `repr` of the causes must show all that it depends on, beside this package's code.
+    """
+    key = hashlib.sha256(repr((_code_digest(), causes)).encode()).hexdigest()[:32]
+    path = cache_folder() / kind / f"{key}.json"
+    with suppress(OSError, ValueError):  # the entry is missing or damaged
+        digest, text = path.read_text().split("\n", 1)
+        if digest == hashlib.sha256(text.encode()).hexdigest():
+            return json.loads(text)
+    text = json.dumps(compute())
+    with suppress(OSError):  # a full disk only costs time
+        path.parent.mkdir(exist_ok=True)
+        write_bytes(path, f"{hashlib.sha256(text.encode()).hexdigest()}\n{text}".encode())
+    return json.loads(text)
+
+
+@functools.cache
+def _code_digest() -> str:
+    """It changes with any module of this package, and with the libraries that compute for it."""
+    modules = sorted(Path(__file__).parents[1].rglob("*.py"))
+    versions = [metadata.version(name).encode() for name in ("numpy", "scipy", "sympy")]
+    return hashlib.sha256(b"".join([*map(Path.read_bytes, modules), *versions])).hexdigest()
 
 
 def _make_writable(folder: Path) -> None:
@@ -117,3 +144,17 @@ def _process_folder() -> Path:
     folder = tempfile.mkdtemp(prefix="pbcfmi-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return Path(folder)
+
+
+def check_archive(path: Path, suffix: str) -> None:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give --out a file name that ends in {suffix}.")
+    is_other = path.is_file() and path.stat().st_size and not zipfile.is_zipfile(path)
+    if is_other and path.suffix.lower() != suffix:
+        raise InputError(f"{path} would be lost. Give --out a name that ends in {suffix}.")
+
+
+def check_sources(paths: Iterable[Path]) -> None:
+    for path in paths:
+        if path.is_file() and b"written by pbcfmi" not in path.read_bytes().lower():
+            raise InputError(f"{path} is no export, and would be lost. Choose another --out.")

@@ -2,11 +2,10 @@
 
 import codecs
 import contextlib
-import logging
 import re
 from pathlib import Path
 
-from pbcfmi.core.errors import InputError
+from pbcfmi.core.errors import InputError, logger
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -60,7 +59,7 @@ def _without_nuls(text: str, name: str) -> str:
             f"{name}: line {line_of(inside.start())} has NUL bytes inside a number, so the logger "
             "may have lost digits there. Correct or remove that line."
         )
-    logging.getLogger("pbcfmi").warning(
+    logger.warning(
         "%s: NUL bytes were skipped, first in line %d. Check that the logger lost nothing there.",
         *(name, line_of(text.index("\0"))),
     )

@@ -99,7 +99,7 @@ def _parse(text: str, unit: str, example: str) -> float:
 
 
 def slope_to_si(value: object, unit: str) -> float:
-    """A change of `unit` in time, such as "4 kV/s" or "4 V/ms", per second."""
+    """Return a change of `unit` in time, such as "4 kV/s" or "4 V/ms", per second."""
     if not isinstance(value, str) or "/" not in value:
         return to_si(value, f"{unit}/s")
     change, _, time = value.partition("/")
@@ -109,7 +109,7 @@ def slope_to_si(value: object, unit: str) -> float:
 
 
 def split_unit(value: object) -> tuple[float, str] | None:
-    """A quantity of any kind as its SI value and unit; None if it is none."""
+    """Return any quantity's value in SI and its unit, or None if it is no quantity."""
     for unit in ("", "s", "Hz", "H", "F", "Ohm", "S", "V", "A", "W", "var"):
         with contextlib.suppress(InputError):
             return to_si(value, unit), unit
@@ -117,7 +117,7 @@ def split_unit(value: object) -> tuple[float, str] | None:
 
 
 def scale_of(written: str, unit: str) -> float | None:
-    """The factor from a prefixed unit such as "ms" to `unit`; None if it is of another kind."""
+    """Return the factor from a prefixed unit such as "ms" to `unit`, or None if it has none."""
     written = unicodedata.normalize("NFKC", written).strip()
     size, base = without_prefix(unit)
     if written and base != unit:
@@ -156,7 +156,7 @@ def same_unit(
     first_defines: Mapping[str, BaseUnit] = BASE_UNITS,
     second_defines: Mapping[str, BaseUnit] = BASE_UNITS,
 ) -> bool:
-    """By their names, or else by their definitions. A unit that is not stated fits any."""
+    """Compare units by their names, or else by their definitions. One not stated fits any."""
     if not first or not second:
         return True
     if scale := scale_of(first, second) or scale_of(second, first):
@@ -171,12 +171,12 @@ def same_unit(
 
 
 def family(unit: str) -> str:
-    """Reactive power is judged beside active power."""
+    """Reactive power is evaluated beside active power."""
     return "W" if unit == "var" else unit
 
 
 def show(value: float, unit: str = "", digits: int = 4) -> str:
-    """A value for people: 0.00112 and "H" give "1.12 mH"."""
+    """Return a value for people: 0.00112 and "H" give "1.12 mH"."""
     takes_no_prefix = not unit or without_prefix(unit)[1] != unit
     if takes_no_prefix or not math.isfinite(value) or (value and not 1e-15 <= abs(value) < 1e15):
         return f"{value:.{digits}g} {unit}".strip()
@@ -184,7 +184,7 @@ def show(value: float, unit: str = "", digits: int = 4) -> str:
 
 
 def prefixed(size: float, unit: str) -> tuple[float, str]:
-    """The factor and unit in which values of about `size` read best: (1e3, "kV")."""
+    """Return the factor and unit in which values of about `size` read best: (1e3, "kV")."""
     if not unit or without_prefix(unit)[1] != unit or not 0 < size < math.inf:
         return 1.0, unit
     power = min(max(math.floor(math.log10(size / 2) / 3), -4), 3)

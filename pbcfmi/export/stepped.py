@@ -8,24 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.control.nominal import nominal_models
+from pbcfmi.bench.bench import Bench
+from pbcfmi.bench.designing import prepare
+from pbcfmi.bench.plant_slave import measured_inputs
+from pbcfmi.codegen.trees import Template, flat
+from pbcfmi.control.nominal.model import nominal_models
 from pbcfmi.control.slave import ENABLE, controller_slave
 from pbcfmi.core.errors import InputError, RunError, about
 from pbcfmi.core.timing import Clock, Curve
-from pbcfmi.core.tracing.trees import Template, flat
-from pbcfmi.cosim.slave import STEP
 from pbcfmi.export.inputs import with_the_inputs_it_names
-from pbcfmi.scenario.incidents import Incidents
-from pbcfmi.scenario.loading import read_scenario
-from pbcfmi.scenario.plant_fmu import measured_inputs
+from pbcfmi.fmi.slave import STEP
+from pbcfmi.scenario.changes import Incidents
+from pbcfmi.scenario.document import Given
 from pbcfmi.scenario.quantities import units_of
-from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.schema import SensorTable
-from pbcfmi.scenario.tables import Given
-from pbcfmi.simulation.wiring import Stage, diagrams, stages
+from pbcfmi.simulation.wiring import Stage, stages, structures
 
 _EARLY = 1e-3
-"""Other masters sum their steps, so t may fall short of an event by this share of a step."""
+"""Other masters sum their steps, so t may fall short of an event by this fraction of a step."""
 
 
 def controller(scenario: Given, *, set: Mapping[str, Any] | None = None) -> "ScenarioController":
@@ -36,7 +36,7 @@ def controller(scenario: Given, *, set: Mapping[str, Any] | None = None) -> "Sce
         set: Changes to the scenario, by dotted keys such as "controller.K_P".
 
     Returns:
-        A slave from the readings and each `NAME_ref`, in SI, to the controls. A `NAME_ref`
+        A slave from the measurements and each `NAME_ref`, in SI, to the controls. A `NAME_ref`
         that is left open follows the scenario. The slave starts afresh when time goes back.
 
     Examples:
@@ -44,19 +44,19 @@ def controller(scenario: Given, *, set: Mapping[str, Any] | None = None) -> "Sce
         >>> slave.inputs, slave.outputs
         (['i_L', 'v_C', 'v_C_ref'], ['u'])
     """
-    read = with_the_inputs_it_names(read_scenario(scenario, set))
-    if not (read.setup or read.own_controller):
-        raise InputError(f"{read.document.label} has no controller. Set controller.type.")
+    bench = with_the_inputs_it_names(prepare(scenario, set))
+    if not (bench.laws or bench.slave_class):
+        raise InputError(f"{bench.document.label} has no controller. Set controller.type.")
     return ScenarioController(
-        replace(read, sensor=SensorTable(), incidents=Incidents(read.incidents.enable))
+        replace(bench, sensor=SensorTable(), incidents=Incidents(bench.incidents.enable))
     )
 
 
-def ports(scenario: Scenario, chain: Sequence[Stage]) -> tuple[list[str], list[str]]:
-    """What a controller measures, and what it sets."""
-    signals = (*scenario.plant.states, *scenario.plant.outputs, *measured_inputs(scenario))
+def ports(bench: Bench, chain: Sequence[Stage]) -> tuple[list[str], list[str]]:
+    """Return what a controller measures, and what it sets."""
+    signals = (*bench.plant.states, *bench.plant.outputs, *measured_inputs(bench))
     inputs = [name for name in signals if any(name in stage.slave.inputs for stage in chain)]
-    return inputs, [name for name in scenario.plant.controls if name in chain[-1].slave.outputs]
+    return inputs, [name for name in bench.plant.controls if name in chain[-1].slave.outputs]
 
 
 class Running:
@@ -81,20 +81,22 @@ class Running:
 
 
 class ScenarioController:
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._chains, plant = scenario, list(stages(scenario)), scenario.plant
-        self._diagrams = diagrams(scenario, scenario.delay) if scenario.setup else []
+    def __init__(self, bench: Bench) -> None:
+        self._bench, self._chains, plant = bench, list(stages(bench)), bench.plant
+        self._structures = structures(bench, bench.delay) if bench.laws else []
         self._places = []
-        for chain, diagram in zip(self._chains, self._diagrams, strict=False):
+        for chain, structure in zip(self._chains, self._structures, strict=False):
             # A set-point from outside may change any number that is not folded into the code.
-            scheduled = [int(n.strip("design[]")) for n in chain[0].driven if n != ENABLE]
+            scheduled = [
+                k for k, name in enumerate(structure.number_names()) if name in chain[0].driven
+            ]
             self._places.append(
-                places := Template(diagram.controller(diagram.first), scheduled).places
+                places := Template(structure.controller(structure.first), scheduled).places
             )
-            chain[0] = replace(chain[0], slave=controller_slave(diagram, places, scenario.compiled))
+            chain[0] = replace(chain[0], slave=controller_slave(structure, places, bench.compiled))
         refs = [f"{name}_ref" for name in plant.setpoints]
-        self.optional = [n for n in refs if self._diagrams or n in self._chains[0][0].driven]
-        measured = [name for chain in self._chains for name in ports(scenario, chain)[0]]
+        self.optional = [n for n in refs if self._structures or n in self._chains[0][0].driven]
+        measured = [name for chain in self._chains for name in ports(bench, chain)[0]]
         self.inputs, self.outputs = [*measured, *self.optional], list(plant.controls)
         units = {**plant.states, **plant.outputs, **units_of(plant.inputs)}
         self.units = units | {name: units.get(name.removesuffix("_ref"), "") for name in refs}
@@ -104,14 +106,14 @@ class ScenarioController:
     def step(self, t: float, h: float, *inputs: float | None) -> tuple[float, ...]:
         """A set-point that is None, or is left off the end, follows the scenario."""
         if t <= self._time:
-            clock = self._scenario.clock
+            clock = self._bench.clock
             self._running = [[Running(stage, clock) for stage in c] for c in self._chains]
         self._time = t
         given = {n: x for n, x in zip(self.inputs, inputs, strict=False) if x is not None}
         told = {name.removesuffix("_ref"): given[name] for name in self.optional if name in given}
         changed, controls = None, dict[str, float]()
         if told:
-            nominal = self._scenario.nominal
+            nominal = self._bench.nominal
             scheduled = dict(zip(nominal.names, _at(nominal.curve, t, h), strict=True))
             changed = tuple((scheduled | told).items())
         designs = self._designs(changed)
@@ -123,21 +125,23 @@ class ScenarioController:
         return tuple(controls[name] for name in self.outputs)
 
     def _design(self, changed: tuple[tuple[str, float], ...] | None) -> list[dict[str, float]]:
-        """Each law's inputs after the states. With no `changed`, those that have no curve."""
-        if not self._diagrams:
+        """Return each law's other inputs. With no `changed`, they are those that have no curve."""
+        if not self._structures:
             return []
-        now = [diagram.first for diagram in self._diagrams]
+        now = [structure.first for structure in self._structures]
         if changed:
             with about("the set-points"):
-                values = {**self._scenario.nominal.fixed, **dict(changed)}
-                now = nominal_models(now[0].plant, [own.station for own in now], values)
-        found = []
-        each = zip(self._chains, self._diagrams, now, self._places, strict=True)
-        for (law, *_), diagram, own, places in each:
-            names = [n for n in list(law.slave.inputs)[len(diagram.readings) :] if n != ENABLE]
-            pairs = zip(names, flat(diagram.controller(own))[places].tolist(), strict=True)
-            found.append({name: x for name, x in pairs if changed or name not in law.driven})
-        return found
+                values = {**self._bench.nominal.fixed, **dict(changed)}
+                now = nominal_models(now[0].plant, [nominal.converter for nominal in now], values)
+        designs = []
+        each = zip(self._chains, self._structures, now, self._places, strict=True)
+        for (law, *_), structure, nominal, places in each:
+            names = [
+                n for n in list(law.slave.inputs)[len(structure.measurements) :] if n != ENABLE
+            ]
+            pairs = zip(names, flat(structure.controller(nominal))[places].tolist(), strict=True)
+            designs.append({name: x for name, x in pairs if changed or name not in law.driven})
+        return designs
 
 
 def _at(curve: Curve, t: float, h: float) -> list[float]:

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from pbcfmi.codegen import root
+from pbcfmi.codegen.trees import Code
+from pbcfmi.core.arrays import Array, Values, Vector
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
-from pbcfmi.core.timing import Array, Values, Vector
-from pbcfmi.core.tracing import root
-from pbcfmi.core.tracing.trees import Code
 from pbcfmi.core.units import to_si
-from pbcfmi.plants.ideal_diodes import IdealDiodes
+from pbcfmi.plants.diodes import IdealDiodes
 from pbcfmi.plants.model import Model
 from pbcfmi.plants.plant import Plant
 from pbcfmi.plants.port_hamiltonian import PortHamiltonian
 
 
 class Derived(Plant):
-    """`form` is what `compiler.derive` gives.
+    """`form` is what `modelica.derive` gives.
 
     Its formulas are Python, in the lists p, z and u, and x for the unknowns of nonlinear equations.
     Outputs that depend on the controls, or that have a kink, count only if they are `needed` or
@@ -69,14 +69,15 @@ class Derived(Plant):
 
     def watch_its_diodes(self, step: float) -> None:
         """For the average of a switched model, whose period is `step` unless it has a carrier."""
-        own = self._form["averaging"]
+        averaging = self._form["averaging"]
 
         def margins(p: Values, z: Array) -> Any:
-            return self._evaluated(own["margins"], p, z=z)
+            return self._evaluated(averaging["margins"], p, z=z)
 
-        if own["conditions"]:
-            period = max(own["periods"], default=step)
-            self._validity = IdealDiodes(self, own["conditions"], margins, period)
+        if averaging["conditions"]:
+            period = max(averaging["periods"], default=step)
+            names = [f"the diode that {condition} decides" for condition in averaging["conditions"]]
+            self._diodes = IdealDiodes(self._model, names, margins, period)
 
     def matrices(self, p: Values) -> PortHamiltonian:
         return PortHamiltonian(*self._evaluated(self._form["matrices"], p))
@@ -91,8 +92,10 @@ class Derived(Plant):
     def output_values(self, p: Mapping[str, float | Array], z: Array) -> dict[str, Array]:
         u = [p.get(name, np.nan) for name in self.controls]
         formulas = {name: self._form["outputs"][name]["formula"] for name in self.outputs}
-        x = self._unknowns(p, z, u) if any("x[" in own for own in formulas.values()) else []
-        return {name: self._evaluated(own, p, z=z, u=u, x=x) for name, own in formulas.items()}
+        x = self._unknowns(p, z, u) if any("x[" in formula for formula in formulas.values()) else []
+        return {
+            name: self._evaluated(formula, p, z=z, u=u, x=x) for name, formula in formulas.items()
+        }
 
     def _first_state(self, name: str, p: Values) -> float | None:
         formula = self._form["first_states"].get(name)
@@ -111,8 +114,8 @@ class Derived(Plant):
         """Solve the nonlinear equations, such as that of a solar cell behind its resistance."""
         x: list[Any] = []
 
-        def equations(formula: str, own: Vector) -> Any:
-            return self._evaluated(formula, p, z=z, u=u, x=[*x, *own])
+        def equations(formula: str, unknowns: Vector) -> Any:
+            return self._evaluated(formula, p, z=z, u=u, x=[*x, *unknowns])
 
         for loop in self._form["loops"]:
             guess = np.multiply.outer(loop["guess"], np.ones(np.shape(z[0])))

@@ -10,10 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbcfmi.core.matrices import symmetric_part
-from pbcfmi.core.timing import Array, Matrix, Vector
-from pbcfmi.core.tracing import Function
-from pbcfmi.core.tracing.bounds import bounds
+from pbcfmi.codegen import Function
+from pbcfmi.codegen.bounds import bounds
+from pbcfmi.core.arrays import Array, Matrix, Vector, symmetric_part
 from pbcfmi.plants.model import Model, f_for_rows, state_scales
 from pbcfmi.plants.port_hamiltonian import form_of
 
@@ -45,24 +44,24 @@ def dissipation(model: Model, z: Vector, u: Vector, limits: Matrix) -> Dissipati
     if slopes.min() <= 0:
         return "the control's peak within its limits"
     jacobian = Function(lambda z, u: [model.jacobians(z, u)[0]], len(z), len(u))
-    found = []
+    losses = []
     for corner in itertools.product(*limits):
         ends = bounds(jacobian, [*[_ANY] * len(z), *((x, x) for x in corner)])
         least, greatest = np.reshape(np.transpose(ends), (2, len(z), len(z)))
         is_coupled_linearly = ((least == greatest) | np.eye(len(z), dtype=bool)).all()
         if not (is_coupled_linearly and np.isfinite(greatest).all()):
             return "a nonlinear term that is no monotone source or load"
-        found.append(-symmetric_part(greatest))
-    is_constant = all(np.allclose(R, found[0], rtol=1e-12, atol=0) for R in found)
+        losses.append(-symmetric_part(greatest))
+    is_constant = all(np.allclose(R, losses[0], rtol=1e-12, atol=0) for R in losses)
     is_affine = bool(np.abs(slopes - 1).max() < 1e-9)
-    return Dissipation(found[:1] if is_constant else found, slopes.max(axis=0), is_affine)
+    return Dissipation(losses[:1] if is_constant else losses, slopes.max(axis=0), is_affine)
 
 
 def phi_change(model: Model, z: Vector, u_bar: Vector, u: Matrix) -> Matrix:
     """Return (φ(u) − φ(ū))/φ′(ū) for each row of u."""
     g, columns = model.jacobians(z, u_bar)[1], []
-    for j, own in enumerate(np.eye(len(u_bar), dtype=bool)):
-        change = f_for_rows(model, z[None], np.where(own, u, u_bar)) - model.f(z, u_bar)
+    for j, is_moved in enumerate(np.eye(len(u_bar), dtype=bool)):
+        change = f_for_rows(model, z[None], np.where(is_moved, u, u_bar)) - model.f(z, u_bar)
         columns.append(change @ g[:, j] / (g[:, j] @ g[:, j]))
     return np.column_stack(columns)
 
@@ -71,13 +70,13 @@ def squared_controls(model: Model, z: Vector, u: Vector, limits: Matrix) -> list
     """Return the controls whose square multiplies a loss, as averaging an ESR wrongly gives."""
     if form_of(model) or _slopes_of_phi(model, z, u, limits) is not None:
         return []
-    found = []
+    squared = []
     for j, du in enumerate(np.diag(limits[:, 1] - limits[:, 0]) / 100):
         losses = np.array([model.jacobians(z, u + k * du)[0].diagonal() for k in range(4)])
         second, third = np.diff(losses, 2, axis=0)[0], np.diff(losses, 3, axis=0)[0]
         if ((second < -1e-12 * np.abs(losses[0])) & (np.abs(third) < -1e-4 * second)).any():
-            found.append(j)
-    return found
+            squared.append(j)
+    return squared
 
 
 def _slopes_of_phi(model: Model, z: Vector, u: Vector, limits: Matrix) -> Array | None:

@@ -6,10 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from pbcfmi.core.timing import Matrix, Values, Vector
-from pbcfmi.core.tracing.trees import Code, Sparse
+from pbcfmi.codegen.trees import Code, Sparse, Template, flat
+from pbcfmi.core.arrays import Matrix, Values, Vector
+from pbcfmi.core.timing import Timeline
 from pbcfmi.plants.model import Model
-from pbcfmi.plants.plant import Plant, signal_values
+from pbcfmi.plants.plant import Plant, model_of, signal_values
 
 
 @dataclass(frozen=True)
@@ -42,3 +43,15 @@ class Readout:
 
     def __call__(self, z: Vector, u: Vector) -> Vector:
         return signal_values(self.plant.value, self.names, self.p, z, u)
+
+
+class MovingPlant:
+    """`template` has the first dynamics, and `curve` the numbers in it that change."""
+
+    def __init__(self, plant: Plant, actual: Timeline) -> None:
+        def dynamics(p: Values) -> Dynamics:
+            return Dynamics.of(model_of(plant, p))
+
+        _, changing, self.curve = actual.map_varying(lambda p: flat(dynamics(p)))
+        self.template = Template(dynamics(actual.at(actual.curve.times[0])), changing)
+        self.plant, self.actual = plant, actual

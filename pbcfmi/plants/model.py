@@ -6,10 +6,10 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from pbcfmi.core.timing import Matrix, Vector
-from pbcfmi.core.tracing import Function
-from pbcfmi.core.tracing.symbols import gathered
-from pbcfmi.core.tracing.trees import Code, Sparse, Template, leaves
+from pbcfmi.codegen import Function
+from pbcfmi.codegen.symbols import gathered
+from pbcfmi.codegen.trees import Code, Sparse, Template, leaves
+from pbcfmi.core.arrays import Matrix, Vector
 
 _NEWTON_ITERATIONS = 200
 _LAST_STEP = 1e-9  # Newton's method leaves the square of that as its error
@@ -185,9 +185,3 @@ def open_loop_poles(model: Model, z: Vector, u: Vector) -> Vector:
     """Return the eigenvalues of the plant near z, under a constant u, in 1/s."""
     W = whitening(model)
     return np.linalg.eigvals(W @ model.jacobians(z, u)[0] @ W.T)
-
-
-def integrates(model: Model, z: Vector, u: Vector) -> bool:
-    """Return whether the plant has a pole at 0, and so no one equilibrium for a constant u."""
-    rates = np.abs(open_loop_poles(model, z, u))
-    return bool(rates.min() <= 1e-10 * rates.max())

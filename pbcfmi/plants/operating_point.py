@@ -8,11 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import null_space
-from scipy.optimize import Bounds, minimize, root
+import scipy
 
+from pbcfmi.core.arrays import Matrix, Vector
 from pbcfmi.core.errors import InputError
-from pbcfmi.core.timing import Matrix, Vector
 from pbcfmi.plants.model import Model, central_differences, state_scales, whitening
 from pbcfmi.plants.port_hamiltonian import loss_matrix, lossless_state
 
@@ -38,13 +37,13 @@ def search(
     """
     problem = _Problem(model, units, limits, outputs, wanted)
     for first_state, fractions in _rounds(problem):
-        found = []
+        solutions = []
         for fraction in fractions:
             with suppress(np.linalg.LinAlgError, ValueError), np.errstate(all="ignore"):
                 u = problem.low + fraction * (problem.high - problem.low)
-                found += _Scaled(problem, first_state(u), u).solutions()
-        if found:
-            return min(found, key=lambda point: problem.loss(*point))[0]
+                solutions += _Scaled(problem, first_state(u), u).solutions()
+        if solutions:
+            return min(solutions, key=lambda point: problem.loss(*point))[0]
     raise InputError("no control within its limits holds it")
 
 
@@ -90,7 +89,7 @@ class _Problem:
             f, miss = np.split(self.residual(z, u), [n])
             if not np.isfinite([*f, *miss]).all():
                 raise np.linalg.LinAlgError
-            step, free = np.linalg.lstsq(S, -miss)[0], null_space(S)
+            step, free = np.linalg.lstsq(S, -miss)[0], scipy.linalg.null_space(S)
             step += free @ np.linalg.lstsq(W @ F @ free, -W @ (f + F @ step))[0]
             z = z + W.T @ step
         return z
@@ -112,7 +111,7 @@ class _Scaled:
         if problem.spare_controls:
             x = self._with_the_least_loss()
         else:
-            x = root(self._residual, self._first, jac=self._jacobian, tol=1e-13).x
+            x = scipy.optimize.root(self._residual, self._first, jac=self._jacobian, tol=1e-13).x
         z, u = self._point(x)
         # The rows are weighed anew, since the solution may be of another size than the guess.
         residual = _Scaled(problem, z, u)._residual_at_the_guess()
@@ -125,12 +124,12 @@ class _Scaled:
         low[n:] = problem.low / self._sizes[n:] + MARGIN
         high[n:] = problem.high / self._sizes[n:] - MARGIN
         R, x_0 = self._loss_matrix(self._first), self._lossless(self._first)
-        x = minimize(
+        x = scipy.optimize.minimize(
             lambda x: ((x - x_0) @ R @ (x - x_0), 2 * R @ (x - x_0)),
             self._first,
             method="SLSQP",
             jac=True,
-            bounds=Bounds(low, high),
+            bounds=scipy.optimize.Bounds(low, high),
             constraints={"type": "eq", "fun": self._residual, "jac": self._jacobian},
             options={"ftol": 1e-14, "maxiter": 200},
         ).x
@@ -139,7 +138,7 @@ class _Scaled:
 
     def _polished(self, x: Vector, is_free: Vector) -> Vector:
         """A minimum has only half of the digits. Solving for a gradient of 0 gives the rest."""
-        directions, x_0 = null_space(self._jacobian(x)[:, is_free]), self._lossless(x)
+        directions, x_0 = scipy.linalg.null_space(self._jacobian(x)[:, is_free]), self._lossless(x)
 
         def whole(free: Vector) -> Vector:
             point = x.copy()
@@ -148,11 +147,11 @@ class _Scaled:
 
         def conditions(free: Vector) -> Vector:
             point = whole(free)
-            along = null_space(self._jacobian(point)[:, is_free])
+            along = scipy.linalg.null_space(self._jacobian(point)[:, is_free])
             gradient = along @ along.T @ (self._loss_matrix(point) @ (point - x_0))[is_free]
             return np.append(self._residual(point), directions.T @ gradient)
 
-        return whole(root(conditions, x[is_free], method="lm", tol=1e-14).x)
+        return whole(scipy.optimize.root(conditions, x[is_free], method="lm", tol=1e-14).x)
 
     def _loss_matrix(self, x: Vector) -> Matrix:
         sizes, R = self._sizes[: self._n], np.zeros((len(x), len(x)))

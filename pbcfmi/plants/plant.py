@@ -3,26 +3,29 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pbcfmi.codegen.symbols import gathered
+from pbcfmi.codegen.trees import Code
+from pbcfmi.core.arrays import Array, Matrix, Values, Vector
 from pbcfmi.core.errors import InputError
-from pbcfmi.core.timing import Array, Matrix, Values, Vector
-from pbcfmi.core.tracing.symbols import gathered
-from pbcfmi.core.tracing.trees import Code
 from pbcfmi.plants import operating_point
+from pbcfmi.plants.diodes import Diodes
 from pbcfmi.plants.model import Model, SmoothModel, central_differences
 from pbcfmi.plants.port_hamiltonian import PortHamiltonian
 
 # A sweep or a tuning asks for one operating point again and again.
 _OPERATING_POINTS: dict[tuple[Any, ...], Vector] = {}
 _MOST_OPERATING_POINTS = 1000
+GATES_ON = "gates_on"
+"""The input of a switched circuit's FMU that lets its complementary switches close."""
 
 
 @dataclass(frozen=True)
-class Station:
+class Converter:
     """The states that one controller measures and the controls that it sets, as indices."""
 
     name: str
@@ -32,14 +35,6 @@ class Station:
     @property
     def prefix(self) -> str:
         return f"{self.name}." if self.name else ""
-
-
-class Validity(Protocol):
-    """Where an averaged model describes the circuit from which it was written."""
-
-    def obstacle(self, p: Values, z: Vector, u: Vector) -> str | None: ...
-
-    def least_margins(self, p: Values, u: Vector, z: Matrix) -> dict[str, Vector]: ...
 
 
 class Plant:
@@ -80,7 +75,8 @@ class Plant:
     """Name to (default, unit): states or outputs, at most one for each control."""
     outputs: Mapping[str, str] = {}
     """Name to unit, for what `output_values` derives from the state."""
-    _validity: Validity | None = None
+    _diodes: Diodes | None = None
+    """A plant that was averaged from a switched one has these, to say where that holds."""
     _structure: Mapping[str, Any] = {}
     """The parameters that shape a bundled plant's Modelica twin, where they are not the default."""
 
@@ -150,6 +146,18 @@ class Plant:
         """Plants for which this is equal share their compiled code."""
         return Code(self, id(self))
 
+    @property
+    def _identity(self) -> str | None:
+        """This text tells its equations from all others. A user's Python has none."""
+        if not type(self).__module__.startswith("pbcfmi."):
+            return None
+        fields = {
+            name: x for name, x in vars(self).items() if not hasattr(Plant, name) or name[0] != "_"
+        }
+        parts = {name: x._identity if isinstance(x, Plant) else x for name, x in fields.items()}
+        is_known = all(parts[name] for name, x in fields.items() if isinstance(x, Plant))
+        return repr((type(self), parts)) if is_known else None
+
     def _first_state(self, name: str, p: Values) -> float | None:
         """Return the value from which the plant's own source starts a state, if that is known."""
         return None
@@ -159,7 +167,7 @@ class Plant:
         return None
 
     @cached_property
-    def _stations(self) -> Sequence[Station]:
+    def _converters(self) -> Sequence[Converter]:
         return [whole(self)]
 
 
@@ -200,13 +208,13 @@ def operating_state(plant: Plant, values: Values) -> Vector:
     return np.asarray(plant.reference(values, values), dtype=float)
 
 
-def stations(plant: Plant) -> Sequence[Station]:
-    return plant._stations
+def converters(plant: Plant) -> Sequence[Converter]:
+    return plant._converters
 
 
-def whole(plant: Plant) -> Station:
-    """Return the station that has all states and all controls."""
-    return Station("", list(range(len(plant.states))), list(range(len(plant.controls))))
+def whole(plant: Plant) -> Converter:
+    """Return the converter that has all states and all controls."""
+    return Converter("", list(range(len(plant.states))), list(range(len(plant.controls))))
 
 
 def named_point(plant: Plant, p: Values, z: Vector, u: Vector) -> dict[str, float]:
@@ -218,3 +226,27 @@ def named_point(plant: Plant, p: Values, z: Vector, u: Vector) -> dict[str, floa
 
 def defaults(table: Mapping[str, tuple[float, str]]) -> dict[str, float]:
     return {name: float(value) for name, (value, _) in table.items()}
+
+
+def start_name(state: str) -> str:
+    """Return the key that sets a state's first value: `i_T[1]` has `i_T_start[1]`."""
+    stem, bracket, index = state.partition("[")
+    return f"{stem}_start{bracket}{index}"
+
+
+def state_of_start(name: str) -> str:
+    """Undo `start_name`. The result is empty for any other name."""
+    stem, bracket, index = name.partition("[") if name.endswith("]") else (name, "", "")
+    return stem.removesuffix("_start") + bracket + index if stem.endswith("_start") else ""
+
+
+def named_after(control: str, letter: str) -> str:
+    """Name the signal y that goes with a control: y_d for u_d, north.y for north.u, y_duty."""
+    part, dot, name = control.rpartition(".")
+    suffix = name[1:] if name == "u" or name.startswith(("u_", "u[")) else f"_{name}"
+    return f"{part}{dot}{letter}{suffix}"
+
+
+def integral_name(signal: str) -> str:
+    """Name the integral of a signal over time, which a switched circuit's FMU gives."""
+    return f"{signal}_integral"

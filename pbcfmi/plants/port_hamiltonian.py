@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pbcfmi.core.timing import Array, Matrix, Vector
+from pbcfmi.core.arrays import Array, Matrix, Vector
 from pbcfmi.core.units import without_prefix
 from pbcfmi.plants.model import Model, equilibrium_near, open_loop_poles
 

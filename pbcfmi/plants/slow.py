@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from pbcfmi.codegen.symbols import gathered
+from pbcfmi.codegen.trees import Code
+from pbcfmi.core.arrays import Array, Matrix, Values, Vector
 from pbcfmi.core.errors import InputError
-from pbcfmi.core.timing import Array, Matrix, Values, Vector
-from pbcfmi.core.tracing.symbols import gathered
-from pbcfmi.core.tracing.trees import Code
 from pbcfmi.plants.model import Model
 from pbcfmi.plants.plant import Plant, model_of
 from pbcfmi.plants.port_hamiltonian import PortHamiltonian, form_of

@@ -2,11 +2,17 @@
 
 import numpy as np
 
+from pbcfmi.codegen import symbols
+from pbcfmi.codegen.trees import mapped
+from pbcfmi.core.arrays import (
+    Array,
+    Matrix,
+    Values,
+    is_semidefinite,
+    is_symmetric,
+    least_eigenvalue,
+)
 from pbcfmi.core.errors import InputError
-from pbcfmi.core.matrices import is_semidefinite, is_symmetric, least_eigenvalue
-from pbcfmi.core.timing import Array, Matrix, Values
-from pbcfmi.core.tracing import symbols
-from pbcfmi.core.tracing.trees import mapped
 from pbcfmi.plants.model import Model
 from pbcfmi.plants.plant import Plant, model_of
 from pbcfmi.plants.port_hamiltonian import PortHamiltonian, form_of

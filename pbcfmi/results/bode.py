@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MultipleLocator
 
-from pbcfmi.analysis.responses import LOOP_GAIN, Response
 from pbcfmi.core.storage import sheet_text
+from pbcfmi.loop.responses import LOOP_GAIN, Response
 from pbcfmi.results.panels import COLOURS, LIMIT_COLOUR
 from pbcfmi.results.plot import style
 from pbcfmi.results.tables import margin_cells
@@ -37,15 +37,15 @@ def draw(
         gain = figure.add_subplot(cells[2 * row, column])
         phase = figure.add_subplot(cells[2 * row + 1, column], sharex=gain)
         gain.tick_params(labelbottom=False)
-        own = [j for j, response in enumerate(responses) if response.title == name]
-        for j, colour in zip(own, COLOURS, strict=False):
+        shown = [j for j, response in enumerate(responses) if response.title == name]
+        for j, colour in zip(shown, COLOURS, strict=False):
             line = responses[j]
             label = line.label.replace("$", r"\$")
             gain.semilogx(line.frequency, decibels(line), color=colour, lw=1.2, label=label)
             phase.semilogx(line.frequency, _drawn_phase(line), color=colour, lw=1.2)
             if j < len(measured):
                 points = measured[j]
-                first = "measured" if j == own[-1] else None
+                first = "measured" if j == shown[-1] else None
                 gain.plot(points.frequency, decibels(points), color=colour, label=first, **_MARKS)
                 angles = _in_one_turn(points) if name == LOOP_GAIN else phase_beside(points, line)
                 phase.plot(points.frequency, angles, color=colour, **_MARKS)
@@ -53,8 +53,8 @@ def draw(
             gain.axhline(0, color="#333333", lw=0.6)
             phase.axhline(-180, color="#333333", lw=0.6)
             if margins:
-                _mark(gain, phase, responses[own[0]], margins)
-        unit = responses[own[0]].unit.replace("Ohm", "Ω").replace("$", "")
+                _mark(gain, phase, responses[shown[0]], margins)
+        unit = responses[shown[0]].unit.replace("Ohm", "Ω").replace("$", "")
         gain.set_title(name, fontsize=10, loc="left")
         gain.set_ylabel(f"magnitude (dB{f' re 1 {unit}' if unit else ''})", fontsize=9)
         gain.legend(fontsize=8, frameon=False, loc="upper right" if name == LOOP_GAIN else "best")
@@ -109,7 +109,7 @@ def decibels(response: Response) -> np.ndarray:
 
 
 def phase_beside(points: Response, line: Response) -> np.ndarray:
-    """The points' phase, in the same turn as the line's."""
+    """Return the points' phase, in the same turn as the line's."""
     near = np.interp(points.frequency, line.frequency, line.phase)
     return near + (np.degrees(np.angle(points.values)) - near + 180) % 360 - 180
 

@@ -85,7 +85,7 @@ def read_log(folder: Path, name: str, summary: Mapping[str, Any], columns: list[
 
 
 def write_csv(log: Log, path: Path) -> None:
-    """Each number in the shortest form that reads back to the same bits."""
+    """Write each number in the shortest form that reads back to the same bits."""
     with path.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerow(map(sheet_text, log.names))
         for block in log.blocks():

@@ -1,18 +1,22 @@
-"""What each logged signal is."""
+"""What the columns of a log are, and how far a run is from its reference in each."""
 
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from pbcfmi.core.timing import Array
+from pbcfmi.core.arrays import Array
 from pbcfmi.core.units import family
-from pbcfmi.plants.names import integral_name, named_after
+from pbcfmi.plants.plant import integral_name, named_after
 from pbcfmi.results.log import Log
 
 DUTY, SAMPLE = "duty", "sample"
 """With switching: the duty cycle, and 1 in the rows at which a period starts."""
+# A held control lags or leads the continuous one by up to a step wherever that jumps.
+CONTROL_ALLOWANCE = 50
+_LEAST_RANGE = 1e-3
 
 
 def duty_name(control: str, controls: Collection[str]) -> str:
@@ -49,7 +53,7 @@ class Layout:
             quantity = re.sub(r"\[.*\]$", "", name).rpartition(".")[2]
             groups.setdefault((quantity, self.units[name]), []).append(name)
         titles = [quantity for quantity, _ in groups]
-        return {q if titles.count(q) == 1 else own[0]: own for (q, _), own in groups.items()}
+        return {q if titles.count(q) == 1 else names[0]: names for (q, _), names in groups.items()}
 
     def like(self, name: str, among: Iterable[str]) -> list[str]:
         """The signals whose size says what is small for this one."""
@@ -57,7 +61,7 @@ class Layout:
         return [other for other in among if family(self.units[other]) == unit]
 
     def averaged(self, log: Log, name: str) -> tuple[Array, Array]:
-        """A signal over time; with switching, its mean over each period."""
+        """Return a signal over time; with switching, its mean over each period."""
         times = log["time"]
         if not self.switched:
             return times, log[name]
@@ -80,3 +84,31 @@ class Layout:
         """Co-simulation less reference."""
         times, values = self.averaged(signals, name)
         return times, values - self.averaged(reference, name)[1]
+
+
+def compare(layout: Layout, signals: Log, reference: Log, tolerance: float) -> list[dict[str, Any]]:
+    """Return each signal's errors, and whether the RMS one is within a fraction of its range."""
+    names = [*layout.measured, *layout.controls]
+    extremes = {name: (reference[name].min(), reference[name].max()) for name in names}
+    rows = []
+    for name in names:
+        # A signal that barely moves is evaluated by the size of the others in its unit.
+        size = max(np.abs(extremes[other]).max() for other in layout.like(name, names))
+        span = float(max(np.ptp(extremes[name]), _LEAST_RANGE * size, np.finfo(float).tiny))
+        error = np.abs(layout.error(signals, reference, name)[1])
+        largest = float(error.max())
+        rms = largest * float(np.sqrt(np.mean((error / (largest or 1.0)) ** 2)))
+        limit = tolerance * (CONTROL_ALLOWANCE if name in layout.controls else 1)
+        rows.append(
+            {
+                "signal": name,
+                "range": span,
+                "max_error": largest,
+                "rms_error": rms,
+                "max_share": largest / span,
+                "rms_share": rms / span,
+                "limit": limit,
+                "passed": rms / span <= limit,
+            }
+        )
+    return rows

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.core.timing import Array
+from pbcfmi.core.arrays import Array
 from pbcfmi.core.units import amperes
-from pbcfmi.plants.names import integral_name
+from pbcfmi.plants.plant import integral_name
 from pbcfmi.results.layout import Layout, duty_name
-from pbcfmi.results.log import Log
-from pbcfmi.results.thinning import thin
+from pbcfmi.results.log import Log, thin
 
 _BAND = 0.02
 _NEAR_LIMIT = 0.01
@@ -76,7 +75,7 @@ class Merit:
             yield t - start, error, float(np.abs(wanted).min())
 
     def rows(self, end: float = math.inf) -> list[dict[str, Any]]:
-        """One for each interval that starts before `end`, and each signal with a set-point."""
+        """Return one for each interval that starts before `end`, and each regulated signal."""
         layout, rows = self._layout, []
         starts = [self._starts[0], *(start for start in self._starts[1:] if start < end)]
         peaks = [float(x.max()) for _, x in self._pieces(_CURRENT, starts)] or [None] * len(starts)  # type: ignore[list-item]
@@ -91,7 +90,9 @@ class Merit:
             for k, (start, (t, x)) in enumerate(zip(starts, values[name], strict=True)):
                 final, settling, overshoot = _response(t - start, x, 1e-4 * size)
                 # A line or load step has a deviation, but there is no step to overshoot.
-                if wanted and not _has_a_step(x, [own for _, own in wanted[max(k - 1, 0) : k + 1]]):
+                if wanted and not _has_a_step(
+                    x, [values for _, values in wanted[max(k - 1, 0) : k + 1]]
+                ):
                     overshoot = None
                 error = final - wanted[k][1][-1] if wanted else None
                 worst = off[k][1][np.abs(off[k][1]).argmax()] if off else None
@@ -113,12 +114,12 @@ class Merit:
     def _keep(self, key: tuple[str, str], t: Array, x: Array, ends_only: bool = False) -> None:
         cuts = np.unique([0, *np.searchsorted(t, self._starts), len(t)])
         for first, beyond in itertools.pairwise(cuts.tolist()):
-            own = t[first:beyond], x[first:beyond]
+            kept = t[first:beyond], x[first:beyond]
             if ends_only:
-                own = own[0][[0, -1]], own[1][[0, -1]]
+                kept = kept[0][[0, -1]], kept[1][[0, -1]]
             elif self._stretch:
-                own = thin(*own, 1 + (beyond - first) // self._stretch)
-            self._series[key].append((own[0].copy(), own[1].copy()))
+                kept = thin(*kept, 1 + (beyond - first) // self._stretch)
+            self._series[key].append((kept[0].copy(), kept[1].copy()))
 
     def _pieces(self, key: tuple[str, str], starts: Sequence[float]) -> list[tuple[Array, Array]]:
         if key not in self._series:
@@ -127,17 +128,15 @@ class Merit:
         return [(t[span], x[span]) for span in _spans(t, starts)]
 
     def _saturated(self, columns: Mapping[str, Array] | Log) -> Array:
-        """The time so far with a control near a limit, at each row."""
+        """Return the time so far with a control near a limit, at each row."""
         times, (before, was_near, total) = columns["time"], self._last
         near = np.zeros(len(times), dtype=bool)
         for name, (low, high) in self._layout.controls.items():
             if low is not None and high is not None:
-                margin, u = (
-                    _NEAR_LIMIT * (high - low),
-                    columns[
-                        duty_name(name, self._layout.controls) if self._layout.switched else name
-                    ],
-                )
+                margin = _NEAR_LIMIT * (high - low)
+                u = columns[
+                    duty_name(name, self._layout.controls) if self._layout.switched else name
+                ]
                 near |= (u <= low + margin) | (u >= high - margin)
         totals = np.full(len(times), total)
         if was_near or near.any():
@@ -171,9 +170,9 @@ def with_whole_periods(rows: list[dict[str, Any]], log: Log, period: float) -> l
 
 def _has_a_step(x: Array, setpoints: list[Array]) -> bool:
     """Return whether a signal starts away from a new set-point. The last is its interval's."""
-    *before, own = setpoints
-    is_new = not before or own[-1] != before[0][-1]
-    return is_new and abs(own[-1] - x[0]) > 0.1 * np.abs(x - own[-1]).max()
+    *before, present = setpoints
+    is_new = not before or present[-1] != before[0][-1]
+    return is_new and abs(present[-1] - x[0]) > 0.1 * np.abs(x - present[-1]).max()
 
 
 def _rounded(value: float | None, digits: int) -> float | None:
@@ -187,7 +186,7 @@ def _spans(times: Array, starts: Sequence[float]) -> list[slice]:
 
 
 def _response(t: Array, x: Array, still: float) -> tuple[float, float | None, float | None]:
-    """The final value, the settling time (None if still moving), and the overshoot."""
+    """Return the final value, the settling time (None if still moving), and the overshoot."""
     final = float(x[-max(1, len(x) // 50) :].mean())
     distance = x - final
     np.abs(distance, out=distance)

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbcfmi.core.timing import Array
+from pbcfmi.core.arrays import Array
 from pbcfmi.core.units import prefixed
 from pbcfmi.results.layout import Layout
-from pbcfmi.results.log import Log
-from pbcfmi.results.thinning import thin
-from pbcfmi.scenario.spec import DEVIATION, PEAK, SETTLING, Demand
+from pbcfmi.results.log import Log, thin
+from pbcfmi.scenario.spec import DEVIATION, PEAK, SETTLING, Requirement
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
@@ -41,24 +40,29 @@ Limits = Mapping[str, Sequence[tuple[Array, Array]]]
 """The lines that each signal must keep within, as times and values."""
 
 
-def limit_lines(demands: Iterable[Demand], signals: Log, starts: Sequence[float]) -> Limits:
-    found: dict[str, list[tuple[Array, Array]]] = defaultdict(list)
+def limit_lines(
+    requirements: Iterable[Requirement], signals: Log, starts: Sequence[float]
+) -> Limits:
+    lines: dict[str, list[tuple[Array, Array]]] = defaultdict(list)
     times = signals["time"]
-    for demand in demands:
-        own = found[demand.signal]
-        if demand.kind == PEAK:
+    for requirement in requirements:
+        bounds = lines[requirement.signal]
+        if requirement.kind == PEAK:
             # Only a side that the signal goes to is drawn, or the plot would be mostly empty.
-            values = signals[demand.signal]
+            values = signals[requirement.signal]
             sides = [side for side in (1, -1) if (side * values).max() > 0.3 * np.abs(values).max()]
-            own += [(times[[0, -1]], np.full(2, side * demand.limit.number)) for side in sides]
-        elif demand.kind in (DEVIATION, SETTLING):
-            wanted, size = signals[f"{demand.signal}_ref"], demand.band or demand.limit
-            wait = demand.limit.number if demand.band else 0.0
+            bounds += [
+                (times[[0, -1]], np.full(2, side * requirement.limit.number)) for side in sides
+            ]
+        elif requirement.kind in (DEVIATION, SETTLING):
+            wanted = signals[f"{requirement.signal}_ref"]
+            size = requirement.band or requirement.limit
+            wait = requirement.limit.number if requirement.band else 0.0
             for start, end in itertools.pairwise([*starts, np.inf]):
                 if (rows := (start + wait <= times) & (times < end)).any():
                     centre = wanted[rows]
-                    own += [(times[rows], centre + side * size.at(centre)) for side in (1, -1)]
-    return found
+                    bounds += [(times[rows], centre + side * size.at(centre)) for side in (1, -1)]
+    return lines
 
 
 def panels(
@@ -71,7 +75,7 @@ def panels(
     )
     made = []
     groups = sorted(
-        layout.groups().items(), key=lambda own: set(own[1]).isdisjoint(layout.setpoints)
+        layout.groups().items(), key=lambda group: set(group[1]).isdisjoint(layout.setpoints)
     )
     for title, names in [*groups, *layout.groups(layout.inputs).items()]:
         compared = None if names[0] in layout.inputs else reference

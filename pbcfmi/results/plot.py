@@ -19,16 +19,14 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 _MOST_PANELS = 24
 # In inches. A fixed layout draws in half the time of a constrained one.
-_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _MAIN, _ERROR, _GAP = (
-    5.4,
-    0.85,
-    0.15,
-    0.7,
-    0.35,
-    1.35,
-    0.55,
-    0.2,
-)
+_WIDTH = 5.4
+_LEFT = 0.85
+_RIGHT = 0.15
+_TOP = 0.7
+_BOTTOM = 0.35
+_MAIN = 1.35
+_ERROR = 0.55
+_GAP = 0.2
 
 
 def draw(panels: list[Panel], time_unit: str, title: str) -> Figure:

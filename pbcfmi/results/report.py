@@ -8,7 +8,7 @@ from typing import Any
 
 import tomli_w
 
-from pbcfmi.analysis.responses import Response
+from pbcfmi.loop.responses import Response
 from pbcfmi.results import bode
 from pbcfmi.results.panels import LIMIT_COLOUR, REFERENCE_COLOUR, RIPPLE_COLOUR, Panel
 from pbcfmi.results.tables import Rows, as_html

@@ -16,14 +16,14 @@ from pbcfmi.results.layout import Layout
 from pbcfmi.results.log import Log
 from pbcfmi.results.panels import Panel, limit_lines, panels
 from pbcfmi.results.verdict import verdict
-from pbcfmi.scenario.spec import Demand, read_spec
+from pbcfmi.scenario.spec import Requirement, read_spec
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from pbcfmi.analysis.responses import Response
-    from pbcfmi.scenario.intervals import Assessed
+    from pbcfmi.bench.bench import Assessed
+    from pbcfmi.loop.responses import Response
 
 FORMATS = ("parquet", "mat")
 
@@ -108,7 +108,7 @@ class Result:
         return len(self._signals) > 1 and bool(self._layout.groups())
 
     @cached_property
-    def _demands(self) -> list[Demand]:
+    def _requirements(self) -> list[Requirement]:
         units = self._layout.units
         setpoints = {name: units[name] for name in self._layout.setpoints}
         return read_spec(self.summary["scenario"].get("spec"), units, setpoints)
@@ -120,18 +120,18 @@ class Result:
 
     def _add_margins(self, with_responses: bool = False) -> None:
         """Add the margins to the summary. They take time, so only saving and comparing do this."""
-        from pbcfmi.analysis.responses import overview
-        from pbcfmi.analysis.small_signal import SmallSignal
+        from pbcfmi.loop.responses import overview
+        from pbcfmi.loop.small_signal import SmallSignal
 
         for row, (_, assessment) in zip(self.summary["intervals"], self._assessed, strict=False):
             row["margins"] = assessment.margins
         if with_responses and self._assessed:
             _, first = self._assessed[0]
-            if first.steady and first.margins:
-                self._responses = overview(SmallSignal(first.loop, first.steady, first.step))
+            if first.at and first.at.state is not None and first.margins:
+                self._responses = overview(SmallSignal(first.loop, first.at.state))
 
     def _panels(self, buckets: int) -> tuple[list[Panel], str]:
-        limits = limit_lines(self._demands, self._signals, self._starts)
+        limits = limit_lines(self._requirements, self._signals, self._starts)
         return panels(self._layout, self._signals, self._reference, limits, buckets)
 
     def _verdict(self) -> str:
@@ -143,14 +143,14 @@ class Result:
         regulated_first = sorted(
             summary["comparison"], key=lambda row: row["signal"] not in setpoints
         )
-        found = {
+        titled = {
             "Spec": spec.table_rows((summary.get("spec") or {}).get("rows", []), units),
             "Certificates": tables.certificate_rows(summary["intervals"], setpoints),
             "Margins": tables.margin_rows(summary["intervals"]),
             "Figures of merit": tables.merit_rows(summary["merit"], units),
             "Comparison": tables.comparison_rows(regulated_first, units),
         }
-        return {title: rows for title, rows in found.items() if len(rows) > 1}
+        return {title: rows for title, rows in titled.items() if len(rows) > 1}
 
     def _write_report(self, path: Path) -> None:
         from pbcfmi.results.report import page
@@ -161,9 +161,9 @@ class Result:
 
 
 def check_options(report: bool, formats: Collection[str]) -> None:
-    """Before a run, so that it is not wasted."""
-    for name in set(formats) - set(FORMATS):
-        raise InputError(f"unknown format '{name}'. {suggest(name, FORMATS)}")
+    """Check them before a run, so that the run is not wasted."""
+    if unknown := sorted(set(formats) - set(FORMATS)):
+        raise InputError(f"unknown format '{unknown[0]}'. {suggest(unknown[0], FORMATS)}")
     if report:
         require("plotly", "report", "A report")
     if "parquet" in formats:

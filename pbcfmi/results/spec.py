@@ -1,4 +1,4 @@
-"""A design against its spec: a row for each demand, and those rows in words."""
+"""A design against its spec: a row for each requirement, and those rows in words."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,7 +16,7 @@ from pbcfmi.scenario.spec import (
     PEAK,
     PHASE_MARGIN,
     SETTLING,
-    Demand,
+    Requirement,
 )
 
 STABILITY = "stability"
@@ -31,35 +31,39 @@ class Row(TypedDict):
     passed: bool
 
 
-class Judged(TypedDict):
+class Evaluated(TypedDict):
     passed: bool
     rows: list[Row]
 
 
-def judged(rows: list[Row]) -> Judged:
+def evaluated(rows: list[Row]) -> Evaluated:
     return {"passed": all(row["passed"] for row in rows), "rows": rows}
 
 
-def run_rows(demands: Iterable[Demand], merit: Merit) -> list[Row]:
-    """Judge the signals. Of the intervals between events, the worst counts."""
+def run_rows(requirements: Iterable[Requirement], merit: Merit) -> list[Row]:
+    """Evaluate the signals. Of the intervals between events, the worst counts."""
     rows: list[Row] = []
-    for demand in (demand for demand in demands if demand.signal):
-        each = [_row(demand.name, *own) for own in _figures(demand, merit)]
+    for requirement in (requirement for requirement in requirements if requirement.signal):
+        each = [_row(requirement.name, *figure) for figure in _figures(requirement, merit)]
         rows.append(max(each, key=ratio))
     return rows
 
 
-def margin_rows(demands: Iterable[Demand], assessments: Sequence[Assessment]) -> list[Row]:
-    """Judge the margins at each operating point. A loop that is unstable meets no spec."""
+def margin_rows(
+    requirements: Iterable[Requirement], assessments: Sequence[Assessment]
+) -> list[Row]:
+    """Evaluate the margins at each operating point. A loop that is unstable meets no spec."""
     rows: list[Row] = []
     # While a current limit holds, the law is out of the loop and has no margins.
-    regulating = [own for own in assessments if not own.overloaded]
-    for demand in (demand for demand in demands if not demand.signal):
-        least = min((_margin(demand.kind, own) for own in regulating), default=-math.inf)
-        value, limit = least if math.isfinite(least) else None, demand.limit.number
-        rows.append({"name": demand.name, "limit": limit, "value": value, "passed": least >= limit})
-    if any(own.is_unstable_when_sampled for own in assessments):
-        radius = min(max(own.spectral_radius or 0.0 for own in assessments), 1e300)
+    regulating = [point for point in assessments if not point.overloaded]
+    for requirement in (requirement for requirement in requirements if not requirement.signal):
+        least = min((_margin(requirement.kind, point) for point in regulating), default=-math.inf)
+        value, limit = least if math.isfinite(least) else None, requirement.limit.number
+        rows.append(
+            {"name": requirement.name, "limit": limit, "value": value, "passed": least >= limit}
+        )
+    if any(point.is_unstable_when_sampled for point in assessments):
+        radius = min(max(point.spectral_radius or 0.0 for point in assessments), 1e300)
         rows.append({"name": STABILITY, "limit": 1.0, "value": radius, "passed": False})
     return rows
 
@@ -89,7 +93,7 @@ def figure_text(row: Mapping[str, Any], key: str, units: Mapping[str, str]) -> s
 
 
 def table_rows(rows: Iterable[Mapping[str, Any]], units: Mapping[str, str]) -> list[list[str]]:
-    table = [["demand", "worst", "allowed", "met?"]]
+    table = [["requirement", "worst", "allowed", "met?"]]
     for row in rows:
         value, limit = (figure_text(row, key, units) for key in ("value", "limit"))
         bound = "at least" if row["name"] in MARGIN_UNITS else "at most"
@@ -102,21 +106,21 @@ def _row(name: str, value: float, limit: float) -> Row:
     return {"name": name, "limit": float(limit), "value": number, "passed": bool(value <= limit)}
 
 
-def _figures(demand: Demand, merit: Merit) -> Iterable[tuple[float, float]]:
+def _figures(requirement: Requirement, merit: Merit) -> Iterable[tuple[float, float]]:
     """Yield the figure and its limit, for each interval."""
-    if demand.kind == PEAK:
-        yield max(map(abs, merit.extremes(demand.signal))), demand.limit.number
+    if requirement.kind == PEAK:
+        yield max(map(abs, merit.extremes(requirement.signal))), requirement.limit.number
         return
-    for times, error, setpoint in merit.errors(demand.signal):
-        if demand.kind == DEVIATION:
-            yield np.abs(error).max(), demand.limit.at(setpoint)
-        elif demand.kind == ERROR:
-            final, limit = abs(final_error(times, error)), demand.limit.at(setpoint)
+    for times, error, setpoint in merit.errors(requirement.signal):
+        if requirement.kind == DEVIATION:
+            yield np.abs(error).max(), requirement.limit.at(setpoint)
+        elif requirement.kind == ERROR:
+            final, limit = abs(final_error(times, error)), requirement.limit.at(setpoint)
             yield (0.0 if final < _ROUNDING * limit else final), limit
-        elif demand.band:
+        elif requirement.band:
             yield (
-                settling_time(times, np.abs(error), demand.band.at(setpoint)),
-                demand.limit.number,
+                settling_time(times, np.abs(error), requirement.band.at(setpoint)),
+                requirement.limit.number,
             )
 
 

@@ -24,9 +24,9 @@ class _Figure(NamedTuple):
     limit: float | None = None
 
 
-def draw_sweep(found: SweepSummary, axes: list[str]) -> Figure:
+def draw_sweep(summary: SweepSummary, axes: list[str]) -> Figure:
     """`axes` are the varied keys that lie on a grid."""
-    table, varied, shown = found.table, found.varied, _figures(found)[:_MOST_PANELS]
+    table, varied, shown = summary.table, summary.varied, _figures(summary)[:_MOST_PANELS]
     columns, rows = min(len(shown), _COLUMNS), -(-len(shown) // _COLUMNS)
     figure = Figure((4.0 * columns, 0.3 + 3.1 * rows), dpi=150, layout="constrained")
     for k, (column, title, crossed_out, limit) in enumerate(shown, 1):
@@ -39,24 +39,26 @@ def draw_sweep(found: SweepSummary, axes: list[str]) -> Figure:
         _curve(panel, table[varied[0]], values, crossed_out, joined=axes == varied[:1] == varied)
         if limit is not None:
             panel.axhline(limit, **_LIMIT)
-    keys = [Line2D([], [], **_LIMIT, label="limit")] * (found.has_spec and len(axes) != 2)
-    if any(own.crossed_out.any() for own in shown):
-        meaning = "misses it, is unstable or failed" if found.has_spec else "unstable or failed"
+    keys = [Line2D([], [], **_LIMIT, label="limit")] * (summary.has_spec and len(axes) != 2)
+    if any(figure.crossed_out.any() for figure in shown):
+        meaning = "misses it, is unstable or failed" if summary.has_spec else "unstable or failed"
         keys.append(Line2D([], [], **_CROSS, label=meaning))
     if keys:
         figure.legend(handles=keys, loc="outside lower right", ncols=2, frameon=False, fontsize=8)
     return figure
 
 
-def _figures(found: SweepSummary) -> list[_Figure]:
+def _figures(summary: SweepSummary) -> list[_Figure]:
     """Return those of the spec, or the usual ones where there is none."""
-    shown, index = [], found.table.index
-    for name, worst in found.demands.items():
-        misses = [any(r["name"] == name and not r["passed"] for r in rows) for rows in found.judged]
-        title = label(name, spec.unit_of(name, found.units))
+    shown, index = [], summary.table.index
+    for name, worst in summary.requirements.items():
+        misses = [
+            any(r["name"] == name and not r["passed"] for r in rows) for rows in summary.evaluated
+        ]
+        title = label(name, spec.unit_of(name, summary.units))
         shown.append(
             _Figure(
-                f"spec.{name}", title, found.is_broken | pd.Series(misses, index), worst["limit"]
+                f"spec.{name}", title, summary.is_broken | pd.Series(misses, index), worst["limit"]
             )
         )
     titles = {
@@ -65,11 +67,11 @@ def _figures(found: SweepSummary) -> list[_Figure]:
             ("worst_deviation.", "worst deviation"),
             ("steady_state_error.", "steady-state error"),
         )
-        for column in [name for name in found.table if name.startswith(start)][:1]
+        for column in [name for name in summary.table if name.startswith(start)][:1]
     }
     titles |= {"settling_time": "settling time (s)", "peak_current": "peak current (A)"}
     titles |= {"phase_margin": "phase margin (°)"}
-    return shown or [_Figure(column, title, found.is_broken) for column, title in titles.items()]
+    return shown or [_Figure(column, title, summary.is_broken) for column, title in titles.items()]
 
 
 def _curve(panel: Any, x: pd.Series, y: pd.Series, crossed_out: pd.Series, joined: bool) -> None:
@@ -90,7 +92,7 @@ def _curve(panel: Any, x: pd.Series, y: pd.Series, crossed_out: pd.Series, joine
 
 
 def _map(panel: Any, keys: pd.DataFrame, values: pd.Series, crossed_out: pd.Series) -> None:
-    """One cell for each case, however the values are spaced."""
+    """Draw one cell for each case, however the values are spaced."""
     (x, columns), (y, rows) = (pd.factorize(keys[key]) for key in keys)
     cells = np.full((len(rows), len(columns)), np.nan)
     cells[y, x] = values

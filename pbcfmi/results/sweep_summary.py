@@ -1,4 +1,4 @@
-"""What a sweep has found: its yield, its worst case, and the demand that fails most."""
+"""What a sweep has found: its yield, its worst case, and the requirement that fails most."""
 
 import math
 from collections import Counter
@@ -20,22 +20,22 @@ _MOST_CASES, _MOST_FIGURES = 20, 4
 class SweepSummary:
     table: pd.DataFrame
     varied: list[str]
-    judged: Sequence[Sequence[Mapping[str, Any]]]
+    evaluated: Sequence[Sequence[Mapping[str, Any]]]
     """The spec's rows for each case. There are none for a case that failed, or without a spec."""
     units: Mapping[str, str]
     has_spec: bool
 
     @property
-    def demands(self) -> dict[str, Mapping[str, Any]]:
-        """The worst row of each demand, with those that fail most often first."""
+    def requirements(self) -> dict[str, Mapping[str, Any]]:
+        """The worst row of each requirement, with those that fail most often first."""
         worst: dict[str, Mapping[str, Any]] = {}
-        for row in sorted((row for rows in self.judged for row in rows), key=spec.ratio):
+        for row in sorted((row for rows in self.evaluated for row in rows), key=spec.ratio):
             worst[row["name"]] = row
         return dict(sorted(worst.items(), key=lambda x: (-self.misses[x[0]], -spec.ratio(x[1]))))
 
     @property
     def misses(self) -> Counter[str]:
-        return Counter(row["name"] for rows in self.judged for row in rows if not row["passed"])
+        return Counter(row["name"] for rows in self.evaluated for row in rows if not row["passed"])
 
     @property
     def is_broken(self) -> pd.Series:
@@ -44,9 +44,9 @@ class SweepSummary:
 
     def __str__(self) -> str:
         parts = [self._cases()]
-        if self.demands:
-            rows = spec.table_rows(self.demands.values(), self.units)
-            counts = ["cases that miss it", *(str(self.misses[name]) for name in self.demands)]
+        if self.requirements:
+            rows = spec.table_rows(self.requirements.values(), self.units)
+            counts = ["cases that miss it", *(str(self.misses[name]) for name in self.requirements)]
             parts.append(
                 tables.as_text([[*row[:3], n] for row, n in zip(rows, counts, strict=True)])
             )
@@ -54,19 +54,19 @@ class SweepSummary:
 
     def _badness(self) -> pd.Series:
         if self.has_spec:
-            ratios = [max(map(spec.ratio, rows), default=math.inf) for rows in self.judged]
-            found = pd.Series(ratios, self.table.index)
+            ratios = [max(map(spec.ratio, rows), default=math.inf) for rows in self.evaluated]
+            badness = pd.Series(ratios, self.table.index)
         else:
             deviations = self.table.filter(like="worst_deviation.").astype(float).abs()
-            found = (
+            badness = (
                 deviations.iloc[:, 0] if deviations.shape[1] else pd.Series(0.0, self.table.index)
             )
-        return found.mask(self.is_broken, math.inf)
+        return badness.mask(self.is_broken, math.inf)
 
     def _cases(self) -> str:
         """List all cases, or of many the worst."""
         table, is_long = self.table, len(self.table) > _MOST_CASES
-        figures = [f"spec.{name}" for name in self.demands][:_MOST_FIGURES]
+        figures = [f"spec.{name}" for name in self.requirements][:_MOST_FIGURES]
         if not figures:
             figures = [*table.filter(like="worst_deviation.").columns[:1], "settling_time"]
             figures = [name for name in (*figures, "peak_current", "phase_margin") if name in table]
@@ -104,13 +104,13 @@ class SweepSummary:
                 f"The first that failed says: {table['message'][table['status'] != 'ok'].iloc[0]}"
             )
         if not self.has_spec:
-            return [*lines, "The design itself was not judged. A [spec] would give a yield."]
+            return [*lines, "The design itself was not evaluated. A [spec] would give a yield."]
         passed = int(table["spec_passed"].sum())
         lines.append(
             f"The yield is {tables.percent(passed / count)}: {passed} of {count} meet the spec."
         )
         for name, misses in self.misses.most_common(1):
-            lines.append(f"The demand that fails most is {name}, in {misses} of them.")
+            lines.append(f"The requirement that fails most is {name}, in {misses} of them.")
         return lines
 
 

@@ -17,14 +17,14 @@ def comparison_rows(comparison: Sequence[Mapping[str, Any]], units: Mapping[str,
     for row in comparison:
         unit = units[row["signal"]]
         largest, rms = (show(row[key], unit, 3) for key in ("max_error", "rms_error"))
-        shares = [percent(row[key]) for key in ("max_share", "rms_share", "limit")]
+        fractions = [percent(row[key]) for key in ("max_share", "rms_share", "limit")]
         rows.append(
             [
                 row["signal"],
                 largest,
-                shares[0],
+                fractions[0],
                 rms,
-                *shares[1:],
+                *fractions[1:],
                 "ok" if row["passed"] else "too far",
             ]
         )
@@ -98,8 +98,8 @@ def maybe(value: float | None, unit: str = "", digits: int = 4) -> str:
     return "-" if value is None else show(value, unit, digits)
 
 
-def percent(share: float | None) -> str:
-    return "-" if share is None else f"{float(f'{100 * share:.3g}'):g} %"
+def percent(fraction: float | None) -> str:
+    return "-" if fraction is None else f"{float(f'{100 * fraction:.3g}'):g} %"
 
 
 def as_text(rows: Rows) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 from pbcfmi.core.units import show
 from pbcfmi.results.tables import percent
 
-_NOT_JUDGED = "The design itself was not judged. A [spec] in the scenario would judge it."
+_NOT_EVALUATED = "The design itself was not evaluated. A [spec] in the scenario would evaluate it."
 _WHILE_OFF = {
     "diodes": "While the gates were off, the diodes of the switches were taken to conduct.",
     "safe output": "While the gates were off, the plant got the safe output. A model without "
@@ -17,11 +17,11 @@ _EPISODES = {
     "unreachable": "The set-point{whose} was out of reach {when}: it aimed at the nearest.",
     "disabled": "The controller{whose} was disabled {when}.",
     "locked out": "The controller{whose} was locked out {when}.",
-    "bad reading": "A reading{whose} was not finite or out of range {when}, and was not used.",
+    "bad reading": "A measurement{whose} was not finite or out of range {when}, and was not used.",
     "no control": "The law{whose} found no finite control {when}.",
     "tripped": "The controller{whose} was tripped {when}, since its law found no finite control.",
-    "tripped by a sensor": "The controller was tripped {when}, by the reading{whose}.",
-    "stuck": "The reading{whose} was reported as stuck {when}.",
+    "tripped by a sensor": "The controller was tripped {when}, by the measurement{whose}.",
+    "stuck": "The measurement{whose} was reported as stuck {when}.",
 }
 TRIPS = ("tripped", "tripped by a sensor")
 STOPS = ("disabled", "locked out", *TRIPS)
@@ -44,7 +44,7 @@ def verdict(summary: Mapping[str, Any]) -> str:
     if (end := summary.get("ended_at")) is not None:
         lines.append(f"The FMU ended the run early, at t = {end:.9g} s.")
     if not spec and summary["status"] == "complete":
-        lines.append(_NOT_JUDGED)
+        lines.append(_NOT_EVALUATED)
     return "\n".join(lines)
 
 
@@ -59,20 +59,37 @@ def plant_answer(check: Mapping[str, Any]) -> str:
     return f"{question} Yes, to {percent(check['max_share'])} of range."
 
 
-def _headline(summary: Mapping[str, Any]) -> str:
-    if (summary.get("plant_check") or {}).get("passed") is False:
+def passed(summary: Mapping[str, Any]) -> bool | None:
+    """Decide whether a run has passed. It is None if nothing has failed, and nothing was asked."""
+    if _failure(summary):
+        return False
+    return True if summary.get("spec") or summary["comparison"] else None
+
+
+def is_another_plant(summary: Mapping[str, Any]) -> bool:
+    return (summary.get("plant_check") or {}).get("passed") is False
+
+
+def _failure(summary: Mapping[str, Any]) -> str | None:
+    if is_another_plant(summary):
         return "FAILED: the FMU and the Python model are different plants."
     if summary.get("tripped"):
         return "FAILED: the controller tripped, though no event had made a sensor fail."
-    if spec := summary.get("spec"):
+    if spec := summary.get("spec"):  # the comparison is then only reported
         missed = ", ".join(row["name"] for row in spec["rows"] if not row["passed"])
-        return f"FAILED: the design misses {missed}." if missed else "PASSED: it meets its spec."
+        return f"FAILED: the design misses {missed}." if missed else None
     if not all(row["passed"] for row in summary["comparison"]):
         return (
             "FAILED to follow the ideal continuous law within the tolerance. This compares two "
             "simulations, and is no judgement of the design."
         )
-    return "PASSED." if summary["comparison"] else summary["message"]
+    return summary["message"] if summary["message"].startswith("FAILED") else None
+
+
+def _headline(summary: Mapping[str, Any]) -> str:
+    if passed(summary):
+        return "PASSED: it meets its spec." if summary.get("spec") else "PASSED."
+    return _failure(summary) or summary["message"]
 
 
 def _comparison_answer(summary: Mapping[str, Any]) -> str:
@@ -104,22 +121,22 @@ def gain_text(name: str, value: float) -> str:
 
 
 def episode_lines(episodes: Sequence[Mapping[str, Any]]) -> list[str]:
-    """One for each kind of episode and each signal."""
+    """Return a line for each kind of episode and each signal."""
     lines = []
     for kind, signal in dict.fromkeys((e["kind"], e["signal"]) for e in episodes):
-        own = [e for e in episodes if (e["kind"], e["signal"]) == (kind, signal)]
-        spans = [_span(e["from"], e["to"]) for e in own[:3]]
-        when = ", ".join(spans) + (f" and {len(own) - 3} more times" if own[3:] else "")
+        alike = [e for e in episodes if (e["kind"], e["signal"]) == (kind, signal)]
+        spans = [_span(e["from"], e["to"]) for e in alike[:3]]
+        when = ", ".join(spans) + (f" and {len(alike) - 3} more times" if alike[3:] else "")
         whose = f" of {signal}" if signal else ""
         if kind in _EPISODES:
             lines.append(_EPISODES[kind].format(whose=whose, when=when))
         else:
-            worst = max(own, key=lambda e: e["peak"])
+            worst = max(alike, key=lambda e: e["peak"])
             why = "no control could hold it" if worst["saturated"] else "it rose too fast to catch"
             peak = show(worst["peak"], "A")
             lines.append(f"The limit did not hold {signal} {when}: {why}, and it reached {peak}.")
     plants = dict.fromkeys(episode["plant"] for episode in episodes if episode["kind"] in STOPS)
-    return lines + [_WHILE_OFF[own] for own in plants]
+    return lines + [_WHILE_OFF[plant] for plant in plants]
 
 
 def _span(start: float, end: float) -> str:

@@ -1,1 +1,1 @@
-"""Scenario files: their schema, units and profiles, and the bundled ones."""
+"""Parsing scenario files: their schema, their units, and the bundled ones."""

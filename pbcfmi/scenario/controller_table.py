@@ -1,41 +1,51 @@
-"""The [controller] table: a law for each station, or a user's own slave."""
+"""The [controller] table: a law for each converter, or a user's own slave."""
 
 import inspect
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from pbcfmi.control import LAWS
-from pbcfmi.control.law import SUPERVISING, ControlLaw
-from pbcfmi.control.own_law import Law
-from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
-from pbcfmi.cosim.slave import PythonSlave
-from pbcfmi.plants.plant import Station
-from pbcfmi.scenario.schema import ControllerChoice
-from pbcfmi.scenario.tables import Table
+from pbcfmi.control.laws.law import SUPERVISING, ControlLaw
+from pbcfmi.control.laws.linear import Linear
+from pbcfmi.control.laws.pbc import Pbc
+from pbcfmi.control.laws.pi import Pi2d, PowerPi
+from pbcfmi.control.laws.user import Law
+from pbcfmi.core.errors import InputError, Mistakes, UnknownKeyError, about, suggest
+from pbcfmi.core.settings import valid_part
+from pbcfmi.fmi.slave import PythonSlave
+from pbcfmi.plants.plant import Converter, Plant, converters
+from pbcfmi.scenario.document import Table
+from pbcfmi.scenario.schema import ControllerChoice, split
 from pbcfmi.scenario.user_code import blaming, load_class
+
+LAWS: dict[str, type[ControlLaw]] = {
+    "pbc": Pbc,
+    "linear": Linear,
+    "pi2d": Pi2d,
+    "power_pi": PowerPi,
+}
 
 
 @dataclass(frozen=True)
-class OwnController:
+class SlaveClass:
     """The other keys of the table are its constructor's arguments."""
 
     kind: type
     arguments: Table
 
     @classmethod
-    def read(cls, name: str, arguments: Table, folder: Path) -> "OwnController":
+    def read(cls, name: str, arguments: Table, folder: Path) -> "SlaveClass":
         with about("controller.type"):
             kind = load_class(name, folder)
         parameters = inspect.signature(kind).parameters
         if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+            known, mistakes = [*parameters, *ControllerChoice.model_fields], Mistakes()
             for key in sorted(arguments.keys() - parameters.keys()):
-                known = [*parameters, *ControllerChoice.model_fields]
-                raise UnknownKeyError(
-                    f"controller.{key}: {kind.__name__} takes no such argument. "
-                    f"{suggest(key, known)}"
-                )
+                reason = f"{kind.__name__} takes no such argument. {suggest(key, known)}"
+                mistakes.errors.append(UnknownKeyError(f"controller.{key}: {reason}"))
+            mistakes.report()
         return cls(kind, arguments)
 
     def slave(self) -> PythonSlave:
@@ -43,20 +53,51 @@ class OwnController:
             return PythonSlave(self.kind(**self.arguments))
 
 
-def is_a_law(name: str, folder: Path) -> bool:
-    """Whether "module:Class" names a subclass of `Law`, and not a Python slave."""
+class ControllerTable(NamedTuple):
+    choice: ControllerChoice
+    laws: list[ControlLaw]
+    """There is one for each converter, unless the controller is a Python slave or there is none."""
+    slave: SlaveClass | None
+    settings: Table
+
+
+def read_controller(table: Table | None, plant: Plant | None, folder: Path) -> ControllerTable:
+    """`plant` is None if there will be no Python model."""
+    chosen, settings = split(table or {}, ControllerChoice)
+    valid, mistakes = valid_part(ControllerChoice, chosen, "controller.")
+    choice, laws, slave = ControllerChoice.read(valid), list[ControlLaw](), None
+    with mistakes:
+        if ":" in choice.type and not _is_a_law(choice.type, folder):
+            slave = SlaveClass.read(choice.type, settings, folder)
+        elif plant and table is None:
+            raise InputError(
+                "controller: is missing. Add a [controller] table; an empty one will do."
+            )
+        elif plant:
+            laws, settings = _read_laws(choice.type, settings, converters(plant), folder)
+        elif table is not None:
+            raise InputError(
+                f"plant.model: is missing, and the controller '{choice.type}' needs it. "
+                "Name the model or plant.controls, or use a Python slave as the controller."
+            )
+    mistakes.report()
+    return ControllerTable(choice, laws, slave, settings)
+
+
+def _is_a_law(name: str, folder: Path) -> bool:
+    """Return whether "module:Class" names a subclass of `Law`, and not a Python slave."""
     with about("controller.type"):
         return issubclass(load_class(name, folder), Law)
 
 
-def read_laws(
-    kind: str, table: Table, stations: Sequence[Station], folder: Path
+def _read_laws(
+    kind: str, table: Table, converters: Sequence[Converter], folder: Path
 ) -> tuple[list[ControlLaw], Table]:
-    """Return one law for each station, and the table with every value spelled out.
+    """Return one law for each converter, and the table with every value spelled out.
 
-    A station's own table overrides the shared keys, or replaces them if it has another type.
+    A converter's own table overrides the shared keys, or replaces them if it has another type.
     """
-    names = [station.name for station in stations if station.name]
+    names = [converter.name for converter in converters if converter.name]
     shared = {key: value for key, value in table.items() if key not in names}
     others = (*ControllerChoice.model_fields, *names)
     if not names:
@@ -64,17 +105,22 @@ def read_laws(
         return [law], law.table()
     laws, resolved = [], {}
     for name in names:
-        own: Any = table.get(name, {})
-        if not isinstance(own, dict):
+        terminal: Any = table.get(name, {})
+        if not isinstance(terminal, dict):
             raise InputError(f"controller.{name}: must be a table. Write {name}.K_P = …")
-        own_kind, own = own.get("type", kind), {key: own[key] for key in own if key != "type"}
-        given = (shared if own_kind == kind else {}) | own
+        own_kind = terminal.get("type", kind)
+        terminal = {key: terminal[key] for key in terminal if key != "type"}
+        given = (shared if own_kind == kind else {}) | terminal
         try:
             laws.append(_law(own_kind, given, "", others, folder))
         except InputError as error:
-            key = str(error).partition(":")[0]
-            in_own = key in own or own_kind != kind
-            raise type(error)(f"controller.{f'{name}.' if in_own else ''}{error}") from None
+            in_its_table = [
+                line.partition(":")[0] in terminal or own_kind != kind for line in error.args
+            ]
+            prefixes = (
+                f"controller.{name}." if is_there else "controller." for is_there in in_its_table
+            )
+            raise type(error)(*map(operator.add, prefixes, error.args)) from None
         resolved[name] = {"type": own_kind, **laws[-1].table()}
     return laws, resolved
 
@@ -82,9 +128,9 @@ def read_laws(
 def _law(kind: Any, table: Table, prefix: str, others: tuple[str, ...], folder: Path) -> ControlLaw:
     if isinstance(kind, str) and ":" in kind:
         with about(f"{prefix}type"):
-            own = _own_law(kind, folder)
-        with blaming(f"{prefix}type: creating {own.__name__}"):
-            return own.read(table, prefix, others)
+            law = _own_law(kind, folder)
+        with blaming(f"{prefix}type: creating {law.__name__}"):
+            return law.read(table, prefix, others)
     if not isinstance(kind, str) or kind not in LAWS:
         raise InputError(
             f"{prefix}type: unknown controller '{kind}'. "
@@ -99,7 +145,9 @@ def _own_law(name: str, folder: Path) -> type[Law]:
         raise InputError(f"{kind.__name__} is no subclass of pbcfmi.Law, which a terminal needs.")
     # These are keys of the table, members of the exported config, or attributes of every law.
     taken = {*ControllerChoice.model_fields, "step", "low", "high", "estimator", "range", *dir(Law)}
-    own = kind.model_fields.keys() - Law.model_fields.keys()
-    for field in sorted(taken & own | inspect.get_annotations(kind).keys() & SUPERVISING):
-        raise InputError(f"{kind.__name__} has a field {field}, and that name is taken. Rename it.")
+    fields = kind.model_fields.keys() - Law.model_fields.keys()
+    if refused := sorted(taken & fields | inspect.get_annotations(kind).keys() & SUPERVISING):
+        raise InputError(
+            f"{kind.__name__} has a field {refused[0]}, and that name is taken. Rename it."
+        )
     return kind

@@ -1,84 +1,80 @@
-"""The [plant] table: which Python model, and which FMU stands for it."""
+"""The [plant] table: the Python model, the source of its FMU, and its values."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from pbcfmi import plants
-from pbcfmi.compiler.bundled import bundled_source
-from pbcfmi.compiler.grid_source import grid_source
-from pbcfmi.compiler.source import Source, library_source, modelica_source
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, is_misspelt, suggest
-from pbcfmi.core.nested import flatten
-from pbcfmi.cosim.archive import Archive
-from pbcfmi.plants.grid import DcGrid
-from pbcfmi.plants.lossy import LOSSES, Lossy
-from pbcfmi.plants.names import start_name
-from pbcfmi.plants.plant import Plant
-from pbcfmi.scenario.schema import ControllerChoice, PlantChoice, plant_keys
+from pbcfmi.core.settings import flatten
+from pbcfmi.plants import library
+from pbcfmi.plants.library.grid import DcGrid
+from pbcfmi.plants.library.lossy import LOSSES, Lossy
+from pbcfmi.plants.plant import Plant, start_name
+from pbcfmi.scenario.document import Table
+from pbcfmi.scenario.quantities import split_off_slow
+from pbcfmi.scenario.schema import (
+    OPTIONS,
+    ControllerChoice,
+    PlantChoice,
+    Top,
+    plant_keys,
+    read_limits,
+    split,
+    split_plant,
+    with_limits,
+)
 from pbcfmi.scenario.user_code import blaming, load_class
-
-if TYPE_CHECKING:  # it needs SymPy, which is slow to import
-    from pbcfmi.scenario.circuit import Drawn
 
 GRID = "dc_grid"
 
 
-class Opaque(Plant):
-    """A plant that is known only by its FMU, so that it has no reference and no certificate."""
-
-    def __init__(
-        self, archive: Archive, signals: Mapping[str, str], controls: Collection[str]
-    ) -> None:
-        ours = {theirs: name for name, theirs in signals.items()}
-        found = {ours.get(v.name, v.name): v for v in archive.variables.values()}
-        self.typed = {name: v for name, v in found.items() if not v.is_real}
-        entries = {n: (v.start_number if v.is_number else 0.0, v.unit) for n, v in found.items()}
-        signal = {name: v.causality for name, v in found.items() if v.is_number}
-        inputs = [name for name, causality in signal.items() if causality == "input"]
-        self.outputs = {
-            n: found[n].unit for n, causality in signal.items() if causality == "output"
-        }
-        named = [name for name in signals if signal.get(name) == "local"]
-        states = [ours.get(name, name) for name in archive.state_names()]
-        inner = named if self.outputs else [*states, *named]
-        self.outputs |= {name: found[name].unit for name in inner}
-        self.controls = {
-            name: (found[name].low, found[name].high) for name in inputs if name in controls
-        }
-        self.inputs = {name: entries[name] for name in inputs if name not in controls}
-        # Calculated ones too, so that setting one is refused for what it is.
-        self.parameters = {name: entry for name, entry in entries.items() if name not in inputs}
-        self.setpoints = {name: (0.0, unit) for name, unit in self.outputs.items()}
-
-
 @dataclass(frozen=True)
-class Origin:
-    """Where the plant's FMU comes from."""
-
-    fmu: Path | Source
-    interface: str | None
+class PlantTable:
+    choice: PlantChoice
+    model: Plant | None
+    """This is a bundled or a written Python model. A derived one comes with the build."""
+    values: Table
+    """The parameters, inputs and first states, by dotted keys and as they were written."""
+    options: Table
+    limits: Mapping[str, tuple[float, float]]
+    slow: list[str]
     signals: Mapping[str, str]
-    """Our names to the FMU's, where they differ."""
-    values: Mapping[str, Any]
-    """The other keys of [plant], as they were written."""
-    has_model: bool = True
-    """Whether there is a Python model, written or derived, and so an operating point."""
-    shaping: frozenset[str] = frozenset()
-    """Keys that must go into the source, though the FMU could be given them."""
-    done: frozenset[str] = frozenset()
-    """Keys that are no longer for the FMU, since they went into the averaging."""
-    drawn: "Drawn | None" = None
-    """The circuit from which `fmu` was written."""
-    switched: Source | None = None
-    """That circuit itself, if a run drives its gates in place of the averaged model."""
-
-    def name_of(self, name: str) -> str:
-        return self.signals.get(name, name)
+    """It maps our names to the FMU's, where they differ."""
 
 
-def read_model(
+def read_plant(top: Top, folder: Path) -> PlantTable:
+    chosen, values = split_plant(top.plant)
+    choice = PlantChoice.read(chosen, "plant.")
+    (slow, values), options = split_off_slow(values), Table()
+    if kind := OPTIONS.get(choice.model):
+        options, values = split(values, kind)
+        kind.read(options, "plant.")
+    _check_its_source(choice)
+    model = _read_model(choice, folder, top.setpoint, options, values)
+    limits = read_limits(choice.controls)
+    if model:
+        model.controls = with_limits(model.controls, limits)
+        # Only a switched converter shows its diode, since the averaged one conducts throughout.
+        if (
+            options.get("rectifier") == "diode"
+            and (top.controller or {}).get("modulation") == "pwm"
+        ):
+            model._structure = {"diode": True}
+    return PlantTable(
+        choice, model, flatten(values), options, limits, slow, _read_signals(choice, model)
+    )
+
+
+def _check_its_source(choice: PlantChoice) -> None:
+    others = [key for key in ("model", "modelica", "fmu") if getattr(choice, key)]
+    if choice.circuit and others:
+        raise InputError(f"plant.circuit: plant.{others[0]} is given too. Keep one of them.")
+    if choice.fmu and choice.modelica:
+        raise InputError("plant.fmu: plant.modelica is given too. Keep one of them.")
+
+
+def _read_model(
     choice: PlantChoice,
     folder: Path,
     setpoint: Mapping[str, Any],
@@ -92,24 +88,26 @@ def read_model(
         )
     if choice.model is None:
         if not (choice.fmu or choice.modelica or choice.circuit):
-            raise InputError(f"plant.model: is missing. {suggest('', [*plants.BUNDLED, GRID])}")
+            raise InputError(f"plant.model: is missing. {suggest('', [*library.BUNDLED, GRID])}")
         return None
     if choice.model == GRID:
-        for name in {*choice.terminals, *choice.sources, *choice.cables} & _reserved():
+        if taken := sorted({*choice.terminals, *choice.sources, *choice.cables} & _reserved()):
             raise InputError(
-                f"plant: '{name}' is a key of the scenario, and cannot name a part. Rename it."
+                f"plant: '{taken[0]}' is a key of the scenario, and cannot name a part. Rename it."
             )
         holding = [name for name in choice.terminals if f"{name}.v" in flatten(setpoint)]
         return DcGrid(choice.terminals, choice.sources, choice.cables, holding, **options)
-    if choice.model in plants.BUNDLED:
-        ideal = plants.BUNDLED[choice.model](**{k: options[k] for k in options if k != "rectifier"})
-        has_losses = choice.model in plants.DC_DC and not LOSSES.keys().isdisjoint(stated)
+    if choice.model in library.BUNDLED:
+        ideal = library.BUNDLED[choice.model](
+            **{k: options[k] for k in options if k != "rectifier"}
+        )
+        has_losses = choice.model in library.DC_DC and not LOSSES.keys().isdisjoint(stated)
         regulated = "v_out" if "v_out" in setpoint else "v_C"
         return Lossy(ideal, regulated) if has_losses else ideal
     with about("plant.model"):
         if ":" not in choice.model:
             raise InputError(
-                f"unknown model '{choice.model}'. {suggest(choice.model, [*plants.BUNDLED, GRID])}"
+                f"unknown model '{choice.model}'. {suggest(choice.model, [*library.BUNDLED, GRID])}"
             )
         if not issubclass(model := load_class(choice.model, folder), Plant):
             raise InputError(f"{model.__name__} is no plant. Derive it from pbcfmi.Plant.")
@@ -117,13 +115,7 @@ def read_model(
             return model()
 
 
-def read_origin(
-    choice: PlantChoice,
-    folder: Path,
-    plant: Plant | None,
-    values: Mapping[str, Any],
-    drawn: "Drawn | None",
-) -> Origin:
+def _read_signals(choice: PlantChoice, plant: Plant | None) -> dict[str, str]:
     signals = flatten(choice.signals)
     for name, theirs in signals.items():
         if not isinstance(theirs, str):
@@ -135,30 +127,7 @@ def read_origin(
             )
     if isinstance(plant, DcGrid):
         signals = {name: name.replace(".", "_") for name in names_of(plant)} | signals
-    has_model = bool(plant or choice.controls)
-    fmu = drawn.source if drawn else _fmu(choice, folder, plant)
-    return Origin(fmu, choice.interface, signals, values, has_model, drawn=drawn)
-
-
-def _fmu(choice: PlantChoice, folder: Path, plant: Plant | None) -> Path | Source:
-    if choice.fmu and choice.modelica:
-        raise InputError("plant.fmu: plant.modelica is given too. Keep one of them.")
-    if choice.fmu:
-        return folder / choice.fmu
-    if choice.modelica:
-        with about("plant.modelica"):
-            return modelica_source(folder, choice.modelica, choice.libraries)
-    if isinstance(plant, DcGrid):
-        return grid_source(plant.terminals, plant.sources, plant.cables, plant.three_phase)
-    if choice.model not in plants.BUNDLED:
-        raise InputError(
-            "plant.modelica: is missing. Name the model's .mo file, or its FMU as plant.fmu."
-        )
-    source = bundled_source(choice.model)
-    if isinstance(plant, Lossy):
-        twin = f"PBC.Plants.Lossy{type(plant.ideal).__name__}"
-        source = library_source(f"lossy_{choice.model}", twin)
-    return source.with_defaults(plant._structure) if plant and plant._structure else source
+    return signals
 
 
 def names_of(plant: Plant) -> list[str]:

@@ -1,12 +1,16 @@
 """The tables of a scenario whose keys do not depend on the plant."""
 
+import math
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
 from pbcfmi.circuits import SUFFIXES
 from pbcfmi.core import limits
-from pbcfmi.core.settings import Duration, Instant, Number, Positive, Settings
+from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
+from pbcfmi.core.settings import Duration, Instant, Number, Positive, Settings, pairs_by_name
+from pbcfmi.core.units import to_si
 
 Table = dict[str, Any]
 
@@ -108,11 +112,56 @@ def plant_keys(table: Table) -> list[str]:
 def split_plant(table: Table) -> tuple[Table, Table]:
     """Return the keys of [plant] that choose it, and its values."""
     keys = plant_keys(table)
-    own = {key: value for key, value in table.items() if key in keys}
-    return own, {key: value for key, value in table.items() if key not in own}
+    choice = {key: value for key, value in table.items() if key in keys}
+    return choice, {key: value for key, value in table.items() if key not in choice}
 
 
 def split(table: Table, settings: type[Settings]) -> tuple[Table, Table]:
-    """The keys that are fields of `settings`, and the rest."""
-    own = {key: value for key, value in table.items() if key in settings.model_fields}
-    return own, {key: value for key, value in table.items() if key not in own}
+    """Return the keys that are fields of `settings`, and the rest."""
+    fields = {key: value for key, value in table.items() if key in settings.model_fields}
+    return fields, {key: value for key, value in table.items() if key not in fields}
+
+
+class Rectifier(Settings):
+    rectifier: Literal["synchronous", "diode"] = "synchronous"
+
+
+class Phases(Settings):
+    phases: Annotated[int, Field(ge=1, le=limits.CONTROLLER_CONTROLS)] = 2
+
+
+class ThreePhase(Settings):
+    three_phase: bool = False
+
+
+# For any other plant these names stay free for its own parameters.
+OPTIONS: dict[str | None, type[Settings]] = {
+    **dict.fromkeys(("boost", "buck", "buck_boost"), Rectifier),
+    **dict.fromkeys(("vsc_hvdc", "dc_grid"), ThreePhase),
+    "interleaved_boost": Phases,
+}
+NAMES = sorted({name for kind in OPTIONS.values() for name in kind.model_fields})
+
+
+def read_limits(table: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    ranges: dict[str, tuple[float, float]] = {}
+    for name, given in pairs_by_name(table).items():
+        with about(f"plant.controls.{name}"):
+            ends = [to_si(end, "") for end in given] if isinstance(given, list) else []
+            if len(ends) != 2 or not -math.inf < ends[0] < ends[1]:
+                raise InputError("needs its lowest and its highest value, as in [0, 0.95].")
+        ranges[name] = ends[0], ends[1]
+    return ranges
+
+
+def with_limits(
+    controls: Mapping[str, tuple[float, float]], given: Mapping[str, tuple[float, float]]
+) -> dict[str, tuple[float, float]]:
+    """An array's name stands for all of its elements."""
+    if unknown := sorted(
+        given.keys() - {*controls, *(control.partition("[")[0] for control in controls)}
+    ):
+        raise UnknownKeyError(
+            f"plant.controls.{unknown[0]}: unknown key. {suggest(unknown[0], controls)}"
+        )
+    return {n: given.get(n) or given.get(n.partition("[")[0], ends) for n, ends in controls.items()}

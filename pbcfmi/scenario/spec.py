@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
-from pbcfmi.core.nested import flatten
-from pbcfmi.core.settings import Settings, check_sign
+from pbcfmi.core.settings import Settings, check_sign, flatten, valid_part
 from pbcfmi.core.units import to_si
 
 DEVIATION, ERROR, SETTLING, PEAK = "deviation", "error", "settling", "peak"
@@ -26,7 +25,7 @@ class Size(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Demand:
+class Requirement:
     kind: str
     signal: str
     """It is empty for a margin."""
@@ -40,7 +39,7 @@ class Demand:
         return f"{self.kind}.{self.signal}" if self.signal else self.kind
 
 
-class _Table(Settings):
+class SpecTable(Settings):
     deviation: dict[str, Any] = {}
     error: dict[str, Any] = {}
     settling: dict[str, Any] = {}
@@ -51,30 +50,32 @@ class _Table(Settings):
 
 def read_spec(
     table: Mapping[str, Any] | None, units: Mapping[str, str], setpoints: Mapping[str, str]
-) -> list[Demand]:
+) -> list[Requirement]:
     """`units` has those of all signals, and `setpoints` those of the signals that have one."""
     if table is None:
         return []
-    given = _Table.read(table, "spec.")
-    with about("spec", "."):
-        demands = [
-            *(Demand(DEVIATION, *own) for own in _sizes(DEVIATION, given.deviation, setpoints)),
-            *(Demand(ERROR, *own) for own in _sizes(ERROR, given.error, setpoints)),
-            *_settling(given.settling, setpoints),
-            *(Demand(PEAK, *own) for own in _sizes(PEAK, given.peak, units)),
-            *(_margin(kind, x) for kind in MARGIN_UNITS if (x := getattr(given, kind)) is not None),
-        ]
-    if not demands:
+    (valid, mistakes), requirements = valid_part(SpecTable, table, "spec."), list[Requirement]()
+    for kind in (kind for kind in SpecTable.model_fields if valid.get(kind) is not None):
+        with mistakes, about("spec", "."):
+            if kind in MARGIN_UNITS:
+                requirements.append(_margin(kind, valid[kind]))
+            elif kind == SETTLING:
+                requirements += _settling(valid[kind], setpoints)
+            else:
+                sizes = _sizes(kind, valid[kind], units if kind == PEAK else setpoints)
+                requirements += [Requirement(kind, name, size) for name, size in sizes]
+    mistakes.report()
+    if not requirements:
         raise InputError(
-            "spec: demands nothing. Add a line such as phase_margin = 45, or remove it."
+            "spec: requires nothing. Add a line such as phase_margin = 45, or remove it."
         )
-    return demands
+    return requirements
 
 
 def _named(kind: str, key: str, known: Mapping[str, str]) -> list[str]:
     """An array's name stands for all of its elements."""
-    if found := [name for name in known if key in (name, name.partition("[")[0])]:
-        return found
+    if names := [name for name in known if key in (name, name.partition("[")[0])]:
+        return names
     what = "signal" if kind == PEAK else "signal with a set-point"
     raise UnknownKeyError(
         f"{kind}.{key}: unknown key, since it is no {what}. {suggest(key, known)}"
@@ -95,27 +96,27 @@ def _size(value: Any, unit: str, may_be_relative: bool = True) -> Size:
     return Size(check_sign(to_si(value, "" if is_relative else unit), positive=True), is_relative)
 
 
-def _settling(table: Mapping[str, Any], units: Mapping[str, str]) -> Iterator[Demand]:
+def _settling(table: Mapping[str, Any], units: Mapping[str, str]) -> Iterator[Requirement]:
     parts: dict[str, dict[str, Any]] = {}
     for key, value in flatten(table).items():
         signal, _, part = key.rpartition(".")
         parts.setdefault(signal or key, {})[part] = value
-    for key, own in parts.items():
-        if own.keys() != {"band", "time"}:
+    for key, given in parts.items():
+        if given.keys() != {"band", "time"}:
             raise InputError(
                 f'settling.{key}: needs a band and a time, as in {{ band = "1 %", time = "2 ms" }}.'
             )
         for name in _named(SETTLING, key, units):
             with about(f"settling.{key}.time"):
-                time = _size(own["time"], "s", may_be_relative=False)
+                time = _size(given["time"], "s", may_be_relative=False)
             with about(f"settling.{key}.band"):
-                yield Demand(SETTLING, name, time, _size(own["band"], units[name]))
+                yield Requirement(SETTLING, name, time, _size(given["band"], units[name]))
 
 
-def _margin(kind: str, value: Any) -> Demand:
+def _margin(kind: str, value: Any) -> Requirement:
     if isinstance(value, str):
         value = re.sub(
             r"(?i)\s*(°|deg|degrees)$" if kind == PHASE_MARGIN else r"(?i)\s*dB$", "", value
         )
     with about(kind):
-        return Demand(kind, "", _size(value, "", may_be_relative=False))
+        return Requirement(kind, "", _size(value, "", may_be_relative=False))

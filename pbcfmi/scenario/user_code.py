@@ -19,13 +19,13 @@ _loaded: dict[str, tuple[Path, Path, bytes | None]] = {}
 
 
 def module_file(name: str, folder: Path) -> Path | None:
-    """The module's file, if it lies beside the scenario and is not an installed one."""
+    """Return the module's file, if it lies beside the scenario and is not an installed one."""
     path = folder.joinpath(*name.rpartition(":")[0].removesuffix(".py").split("."))
     return file if (file := path.with_name(f"{path.name}.py")).is_file() else None
 
 
 def code_files(name: str, folder: Path) -> set[Path]:
-    """The source of a class's module, and of all near it that it may import."""
+    """Return the source of a class's module, and of all near it that it may import."""
     if path := module_file(name, folder):
         with contextlib.suppress(InputError):  # a run will say why
             load_class(name, folder)
@@ -83,7 +83,7 @@ def blaming(what: str) -> Iterator[None]:
 
 
 def _import_beside(path: Path) -> ModuleType:
-    """Afresh once it or a module beside it has changed, or another folder's are in the way."""
+    """Import it afresh once it or a module beside it has changed, or another folder's is loaded."""
     if not all(
         folder == path.parent and _content(file) == source
         for folder, file, source in _loaded.values()

@@ -1,1 +1,1 @@
-"""Co-simulating a scenario, and judging the run."""
+"""Co-simulating a scenario, and evaluating the run."""

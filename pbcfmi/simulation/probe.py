@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pbcfmi.bench.bench import Bench
+from pbcfmi.bench.plant_slave import plant_slave
+from pbcfmi.core.arrays import Array
 from pbcfmi.core.errors import RunError
-from pbcfmi.core.timing import Array, Clock, Curve
-from pbcfmi.core.timing.timeline import Timeline
+from pbcfmi.core.timing import Clock, Curve, Timeline
 from pbcfmi.core.units import amperes
-from pbcfmi.cosim.simulation import simulate
-from pbcfmi.cosim.system import Port, System
+from pbcfmi.fmi.simulation import simulate
+from pbcfmi.fmi.system import Port, System
 from pbcfmi.plants.model import open_loop_poles
 from pbcfmi.plants.plant import model_of
-from pbcfmi.scenario.plant_fmu import PlantFmu, plant_slave
-from pbcfmi.scenario.scenario import Scenario
 
 _MOST_STEPS, _STAGES, _LEAST_ROWS = 20_000, 5, 20
 
@@ -47,29 +47,27 @@ def _conducting_rows(z: Array, units: list[str]) -> int:
 
 
 class Probe:
-    def __init__(self, scenario: Scenario, fmu: PlantFmu) -> None:
-        self._scenario, self._fmu = replace(scenario, starts_at_rest=True), fmu
-        self._first = scenario.actual.at(scenario.clock.start)
-        model = model_of(scenario.plant, self._first)
-        poles = open_loop_poles(model, scenario.start, scenario.start_control)
+    def __init__(self, bench: Bench) -> None:
+        self._bench = replace(bench, starts_settled=True)
+        self._first = bench.actual.at(bench.clock.start)
+        model = model_of(bench.plant, self._first)
+        poles = open_loop_poles(model, bench.start, bench.start_control)
         rates, self._growth = np.abs(poles), max(float(poles.real.max()), 1e-300)
-        self.fastest = float(rates.max()) or 1 / scenario.clock.step
+        self.fastest = float(rates.max()) or 1 / bench.clock.step
         self._slowest = float(rates[rates > 1e-12 * self.fastest].min(initial=self.fastest))
-        self.slave = plant_slave(scenario, fmu)
+        self.slave = plant_slave(bench)
 
     def run(self, resolution: float, finer: int = 1) -> Record:
         """Step every control and input about. `resolution` is the step over the fastest mode.
 
         `finer` gives the same run at a step that many times shorter.
         """
-        scenario, plant, theirs = (
-            self._scenario,
-            self._scenario.plant,
-            self._scenario.origin.name_of,
-        )
+        bench = self._bench
+        plant = self._bench.plant
+        theirs = self._bench.origin.name_of
         step = max(resolution / self.fastest, 1 / self._slowest / _MOST_STEPS)
-        if scenario.pwm:  # so that the ripple is no larger than in the run
-            step = min(step, scenario.clock.step / 2)
+        if bench.pwm:  # so that the ripple is no larger than in the run
+            step = min(step, bench.clock.step / 2)
         if grain := self.slave.internal_step:
             step = 2 * grain * max(1, round(step / grain / 2))
         # Under a constant-power load the open loop may be unstable.
@@ -82,19 +80,19 @@ class Probe:
         low, high = np.array(list(plant.controls.values())).T
         reach = 0.03 * np.where(np.isfinite(high - low), high - low, 1.0)
         u = np.clip(
-            scenario.start_control + reach * draw.uniform(-1, 1, (_STAGES, len(low))), low, high
+            bench.start_control + reach * draw.uniform(-1, 1, (_STAGES, len(low))), low, high
         )
         names = [name for name in plant.inputs if theirs(name) in self.slave.inputs]
         levels = [self._first[name] for name in names] * draw.uniform(
             0.95, 1.05, (_STAGES, len(names))
         )
         inputs = Curve.join([Curve.through(knots, levels)] if names else [], clock)
-        if scenario.pwm:
+        if bench.pwm:
             knots, u = step * np.arange(_STAGES * each), _as_gates(np.repeat(u, each, axis=0))
         controls = Curve.join([Curve.through(knots, u)], clock)
 
         system, blocks = System(), []
-        system.add("plant", plant_slave(scenario, self._fmu))
+        system.add("plant", plant_slave(bench))
         system.drive("plant", [theirs(name) for name in names], inputs)
         system.drive("plant", [theirs(name) for name in plant.controls], controls)
         ports = [Port("plant", theirs(name)) for name in plant.states]
@@ -107,7 +105,7 @@ class Probe:
             blocks = np.array_split(np.concatenate(blocks), 2)[:1]
         rows = np.concatenate(blocks)
         fixed = {name: x for name, x in self._first.items() if name not in names}
-        if scenario.pwm and not scenario.blocks:
+        if bench.pwm and not bench.blocks:
             rows = rows[: _conducting_rows(rows[:, 1:], list(plant.states.values()))]
         times = rows[:, 0]
         return Record(

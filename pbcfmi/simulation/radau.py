@@ -10,26 +10,18 @@ from functools import cache
 
 import numpy as np
 
-from pbcfmi.core import native
-from pbcfmi.core.timing import Array, Curve, Matrix, Vector
-from pbcfmi.cosim.slave import address
+from pbcfmi.codegen import native
+from pbcfmi.core.arrays import Array, Matrix, Vector
+from pbcfmi.core.timing import Curve
+from pbcfmi.fmi.slave import address
 
-_POINTER, _WHOLE = ctypes.c_void_p, ctypes.c_int64
+_SOURCE = native.template(__package__, "radau.c")
 
 
 class SolverError(ArithmeticError):
     def __init__(self, time: float) -> None:
         super().__init__(f"no step is short enough after t = {time:g} s")
         self.time = time
-
-
-class _Course(ctypes.Structure):
-    _fields_ = (
-        *((name, _WHOLE) for name in ("knots", "moving", "rows", "logged", "outputs")),
-        *((name, _POINTER) for name in ("knot_times", "values", "slopes", "times", "start")),
-        *((name, _POINTER) for name in ("places", "log")),
-        *((name, _WHOLE) for name in ("knot", "row", "attempts", "is_under_way")),
-    )
 
 
 class Radau:
@@ -68,7 +60,7 @@ class Radau:
         given = (curve.times, curve.values, curve.slopes, times, start)
         arrays = [*(np.ascontiguousarray(x, float) for x in given), places.astype(np.int64), log]
         sizes = (len(curve.times), len(places), len(times), logged, self._outputs)
-        course = _Course(*sizes, *(array.ctypes.data for array in arrays))
+        course = native.struct(_SOURCE, "Course")(*sizes, *(array.ctypes.data for array in arrays))
         # Coming back to Python now and then lets Ctrl-C through.
         budget = 1 + 1_000_000 // (20 + len(start) ** 2)
         while course.row < len(times):
@@ -79,20 +71,11 @@ class Radau:
 
 @cache
 def library() -> ctypes.CDLL:
-    code = native.library(native.template(__package__, "radau.c").template)
-    whole = ctypes.c_int
-    code.radau_new.argtypes = [
-        _POINTER,
-        _POINTER,
-        whole,
-        whole,
-        _POINTER,
-        _POINTER,
-        ctypes.c_double,
-    ]
-    code.radau_new.restype = _POINTER
-    code.radau_free.argtypes = [_POINTER]
-    code.radau_follow.argtypes = [_POINTER, _POINTER, whole]
+    code, pointer, whole = native.library(_SOURCE.template), ctypes.c_void_p, ctypes.c_int
+    code.radau_new.argtypes = [pointer, pointer, whole, whole, pointer, pointer, ctypes.c_double]
+    code.radau_new.restype = pointer
+    code.radau_free.argtypes = [pointer]
+    code.radau_follow.argtypes = [pointer, pointer, whole]
     return code
 
 

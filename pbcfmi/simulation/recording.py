@@ -2,83 +2,83 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from pbcfmi.control.diagram import estimate_name, observed_name
-from pbcfmi.core.timing import Array
-from pbcfmi.plants import Boost, Plant
-from pbcfmi.plants.names import integral_name, named_after
-from pbcfmi.plants.plant import outputs_of, signal_values
+from pbcfmi.analysis.certificate import Certificate
+from pbcfmi.bench.bench import Bench
+from pbcfmi.codegen import Function
+from pbcfmi.codegen.trees import Template
+from pbcfmi.control.structure import estimate_name, observed_name
+from pbcfmi.core.arrays import Array, Matrix, Vector
+from pbcfmi.plants.dynamics import Dynamics, MovingPlant
+from pbcfmi.plants.library import Boost, Plant
+from pbcfmi.plants.plant import integral_name, named_after, outputs_of, signal_values
 from pbcfmi.results.layout import SAMPLE, Layout, after_name, controllers_column
 from pbcfmi.results.log import Log
 from pbcfmi.results.merit import Merit, with_whole_periods
-from pbcfmi.scenario.intervals import Assessed
 from pbcfmi.scenario.quantities import units_of
-from pbcfmi.scenario.scenario import Scenario
 from pbcfmi.scenario.spec import PEAK
 from pbcfmi.simulation.averaged import solve
-from pbcfmi.simulation.energy import PowerBalance, lyapunov
 from pbcfmi.simulation.episodes import Episodes
-from pbcfmi.simulation.moving_plant import MovingPlant
 
 
 class Recorder:
     """Takes blocks with a row for every step. All go into the figures of merit, some into `log`."""
 
     def __init__(
-        self,
-        scenario: Scenario,
-        names: Sequence[str],
-        assessed: Assessed,
-        more: Mapping[str, str],
-        watched: Iterable[str],
+        self, bench: Bench, names: Sequence[str], more: Mapping[str, str], is_a_trial: bool
     ) -> None:
-        """`more` has the units of the FMU's signals that the Python model does not know.
-
-        Of the `watched` signals, the extremes are kept.
-        """
-        self._scenario, self._names, plant = scenario, ["time", *names], scenario.plant
-        self.moving_plant = MovingPlant(plant, scenario.actual) if scenario.has_model else None
+        """`more` has the units of the FMU's signals that the Python model does not know."""
+        self._bench, self._names, plant = bench, ["time", *names], bench.plant
+        self.moving_plant = MovingPlant(plant, bench.actual) if bench.has_model else None
         self._balance = self.moving_plant and PowerBalance(self.moving_plant)
         self._controls = [self._names.index(name) for name in plant.controls if name in names]
         self._integrators = [
-            controllers_column(named_after(u, "s"), scenario.plant_signals) for u in plant.controls
+            controllers_column(named_after(u, "s"), bench.plant_signals) for u in plant.controls
         ]
-        self._starts = [start for start, _ in assessed]
         # Under a profile, a drift or a moving reference, V has no one equilibrium to start from.
-        diagrams = scenario.setup.diagrams if scenario.setup else []
-        drifts = scenario.designed_for is not plant
-        moves = scenario.profiles or drifts or any(own.moves_reference for own in diagrams)
-        self._certificates = [] if moves else [a.certificate for _, a in assessed]
+        drifts = bench.designed_for is not plant
+        moves = (
+            bench.profiles
+            or drifts
+            or any(structure.moves_reference for structure in bench.structures)
+        )
+        self._certificates = (
+            [] if moves or is_a_trial else [a.certificate for _, a in bench.assessed]
+        )
 
-        own = [name for name in (*plant.states, *plant.outputs, *plant.controls) if name in names]
-        order = ["time", *own, *_scheduled(scenario, np.empty(0))]
+        signals = [
+            name for name in (*plant.states, *plant.outputs, *plant.controls) if name in names
+        ]
+        order = ["time", *signals, *_scheduled(bench, np.empty(0))]
         order += [name for name in names if name not in more]
         if self._balance:
             order += ["energy", "power_residual"]
         if any(self._certificates):
             order.append("lyapunov")
-        if scenario.pwm:
-            order += [SAMPLE, *map(after_name, scenario.outputs_with_feedthrough)]
+        if bench.pwm:
+            order += [SAMPLE, *map(after_name, bench.outputs_with_feedthrough)]
         self.log = Log(list(dict.fromkeys([*_ordered(order, plant), *more])))
-        self.layout = _layout(scenario, self.log.names, more)
-        watched = [*watched, *(demand.signal for demand in scenario.spec if demand.kind == PEAK)]
-        self.merit = Merit(self.layout, scenario.starts, scenario.clock.steps, watched)
-        self.episodes = Episodes(scenario, self._names)
+        self.layout = _layout(bench, self.log.names, more)
+        watched = [*plant.states] if is_a_trial else []
+        watched += [requirement.signal for requirement in bench.spec if requirement.kind == PEAK]
+        self.merit = Merit(self.layout, bench.starts, bench.clock.steps, watched)
+        self.episodes = Episodes(bench, self._names)
         self._count, self._unlogged = 0, np.empty((0, 0))
         self.last_row: dict[str, float] = {}
 
     def __call__(self, rows: Array) -> None:
         if not len(rows):
             return
-        scenario, every = self._scenario, self._scenario.clock.log_every
+        bench, every = self._bench, self._bench.clock.log_every
         self.episodes.add(rows)
         self.last_row = dict(zip(self._names, rows[-1], strict=True))
-        if not scenario.pwm:  # whose figures need whole periods, and whose log has every step
+        if not bench.pwm:  # whose figures need whole periods, and whose log has every step
             columns = dict(zip(self._names, rows.T, strict=True))
-            wanted = scenario.nominal.sample(rows[:, 0], self.layout.setpoints)
+            wanted = bench.nominal.sample(rows[:, 0], self.layout.setpoints)
             with np.errstate(all="ignore"):
                 self.merit.add(columns | {f"{n}_ref": wanted[n] for n in self.layout.setpoints})
         self._append(rows[-self._count % every :: every])
@@ -89,24 +89,24 @@ class Recorder:
         """Log the last row, and give the figures of merit."""
         self._append(self._unlogged)
         with np.errstate(all="ignore"):
-            if self._scenario.pwm:
+            if self._bench.pwm:
                 self.merit.add(self.log)
             rows = self.merit.rows(end)
-        if (drawn := self._scenario.origin.drawn) and not drawn.has_a_model:
+        if (drawn := self._bench.origin.drawn) and not drawn.has_a_model:
             return with_whole_periods(rows, self.log, drawn.circuit.period)
         return rows
 
     def _append(self, rows: Array) -> None:
         if not len(rows):
             return
-        plant, times = self._scenario.plant, rows[:, 0]
-        columns = dict(zip(self._names, rows.T, strict=True)) | _scheduled(self._scenario, times)
-        if self._scenario.pwm:
-            columns[SAMPLE] = self._scenario.clock.is_sample(times)
+        plant, times = self._bench.plant, rows[:, 0]
+        columns = dict(zip(self._names, rows.T, strict=True)) | _scheduled(self._bench, times)
+        if self._bench.pwm:
+            columns[SAMPLE] = self._bench.clock.is_sample(times)
         z = rows[:, 1 : 1 + len(plant.states)]
-        if self._scenario.pwm and (stepping := self._scenario.outputs_with_feedthrough):
+        if self._bench.pwm and (stepping := self._bench.outputs_with_feedthrough):
             # An FMU's outputs are read before a gate flips, so the model gives the other side.
-            gates, p = rows[:, self._controls].T, self._scenario.actual.sample(times)
+            gates, p = rows[:, self._controls].T, self._bench.actual.sample(times)
             after = signal_values(plant, stepping, p, z.T, gates)
             columns |= dict(zip(map(after_name, stepping), after, strict=True))
         with np.errstate(all="ignore"):  # a diverging run is logged as far as it goes
@@ -122,7 +122,7 @@ class Recorder:
             if any(self._certificates):
                 s = np.column_stack([columns[name] for name in self._integrators])
                 columns = {
-                    "lyapunov": lyapunov(self._starts, self._certificates, times, z, s)
+                    "lyapunov": lyapunov(self._bench.starts, self._certificates, times, z, s)
                 } | columns
         self.log.append(np.array([columns[name] for name in self.log.names]))
 
@@ -132,8 +132,8 @@ def _ordered(names: Iterable[str], plant: Plant) -> list[str]:
     return sorted(dict.fromkeys(names), key=lambda name: name == "P_0" and isinstance(plant, Boost))
 
 
-def _layout(scenario: Scenario, columns: Sequence[str], more: Mapping[str, str]) -> Layout:
-    plant = scenario.plant
+def _layout(bench: Bench, columns: Sequence[str], more: Mapping[str, str]) -> Layout:
+    plant = bench.plant
     units = {"time": "s", "energy": "J", "power_residual": "W", "lyapunov": "J"}
     units |= {**plant.states, **plant.outputs, **units_of(plant.inputs)}
     units |= {f"{name}_ref": unit for name, unit in units_of(plant.setpoints).items()}
@@ -144,47 +144,99 @@ def _layout(scenario: Scenario, columns: Sequence[str], more: Mapping[str, str])
     limits = {
         n: [x if np.isfinite(x) else None for x in ends] for n, ends in plant.controls.items()
     }
-    integrals = set(map(integral_name, plant.outputs)) if scenario.origin.drawn else set()
+    integrals = set(map(integral_name, plant.outputs)) if bench.origin.drawn else set()
     return Layout(
         units={name: (units | dict(more)).get(name, "") for name in columns},
         measured=[name for name in (*plant.states, *plant.outputs) if name not in integrals],
         controls=limits,
         setpoints=list(plant.setpoints),
-        switched=scenario.pwm,
-        inputs=scenario.changing_inputs,
+        switched=bool(bench.pwm),
+        inputs=bench.changing_inputs,
     )
 
 
-def reference_log(
-    scenario: Scenario, start: Array, signals: Log, moving_plant: MovingPlant | None
-) -> Log:
+def reference_log(bench: Bench, start: Array, signals: Log, moving_plant: MovingPlant) -> Log:
     """Return the averaged solution at the samples of `signals`."""
-    assert scenario.setup
-    plant, clock, times = scenario.plant, scenario.clock, signals["time"]
-    if scenario.pwm:
+    plant, clock, times = bench.plant, bench.clock, signals["time"]
+    if bench.pwm:
         times = times[clock.is_sample(times) | (times == times[-1])]
     if clock.start < times[-1] < clock.stop:
         clock = replace(clock, stop=times[-1])
-    z, u = solve(scenario.setup, clock, start, times, moving_plant)
+    z, u = solve(bench.structures, bench.nominal, moving_plant, clock, start, times)
     # FMI lets outputs be read only after a step, so at an event they show the inputs before it.
-    before = scenario.actual.sample(np.nextafter(times, -np.inf))
+    before = bench.actual.sample(np.nextafter(times, -np.inf))
     columns = {
         "time": times,
         **dict(zip(plant.states, z.T, strict=True)),
         **outputs_of(plant, before, z.T, u.T),
     }
-    columns |= dict(zip(plant.controls, u.T, strict=True)) | _scheduled(scenario, times)
+    columns |= dict(zip(plant.controls, u.T, strict=True)) | _scheduled(bench, times)
     log = Log(_ordered(columns, plant))
     log.append(np.array([columns[name] for name in log.names]))
     return log
 
 
-def _scheduled(scenario: Scenario, times: Array) -> dict[str, Array]:
-    actual, nominal, plant = (
-        scenario.actual.sample(times),
-        scenario.nominal.sample(times),
-        scenario.plant,
-    )
+def _scheduled(bench: Bench, times: Array) -> dict[str, Array]:
+    actual = bench.actual.sample(times)
+    nominal = bench.nominal.sample(times)
+    plant = bench.plant
     return {name: actual[name] for name in plant.inputs} | {
         f"{name}_ref": nominal[name] for name in plant.setpoints
     }
+
+
+class PowerBalance:
+    """The stored energy H = ½ zᵀMz and the residual dH/dt − zᵀf(z, u), for blocks of rows.
+
+    The residual is a mean over the time since the row before, by the trapezoidal rule. It is
+    small only if the FMU obeys the Python model's balance and the log resolves the transient.
+    """
+
+    def __init__(self, plant: MovingPlant) -> None:
+        self._plant, self._M = plant, plant.template.tree.model.mass
+        self._power = _supplied_power(plant.template, len(plant.plant.controls))
+        self._last_row: tuple[Vector, Matrix, Matrix] | None = None
+
+    def __call__(self, times: Vector, z: Matrix, u: Matrix) -> tuple[Vector, Vector]:
+        t_0, z_0, u_0 = self._last_row or (times[:1], z[:1], u[:1])
+        self._last_row = times[-1:].copy(), z[-1:].copy(), u[-1:].copy()
+        times = np.append(t_0, times)
+        states, held = np.hstack([z_0.T, z.T]), np.hstack([u_0.T, u[:-1].T])
+
+        template, values = self._plant.template, list(self._plant.template.values)
+        in_the_middle = self._plant.curve.at((times[1:] + times[:-1]) / 2)
+        for place, column in zip(template.changing, in_the_middle.T, strict=True):
+            values[place] = column
+        (first,), (last,) = (
+            self._power.for_columns([*values, *ends, *held])
+            for ends in (states[:, :-1], states[:, 1:])
+        )
+        supplied = (first + last) / 2
+
+        energy, span = 0.5 * (self._M @ states * states).sum(axis=0), np.diff(times)
+        stored = np.divide(np.diff(energy), span, out=supplied.copy(), where=span > 0)
+        return energy[1:], stored - supplied
+
+
+@lru_cache(maxsize=32)
+def _supplied_power(template: Template[Dynamics], controls: int) -> Function:
+    def power(values: Vector, z: Vector, u: Vector) -> list[Vector]:
+        return [z @ template.with_values(values).model.f(z, u)]
+
+    return Function(power, len(template.values), len(template.tree.M_inverse), controls)
+
+
+def lyapunov(
+    starts: Sequence[float],
+    certificates: Sequence[Certificate | None],
+    times: Vector,
+    z: Array,
+    s: Array,
+) -> Vector:
+    """Return V about each interval's own equilibrium, and NaN in an interval that has none."""
+    values, firsts = np.full(len(times), np.nan), np.searchsorted(times, [*starts, np.inf])
+    for k in np.flatnonzero(np.diff(firsts)).tolist():
+        if certificate := certificates[k]:
+            rows = slice(firsts[k], firsts[k + 1])
+            values[rows] = certificate.lyapunov(z[rows], s[rows])
+    return values

@@ -1,20 +1,11 @@
 /* A plant's Python model, stepped on the very inputs that its FMU got. */
 $rates
-enum { N = $states, CONTROLS = $controls, FIRST_CONTROL = $numbers, STAGES = 6 };
-
-/* Dormand and Prince's pair of orders 5 and 4. The last row of A gives the next state. */
-static const double A[STAGES][STAGES] = {
-    {1. / 5},
-    {3. / 40, 9. / 40},
-    {44. / 45, -56. / 15, 32. / 9},
-    {19372. / 6561, -25360. / 2187, 64448. / 6561, -212. / 729},
-    {9017. / 3168, -355. / 33, 46732. / 5247, 49. / 176, -5103. / 18656},
-    {35. / 384, 0, 500. / 1113, 125. / 192, -2187. / 6784, 11. / 84},
-};
-static const double ERROR_WEIGHTS[STAGES + 1] = {
-    71. / 57600, 0, -71. / 16695, 71. / 1920, -17253. / 339200, 22. / 525, -1. / 40};
+$dormand_prince
+enum { N = $states, CONTROLS = $controls, FIRST_CONTROL = $numbers };
 
 EXPORTED void (*const RATES)(const double *, const double *, double *, double *) = rates;
+
+typedef int Across(void *solver, double *x, double length);
 
 typedef struct {
     int64_t steps, moving, window, since_restart, has_diode;
@@ -23,26 +14,23 @@ typedef struct {
     const double *z, *u, *scale;
     double *p, *x, *errors, *extremes;
     void *stiff_solver;
-    int (*stiff_across)(void *, double *, double);
+    Across *stiff_across;
     double tolerance, h;
 } Replay;
 
+static inline int rates_of_the_plant(const void *p, double t, const double *x, double *dx) {
+    rates(p, x, dx, 0);
+    return 0;
+}
+
 /* Try a step of h from x to `next`. Returns the square of its error over the tolerance. */
 static inline double try_step(const Replay *r, const double *x, double h, double *next) {
-    double k[STAGES + 1][N], total = 0;
+    double k[8][N], total = 0;
+    const Stages stages = {x, k[0], next, k[6], k[1], k[2], k[3], k[4], k[5], k[7]};
     rates(r->p, x, k[0], 0);
-    _Pragma("clang loop unroll_count($unrolled)") for (int stage = 0; stage < STAGES; stage++) {
-        for (int i = 0; i < N; i++) {
-            double sum = x[i];
-            for (int j = 0; j <= stage; j++) sum += h * A[stage][j] * k[j][i];
-            next[i] = sum;
-        }
-        rates(r->p, next, k[stage + 1], 0);
-    }
+    dormand_prince(rates_of_the_plant, r->p, N, 0, h, h, stages);
     for (int i = 0; i < N; i++) {
-        double error = 0;
-        for (int j = 0; j <= STAGES; j++) error += ERROR_WEIGHTS[j] * k[j][i];
-        error *= h / (r->tolerance * (r->scale[i] + fabs(x[i])));
+        const double error = step_error(stages, h, i) / (r->tolerance * (r->scale[i] + fabs(x[i])));
         total += error * error;
     }
     return total / N;
@@ -55,9 +43,7 @@ static inline int across(Replay *r, double *x, double length) {
         const double error = try_step(r, x, h, next);
         if (attempts > 10000 || !(h > 0)) return 0;
         /* The power is slow, and is not needed while one step covers the whole length. */
-        if (h < length || !(error <= 1)) {
-            r->h = h * (error < 1e10 ? 0.9 * pow(error + 1e-8, -0.1) : 0.1);
-        }
+        if (h < length || !(error <= 1)) r->h = next_length(h, error);
         if (error <= 1) {
             memcpy(x, next, sizeof next);
             length -= h;

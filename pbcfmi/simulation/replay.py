@@ -5,32 +5,19 @@ from functools import lru_cache
 
 import numpy as np
 
-from pbcfmi.core import native
-from pbcfmi.core.timing import Matrix, Vector
-from pbcfmi.core.tracing.trees import Template
-from pbcfmi.plants.dynamics import Dynamics
+from pbcfmi.codegen import native
+from pbcfmi.codegen.printing import rates_in_c
+from pbcfmi.codegen.trees import Template
+from pbcfmi.core.arrays import Matrix, Vector
+from pbcfmi.plants.dynamics import Dynamics, MovingPlant
 from pbcfmi.plants.model import open_loop_poles, state_scales
 from pbcfmi.plants.plant import model_of
-from pbcfmi.simulation.moving_plant import MovingPlant
 from pbcfmi.simulation.radau import Radau
-from pbcfmi.simulation.rates import rates_in_c
 
 _TOLERANCE = 1e-10
 _STIFF = 20.0  # time constants in a step, past which the implicit method is the quicker
+_SOURCE = native.template(__package__, "replay.c")
 _ARRAYS = ("lengths", "values", "rows", "places", "z", "u", "scale", "p", "x", "errors", "extremes")
-
-
-class _Memory(ctypes.Structure):
-    """This is `Replay` in replay.c."""
-
-    _fields_ = (
-        *(
-            (name, ctypes.c_int64)
-            for name in ("steps", "moving", "window", "since_restart", "has_diode")
-        ),
-        *((name, ctypes.c_void_p) for name in (*_ARRAYS, "stiff_solver", "stiff_across")),
-        *((name, ctypes.c_double) for name in ("tolerance", "h")),
-    )
 
 
 class Replay:
@@ -43,7 +30,9 @@ class Replay:
         self._plant, self._u, n = plant, u, len(plant.plant.states)
         self._code = compiled(plant.template, len(u))
         self._p, self._x, self._scale = np.append(plant.template.values, u), np.zeros(n), np.ones(n)
-        self._memory = _Memory(window=window, has_diode=diode, tolerance=_TOLERANCE, h=np.inf)
+        self._memory = native.struct(_SOURCE, "Replay")(
+            window=window, has_diode=diode, tolerance=_TOLERANCE, h=np.inf
+        )
         self._last_row: tuple[Vector, Matrix, Matrix] | None = None
         self._fastest = 0.0
         self._stiff_solver: Radau | None = None
@@ -110,11 +99,11 @@ def compiled(template: Template[Dynamics], controls: int) -> ctypes.CDLL:
         return template.with_values(p[:numbers]).rate(z, p[numbers:]), np.empty(0)
 
     return native.library(
-        native.template(__package__, "replay.c").substitute(
+        _SOURCE.substitute(
             rates=rates_in_c(equations, numbers + controls, states, "static inline"),
             states=states,
             controls=controls,
             numbers=numbers,
-            unrolled=6 if states <= 8 else 1,
+            dormand_prince=native.DORMAND_PRINCE.read_text(),
         )
     )

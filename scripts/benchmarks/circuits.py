@@ -11,9 +11,8 @@ import numpy as np
 
 import pbcfmi
 from benchmarks.commands import Row
-from pbcfmi.cosim.simulation import simulate
-from pbcfmi.scenario.loading import read_scenario
-from pbcfmi.scenario.plant_fmu import build_plant
+from pbcfmi.bench.designing import prepare
+from pbcfmi.fmi.simulation import simulate
 from pbcfmi.simulation.wiring import wire
 
 Outcome = tuple[float, float]
@@ -41,8 +40,8 @@ def _scenario(path: Path, periods: int) -> dict[str, object]:
 
 
 def ours(path: Path, periods: int = 200_000) -> Outcome:
-    scenario = read_scenario(_scenario(path, periods), None, "builtin")
-    system, ports = wire(scenario, build_plant(scenario.origin, "builtin"))
+    scenario = prepare(_scenario(path, periods), None, "builtin")
+    system, ports = wire(scenario)
     blocks: list[np.ndarray] = []
     began = time.perf_counter()
     simulate(system, scenario.clock, list(ports.values()), lambda rows: blocks.append(rows.copy()))

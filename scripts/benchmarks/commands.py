@@ -12,18 +12,17 @@ from typing import Any
 import tomli_w
 
 import pbcfmi
-from pbcfmi.compiler.builtin import exporter as builtin
-from pbcfmi.compiler.source import LIBRARY
+from pbcfmi.bench.designing import prepare
 from pbcfmi.core.platforms import host
-from pbcfmi.cosim.simulation import simulate
-from pbcfmi.scenario.loading import read_scenario
-from pbcfmi.scenario.plant_fmu import build_plant
-from pbcfmi.scenario.tables import BUNDLED
+from pbcfmi.fmi.simulation import simulate
+from pbcfmi.modelica.builtin import exporter as builtin
+from pbcfmi.modelica.source import LIBRARY
+from pbcfmi.scenario.document import BUNDLED
 from pbcfmi.simulation.wiring import wire
 
 Row = tuple[str, float]
 
-_IMPORTS = "import numpy, scipy.integrate, pandas, matplotlib.pyplot, numba, fmpy"
+_IMPORTS = "import numpy, scipy.integrate, pandas, matplotlib.pyplot, fmpy"
 _BUILTIN = ("--exporter", "builtin")
 _QUIET = ("--no-compare", "--no-plot", *_BUILTIN)
 _ROOT = LIBRARY.parents[1]
@@ -92,7 +91,7 @@ def comparison(folder: Path) -> Iterator[Row]:
 
 def first_run(folder: Path) -> Iterator[Row]:
     def times(cache: Path) -> list[float]:
-        empty = {"PBCFMI_CACHE": str(cache), "NUMBA_CACHE_DIR": str(cache / "numba")}
+        empty = {"PBCFMI_CACHE": str(cache)}
         command = ("-m", "pbcfmi", "run", "boost-load-step", "--out", cache / "run", *_BUILTIN)
         run = partial(python, *command, **empty)
         return [timeit(run, number=1) for _ in range(2)]
@@ -153,9 +152,9 @@ def waiting(folder: Path) -> Iterator[Row]:
 def grid(folder: Path) -> Iterator[Row]:
     builds, runs = [], []
     for count in (30, 3):
-        scenario = read_scenario(ring(count), exporter="builtin")
+        scenario = prepare(ring(count), exporter="builtin")
         builds.append(partial(builtin.export, scenario.origin.fmu, folder / "g.fmu", 2, [host()]))
-        system, ports = wire(scenario, build_plant(scenario.origin, "builtin"))
+        system, ports = wire(scenario)
         runs.append(partial(simulate, system, scenario.clock, list(ports.values()), len))
     yield "build time of 30 terminals over 3", ratio(*builds, 2)
     yield "time per step of 30 terminals over 3", ratio(*runs, 7)
@@ -172,10 +171,11 @@ def openmodelica(folder: Path) -> Iterator[Row]:
     yield "time of OpenModelica's build of another model over its first", second / first
 
     # Noise moves the control at every step, which Model Exchange takes as an event.
-    scenario = read_scenario("boost-load-step", {"stop_time": 15, "sensor.noise.i_L": 1e-6})
+    changes = {"stop_time": 15, "sensor.noise.i_L": 1e-6}
     runs = []
     for exporter in ("openmodelica", "builtin"):
-        system, ports = wire(scenario, build_plant(scenario.origin, exporter))
+        scenario = prepare("boost-load-step", changes, exporter)
+        system, ports = wire(scenario)
         runs.append(partial(simulate, system, scenario.clock, list(ports.values()), len))
     yield "time of a step on OpenModelica's FMU over the built-in one", ratio(*runs, 7)
 

@@ -17,15 +17,14 @@ from fmpy.sundials import CVodeSolver
 from scipy.integrate import solve_ivp
 
 import pbcfmi
+from pbcfmi.bench.designing import prepare
+from pbcfmi.codegen.native import compile_c
 from pbcfmi.core import platforms
-from pbcfmi.core.native import compile_c
 from pbcfmi.core.storage import write_zip
 from pbcfmi.core.timing import Clock
-from pbcfmi.cosim.simulation import simulate
-from pbcfmi.cosim.slave import address
-from pbcfmi.scenario.loading import read_scenario
-from pbcfmi.scenario.plant_fmu import build_plant
-from pbcfmi.simulation.moving_plant import MovingPlant
+from pbcfmi.fmi.simulation import simulate
+from pbcfmi.fmi.slave import address
+from pbcfmi.plants.dynamics import MovingPlant
 from pbcfmi.simulation.plant_check import WINDOW
 from pbcfmi.simulation.replay import Replay
 from pbcfmi.simulation.wiring import wire
@@ -97,8 +96,8 @@ class Contenders:
 
     def ours(self, name: str, changes: dict[str, Any], fmu: Path, states: int) -> Outcome:
         """The master with the built-in controller, logging all their outputs at every step."""
-        scenario = read_scenario(name, self._changes(changes, fmu))
-        (system, ports), blocks = wire(scenario, build_plant(scenario.origin, "builtin")), []
+        scenario = prepare(name, self._changes(changes, fmu), "builtin")
+        (system, ports), blocks = wire(scenario), []
 
         def seconds(clock: Clock) -> float:
             began = time.perf_counter()
@@ -117,10 +116,10 @@ class Contenders:
 
     def replay(self) -> Outcome:
         """The plant check's work on a run's rows, alone."""
-        scenario = read_scenario(
+        scenario = prepare(
             "boost-load-step", self._changes(BOOST | {"sensor.noise.i_L": 1e-6}, self.boost)
         )
-        (system, ports), blocks = wire(scenario, build_plant(scenario.origin)), []
+        (system, ports), blocks = wire(scenario), []
         simulate(
             system, scenario.clock, list(ports.values()), lambda rows: blocks.append(rows.copy())
         )
@@ -296,7 +295,7 @@ class Contenders:
         import tomli_w
 
         scenario = self.folder / f"{name}.toml"
-        scenario.write_text(tomli_w.dumps(read_scenario(name, changes).resolved))
+        scenario.write_text(tomli_w.dumps(prepare(name, changes).resolved))
         return pbcfmi.build(scenario, out=self.folder, exporter="builtin")[0]
 
     def _compile(self) -> None:

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.commands import Row, python, ratio
-from pbcfmi.compiler.source import LIBRARY
+from pbcfmi.modelica.source import LIBRARY
 
 _EXAMPLE = LIBRARY.parents[1] / "examples/circuit"
 _BUCK = (_EXAMPLE / "buck.cir").read_text().removesuffix(".end\n")

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
 import pbcfmi
-from pbcfmi.plants.boost import Boost
+from pbcfmi.plants.library.dc_dc import Boost
 from pbcfmi.plants.plant import defaults
 from pbcfmi.results.panels import COLOURS
 from pbcfmi.results.plot import label, style

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 import pbcfmi
 from pbcfmi.core.units import prefixed, show
+from pbcfmi.results.log import thin
 from pbcfmi.results.panels import COLOURS
 from pbcfmi.results.plot import label, style
 from pbcfmi.results.tables import percent
-from pbcfmi.results.thinning import thin
 
 Claim = tuple[str, str, bool]
 """The claim with its criterion, what was measured, and whether it holds."""

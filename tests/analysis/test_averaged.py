@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from pbcfmi.core import native
+from pbcfmi.codegen import native
+from pbcfmi.codegen.printing import rates_in_c
 from pbcfmi.core.timing import Curve
-from pbcfmi.cosim.slave import address
+from pbcfmi.fmi.slave import address
 from pbcfmi.simulation.radau import Radau, SolverError
-from pbcfmi.simulation.rates import rates_in_c
 
 
 def solve(equations, start, times, curve=None):

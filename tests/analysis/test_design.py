@@ -6,15 +6,15 @@ from pytest import approx
 
 import control
 import pbcfmi
+from pbcfmi.bench.designing import prepare
 from pbcfmi.plants.model import per_mass
-from pbcfmi.scenario.loading import read_scenario
 from random_converters import converter
 from support import SMALL_GAINS, small_boost
 
 
 def slowest_period(tables):
     """Of the plant's resonances, with its control held."""
-    nominal = read_scenario(tables | {"stop_time": 1}).setup.diagrams[0].first
+    nominal = prepare(tables | {"stop_time": 1}).first[0]
     poles = np.linalg.eigvals(
         per_mass(nominal.model, nominal.model.jacobians(nominal.z_star, nominal.u_star)[0])
     )

@@ -7,15 +7,14 @@ import pytest
 from pytest import approx
 from scipy.signal import zpk2ss
 
-from pbcfmi.analysis.margins import margins, refined, transfer
-from pbcfmi.analysis.sampled import Opened
-from pbcfmi.scenario.intervals import assess
-from pbcfmi.scenario.loading import read_scenario
+from pbcfmi.bench.designing import prepare
+from pbcfmi.loop.margins import margins, refined, transfer
+from pbcfmi.loop.period_map import Opened
 from random_converters import KINDS, converter
 
 
 def loop_of(tables):
-    (_, assessed), *_ = assess(read_scenario(tables | {"stop_time": 1.0}))
+    (_, assessed), *_ = prepare(tables | {"stop_time": 1.0}).assessed
     return assessed.opened
 
 

@@ -1,5 +1,7 @@
 """What must hold for any port-Hamiltonian plant, tried on seeded random ones."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -8,10 +10,13 @@ from scipy.optimize import root
 
 import pbcfmi
 from pbcfmi.analysis.assessment import Assessment
-from pbcfmi.analysis.closed_loop import Setup
-from pbcfmi.control.pbc import Pbc
-from pbcfmi.core.timing import Clock, Curve
-from pbcfmi.core.timing.timeline import Timeline
+from pbcfmi.control.laws.pbc import Pbc
+from pbcfmi.control.nominal.model import nominal_models
+from pbcfmi.control.structure import Structure
+from pbcfmi.core.timing import Clock, Curve, Timeline
+from pbcfmi.loop.period_map import averaged_loop
+from pbcfmi.plants.dynamics import MovingPlant
+from pbcfmi.plants.plant import converters
 from pbcfmi.simulation.averaged import solve
 
 SEEDS = range(30)
@@ -64,9 +69,9 @@ def closed(seed, load):
     if saturate:  # the proofs with saturation take each control alone
         gains = {name: np.diag(K.diagonal()) for name, K in gains.items()}
     law = Pbc.read({f"K_{name}": K.tolist() for name, K in gains.items()} | {"saturate": saturate})
-    still = Curve.join([], Clock(0, 1, 1))
-    setup = Setup(plant, [law], *(Timeline({"load": x}, [], still) for x in (load, 0.0)), 0)
-    return Assessment(setup.at(0), 1e-9), gains
+    (nominal,) = nominal_models(plant, converters(plant), {"load": 0.0})
+    structure = Structure.of(law, nominal, delay=0, step=1e-9)
+    return Assessment.of(averaged_loop([structure], {"load": load}, {"load": 0.0})), gains
 
 
 def simulate(assessed, gains, start, times):
@@ -75,11 +80,11 @@ def simulate(assessed, gains, start, times):
     model, u_star, G = (
         loop.model,
         loop.u_star,
-        loop.setup.plant.matrices(loop.nominal).g(loop.z_star),
+        loop.plant.matrices(loop.nominal).g(loop.z_star),
     )
 
     def w(a):
-        if not loop.setup.laws[0].saturate:
+        if not loop.tasks[0].structure.law.saturate:
             return a
         return 2 * np.tanh(a - u_star + np.arctanh(u_star / 2))
 
@@ -89,7 +94,7 @@ def simulate(assessed, gains, start, times):
 
         def dz(v):
             forces = model.F(w(v)) @ z + model.E + w(v) @ model.E_u - model.P / z
-            return np.linalg.solve(loop.setup.plant.M, forces)
+            return np.linalg.solve(loop.plant.M, forces)
 
         def miss(v):
             return v - s + gains["P"] @ y + gains["D"] @ G.T @ dz(v)
@@ -119,7 +124,7 @@ def test_the_incremental_power_balance(seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_with_exact_estimates_the_lyapunov_function_never_rises(seed):
     assessed, gains = closed(seed, load=0.0)
-    z_star, law = assessed.loop.z_star, assessed.loop.setup.laws[0]
+    z_star, law = assessed.loop.z_star, assessed.loop.tasks[0].structure.law
     # Far from the equilibrium only where the certificate holds there with no proviso.
     is_local = (law.saturate and gains["D"].any()) or assessed.loop.model.P.any()
     assert assessed.verdict.word.startswith("certified locally" if is_local else "certified")
@@ -157,7 +162,15 @@ def test_the_predicted_equilibrium_is_where_a_simulation_settles(seed):
     size = np.abs(z).max()
     assert z[-1] == approx(assessed.at.z, abs=1e-6 * size)
     assert np.abs(z[-1] - loop.z_star).max() > 1e-3 * size
-    ours, _ = solve(loop.setup, Clock(0, times[-1], times[1]), loop.z_star, times)
+    clock = Clock(0, times[-1], times[1])
+    actual, nominal = (
+        Timeline(p, [], Curve.join([], clock)) for p in (loop.flow.values, loop.nominal)
+    )
+    structure, plant = (
+        replace(loop.tasks[0].structure, step=clock.step),
+        MovingPlant(loop.plant, actual),
+    )
+    ours, _ = solve([structure], nominal, plant, clock, loop.z_star, times)
     assert ours == approx(z, abs=1e-6 * size)
 
 
@@ -165,6 +178,6 @@ def test_the_predicted_equilibrium_is_where_a_simulation_settles(seed):
 def test_at_a_very_short_step_the_radius_is_that_of_the_slowest_pole(step):
     for seed in SEEDS:
         loop = closed(seed, load=0.0)[0].loop
-        assessed = Assessment(loop, step)
+        assessed = Assessment.of(loop.with_period(step))
         wanted = step * assessed.poles[0].real
         assert assessed.spectral_radius - 1 == approx(wanted, rel=1e-3, abs=1e-14)

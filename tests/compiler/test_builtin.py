@@ -9,8 +9,8 @@ from pytest import approx
 from scipy.linalg import expm
 
 import pbcfmi
-from pbcfmi.compiler import source
-from pbcfmi.plants import BUNDLED
+from pbcfmi.modelica import source
+from pbcfmi.plants.library import BUNDLED
 from pbcfmi.plants.plant import defaults
 from support import build_modelica, python, write
 

@@ -7,7 +7,7 @@ import pytest
 from fmpy.validation import validate_fmu
 
 import pbcfmi
-from pbcfmi.compiler.builtin import exporter as builtin
+from pbcfmi.modelica.builtin import exporter as builtin
 from support import boost, python, write
 
 MODEL = "model Decay output Real x(start = 1, fixed = true); equation der(x) = -x; end Decay;"
@@ -32,8 +32,8 @@ def test_other_gains_and_parameters_build_nothing(fmu, monkeypatch):
 def test_a_second_process_compiles_nothing():
     pbcfmi.run(boost())
     program = """
-import sys, numba.core.compiler, pbcfmi
-del numba.core.compiler.compile_extra
+import sys, pbcfmi.codegen.native
+pbcfmi.codegen.native.subprocess = None
 pbcfmi.run("boost-setpoint", set={"controller.K_P": 3e-5}, exporter="builtin")
 assert "sympy" not in sys.modules"""
     done = python("-c", program)
@@ -68,8 +68,7 @@ def test_with_nowhere_to_cache_it_still_runs_and_leaves_nothing(tmp_path):
     blocked, scratch = str(write("file", "") / "cache"), tmp_path / "scratch"
     scratch.mkdir()
     program = """
-import numba.core.caching, pbcfmi
-numba.core.caching.CacheImpl._locator_classes = []
+import pbcfmi
 result = pbcfmi.run("boost-pwm", exporter="builtin", compare=False, out="out")
 assert result.summary["status"] == "complete"
 """

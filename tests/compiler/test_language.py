@@ -8,8 +8,8 @@ import pytest
 from pytest import approx
 
 import pbcfmi
-from pbcfmi.compiler.builtin import flatten
 from pbcfmi.core import limits
+from pbcfmi.modelica.builtin import flatten
 from support import build_modelica, write
 
 E = math.e

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import pbcfmi
-from pbcfmi.compiler.builtin import frontend
+from pbcfmi.modelica.builtin import frontend
 from support import ROOT, write
 
 

@@ -10,7 +10,7 @@ import pytest
 from pytest import approx
 
 import pbcfmi
-from pbcfmi.core import native
+from pbcfmi.codegen import native
 from support import ROOT, boost, small_boost, tool, write
 
 EXAMPLE = ROOT / "examples/own_law/series_damping.toml"

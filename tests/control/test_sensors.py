@@ -6,7 +6,7 @@ from pytest import approx
 
 import pbcfmi
 from pbcfmi import InputError
-from pbcfmi.scenario.loading import read_scenario
+from pbcfmi.bench.designing import prepare
 from real_converters import AUTO, BOOST, BUCK, CUK, FILTERED, SEPIC, TYPE_III, terminal_buck
 from support import small_boost, write
 
@@ -96,7 +96,7 @@ def test_sensors_that_cannot_work_are_refused(tables, changes, words):
 )
 def test_two_sensors_hold_the_limit_from_a_cold_start(converter, current, inner, limit, peak):
     tables = converter.scenario(sensors=[current, "v"], limit={current: limit})
-    states = read_scenario(tables).plant.states
+    states = prepare(tables).plant.states
     start = dict.fromkeys(states, 0) | {inner: 12 if converter is SEPIC else 48}
     changes = {f"plant.{name}_start": value for name, value in start.items()}
     log = pbcfmi.run(tables, set=changes, compare=False).signals

@@ -137,7 +137,7 @@ def test_margins_are_judged_at_the_lockout_and_not_below_it():
 
     out, at_the_edge = dropping_to(0), dropping_to(9)
     assert out["spec"] == at_the_edge["spec"] and out["spec"]["passed"]
-    assert "locked out, and was judged at v_0 = 9 V" in out["intervals"][1]["reason"]
+    assert "locked out, and was evaluated at v_0 = 9 V" in out["intervals"][1]["reason"]
     assert "locked" not in at_the_edge["intervals"][1]["reason"]
 
 
@@ -239,7 +239,7 @@ def test_an_observer_restarts_and_reports_too():
         ({"sensor.range.v_0": [0, 20]}, "does not measure it"),
         ({"event": [{"time": 0, "controller": {"enable": 1}}]}, "Write true or false"),
         ({"event": [{"time": 0, "controller": {"enabled": True}}]}, "controller.enable'"),
-        ({"event": [failing(0, "v_C", "dead")]}, 'a reading, "nan", "stuck" or "none"'),
+        ({"event": [failing(0, "v_C", "dead")]}, 'a measurement, "nan", "stuck" or "none"'),
         ({"event": [failing(0, "v_0", "nan")]}, "does not measure it"),
         ({"event": [failing(0, "v_C", "nan"), failing(0, "v_C", 3)]}, "makes it nan"),
     ],

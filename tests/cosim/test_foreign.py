@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 import pbcfmi
-from pbcfmi.scenario.tables import BUNDLED
+from pbcfmi.scenario.document import BUNDLED
 from support import before, boost, python, rms_share, write
 
 INTERFACES = {"co-simulation": "CoSimulation", "model-exchange": "ModelExchange"}

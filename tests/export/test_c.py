@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import tomli_w
 
-from pbcfmi.export.c import proof
+from pbcfmi.export.c import loop_test
 from support import ROOT, python, small_boost, tool, write
 
 STRICT = "-std=c99 -O2 -Wall -Wextra -pedantic -Werror -Wshadow -Wconversion -Wdouble-promotion"
@@ -98,12 +98,12 @@ def test_single_precision_warns_past_the_tolerance(cli):
 
 
 def test_c_that_differs_from_the_slave_is_not_written(cli, monkeypatch):
-    right = proof.files
+    right = loop_test.files
 
     def wrong(controller):
         return {n: text.replace("{{0.3}}", "{{0.30001}}") for n, text in right(controller).items()}
 
-    monkeypatch.setattr(proof, "files", wrong)
+    monkeypatch.setattr(loop_test, "files", wrong)
     code, _, said = cli("export", scenario(GAINS), "--as", "c", "--out", "c")
     assert code == 1 and "the C was not written" in said and not list(Path("c").iterdir())
 

@@ -12,7 +12,7 @@ from fmpy.validation import validate_fmu
 from pytest import approx
 
 import pbcfmi
-from pbcfmi.export.native.export import export_fmu
+from pbcfmi.export.fmu.export import export_fmu
 from support import ROOT, boost, python, tool
 
 STIFF = {"stop_time": 0.05, "log_interval": 50e-6, "event": [{"time": 0.01, "setpoint.P": 9e8}]}

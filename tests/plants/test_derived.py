@@ -9,10 +9,10 @@ import tomli_w
 from pytest import approx
 
 import pbcfmi
-from pbcfmi.compiler.source import LIBRARY
-from pbcfmi.plants import BUNDLED, twin
+from pbcfmi.bench.designing import prepare
+from pbcfmi.modelica.source import LIBRARY
+from pbcfmi.plants.library import BUNDLED, twin
 from pbcfmi.plants.plant import defaults
-from pbcfmi.scenario.loading import read_scenario
 from support import ROOT, write
 
 GAINS = {"K_P": 1e-3, "K_I": 0.2, "K_L": 3e4, "sampling": "centred"}
@@ -49,7 +49,7 @@ def scenario(body, setpoint=12, **tables):
 
 
 def matrices(tables):
-    read = read_scenario(tables)
+    read = prepare(tables)
     return read.plant, read.plant.matrices(read.actual.at(0))
 
 
@@ -86,7 +86,7 @@ def test_the_bundled_sources_give_their_handwritten_models(name):
     source = {"modelica": str(LIBRARY / f"Plants/{twin(name)}.mo")}
     controls = {control: list(ends) for control, ends in written.controls.items()}
     tables = {"stop_time": 1, "plant": source | {"controls": controls}, "controller": GAINS}
-    read = read_scenario(tables | {"setpoint": defaults(written.setpoints)})
+    read = prepare(tables | {"setpoint": defaults(written.setpoints)})
     p = defaults({**written.parameters, **written.inputs})
     order = [list(read.plant.states).index(state) for state in written.states]
     assert read.start[order] == approx(written.reference(p, defaults(written.setpoints)), abs=1e-5)

@@ -38,12 +38,11 @@ def test_the_bundled_grid_agrees_and_settles_where_check_says(bundled):
 
 
 def test_each_controller_reads_only_its_own_terminal():
-    from pbcfmi.scenario.loading import read_scenario
-    from pbcfmi.scenario.plant_fmu import build_plant
+    from pbcfmi.bench.designing import prepare
     from pbcfmi.simulation.wiring import wire
 
-    scenario = read_scenario(GRID)
-    system, _ = wire(scenario, build_plant(scenario.origin))
+    scenario = prepare(GRID)
+    system, _ = wire(scenario)
     for name in TERMINALS:
         read = {port.name for port in system.members[name].sources.values()}
         assert read == {f"{name}_i_d", f"{name}_i_q", f"{name}_v"}

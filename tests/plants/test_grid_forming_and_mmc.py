@@ -6,7 +6,7 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 
 import pbcfmi
-from pbcfmi.plants import Mmc
+from pbcfmi.plants.library import Mmc
 from pbcfmi.plants.plant import defaults
 from support import ROOT
 

@@ -3,8 +3,8 @@ import pytest
 from pytest import approx
 
 import pbcfmi
-from pbcfmi.core.matrices import least_eigenvalue
-from pbcfmi.plants import Boost, VscHvdc
+from pbcfmi.core.arrays import least_eigenvalue
+from pbcfmi.plants.library import Boost, VscHvdc
 from pbcfmi.plants.plant import Plant, defaults
 from pbcfmi.plants.validation import validate
 

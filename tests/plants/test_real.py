@@ -9,8 +9,8 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import pbcfmi
-from pbcfmi.scenario.intervals import assess
-from pbcfmi.scenario.loading import read_scenario
+from pbcfmi.analysis.passive import PassiveControllers
+from pbcfmi.bench.designing import prepare
 from real_converters import BOOST, DAB, FLYBACK, FOLDER, LOSSY, SOLAR, source
 from support import before, write
 
@@ -164,7 +164,7 @@ def test_the_lyapunov_function_never_rises_where_it_is_claimed_to_fall(converter
         K_P, K_I, K_L = (converter.gains * 10 ** random.uniform(-1, 1, 3)).tolist()
         event = {name: stepped * random.uniform(0.9, 1.1)}
         tables = converter.scenario(event, estimator=0, K_P=K_P, K_I=K_I, K_L=K_L)
-        for _, found in assess(read_scenario(tables)):
+        for _, found in prepare(tables).assessed:
             if found.certificate and found.certificate.verdict.word == "certified globally":
                 claims += 1
                 start = found.at.z * random.uniform(-0.5, 1.25, 2)
@@ -174,9 +174,9 @@ def test_the_lyapunov_function_never_rises_where_it_is_claimed_to_fall(converter
 
 
 def _trajectory(found, start, K_P, K_I, K_L):
-    loop = found.loop
-    G, ((low, high),) = loop.passive.G, loop.setup.plant.controls.values()
-    inflection = loop.passive.inflection
+    loop, passive = found.loop, PassiveControllers.of(found.loop)
+    G, ((low, high),) = passive.G, loop.plant.controls.values()
+    inflection = passive.inflection
 
     def w(s):
         return (high + low) / 2 + (high - low) / 2 * np.tanh(s - inflection)

@@ -11,9 +11,8 @@ from pytest import approx
 
 import pbcfmi
 from pbcfmi.results.layout import Layout
-from pbcfmi.results.log import Log
+from pbcfmi.results.log import Log, thin
 from pbcfmi.results.merit import Merit
-from pbcfmi.results.thinning import thin
 from support import boost, tool
 
 MARKUP = '</pre></script><script>document.title = "ran"</script><img src=x id=injected> $x^$'

@@ -179,7 +179,7 @@ def test_an_integer_keeps_its_bounds(exporter):
 
 
 def test_a_model_past_the_limit_on_states_is_refused_before_it_is_derived(monkeypatch):
-    monkeypatch.delattr("pbcfmi.scenario.loading.derived_form")
+    monkeypatch.delattr("pbcfmi.bench.models.derived_form")
     tables = boost(more="Real x[40]; equation der(x) = -x;")
     with pytest.raises(pbcfmi.InputError, match="at most 32 states and 8 controls, not 42"):
         pbcfmi.check(tables)

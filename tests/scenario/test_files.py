@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pbcfmi
+from pbcfmi.bench.designing import prepare
 from pbcfmi.core import limits
 from pbcfmi.core.units import show, to_si
-from pbcfmi.scenario.loading import read_scenario
-from pbcfmi.scenario.tables import BUNDLED, parse_value
+from pbcfmi.scenario.document import BUNDLED, parse_value
 from support import boost, write
 
 TEXT = """description = "café"
@@ -46,7 +46,7 @@ UNITS += [("\u03a9", "Ohm"), ("\u2126", "Ohm")]
 )
 def test_encodings_and_line_ends(mark, encoding, newline):
     Path("saved.toml").write_bytes(mark + TEXT.replace("\n", newline).encode(encoding))
-    assert read_scenario("saved.toml").resolved == read_scenario(write("a.toml", TEXT)).resolved
+    assert prepare("saved.toml").resolved == prepare(write("a.toml", TEXT)).resolved
 
 
 @given(
@@ -134,14 +134,14 @@ def test_a_missing_binary_or_huge_file_is_refused(monkeypatch):
 
 @given(st.permutations([{"time": 0.01 * k, "plant": {"i_0": 20.0 + k}} for k in range(1, 6)]))
 def test_events_may_come_in_any_order(events):
-    actual = read_scenario(boost(event=events)).actual
+    actual = prepare(boost(event=events)).actual
     assert [actual.at(0.01 * k + 0.005)["i_0"] for k in range(6)] == [20, 21, 22, 23, 24, 25]
 
 
 @pytest.mark.parametrize("name", BUNDLED)
 def test_the_resolved_scenario_is_a_scenario(name):
-    resolved = read_scenario(name).resolved
-    assert read_scenario(write("again.toml", tomli_w.dumps(resolved))).resolved == resolved
+    resolved = prepare(name).resolved
+    assert prepare(write("again.toml", tomli_w.dumps(resolved))).resolved == resolved
 
 
 KEYS = """stop_time start_time step log_interval tolerance plant plant.model plant.L plant.R
@@ -174,4 +174,4 @@ def test_paths_are_relative_to_the_file_and_for_a_bundled_name_to_here():
     write("a/v.csv", "time,v\n0,270\n")
     write("v.csv", "time,v\n0,260\n")
     for name, wanted in {write("a/s.toml", TEXT): 270, "boost-setpoint": 260}.items():
-        assert read_scenario(name, {"profile": profile}).actual.at(0)["v_0"] == wanted
+        assert prepare(name, {"profile": profile}).actual.at(0)["v_0"] == wanted

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import pbcfmi
-from pbcfmi.scenario.measured.profile import read_profile
+from pbcfmi.measurements.profile import read_profile
 from support import boost, write
 
 

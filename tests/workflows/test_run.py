@@ -15,7 +15,7 @@ import pytest
 from pytest import approx
 
 import pbcfmi
-from pbcfmi.scenario.tables import BUNDLED
+from pbcfmi.scenario.document import BUNDLED
 from support import BOOST_GAINS, before, boost, write
 
 PAPER = ["boost-setpoint", "boost-load-step", "hvdc-power-flow"]

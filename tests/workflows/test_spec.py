@@ -7,7 +7,7 @@ from pytest import approx
 
 import pbcfmi
 from pbcfmi import InputError
-from pbcfmi.simulation import runner
+from pbcfmi.simulation import evaluating
 from real_converters import AUTO, TYPE_III, terminal_buck
 from support import small_boost, write
 
@@ -50,8 +50,8 @@ def test_a_type_iii_misses_only_its_deviation(cli):
 def test_a_loop_that_meets_its_spec_passes_though_the_delay_shows(monkeypatch):
     plain = pbcfmi.run(terminal_buck(TYPE_III))
     assert plain.passed is False and plain.summary["spec"] is None
-    assert "was not judged" in repr(plain)
-    monkeypatch.setattr(runner, "find_cause", None)
+    assert "was not evaluated" in repr(plain)
+    monkeypatch.setattr(evaluating, "find_cause", None)
     judged = pbcfmi.run(terminal_buck(TYPE_III, spec=LOOSE))
     assert judged.passed and judged.summary["comparison"] == plain.summary["comparison"]
 
@@ -106,7 +106,7 @@ def test_check_judges_the_margins(cli):
 @pytest.mark.parametrize(
     ("spec", "words"),
     [
-        ({}, "demands nothing"),
+        ({}, "requires nothing"),
         ({"deviaton": {"v": 1}}, "Did you mean 'deviation'"),
         ({"deviation": {"i": 1}}, "deviation.i"),
         ({"deviation": {"v": "1 A"}}, "deviation.v"),

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import pbcfmi
-from pbcfmi.workflows.tune import search
-from pbcfmi.workflows.tune.runs import every_step_between
+from pbcfmi.commands.tune import search
+from pbcfmi.commands.tune.runs import every_step_between
 from support import ROOT, boost, small_boost
 
 LOAD = {"plant.i_0": (14, 40)}
@@ -56,7 +56,7 @@ def test_it_never_returns_slower_gains_than_ones_that_will_do(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("demand", "words"),
+    ("requirement", "words"),
     [({"max_current": "60 A"}, "--max-current"), ({"max_deviation": "1 mV"}, "--max-deviation")],
 )
 def test_a_demand_that_cannot_be_met_is_named(tmp_path, demand, words):

@@ -8,8 +8,7 @@ import pytest
 from pytest import approx
 
 import pbcfmi
-from pbcfmi.scenario.loading import read_scenario
-from pbcfmi.scenario.plant_fmu import build_plant
+from pbcfmi.bench.designing import prepare
 from pbcfmi.simulation import cause
 from pbcfmi.simulation.plant_check import plant_check
 from support import BOOST_GAINS, boost, rewritten, small_boost, write
@@ -32,10 +31,10 @@ def own(inductance="L", load="i_0", **tables):
 
 def checked(given, name=None, factor=1.0):
     """The probe alone, with the model's value over the FMU's."""
-    scenario = read_scenario(given)
+    scenario = prepare(given)
     fixed = scenario.actual.fixed
     changed = replace(scenario.actual, fixed=fixed | ({name: fixed[name] / factor} if name else {}))
-    return plant_check(replace(scenario, actual=changed), build_plant(scenario.origin))
+    return plant_check(replace(scenario, actual=changed))
 
 
 @pytest.mark.parametrize(
@@ -166,8 +165,8 @@ def test_inputs_that_change_are_plotted():
 def test_the_search_for_a_cause_stops_at_three_times_the_run():
     made = []
     reruns = cause.Reruns(lambda variant: made.append(variant) or 9.0, lambda _: 4.0, seconds=3.0)
-    scenario = read_scenario(boost(sensor={"noise": {"i_L": 0.1}}), {"controller.delay": 1})
-    found = cause.find_cause(scenario, [], 9.0, reruns)
+    scenario = prepare(boost(sensor={"noise": {"i_L": 0.1}}), {"controller.delay": 1})
+    found = cause.find_cause(scenario, 9.0, reruns)
     assert len(made) == 2 and found["kind"] is None and "would take long" in found["text"]
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from pbcfmi.circuits.spice.folders import Folders
 from pbcfmi.circuits.spice.schematic import Line, is_a_schematic, schematic_lines
+from pbcfmi.circuits.spice.words import Folders
 from pbcfmi.core import limits
 from pbcfmi.core.errors import InputError, about
 

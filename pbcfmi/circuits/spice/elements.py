@@ -57,9 +57,9 @@ def with_its_words(part: Part, text: str, simulator: Simulator) -> Part:
 
 def behavioural(part: Part, text: str, ends: Sequence[str], node: Callable[[str], str]) -> Part:
     """Return a source whose voltage or current is a formula. `ends` are its nodes as written."""
-    if not (found := split_off_formula(text, FORMULA_KEYS[part.kind])):
+    if not (pieces := split_off_formula(text, FORMULA_KEYS[part.kind])):
         raise InputError("it has no formula such as V=, I= or VALUE=.")
-    key, formula, rest = found
+    key, formula, rest = pieces
     words, texts = split(rest)
     if "laplace" in texts or "rpar" in texts:
         raise InputError("it has Laplace or Rpar, which is not read.")

@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import sympy
-
 from pbcfmi.core import limits
 from pbcfmi.core.errors import InputError
 
@@ -39,14 +37,6 @@ _FUNCTIONS: dict[str, Callable[..., float]] = {
     "!": lambda x: x <= 0.5,
     "u": lambda x: x > 0,
     "limit": lambda x, low, high: sorted((x, low, high))[1],
-}
-# Those that a load's voltage may pass through, in the averaged model.
-_IN_MODELICA: dict[str, Callable[..., Any]] = {
-    **{name: sympy.Function(name) for name in ("sqrt", "exp", "log", "tanh", "abs", "min", "max")},
-    **{name: _FUNCTIONS[name] for name in ("+", "-", "*", "/", "<", ">", "<=", ">=", "negative")},
-    **dict.fromkeys(("**", "^", "pow"), operator.pow),
-    "limit": lambda x, *ends: _IN_MODELICA["min"](_IN_MODELICA["max"](x, min(ends)), max(ends)),
-    "if": lambda condition, a, b: sympy.Piecewise((a, condition), (b, True)),
 }
 _MOST_CALLS = 20_000
 _FAILS = "\n"  # no card has a line break
@@ -135,14 +125,14 @@ class Scope:
         if name == "^" and self._is_of_ltspice:
             raise InputError("LTspice reads ^ as an exclusive or. Write ** for a power.")
         if name in ("if", "ternary_fcn") and len(term.operands) == 3:
-            if isinstance(condition := operand(0), sympy.Basic):
-                return _IN_MODELICA["if"](condition, operand(1), operand(2))
+            if not isinstance(condition := operand(0), float | int):
+                return _in_modelica("if", condition, operand(1), operand(2))
             is_true = condition > 0.5 if name == "if" else condition != 0
             return operand(1 if is_true else 2)
         values = [operand(k) for k in range(len(term.operands))]
         if name not in self._functions:
-            is_a_formula = any(isinstance(x, sympy.Basic) for x in values)
-            return _IN_MODELICA[name](*values) if is_a_formula else float(_FUNCTIONS[name](*values))
+            is_a_formula = not all(isinstance(x, float | int) for x in values)
+            return _in_modelica(name, *values) if is_a_formula else float(_FUNCTIONS[name](*values))
         self._calls += 1
         if self._calls > _MOST_CALLS:
             raise InputError(f"the .func {name} calls too many others. Simplify it.")
@@ -266,3 +256,19 @@ def _power(base: float, exponent: float) -> float:
     if base < 0 and exponent % 2:
         raise InputError("the simulators differ on an odd power of a negative number. Use abs().")
     return math.pow(base, exponent)
+
+
+def _in_modelica(name: str, *operands: Any) -> Any:
+    """Apply one of the functions that a load's voltage may pass through in the averaged model."""
+    import sympy  # it is slow to import, and few circuits have such a load
+
+    if name == "limit":
+        x, *ends = operands
+        return _in_modelica("min", _in_modelica("max", x, min(ends)), max(ends))
+    functions: dict[str, Callable[..., Any]] = {
+        **{f: sympy.Function(f) for f in ("sqrt", "exp", "log", "tanh", "abs", "min", "max")},
+        **{f: _FUNCTIONS[f] for f in ("+", "-", "*", "/", "<", ">", "<=", ">=", "negative")},
+        **dict.fromkeys(("**", "^", "pow"), operator.pow),
+        "if": lambda condition, a, b: sympy.Piecewise((a, condition), (b, True)),
+    }
+    return functions[name](*operands)

@@ -158,10 +158,8 @@ class Netlist:
     def _outermost(self, card: Card, top: _Instance) -> list[Part]:
         """One that cannot be read is a single part with a problem, so that it can be ignored."""
         *nodes, kind = words.positional(card.rest)
-        part, definition = (
-            self._bare_part(card, top, nodes),
-            top.definition.subcircuit(kind.lower()),
-        )
+        part = self._bare_part(card, top, nodes)
+        definition = top.definition.subcircuit(kind.lower())
         pins = definition.pins if definition else []
         self.subcircuits.append(Subcircuit(part.name, kind, part.nodes, pins))
         try:

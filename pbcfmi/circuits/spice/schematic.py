@@ -1,24 +1,90 @@
 """An LTspice schematic as the lines of a netlist."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
+import scipy
 
-from pbcfmi.circuits.spice.folders import Folders
-from pbcfmi.circuits.spice.symbols import PLACE, STOCK, Point, Symbol, read_symbol
+from pbcfmi.circuits.spice.words import Folders
 from pbcfmi.core import limits
 from pbcfmi.core.errors import InputError, about
 
+Point = tuple[int, int]
+PLACE = r"(-?[0-9]{1,7})\s+(-?[0-9]{1,7})"
 _ONLY_DRAWN = re.compile(r"(?!WIRE|FLAG|SYMBOL|SYMATTR)[A-Z][A-Za-z_]+\s")
 _ON_THE_CARD = ("spicemodel", "value", "value2", "spiceline", "spiceline2")
 _LIBRARY = re.compile(r"(?i).*\.(sub|lib|mod|txt|cir|inc)")
 UNKNOWN_SYMBOL = ".symbol"
 """A card that no SPICE has: the name of a part whose pins are not known, and of its symbol."""
+
+
+class Symbol(NamedTuple):
+    pins: tuple[Point, ...]
+    """In SPICE's order."""
+    attributes: Mapping[str, str]
+    """Those that an instance has unless it gives others, with the keys in lower case."""
+    ports: tuple[str, ...] = ()
+    """The names of its pins."""
+
+
+def _stock(names: str, letter: str, pins: tuple[Point, ...], value: str = "") -> dict[str, Symbol]:
+    return dict.fromkeys(names.split(), Symbol(pins, {"prefix": letter, "value": value}))
+
+
+_LONG, _SHORT = ((16, 16), (16, 96)), ((16, 0), (16, 64))
+_SOURCE, _CURRENT = ((0, 16), (0, 96)), ((0, 0), (0, 80))
+_MOSFET, _BIPOLAR = ((48, 0), (0, 80), (48, 96)), ((64, 0), (0, 48), (64, 96))
+_CONTROL = ((-48, 32), (-48, 80))
+STOCK = {
+    **_stock("res europeanresistor", "R", _LONG),
+    **_stock("res2", "R", _SHORT),
+    **_stock("cap polcap", "C", _SHORT),
+    **_stock("ind ind2", "L", _LONG),
+    **_stock("diode schottky zener led varactor tvsdiode", "D", _SHORT, "D"),
+    **_stock("voltage battery signal", "V", _SOURCE),
+    **_stock("cell", "V", ((0, 0), (0, 64))),
+    **_stock("current load2", "I", _CURRENT),
+    **_stock("load", "I", _SHORT),
+    **_stock("nmos", "M", _MOSFET, "NMOS"),
+    **_stock("pmos", "M", _MOSFET, "PMOS"),
+    **_stock("nmos4", "M", (*_MOSFET, (48, 48)), "NMOS"),
+    **_stock("pmos4", "M", (*_MOSFET, (48, 48)), "PMOS"),
+    **_stock("sw", "S", _SOURCE + _CONTROL[::-1], "SW"),
+    **_stock("e", "E", _SOURCE + _CONTROL),
+    **_stock("e2", "E", _SOURCE + _CONTROL[::-1]),
+    **_stock("g", "G", _SOURCE[::-1] + _CONTROL),
+    **_stock("g2", "G", _SOURCE[::-1] + _CONTROL[::-1]),
+    **_stock("bv", "B", _SOURCE),
+    **_stock("bi", "B", _CURRENT),
+    **_stock("bi2", "B", _CURRENT[::-1]),
+    **_stock("npn npn2 npn3", "Q", _BIPOLAR, "NPN"),
+    **_stock("pnp pnp2", "Q", _BIPOLAR, "PNP"),
+}
+
+
+def read_symbol(text: str) -> Symbol:
+    """Read a .asy file."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if not re.match(r"\s*($|[A-Z][A-Za-z_]+\s)", line):
+            raise InputError(f"line {number} is damaged: {line[:60]!r}. Save it again in LTspice.")
+    attributes = {
+        key.lower(): value.strip()
+        for key, value in re.findall(r"(?m)^\s*SYMATTR\s+(\S+)(.*)", text)
+    }
+    pins = []
+    for pin in re.split(r"(?m)^\s*PIN\s+", text)[1:]:
+        place, order = re.match(PLACE, pin), re.search(r"SpiceOrder\s+([0-9]{1,4})", pin)
+        if not (place and order):
+            raise InputError("a pin has no place or no SpiceOrder. Save it again in LTspice.")
+        name = re.search(r"PinName[^\S\n]+(.+)", pin)
+        port = re.sub(r"\s", "_", name[1].strip()) if name else order[1]
+        pins.append((int(order[1]), (int(place[1]), int(place[2])), port))
+    pins.sort()
+    return Symbol(tuple(pin[1] for pin in pins), attributes, tuple(pin[2] for pin in pins))
 
 
 class Line(NamedTuple):
@@ -138,16 +204,17 @@ def _nets(
 ) -> dict[Point, str]:
     """Name each point's net. A wire joins whatever ends on it, but not a wire that only crosses."""
     points = list(dict.fromkeys([*pins, *flags, *(end for wire in wires for end in wire)]))
-    labels = {label.lower(): label for own in flags.values() for label in own}
-    joined, places = DisjointSet([*points, *labels]), np.reshape(points, (-1, 2))
+    labels = {label.lower(): label for flag in flags.values() for label in flag}
+    joined = scipy.cluster.hierarchy.DisjointSet([*points, *labels])
+    places = np.reshape(points, (-1, 2))
     for start, end in wires:
         (x, y), (dx, dy) = (places - start).T, np.subtract(end, start)
         along = x * dx + y * dy
         is_on_it = (x * dy == y * dx) & (along >= 0) & (along <= dx * dx + dy * dy) & (start != end)
         for k in np.flatnonzero(is_on_it):
             joined.merge(start, points[k])
-    for point, own in flags.items():
-        for label in own:
+    for point, flag in flags.items():
+        for label in flag:
             joined.merge(point, label.lower())
 
     names: dict[object, str] = {}

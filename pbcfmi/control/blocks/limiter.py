@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.control.blocks.block import Block
-from pbcfmi.control.sample import Sample
+from pbcfmi.codegen import fold
+from pbcfmi.codegen.trees import Setting, Sparse
+from pbcfmi.control.blocks.block import Block, Sample
 from pbcfmi.control.signals import Design
-from pbcfmi.core.timing import Matrix, Vector
-from pbcfmi.core.tracing import fold
-from pbcfmi.core.tracing.trees import Setting, Sparse
+from pbcfmi.core.arrays import Matrix, Vector
 from pbcfmi.plants.port_hamiltonian import under
 
 APPROACH = 0.5
@@ -66,9 +65,11 @@ class CurrentLimiter(Block[LimiterState]):
             return h_per_M @ f(z_halfway), z_halfway
 
         def one_step_on(k: Any, z_ahead: Vector) -> Vector:
-            return z_ahead + change_over_a_step(z_ahead, sample.past[sample.delay - 1 - k])[0]
+            return (
+                z_ahead + change_over_a_step(z_ahead, sample.past[sample.timing.delay - 1 - k])[0]
+            )
 
-        z_ahead = fold(one_step_on, sample.z, sample.delay)
+        z_ahead = fold(one_step_on, sample.z, sample.timing.delay)
         dz_ahead, z_acting = change_over_a_step(z_ahead, sample.u)
         dz_by_u = h_per_M @ sample.model.jacobians(z_acting, sample.u)[1]
         i_max = np.where(self.limit != 0, self.limit, _NO_LIMIT)
@@ -93,7 +94,7 @@ class CurrentLimiter(Block[LimiterState]):
         In a transient, an error in L cannot be told from a voltage source.
         """
         is_limited = np.isin(np.arange(len(self.limit)), self.limited)
-        residual, has_previous = sample.residual(), sample.has_previous
+        residual, has_previous = sample.residual(), sample.previous.exists
         filtered = np.where(is_limited, state.quick + QUICK * (residual - state.quick), residual)
         quick = np.where(has_previous, filtered, state.quick)
         slow_gain = np.where(is_limited, SLOW, 0.0)

@@ -5,15 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pbcfmi.control.blocks.block import Block
+from pbcfmi.codegen import fold, iterate
+from pbcfmi.codegen.trees import Guess
+from pbcfmi.control.blocks.block import Block, Sample, compensated_sum
 from pbcfmi.control.continuous import PassiveLaw
-from pbcfmi.control.sample import Sample
 from pbcfmi.control.saturation import Saturation
-from pbcfmi.control.signals import Design, SteadyState
-from pbcfmi.control.summation import compensated_sum
-from pbcfmi.core.timing import Matrix, Vector
-from pbcfmi.core.tracing import fold, iterate
-from pbcfmi.core.tracing.trees import Guess
+from pbcfmi.control.signals import Design, Settled
+from pbcfmi.core.arrays import Matrix, Vector
 
 ITERATIONS = 100
 
@@ -32,11 +30,13 @@ class PassiveState:
 
 
 @dataclass(frozen=True)
-class _SampledPassiveLaw(Block[PassiveState]):
+class SampledPassiveLaw(Block[PassiveState]):
     name, logs = "law", ("y", "s")
 
     law: PassiveLaw
     """Only its gains and its saturation are used, so that the averaged solution checks the rest."""
+    bounds_integrator: bool = False
+    """Whether s is kept to where it can still move the control."""
 
     def start(self, design: Design) -> PassiveState:
         zeros = np.zeros(len(design.u_star))
@@ -46,14 +46,13 @@ class _SampledPassiveLaw(Block[PassiveState]):
         """The integrator begins at u*."""
         return self.start(sample), sample
 
-    def settled(self, design: Design, steady: SteadyState) -> PassiveState:
-        state, s = self.start(design), steady.x[: len(steady.u)]
-        return replace(state, s=s, v_beyond_s=None if state.v_beyond_s is None else steady.v - s)
+    def settled(self, design: Design, at: Settled) -> PassiveState:
+        return replace(self.start(design), s=at.v)
 
     def _integrator(self, state: PassiveState, sample: Sample, w: Saturation) -> Vector:
         """Return s, which is carried along with u*."""
         s_carried = state.s + sample.u_star_shift
-        return w.bounded(s_carried) if sample.bounds_integrator else s_carried
+        return w.bounded(s_carried) if self.bounds_integrator else s_carried
 
     def anti_windup(
         self, before: PassiveState, after: PassiveState, sample: Sample
@@ -66,7 +65,7 @@ class _SampledPassiveLaw(Block[PassiveState]):
 
 
 @dataclass(frozen=True)
-class Explicit(_SampledPassiveLaw):
+class Explicit(SampledPassiveLaw):
     """Apply the law to the measurement, and step its integrator by the forward Euler method.
 
     u  = w(s − K_P y − K_D d)
@@ -78,12 +77,14 @@ class Explicit(_SampledPassiveLaw):
         # Both y and its rate take the present G, so that a new set-point gives no kick.
         G = law.output_matrix(sample)
         y = G.T @ (sample.z - sample.z_star)
-        fresh, y_change = h / (law.tau + h), G.T @ (sample.z - sample.z_previous)
-        fresh_per_second = np.divide(fresh, sample.h_previous)
-        d = (1 - fresh) * state.d + np.where(sample.has_previous, fresh_per_second, 0.0) * y_change
+        fresh, y_change = h / (law.tau + h), G.T @ (sample.z - sample.previous.z)
+        fresh_per_second = np.divide(fresh, sample.previous.h)
+        d = (1 - fresh) * state.d + np.where(
+            sample.previous.exists, fresh_per_second, 0.0
+        ) * y_change
         s = self._integrator(state, sample, w)
         v = s - law.K_P @ y - law.K_D @ d
-        u_law, leaking = w(v), w.beyond_u_star(s, sample.u_star, sample.bounds_integrator)
+        u_law, leaking = w(v), w.beyond_u_star(s, sample.u_star, self.bounds_integrator)
         ds = -(h * law.K_I) @ (y + law.K_L @ leaking)
         s_next, s_lost = compensated_sum(s, ds, state.s_lost)
         following = replace(state, s=s_next, s_lost=s_lost, d=d)
@@ -101,7 +102,7 @@ class _Timing(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Implicit(_SampledPassiveLaw):
+class Implicit(SampledPassiveLaw):
     """Apply the law to a predicted y, at the end of the step in which u will act.
 
     With dy/dt = drift + B u, and θ = 1:
@@ -112,7 +113,7 @@ class Implicit(_SampledPassiveLaw):
     """
 
     predicts_by_the_model: bool = False
-    """Whether y is predicted by the model and the estimated sources, and not by its last slope.
+    """Whether y is predicted by the model and its estimated error, and not by its last slope.
 
     The slope is a difference of two samples. A quick loop is less robust with it, and noisier.
     """
@@ -121,7 +122,7 @@ class Implicit(_SampledPassiveLaw):
         return replace(super().start(design), v_beyond_s=np.zeros(len(design.u_star)))
 
     def step(self, state: PassiveState, sample: Sample) -> tuple[PassiveState, Sample]:
-        law, h, delay = self.law, sample.h, sample.predicted_delay
+        law, h, delay = self.law, sample.h, sample.timing.predicted_delay
         G = law.output_matrix(sample)
         y = G.T @ (sample.z - sample.z_star)
         w = law.saturation(sample)
@@ -188,7 +189,7 @@ class Centred(Implicit):
     def _timing(
         self, state: PassiveState, sample: Sample, G: Matrix, B: Matrix, drift: Vector
     ) -> _Timing:
-        law, h, delay = self.law, sample.h, sample.predicted_delay
+        law, h, delay = self.law, sample.h, sample.timing.predicted_delay
         # The slope is taken at u*, since the slope of 0 in saturation would hide a stiff loop.
         slope = law.saturation(sample).slope_at(sample.u_star)
         h_K_P, filtered_K_D = h * law.K_P, h / (law.tau + h) * law.K_D
@@ -198,7 +199,7 @@ class Centred(Implicit):
         leakage = slope * leakage_a_step
 
         assert state.z_rate is not None
-        z_rate_before = np.where(sample.has_previous, state.z_rate, 0.0)
+        z_rate_before = np.where(sample.previous.exists, state.z_rate, 0.0)
         drift_before = G.T @ z_rate_before - B @ sample.past[delay + 1]
         stiffness, filtering = proportional / (1 + derivative), np.divide(h, law.tau)
         theta_y, theta_s = _theta(stiffness), _theta(leakage)

@@ -1,18 +1,17 @@
-"""The reference generator: ramps of the set-points, and the operating point that meets them."""
+"""The reference generator: ramps, the voltage loop, and the operating point for the set-points."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pbcfmi.control.blocks.block import Block
-from pbcfmi.control.operating_point import converged, newton_step
-from pbcfmi.control.sample import Sample
-from pbcfmi.control.setpoints import Conditions
+from pbcfmi.codegen.trees import Guess, Setting, Sparse
+from pbcfmi.control.blocks.block import Block, Sample, compensated_sum
+from pbcfmi.control.nominal.operating_point import converged, newton_step
+from pbcfmi.control.nominal.setpoints import Conditions
 from pbcfmi.control.signals import Design
-from pbcfmi.control.summation import compensated_sum
-from pbcfmi.core.timing import Matrix, Vector
-from pbcfmi.core.tracing.trees import Guess, Setting, Sparse
+from pbcfmi.core.arrays import Matrix, Vector
+from pbcfmi.plants.model import Model
 from pbcfmi.plants.operating_point import MARGIN
 
 
@@ -32,14 +31,14 @@ class Ramp(Block[RampState]):
     """The greatest slope of each set-point, in its unit per second. With 0, it jumps."""
     S: Sparse[Matrix | None]
     r_0: Sparse[Vector | None]
-    """Both are None if the readings are the regulated signals themselves."""
+    """Both are None if the measurements are the regulated signals themselves."""
 
     def start(self, design: Design) -> RampState:
         return RampState(np.zeros(len(self.ramp)), np.zeros(len(self.ramp)))
 
     def restart(self, state: RampState, sample: Sample) -> tuple[RampState, Sample]:
         """Begin at the measured value."""
-        r_measured = sample.readings if self.S is None else self.S @ sample.z + self.r_0
+        r_measured = sample.measurements if self.S is None else self.S @ sample.z + self.r_0
         first = replace(self.start(sample), r_ramped=r_measured)
         return first, self.step(first, sample)[1]
 
@@ -51,11 +50,31 @@ class Ramp(Block[RampState]):
             reach_in_that_time = reach * steps
             return jumps | (np.abs(gap) <= reach_in_that_time)
 
-        has_arrived = arrives_within(sample.lead)
-        r = np.where(has_arrived, sample.r, state.r_ramped + stride * sample.lead)
+        has_arrived = arrives_within(sample.timing.lead)
+        r = np.where(has_arrived, sample.r, state.r_ramped + stride * sample.timing.lead)
         r_further, r_lost = compensated_sum(state.r_ramped, stride, state.r_lost)
         r_ramped = np.where(arrives_within(1), sample.r, r_further)
         return RampState(r_ramped, r_lost), replace(sample, r=r, is_ramping=~np.all(has_arrived))
+
+
+@dataclass(frozen=True)
+class VoltageLoop:
+    """Have the operating point supply a virtual load of G_v (v* − v), with G_v = 2π f_v C.
+
+    That is a conductance across the regulated capacitor, which draws nothing at the set-point.
+    """
+
+    voltage_loop: Setting[float]
+    """Its bandwidth f_v, in Hz."""
+    capacitors: tuple[int, ...]
+    """The states that it regulates."""
+    rows: tuple[int, ...]
+    """Where each of those is among the set-points."""
+
+    def load(self, model: Model, z: Vector, r: Vector) -> Vector:
+        """Return the virtual load in each equation."""
+        error = r[list(self.rows)] - z[list(self.capacitors)]
+        return 2 * np.pi * self.voltage_loop * (model.mass[:, list(self.capacitors)] @ error)
 
 
 @dataclass(frozen=True)
@@ -73,6 +92,7 @@ class ReferenceGenerator(Block[OperatingPoint]):
 
     name, logs = "reference", ("unreachable",)
 
+    voltage_loop: VoltageLoop | None
     conditions: Conditions
 
     def start(self, design: Design) -> OperatingPoint:
@@ -96,4 +116,8 @@ class ReferenceGenerator(Block[OperatingPoint]):
     def _problem(self, sample: Sample) -> tuple[Conditions, Vector, Vector]:
         """Return the conditions, with the set-points r and the sources e."""
         conditions = self.conditions.given(sample.e, sample.input_change)
-        return conditions, sample.r - sample.r_offset, sample.e - sample.virtual_load
+        if not self.voltage_loop:
+            return conditions, sample.r, sample.e
+        z_ahead = sample.state_after_the_delay()
+        virtual_load = self.voltage_loop.load(sample.model, z_ahead, sample.r)
+        return conditions, sample.r, sample.e - virtual_load

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.control.blocks.block import Block
-from pbcfmi.control.operating_point import OperatingPoints
-from pbcfmi.control.sample import Sample
-from pbcfmi.control.setpoints import Conditions
+from pbcfmi.control.blocks.block import Block, Sample
+from pbcfmi.control.nominal.operating_point import OperatingPoints
+from pbcfmi.control.nominal.setpoints import Conditions
 from pbcfmi.control.signals import Design
-from pbcfmi.core.timing import Vector
+from pbcfmi.core.arrays import Vector
 
 NEAR = 0.1
 """A converter whose output is within this fraction of its set-point is taken to be running."""
@@ -42,17 +41,24 @@ class Takeover(_AtAStart):
         """Guess the sources with which the converter would be settled at the measured state."""
         is_bumpless = sample.is_bumpless | self.is_running(sample.z, sample.r, sample.input_change)
         e, least = sample.e, np.max(sample.high - sample.low)
-        for k in self.unknown if self.conditions.rising is not None else ():
-            along, u = self._balancing(sample, k)
-            is_better = is_bumpless & np.all((sample.low < u) & (u < sample.high)) & (along < least)
-            e = np.where(is_better, -sample.model.f(sample.z, u) * np.eye(len(e))[k], e)
-            least = np.where(is_better, along, least)
+        if self.conditions.rising is not None:
+            for k in self.unknown:
+                along, u = self._balancing(sample, k)
+                is_better = (
+                    is_bumpless & np.all((sample.low < u) & (u < sample.high)) & (along < least)
+                )
+                e = np.where(is_better, -sample.model.f(sample.z, u) * np.eye(len(e))[k], e)
+                least = np.where(is_better, along, least)
         return None, replace(sample, e=e, is_bumpless=is_bumpless)
 
     def is_running(self, z: Vector, r: Vector, input_change: Vector) -> Any:
-        own = self.conditions.given(np.zeros(len(z)), input_change)
-        miss = np.max(np.abs(own.weight * (own.S @ z + own.r_0 - r))[: own.setpoints])
-        size = np.max(np.abs(own.weight * r)[: own.setpoints])
+        conditions = self.conditions.given(np.zeros(len(z)), input_change)
+        miss = np.max(
+            np.abs(conditions.weight * (conditions.S @ z + conditions.r_0 - r))[
+                : conditions.setpoints
+            ]
+        )
+        size = np.max(np.abs(conditions.weight * r)[: conditions.setpoints])
         return miss <= NEAR * size
 
     def _balancing(self, sample: Sample, blamed: int) -> tuple[Any, Vector]:
@@ -73,6 +79,6 @@ class HoldingControl(_AtAStart):
     operating_points: OperatingPoints
 
     def restart(self, state: None, sample: Sample) -> tuple[None, Sample]:
-        """Find the control that holds the regulated signals at their readings."""
-        found = self.operating_points.find(sample, sample.readings, sample.precision)
-        return None, replace(sample, u_star=found.u_star)
+        """Find the control that holds the regulated signals at their measurements."""
+        holding = self.operating_points.find(sample, sample.measurements, sample.precision)
+        return None, replace(sample, u_star=holding.u_star)

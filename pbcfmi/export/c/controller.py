@@ -1,4 +1,4 @@
-"""One station's controller as firmware sees it: its signals and its settings."""
+"""One converter's controller as firmware sees it: its signals and its settings."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from pbcfmi import __version__
+from pbcfmi.codegen import c_text, native
+from pbcfmi.codegen.trees import SETTING, leaves
 from pbcfmi.control.controller import Controller
-from pbcfmi.control.diagram import LIMITING, UNREACHABLE, Diagram
-from pbcfmi.control.law import Gain
+from pbcfmi.control.laws.law import Gain
+from pbcfmi.control.structure import LIMITING, UNREACHABLE, Structure
 from pbcfmi.control.supervision import lockouts
-from pbcfmi.core import c_text, native
-from pbcfmi.core.timing import Array
-from pbcfmi.core.tracing.trees import SETTING, leaves
+from pbcfmi.core.arrays import Array
 from pbcfmi.scenario.quantities import units_of
 
 _COMMON_GAINS = {
-    "estimator": Gain("bandwidth of the source estimator", "Hz"),
+    "estimator": Gain("bandwidth of the disturbance estimator", "Hz"),
     "limit": Gain("largest size of each current", least=1e-30),
     "ramp": Gain("greatest slope of each set-point", least=1e-30),
     "low": Gain("lowest value of each control", least=None),
@@ -28,8 +28,8 @@ _COMMON_GAINS = {
 PROTECTION = {
     "hold_over": Gain("bad samples in a row for which the last control is kept, before a trip"),
     "safe_output": Gain("the controls while the gates are off", least=None),
-    "range": Gain("lowest and highest valid reading", least=None),
-    "lockout": Gain("it stops below the first reading, and starts at the second", least=None),
+    "range": Gain("lowest and highest valid measurement", least=None),
+    "lockout": Gain("it stops below the first measurement, and starts at the second", least=None),
 }
 _SINGLE_PRECISION = 1e-3  # Newton's error after such a step is its square
 
@@ -40,7 +40,7 @@ def template(name: str) -> Text:
 
 @dataclass(frozen=True)
 class CController:
-    diagram: Diagram
+    structure: Structure
     step: float
     name: str
     """The name of its files, and the prefix of its identifiers."""
@@ -52,38 +52,38 @@ class CController:
 
     @cached_property
     def blocks(self) -> Controller:
-        diagram, first = self.diagram, self.diagram.first
-        controller = replace(diagram.controller(first), r=diagram.setpoints.values(first))
+        structure, first = self.structure, self.structure.first
+        controller = replace(structure.controller(first), r=structure.setpoints.values(first))
         is_single = bool(self.precision.suffix)
         return replace(controller, precision=_SINGLE_PRECISION) if is_single else controller
 
     @property
     def setpoints(self) -> dict[str, str]:
         """The unit of each set-point, by its name."""
-        plant = self.diagram.first.plant
+        plant = self.structure.first.plant
         units = {**plant.states, **plant.outputs}
-        return {name: units[name] for name in self.diagram.setpoints.names}
+        return {name: units[name] for name in self.structure.setpoints.names}
 
     @property
     def sensors(self) -> dict[str, str]:
-        """The unit of each reading, by its name."""
-        plant = self.diagram.first.plant
+        """The unit of each measurement, by its name."""
+        plant = self.structure.first.plant
         units = {**plant.states, **plant.outputs, **units_of(plant.inputs)}
-        return {name: units[name] for name in self.diagram.readings}
+        return {name: units[name] for name in self.structure.measurements}
 
     @cached_property
     def flags(self) -> dict[str, str]:
         """The output's members after the controls, by the names under which blocks log them."""
         logged = {key for block in self.blocks.blocks.values() for key in block.logs}
         order = (LIMITING, UNREACHABLE, "gates_on", "trip", "bad_sensor", "stuck_sensor")
-        taken = self.members(self.diagram.first.controls).values()
+        taken = self.members(self.structure.first.controls).values()
         return {key: f"{key}_" if key in taken else key for key in order if key in logged}
 
     @property
     def words(self) -> dict[str, str]:
         """What all templates may name."""
-        own = {"name": self.name, "NAME": self.name.upper(), "title": c_text.plain(self.title)}
-        return own | {
+        words = {"name": self.name, "NAME": self.name.upper(), "title": c_text.plain(self.title)}
+        return words | {
             "version": __version__,
             "type": self.precision.type,
             "f": self.precision.suffix,
@@ -91,7 +91,7 @@ class CController:
 
     def members(self, names: Any) -> dict[str, str]:
         """Return the member of a struct for each of its signals or settings."""
-        local = [name.removeprefix(self.diagram.first.station.prefix) for name in names]
+        local = [name.removeprefix(self.structure.first.converter.prefix) for name in names]
         return dict(zip(names, c_text.identifiers(local).values(), strict=True))
 
     def sensor_macro(self, name: str) -> str:
@@ -101,23 +101,23 @@ class CController:
     def settings(self) -> dict[str, tuple[Array, Gain]]:
         """The default and the meaning of the config's members after the step and the delay."""
         values = {x.name: np.asarray(x.value) for x in leaves(self.blocks) if x.role == SETTING}
-        gains = {**self.diagram.law.described(), **_COMMON_GAINS, **PROTECTION}
+        gains = {**self.structure.law.described(), **_COMMON_GAINS, **PROTECTION}
         return {n: (values[n], gain) for n, gain in gains.items() if n in values and values[n].size}
 
     def described(self, name: str) -> str:
         """Return a setting's meaning, with its unit."""
-        gain, diagram = self.settings[name][1], self.diagram
+        gain, structure = self.settings[name][1], self.structure
         if name == "limit":
-            return f"{gain.meaning}; 0 for none; in A, for {', '.join(diagram.first.states)}"
+            return f"{gain.meaning}; 0 for none; in A, for {', '.join(structure.first.states)}"
         if name == "estimator" and self.settings[name][0].ndim:
-            equations = ", ".join(diagram.sensing.source_names)
+            equations = ", ".join(structure.sensing.source_names)
             return f"{gain.meaning}, {gain.unit}; for the equations of {equations}"
         if name == "ramp":
             units = ", ".join(f"{signal} in {unit}/s" for signal, unit in self.setpoints.items())
             return f"{gain.meaning}; 0 for none; for {units}"
-        if name == "range" and diagram.supervision:
-            ranged = (n for n in self.sensors if n in diagram.supervision.ranges)
+        if name == "range" and structure.supervision:
+            ranged = (n for n in self.sensors if n in structure.supervision.ranges)
             return f"{gain.meaning}; for {', '.join(ranged)}"
         if name == "lockout":
-            return f"{gain.meaning}; for {', '.join(lockouts(diagram.law, diagram.first))}"
+            return f"{gain.meaning}; for {', '.join(lockouts(structure.law, structure.first))}"
         return f"{gain.meaning}, {gain.unit}" if gain.unit else gain.meaning

@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from pbcfmi.core.tracing.graph import Node
-from pbcfmi.core.tracing.operations import COMPARISON, LOGICAL, OPERATIONS
+from pbcfmi.codegen.graph import Node
+from pbcfmi.codegen.operations import COMPARISON, LOGICAL, OPERATIONS
 from pbcfmi.core.units import show
 from pbcfmi.export.c.routines import Routines
 
@@ -79,9 +79,9 @@ def operations(code: Routines) -> Counter[str]:
     """Count the operations of each kind in a step that regulates."""
     c, regulate = code.c, code.by_name["regulate"]
     results = [*code.by_name["admits"].results, *regulate.results]
-    counts = _counted(results, code.known_ahead, c.diagram.delay)
+    counts = _counted(results, code.known_ahead, c.structure.delay)
     counts["store"] += len(regulate.stores) + len(regulate.outputs)
-    counts["store"] += 2 * code.history * len(c.diagram.first.controls)
+    counts["store"] += 2 * code.history * len(c.structure.first.controls)
     if not c.is_fixed:
         counts["check"] += 2 + sum(value.size for value, _ in c.settings.values())
     return counts
@@ -99,7 +99,7 @@ def _counted(results: Iterable[Any], known: Collection[int], delay: int) -> Coun
             continue
         pending += x.operands
         if x.operation == "loop":
-            most, outside = x.operands[0], {own.serial for own in x.detail.captured}
+            most, outside = x.operands[0], {symbol.serial for symbol in x.detail.captured}
             turns = delay if isinstance(most, Node) else min(int(most), _ITERATIONS)
             body = _counted(x.detail.outputs, outside, delay)
             counts.update({kind: turns * count for kind, count in body.items() if kind != "load"})

@@ -4,28 +4,26 @@ import contextlib
 import logging
 import os
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pbcfmi.core import c_text
-from pbcfmi.core.errors import RunError, about
-from pbcfmi.core.storage import output_folder, write_together
-from pbcfmi.export.c.controllers import controllers, supervised
+from pbcfmi.bench.bench import Bench
+from pbcfmi.bench.designing import prepare
+from pbcfmi.bench.doubts import note_doubtful_models, sampling_warning
+from pbcfmi.codegen import c_text
+from pbcfmi.control.supervision import Supervision
+from pbcfmi.core.errors import InputError, RunError, about, logger
+from pbcfmi.core.storage import check_sources, output_folder, write_together
+from pbcfmi.export.c.controller import CController
 from pbcfmi.export.c.cost import Cost
-from pbcfmi.export.c.files import files
-from pbcfmi.export.c.proof import Proof, distance_from, prove, sensitivity
-from pbcfmi.export.c.replay import EXACT, replay_files
+from pbcfmi.export.c.files import EXACT, files, replay_files
+from pbcfmi.export.c.loop_test import LoopTest, distance_from, run_in_the_loop, sensitivity
 from pbcfmi.export.c.routines import Routines
 from pbcfmi.export.c.usage import usage
-from pbcfmi.export.destination import check_sources
 from pbcfmi.export.inputs import computed_outputs_note, with_the_inputs_it_names
-from pbcfmi.scenario.intervals import assess, sampling_warning
-from pbcfmi.scenario.loading import note_doubtful_models, read_scenario
-from pbcfmi.scenario.plant_fmu import PlantFmu, build_plant
-from pbcfmi.scenario.scenario import Scenario
-from pbcfmi.scenario.tables import Given
-
-_log = logging.getLogger("pbcfmi")
+from pbcfmi.scenario.document import Given
+from pbcfmi.simulation.wiring import structures
 
 
 class ExportedC(NamedTuple):
@@ -64,27 +62,26 @@ def export_c(
     is_file = path.suffix.lower() in (".c", ".h") and not path.is_dir()
     folder, name = (path.parent, path.stem) if is_file else (path, "controller")
     with _recording_warnings() as warnings:
-        as_run = read_scenario(scenario, set, exporter)
+        as_run = prepare(scenario, set, exporter, with_fmu=True)
         named = with_the_inputs_it_names(as_run)
-        read = supervised(named, only_trips=False)
-        note_doubtful_models(read)
-        with about(read.document.label):
-            own = controllers(read, name, c_text.SINGLE if float32 else c_text.DOUBLE, fixed)
-            fmu = build_plant(read.origin, exporter)
-        if warning := sampling_warning(read, assess(read)):
-            _log.warning(warning)
+        bench = supervised(named, only_trips=False)
+        note_doubtful_models(bench)
+        with about(bench.document.label):
+            in_c = controllers(bench, name, c_text.SINGLE if float32 else c_text.DOUBLE, fixed)
+        if warning := sampling_warning(bench):
+            logger.warning(warning)
         output_folder(folder)
-        codes = list(map(Routines, own))
-        proof = prove(read, fmu, codes)
-        verdict = _judge(read, fmu, proof, float32)
-        _warn_of_its_supervisor(named, fmu, proof)
+        codes = list(map(Routines, in_c))
+        test = run_in_the_loop(bench, codes)
+        verdict = _verdict(bench, test, float32)
+        _warn_of_its_supervisor(named, test)
         costs = list(map(Cost.of, codes))
         if warning := max(costs).warning():
-            _log.warning(warning)
+            logger.warning(warning)
     if named is not as_run:
         verdict += f" Take care: {computed_outputs_note(as_run)}"
     texts = dict[str, str]()
-    for code, bursts, cost in zip(codes, proof.bursts, costs, strict=True):
+    for code, bursts, cost in zip(codes, test.bursts, costs, strict=True):
         texts |= files(code) | replay_files(code, bursts)
         texts[f"{code.c.name}.md"] = usage(code.c, verdict, str(cost), warnings)
     check_sources(folder / name for name in texts)
@@ -97,28 +94,28 @@ def export_c(
 @contextlib.contextmanager
 def _recording_warnings() -> Iterator[list[str]]:
     """Collect the package's warnings, also where the caller has chosen not to see them."""
-    found: list[str] = []
-    level, shown = _log.level, _log.getEffectiveLevel()
+    warnings: list[str] = []
+    level, shown = logger.level, logger.getEffectiveLevel()
 
-    def record(own: logging.LogRecord) -> bool:
-        if own.levelno >= logging.WARNING and own.getMessage() not in found:
-            found.append(own.getMessage())
-        return own.levelno >= shown
+    def record(entry: logging.LogRecord) -> bool:
+        if entry.levelno >= logging.WARNING and entry.getMessage() not in warnings:
+            warnings.append(entry.getMessage())
+        return entry.levelno >= shown
 
-    _log.addFilter(record)
-    _log.setLevel(min(shown, logging.WARNING))
+    logger.addFilter(record)
+    logger.setLevel(min(shown, logging.WARNING))
     try:
-        yield found
+        yield warnings
     finally:
-        _log.setLevel(level)
-        _log.removeFilter(record)
+        logger.setLevel(level)
+        logger.removeFilter(record)
 
 
-def _warn_of_its_supervisor(scenario: Scenario, fmu: PlantFmu, proof: Proof) -> None:
-    if proof.statuses["TRIPPED"] and not scenario.incidents.failures:
-        _log.warning("the controller trips in this scenario. `pbcfmi run` says when and why.")
-    if not scenario.supervision and (distance := distance_from(scenario, fmu, proof)) > 0.01:
-        _log.warning(
+def _warn_of_its_supervisor(bench: Bench, test: LoopTest) -> None:
+    if test.statuses["TRIPPED"] and not bench.incidents.failures:
+        logger.warning("the controller trips in this scenario. `pbcfmi run` says when and why.")
+    if not bench.supervision and (distance := distance_from(bench, test)) > 0.01:
+        logger.warning(
             "the C starts from the measured state and bounds its integrator. This scenario's run "
             "does neither, so the two differ by up to %.2g of range. To have a run show what the C "
             "does, set controller.enable = true.",
@@ -126,42 +123,79 @@ def _warn_of_its_supervisor(scenario: Scenario, fmu: PlantFmu, proof: Proof) -> 
         )
 
 
-def _judge(scenario: Scenario, fmu: PlantFmu, proof: Proof, single: bool) -> str:
-    name, distance = max(proof.distances.items(), key=lambda pair: pair[1])
+def _verdict(bench: Bench, test: LoopTest, single: bool) -> str:
+    name, distance = max(test.distances.items(), key=lambda pair: pair[1])
     verdict = (
         f"With this C in the loop, the run's largest distance from the Python slave's is "
         f"{distance:.2g} of range{f', in {name}' if distance else ''}."
     )
-    if faults := sum(proof.statuses[n] for n in ("NOT_CONVERGED", "BAD_SETPOINT", "BAD_CONFIG")):
+    if faults := sum(test.statuses[n] for n in ("NOT_CONVERGED", "BAD_SETPOINT", "BAD_CONFIG")):
         doubt = f"its status was not OK at {faults} samples. See what `pbcfmi check` says."
         if not single:
             raise RunError(f"the C was not written, since {doubt}")
-    elif distance <= (scenario.tolerance if single else EXACT):
+    elif distance <= (bench.tolerance if single else EXACT):
         return verdict
     elif single:
         doubt = (
             f"in single precision it is {distance:.2g} of range from the Python slave, past the "
-            f"tolerance of {scenario.tolerance:g}. Lower the gains, or leave out --float32."
+            f"tolerance of {bench.tolerance:g}. Lower the gains, or leave out --float32."
         )
-    elif scenario.nominal.curve.slopes.any() and distance <= scenario.tolerance:
+    elif bench.nominal.curve.slopes.any() and distance <= bench.tolerance:
         return f"{verdict} On a set-point's ramp the slave interpolates its reference; C solves it."
-    elif distance <= 1000 * sensitivity(scenario, fmu):
+    elif distance <= 1000 * sensitivity(bench):
         doubt = "this loop makes as much of a change in the last digit, so the run proves no more."
     else:
         raise RunError(
             f"the C was not written, since {name} is {distance:.2g} of its range from the Python "
-            f"slave's, where {EXACT:g} is allowed. {_likely_cause(scenario)}"
+            f"slave's, where {EXACT:g} is allowed. {_likely_cause(bench)}"
         )
-    _log.warning("%s", doubt)
+    logger.warning("%s", doubt)
     return f"{verdict} Take care: {doubt}"
 
 
-def _likely_cause(scenario: Scenario) -> str:
-    setpoints = scenario.nominal.curve.values
-    has_its_own_reference = type(scenario.plant).reference.__module__.split(".")[0] != "pbcfmi"
+def _likely_cause(bench: Bench) -> str:
+    setpoints = bench.nominal.curve.values
+    has_its_own_reference = type(bench.plant).reference.__module__.split(".")[0] != "pbcfmi"
     if has_its_own_reference and (setpoints != setpoints[0]).any():
         return (
             "After a change of set-point, the C takes the operating point of least loss, and the "
             "model's reference() may give another. Remove that method, or keep to one set-point."
         )
     return "The cause is not known. Please report it as a fault of pbcfmi, with the scenario."
+
+
+def supervised(bench: Bench, only_trips: bool) -> Bench:
+    """Return the scenario with a supervisor, which C has whether or not the scenario's run has."""
+    return replace(bench, supervision=bench.supervision or Supervision(only_trips=only_trips))
+
+
+def controllers(
+    bench: Bench, name: str, precision: c_text.Precision, is_fixed: bool = False
+) -> list[CController]:
+    """Return one for each converter. Refuse what the C could not do as the Python slave does."""
+    if not bench.laws:
+        raise InputError(
+            "only a built-in controller.type or a subclass of pbcfmi.Law can be written as C. "
+            "A Python slave goes into an SSP file through PythonFMU: use --as ssp."
+        )
+    nominal = bench.nominal
+    for key, values in zip(nominal.names, nominal.curve.values.T, strict=True):
+        if key not in bench.plant.setpoints and (values != values[0]).any():
+            raise InputError(
+                f"controller.estimate.{key}: changes during the run, and in C the model is fixed. "
+                "Remove that change, or let controller.estimator follow it."
+            )
+    in_c, title = [], bench.resolved["description"] or bench.document.name
+    supervised_structures = structures(supervised(bench, only_trips=True), bench.delay)
+    names = c_text.identifiers(
+        f"{name}_{structure.first.converter.name}" for structure in supervised_structures
+    )
+    longest = max(1, bench.delay)
+    for structure, legal in zip(supervised_structures, names.values(), strict=True):
+        with about("a controller in C finds its own reference", ", and "):
+            structure.conditions(structure.first)
+        whose = f" at {structure.first.converter.name}" * bool(structure.first.converter.name)
+        about_it = f"The controller{whose} of: {title}"
+        form = precision, longest, is_fixed
+        in_c.append(CController(structure, bench.clock.step, legal, about_it, *form))
+    return in_c

@@ -7,11 +7,11 @@ from string import Template
 
 import numpy as np
 
+from pbcfmi.codegen import c_text
+from pbcfmi.codegen.printing import INT, REAL, helpers, type_of
 from pbcfmi.control.blocks.supervisor import STATUSES
-from pbcfmi.control.diagram import LIMITING, UNREACHABLE
-from pbcfmi.core import c_text
-from pbcfmi.core.timing import Array
-from pbcfmi.core.tracing.printing import INT, REAL, helpers, type_of
+from pbcfmi.control.structure import LIMITING, UNREACHABLE
+from pbcfmi.core.arrays import Array
 from pbcfmi.export.c.controller import CController, template
 from pbcfmi.export.c.routines import Routines
 from pbcfmi.export.c.symbolic import Member
@@ -39,7 +39,7 @@ _STATES = {
     "has_previous": "whether the last sample was used",
     "z_previous": "the state at the last sample",
     "v_inner": "each capacitor's voltage behind its ESR",
-    "disturbance": "the unknown sources, as the observer has them",
+    "disturbance": "the unknown disturbances, as the observer has them",
     "offset": "how far each regulated output is from the model's",
     "e": "the estimated error of the model's sources",
     "age": "the samples for which the control has acted since a bumpless start",
@@ -51,16 +51,17 @@ _STATES = {
     "z_rate": "the state's mean rate over the last step",
     "quick": "the model's residual, through the limiter's quick filter",
     "slow": "the same through its slow filter",
-    "last_reading": "of each sensor that is watched for being stuck",
+    "last_measurement": "of each sensor that is watched for being stuck",
     "settling": "the samples for which the estimate may still follow its last change",
     "e_settled": "the estimate at the end of those",
     "is_enabled": "as enable() and disable() have left it",
-    "is_locked_out": "whether a reading has fallen below its lockout",
+    "is_locked_out": "whether a measurement has fallen below its lockout",
     "misses": "the samples in a row that have given no control",
     "trip": _FLAGS["trip"],
     "bad_sensor": _FLAGS["bad_sensor"],
     "past": "earlier controls, with the newest first",
 }
+EXACT = 1e-9
 
 
 def files(code: Routines) -> dict[str, str]:
@@ -94,7 +95,7 @@ def _for_its_kind(whole: Template, is_fixed: bool) -> Template:
 
 def array_interface(c: CController) -> str:
     """Return the C by which generic code calls it."""
-    first, real = c.diagram.first, c.precision.type
+    first, real = c.structure.first, c.precision.type
     return template("arrays.c").substitute(
         c.words,
         count=len(c.setpoints),
@@ -123,12 +124,12 @@ def initialiser(c: CController, member: Member, value: Array | None = None) -> s
 def _config(c: CController) -> list[tuple[str, Member, str]]:
     """Return each member's name, its type and default, and its meaning."""
     delay = "whole samples from a measurement until its control acts"
-    found = [("step", Member(REAL, np.array(c.step)), "the sample time, s")]
-    found.append(("delay", Member(INT, np.array(c.diagram.delay)), delay))
+    members = [("step", Member(REAL, np.array(c.step)), "the sample time, s")]
+    members.append(("delay", Member(INT, np.array(c.structure.delay)), delay))
     for name, member in c.members(list(c.settings)).items():
-        own = Member(INT if name == "hold_over" else REAL, c.settings[name][0])
-        found.append((member, own, c.described(name)))
-    return found
+        declared = Member(INT if name == "hold_over" else REAL, c.settings[name][0])
+        members.append((member, declared, c.described(name)))
+    return members
 
 
 def _declared(c: CController, name: str, member: Member) -> str:
@@ -143,10 +144,12 @@ def _about_the_state(name: str) -> str:
 
 
 def _header(code: Routines) -> dict[str, str]:
-    c, first = code.c, code.c.diagram.first
+    c, first = code.c, code.c.structure.first
 
     def signals(notes: dict[str, str]) -> list[tuple[str, str]]:
-        return [(f"{c.precision.type} {own};", notes[n]) for n, own in c.members(notes).items()]
+        return [
+            (f"{c.precision.type} {member};", notes[n]) for n, member in c.members(notes).items()
+        ]
 
     limits = {u: "from {:g} to {:g}".format(*first.plant.controls[u]) for u in first.controls}
     state = {name: _declared(c, name, member) for name, member in code.state.items()}
@@ -156,7 +159,8 @@ def _header(code: Routines) -> dict[str, str]:
         "statuses": [(f"{c.name.upper()}_{name},", text) for name, text in STATUSES.items()],
         "measurement": signals(c.sensors),
         "setpoint": signals(c.setpoints),
-        "output": signals(limits) + [(f"int {own};", _FLAGS[key]) for key, own in c.flags.items()],
+        "output": signals(limits)
+        + [(f"int {member};", _FLAGS[key]) for key, member in c.flags.items()],
         "config": [(_declared(c, name, member), text) for name, member, text in _config(c)],
         "derived": [(_declared(c, name, member), "") for name, member in derived.items()],
         "state": [(declaration, _about_the_state(name)) for name, declaration in state.items()],
@@ -168,7 +172,7 @@ def _header(code: Routines) -> dict[str, str]:
         "m": len(limits),
         "p": len(c.blocks.r),
         "sensors": len(c.sensors),
-        "longest_delay": c.diagram.delay if c.is_fixed else c.longest_delay,
+        "longest_delay": c.structure.delay if c.is_fixed else c.longest_delay,
         "history": variable_history if code.has_variable_delay else code.history,
         "sensor_numbers": "\n".join(f"#define {macro} {k}" for k, macro in numbers),
     }
@@ -181,11 +185,11 @@ def _tables(code: Routines) -> dict[str, str]:
     c = code.c
 
     def values(members: Iterable[tuple[str, Member]]) -> str:
-        return c_text.members((f"{initialiser(c, own)},", name) for name, own in members)
+        return c_text.members((f"{initialiser(c, member)},", name) for name, member in members)
 
     constants = [(name, Member(REAL, value)) for name, value in code.constants.items()]
     model = template("model.c").substitute(
-        declared=c_text.members((_declared(c, *own), "") for own in constants),
+        declared=c_text.members((_declared(c, *constant), "") for constant in constants),
         values=values(constants),
     )
     start = code.state | {"past": code.state["past"]._replace(first=code.state["past"].first[:1])}
@@ -202,15 +206,15 @@ def _functions(code: Routines) -> dict[str, str]:
     lines = ["    bool ok = true;"]
     for sentence, group in conditions(c, u_star):
         lines += ["", f"    {c_text.comment(sentence)}"]
-        lines += [own for test in group for own in c_text.wrapped(f"    ok = ok && ({test});")]
+        lines += [line for test in group for line in c_text.wrapped(f"    ok = ok && ({test});")]
     numbers = ["step", "delay", *(text for name in c.settings for text, _ in entries(c, name))]
     bits, changes = "uint32_t" if c.precision.suffix else "uint64_t", []
-    for own in numbers:
-        form = f"({bits}){{}}" if own in ("delay", "hold_over") else "bits_of({})"
-        now, before = (form.format(f"c->{struct}.{own}") for struct in ("config", "settings"))
+    for number in numbers:
+        form = f"({bits}){{}}" if number in ("delay", "hold_over") else "bits_of({})"
+        now, before = (form.format(f"c->{struct}.{number}") for struct in ("config", "settings"))
         changes += c_text.wrapped(f"    changes |= {now} ^ {before};")
     setpoints = enumerate(c.members(c.setpoints).values())
-    same = (f"(setpoint->{own} == c->state.r[{k}])" for k, own in setpoints)
+    same = (f"(setpoint->{member} == c->state.r[{k}])" for k, member in setpoints)
     helping = helpers("".join(code.code.values()))
     copies_bits = "memcpy" in helping or not c.is_fixed
     words = {
@@ -227,7 +231,7 @@ def _functions(code: Routines) -> dict[str, str]:
 
 def _history(code: Routines) -> dict[str, str]:
     """Return the lines that shift the history, and those that fill it from its newest row."""
-    c, controls = code.c, code.c.diagram.first.controls
+    c, controls = code.c, code.c.structure.first.controls
 
     def copying(target: str, source: str, indent: str = "    ") -> list[str]:
         past = "c->state.past"
@@ -244,4 +248,34 @@ def _history(code: Routines) -> dict[str, str]:
         shift = [line for age in ages for line in copying(str(age), str(age - 1))]
         fill = [line for age in ages for line in copying(str(age), "0")]
     newest = for_each(c, controls, "    c->state.past[0][{k}] = output->{member};")
-    return {"remember": "\n".join([*shift, newest]), "fill": "".join(f"\n{own}" for own in fill)}
+    return {"remember": "\n".join([*shift, newest]), "fill": "".join(f"\n{line}" for line in fill)}
+
+
+def replay_files(code: Routines, bursts: Array) -> dict[str, str]:
+    c, members = code.c, list(code.state.values())
+    controls, numbers = c.structure.first.controls, c.precision.initialiser
+    ends = np.cumsum([len(controls), len(c.sensors), len(c.setpoints), 1, 1])
+    lines = []
+    for burst in bursts:
+        *samples, before = np.hsplit(burst, ends)
+        parts = np.split(before[0, :-1], np.cumsum([member.first.size for member in members])[:-1])
+        each = zip(members, parts, strict=True)
+        kept = ", ".join(
+            initialiser(c, member, x.reshape(member.first.shape)) for member, x in each
+        )
+        lines += [*c_text.wrapped(f"    {{{{{kept}}},"), "     {"]
+        for u, z, r, (is_enabled,), (status,) in zip(*samples, strict=True):
+            flags = (
+                f"{str(bool(is_enabled)).lower()}, {c.name.upper()}_{list(STATUSES)[int(status)]}"
+            )
+            lines += c_text.wrapped(f"      {{{numbers(z)}, {numbers(r)}, {flags}, {numbers(u)}}},")
+        lines.append("     }},")
+    compare = "            wrong += differs(output.{member}, v->expected[{k}]);"
+    words = c.words | {
+        "count": str(len(bursts)),
+        "length": str(bursts.shape[1]),
+        "tolerance": numbers(1e-4 if c.precision.suffix else EXACT),
+        "bursts": "\n".join(lines),
+        "compare": for_each(c, controls, compare),
+    }
+    return {f"{c.name}_{n}": template(n).substitute(words) for n in ("vectors.h", "replay.c")}

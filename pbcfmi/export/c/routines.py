@@ -9,15 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from pbcfmi.codegen import c_text, symbols
+from pbcfmi.codegen.economies import worth_preparing
+from pbcfmi.codegen.graph import Node, ancestry, next_serial
+from pbcfmi.codegen.naming import name_after, name_the_rest, naming_values
+from pbcfmi.codegen.printing import BOOL, INT, Assignment, Printer, assignments, type_of
+from pbcfmi.control.blocks.block import Sample
 from pbcfmi.control.controller import ControllerState
-from pbcfmi.control.sample import Sample
-from pbcfmi.core import c_text
-from pbcfmi.core.timing import Array
-from pbcfmi.core.tracing import symbols
-from pbcfmi.core.tracing.graph import Node, ancestry, next_serial
-from pbcfmi.core.tracing.hoisting import worth_preparing
-from pbcfmi.core.tracing.naming import name_after, name_the_rest, naming_values
-from pbcfmi.core.tracing.printing import BOOL, INT, Assignment, Printer, assignments, type_of
+from pbcfmi.core.arrays import Array
 from pbcfmi.export.c.controller import CController
 from pbcfmi.export.c.symbolic import Member, Symbolic
 
@@ -44,7 +43,7 @@ class Routine:
 
     @property
     def results(self) -> list[Any]:
-        return [self.returns, *(own.value for own in (*self.outputs, *self.stores))]
+        return [self.returns, *(line.value for line in (*self.outputs, *self.stores))]
 
 
 class Routines:
@@ -60,8 +59,8 @@ class Routines:
     def state(self) -> dict[str, Member]:
         """The members of the state that some code reads."""
         members, u_star = self._symbolic.members.items(), self.c.blocks.design.u_star
-        found = {name: own for name, own in members if self._is_read(own.symbols)}
-        return found | {"past": Member("real", np.tile(u_star, (self.history, 1)))}
+        members_read = {name: member for name, member in members if self._is_read(member.symbols)}
+        return members_read | {"past": Member("real", np.tile(u_star, (self.history, 1)))}
 
     @cached_property
     def has_variable_delay(self) -> bool:
@@ -103,32 +102,30 @@ class Routines:
         """The body of each function."""
         given = {x.serial: f"c->derived.{name}" for name, x in self.derived.items()}
         prepared = [Assignment(given[x.serial], x, str(type_of(x))) for x in self.derived.values()]
-        found = {name: self._printed(own, given) for name, own in self.by_name.items()}
-        return found | {"prepare": self._printed(Routine(outputs=prepared), {})}
+        bodies = {name: self._printed(routine, given) for name, routine in self.by_name.items()}
+        return bodies | {"prepare": self._printed(Routine(outputs=prepared), {})}
 
     def _traced(self) -> Iterator[tuple[str, Routine]]:
         symbolic = self._symbolic
-        controller, state, readings, h = (
-            symbolic.controller,
-            symbolic.state,
-            symbolic.readings,
-            symbolic.h,
-        )
+        controller = symbolic.controller
+        state = symbolic.state
+        measurements = symbolic.measurements
+        h = symbolic.h
 
         regulate = Routine(is_guarded=True)
-        following, sample = controller.step(state, readings, h, regulate.entering)
+        following, sample = controller.step(state, measurements, h, regulate.entering)
         regulate.stores, regulate.outputs = self._stores(following), self._outputs(sample)
         regulate.returns = ~sample.has_failed
         yield "regulate", regulate
-        yield "admits", Routine(returns=controller.admits(state, readings))
+        yield "admits", Routine(returns=controller.admits(state, measurements))
 
         restart = Routine()
-        following = controller.restarted(state, readings, h, restart.entering)
+        following = controller.restarted(state, measurements, h, restart.entering)
         restart.stores = self._stores(following)
         restart.outputs = assignments("c->state.past[0]", following.past.held)  # type: ignore[attr-defined]
         yield "restart", restart
 
-        following, sample = controller.standing_by(state, readings, h)
+        following, sample = controller.standing_by(state, measurements, h)
         status = sample.logs["status"]
         yield "stand_by", Routine(self._stores(following), self._outputs(sample), status)
         following = controller.commanded(state, symbols("is_enabled", kind="flag"))
@@ -142,31 +139,39 @@ class Routines:
         if symbolic.operating_points:
             # The slave is given this point to the last digit, and a loop can magnify a difference.
             precision = symbolic.controller.precision if self.c.precision.suffix else 1e-10
-            found = symbolic.operating_points.find(design, wanted, precision)
-            pairs += [(design.z_star, found.z_star), (design.u_star, found.u_star)]
-            is_reached = is_reached & found.is_reached & np.isfinite(np.sum(found.z_star))
+            point = symbolic.operating_points.find(design, wanted, precision)
+            pairs += [(design.z_star, point.z_star), (design.u_star, point.u_star)]
+            is_reached = is_reached & point.is_reached & np.isfinite(np.sum(point.z_star))
         name_after("is_taken", is_reached)
-        stores = [Assignment(t.detail, x) for own in pairs for t, x in zip(*own, strict=False)]
+        stores = [Assignment(t.detail, x) for pair in pairs for t, x in zip(*pair, strict=False)]
         return Routine(stores, returns=is_reached, is_guarded=True)
 
     def _stores(self, following: ControllerState) -> list[Assignment]:
-        found = []
+        stores = []
         for name, value in self._symbolic.state_members(following).items():
             member = self._symbolic.members[name]
             pairs = zip(np.asarray(member.symbols).flat, np.asarray(value).flat, strict=True)
-            found += [Assignment(own.detail, x, member.type) for own, x in pairs if x is not own]
-        return found
+            stores += [
+                Assignment(symbol.detail, x, member.type) for symbol, x in pairs if x is not symbol
+            ]
+        return stores
 
     def _outputs(self, sample: Sample) -> list[Assignment]:
-        c, controls = self.c, self.c.members(self.c.diagram.first.controls).values()
-        found = [Assignment(f"output->{own}", u) for own, u in zip(controls, sample.u, strict=True)]
+        c, controls = self.c, self.c.members(self.c.structure.first.controls).values()
+        lines = [
+            Assignment(f"output->{member}", u) for member, u in zip(controls, sample.u, strict=True)
+        ]
         flags = ((member, sample.logs.get(key, 0.0)) for key, member in c.flags.items())
-        return found + [Assignment(f"output->{member}", x, INT) for member, x in flags]
+        return lines + [Assignment(f"output->{member}", x, INT) for member, x in flags]
 
     def _without_dead_stores(self) -> set[str]:
         """Drop the stores that no output depends on. Return the symbols that the rest reads."""
         routines = self.by_name.values()
-        wanted = [x for own in routines for x in (own.returns, *(a.value for a in own.outputs))]
+        wanted = [
+            x
+            for routine in routines
+            for x in (routine.returns, *(a.value for a in routine.outputs))
+        ]
         # The C around the traced code reads these.
         members = self._symbolic.members
         wanted += [x for n in ("r", "has_started") for x in np.asarray(members[n].symbols).flat]
@@ -174,13 +179,13 @@ class Routines:
         read: set[str] = set()
         while more := {x.detail for x in ancestry(wanted) if not x.operands} - read:
             read |= more
-            wanted = [a.value for own in routines for a in own.stores if a.target in more]
+            wanted = [a.value for routine in routines for a in routine.stores if a.target in more]
         for routine in routines:
-            routine.stores = [own for own in routine.stores if own.target in read]
+            routine.stores = [store for store in routine.stores if store.target in read]
         return read
 
-    def _is_read(self, own: Any) -> bool:
-        return any(x.detail in self._read for x in np.asarray(own).flat)
+    def _is_read(self, member: Any) -> bool:
+        return any(x.detail in self._read for x in np.asarray(member).flat)
 
     @cached_property
     def _ages(self) -> list[Any]:

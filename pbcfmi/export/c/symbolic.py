@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pbcfmi.codegen import c_text, symbols
+from pbcfmi.codegen.graph import Node, node
+from pbcfmi.codegen.printing import BOOL, INT, REAL
+from pbcfmi.codegen.symbols import gathered
+from pbcfmi.codegen.trees import COUNT, FLAG, SETTING, Leaf, Template, flat, leaves, mapped
 from pbcfmi.control.controller import Controller, ControllerState
-from pbcfmi.control.operating_point import OperatingPoints
-from pbcfmi.core import c_text
-from pbcfmi.core.timing import Array, Vector
-from pbcfmi.core.tracing import symbols
-from pbcfmi.core.tracing.graph import Node, node
-from pbcfmi.core.tracing.printing import BOOL, INT, REAL
-from pbcfmi.core.tracing.symbols import gathered
-from pbcfmi.core.tracing.trees import COUNT, FLAG, SETTING, Leaf, Template, flat, leaves, mapped
+from pbcfmi.control.nominal.operating_point import OperatingPoints
+from pbcfmi.core.arrays import Array, Vector
 from pbcfmi.export.c.controller import CController
 
 _TYPES = {FLAG: BOOL, COUNT: INT}
@@ -67,10 +66,10 @@ class Symbolic:
         """The serials of those that never change."""
 
         self.h = self._setting("step", ())
-        parts = _Parts(c.blocks, c.diagram.operating_points(c.diagram.first))
+        parts = _Parts(c.blocks, c.structure.operating_points(c.structure.first))
         folding = Template(parts)  # the model's zeros and ones are worked into the code
         parts = folding.with_values(flat(mapped(parts, self._in_c))[folding.places])
-        delay = c.diagram.delay if c.is_fixed else self._setting("delay", (), INT)
+        delay = c.structure.delay if c.is_fixed else self._setting("delay", (), INT)
         self.controller = replace(parts.controller, delay=delay)
         self.operating_points = parts.operating_points
 
@@ -78,14 +77,16 @@ class Symbolic:
             return self._member(x.name, x.value, _TYPES.get(x.role, REAL))
 
         start = replace(c.blocks.start(), past=None, h_previous=None)  # type: ignore[arg-type]
-        past: Any = _HistoryInC(len(c.diagram.first.u_star))
+        past: Any = _HistoryInC(len(c.structure.first.u_star))
         self.state: ControllerState = replace(
             mapped(start, in_the_state), past=past, h_previous=self.h
         )
-        self.readings = self.signals("measured", list(c.sensors))
+        self.measurements = self.signals("measured", list(c.sensors))
 
     def signals(self, struct: str, names: list[str]) -> Vector:
-        return gathered([symbols(f"{struct}->{own}") for own in self._c.members(names).values()])
+        return gathered(
+            [symbols(f"{struct}->{member}") for member in self._c.members(names).values()]
+        )
 
     def state_members(self, state: ControllerState) -> dict[str, Any]:
         """Return the values of a state, by the members that hold them."""
@@ -98,40 +99,40 @@ class Symbolic:
             kind = INT if leaf.name == "hold_over" else REAL
             return self._setting(self._settings.get(leaf.name, ""), shape, kind)
         if member := self._set_by_the_setpoint(leaf.path):
-            own = self._member(member, leaf.value, REAL)
-            self.settings |= _serials(own)
-            return own
+            symbol = self._member(member, leaf.value, REAL)
+            self.settings |= _serials(symbol)
+            return symbol
         if leaf.role == COUNT:
             is_a_sensor = leaf.path[-2] == "sensor"
             macro = c.sensor_macro(leaf.name) if is_a_sensor else f"{c.name.upper()}_{leaf.name}"
-            own = symbols(macro, kind="count")
+            symbol = symbols(macro, kind="count")
         else:
             name = c_text.identifiers([leaf.name])[leaf.name]
             while not np.array_equal(self.constants.setdefault(name, leaf.value), leaf.value):
                 name += "_"
-            own = symbols(f"MODEL.{name}", shape)
-        self.fixed |= _serials(own)
-        return own
+            symbol = symbols(f"MODEL.{name}", shape)
+        self.fixed |= _serials(symbol)
+        return symbol
 
     def _set_by_the_setpoint(self, path: tuple[str, ...]) -> str | None:
         if path == ("controller", "r"):
             return "r"
         if path[1:] in (("design", "z_star"), ("design", "u_star")):
             # A reference generator has an operating point of its own, which follows the estimate.
-            is_nominal = self._c.diagram.moves_reference
+            is_nominal = self._c.structure.moves_reference
             return path[-1].replace("star", "nominal") if is_nominal else path[-1]
         return None
 
     def _setting(self, member: str, shape: tuple[int, ...], type: str = REAL) -> Any:
-        own = symbols(f"c->settings.{member}", shape, _KINDS[type])
-        self.settings |= _serials(own)
-        return own
+        symbol = symbols(f"c->settings.{member}", shape, _KINDS[type])
+        self.settings |= _serials(symbol)
+        return symbol
 
     def _member(self, name: str, first: Any, type: str) -> Any:
-        own = symbols(f"c->state.{name}", np.shape(first), _KINDS[type])
-        self.members[name] = Member(type, np.asarray(first), own)
-        return own
+        symbol = symbols(f"c->state.{name}", np.shape(first), _KINDS[type])
+        self.members[name] = Member(type, np.asarray(first), symbol)
+        return symbol
 
 
-def _serials(own: Any) -> set[int]:
-    return {x.serial for x in np.asarray(own).flat if isinstance(x, Node)}
+def _serials(entries: Any) -> set[int]:
+    return {x.serial for x in np.asarray(entries).flat if isinstance(x, Node)}

@@ -27,17 +27,18 @@ _NOTES = {
 
 
 def usage(c: CController, proof: str, cost: str, warnings: Iterable[str]) -> str:
-    first, number = c.diagram.first, c.precision.number
+    first, number = c.structure.first, c.precision.number
 
     def listed(names: Iterable[str]) -> str:
         return ", ".join(f"`{member}`" for member in c.members(list(names)).values())
 
     sensors = "\n".join(
-        f"    measured.{own} = reading({k});" for k, own in enumerate(c.members(c.sensors).values())
+        f"    measured.{member} = measurement({k});"
+        for k, member in enumerate(c.members(c.sensors).values())
     )
     is_signed = bool((first.low < 0).any())
     duty = f"{number(0.5)} + {number(0.5)} * output.{{member}}" if is_signed else "output.{member}"
-    sentences = (_as_text(own[:1].upper() + own[1:]) for own in warnings)
+    sentences = (_as_text(warning[:1].upper() + warning[1:]) for warning in warnings)
     bullets = "".join(f"- {sentence}\n" for sentence in sentences)
     return template("usage.md").substitute(
         c.words | {"title": _as_text(c.title)},
@@ -46,8 +47,8 @@ def usage(c: CController, proof: str, cost: str, warnings: Iterable[str]) -> str
         read=sensors,
         write=for_each(c, first.controls, f"    set_compare({{k}}, counts_for({duty}));"),
         gates_on=c.flags["gates_on"],
-        delay=c.diagram.delay,
-        wait=c.diagram.delay + 1,
+        delay=c.structure.delay,
+        wait=c.structure.delay + 1,
         hold_over=int(c.settings["hold_over"][0]),
         states=listed(c.sensors),
         setpoints=listed(c.setpoints),
@@ -63,15 +64,15 @@ def _as_text(text: str) -> str:
 
 
 def _notes(c: CController, is_signed: bool) -> Iterable[tuple[str, str]]:
-    diagram = c.diagram
+    structure = c.structure
     applies = {
         "Fixed settings": c.is_fixed,
         "Settings": not c.is_fixed,
-        "Soft start": not diagram.law.ramp,
+        "Soft start": not structure.law.ramp,
         "Modulation": is_signed,
-        "Dispatch": not all(diagram.setpoints.closed),
-        "Observer": not diagram.sensors.gives_each_state,
-        "ESR": diagram.is_switched and diagram.sensors.behind_an_esr,
-        "Carriers": diagram.has_shifted_carriers,
+        "Dispatch": not all(structure.setpoints.closed),
+        "Observer": not structure.sensors.gives_each_state,
+        "ESR": structure.modulator and structure.sensors.behind_an_esr,
+        "Carriers": structure.has_shifted_carriers,
     }
     return ((title, text) for title, text in _NOTES.items() if applies[title])

@@ -27,7 +27,7 @@ def conditions(c: CController, u_star: str) -> Iterator[tuple[str, list[str]]]:
     number, delay = c.precision.number, "config->delay"
     timing = ["isfinite(config->step)", f"config->step > {number(0)}"]
     if c.is_fixed:
-        yield "The code is for one delay.", [*timing, f"{delay} == {c.diagram.delay}"]
+        yield "The code is for one delay.", [*timing, f"{delay} == {c.structure.delay}"]
     else:
         longest = f"{c.name.upper()}_LONGEST_DELAY"
         yield "The history must reach back over the delay.", [
@@ -35,11 +35,13 @@ def conditions(c: CController, u_star: str) -> Iterator[tuple[str, list[str]]]:
         ]  # fmt: skip
 
     special = ("low", "high", "hold_over", "safe_output", "range", "lockout")
-    gains = [own for name in c.settings if name not in special for own in _of_a_gain(c, name)]
+    gains = [
+        condition for name in c.settings if name not in special for condition in _of_a_gain(c, name)
+    ]
     yield "Gains are finite and have their signs. A current limit that is off stays off.", gains
 
     limits = []
-    for j, (least, most) in enumerate(zip(*possible_controls(c.diagram.first), strict=True)):
+    for j, (least, most) in enumerate(zip(*possible_controls(c.structure.first), strict=True)):
         low, high, safe = (f"config->{name}[{j}]" for name in ("low", "high", "safe_output"))
         limits += [f"{low} >= {number(least)}", f"{low} < {u_star}[{j}]"]
         limits += [f"{high} > {u_star}[{j}]", f"{high} <= {number(most)}"]
@@ -48,7 +50,9 @@ def conditions(c: CController, u_star: str) -> Iterator[tuple[str, list[str]]]:
 
     protection = ["config->hold_over >= 0", f"config->hold_over <= {HELD_SAMPLES}"]
     for name, order in {"range": "<", "lockout": "<="}.items():
-        pairs = [f"config->{own}" for own, _ in entries(c, name)] if name in c.settings else []
+        pairs = (
+            [f"config->{member}" for member, _ in entries(c, name)] if name in c.settings else []
+        )
         for lower, upper in zip(pairs[::2], pairs[1::2], strict=True):
             protection += [f"isfinite({upper} - {lower})", f"{lower} {order} {upper}"]
     yield "The protection is in order.", protection
@@ -56,8 +60,8 @@ def conditions(c: CController, u_star: str) -> Iterator[tuple[str, list[str]]]:
 
 def _of_a_gain(c: CController, name: str) -> Iterator[str]:
     (value, gain), zero = c.settings[name], c.precision.number(0)
-    own = np.reshape([f"config->{text}" for text, _ in entries(c, name)], value.shape)
-    for index, text in np.ndenumerate(own):
+    members = np.reshape([f"config->{text}" for text, _ in entries(c, name)], value.shape)
+    for index, text in np.ndenumerate(members):
         if name == "limit" and not value[index]:
             yield f"{text} == {zero}"
             continue
@@ -66,9 +70,9 @@ def _of_a_gain(c: CController, name: str) -> Iterator[str]:
             must_be_positive = gain.least > 0 and name not in ("limit", "ramp")
             yield f"{text} {'>' if must_be_positive else '>='} {zero}"
     if name == "den":
-        yield f"{own[0]} != {zero}"
+        yield f"{members[0]} != {zero}"
     if gain.is_symmetric:
-        yield from _semidefinite_pairs(own, c.precision.number(4.0001))
+        yield from _semidefinite_pairs(members, c.precision.number(4.0001))
 
 
 def _semidefinite_pairs(K: np.ndarray, four: str) -> Iterator[str]:

@@ -1,6 +1,5 @@
 """`pbcfmi export`: a scenario as an SSP 1.0 system."""
 
-import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -10,33 +9,29 @@ from typing import Any
 import numpy as np
 
 from pbcfmi import __version__
-from pbcfmi.compiler.builtin import discrete
-from pbcfmi.compiler.bundled import export_source
-from pbcfmi.core.c_text import DOUBLE
-from pbcfmi.core.errors import InputError, about, require
+from pbcfmi.bench.bench import Bench
+from pbcfmi.bench.designing import prepare
+from pbcfmi.bench.doubts import note_doubtful_models, sampling_warning
+from pbcfmi.bench.plant_slave import configured_source, first_values, measured_inputs
+from pbcfmi.codegen.c_text import DOUBLE
+from pbcfmi.core.errors import InputError, about, logger, require
 from pbcfmi.core.platforms import resolve
-from pbcfmi.core.storage import output_folder, replacing, write_zip
+from pbcfmi.core.storage import check_archive, output_folder, replacing, write_zip
 from pbcfmi.core.timing import Curve
-from pbcfmi.cosim.archive import CO_SIMULATION, MODEL_EXCHANGE, Archive
-from pbcfmi.cosim.variables import Variable
 from pbcfmi.export.c.controller import CController
-from pbcfmi.export.c.controllers import controllers
-from pbcfmi.export.destination import check_archive
-from pbcfmi.export.native.controller import controller_model, enable_name
-from pbcfmi.export.native.events import events_model
-from pbcfmi.export.setpoints import setpoint_curves
+from pbcfmi.export.c.export import controllers
+from pbcfmi.export.fmu.models import controller_model, enable_name, events_model
+from pbcfmi.export.inputs import setpoint_curves
 from pbcfmi.export.ssp.structure import Component, connector, structure
 from pbcfmi.export.stepped import ports
-from pbcfmi.scenario.configured import configured_source, first_values
-from pbcfmi.scenario.intervals import assess, sampling_warning
-from pbcfmi.scenario.loading import note_doubtful_models, read_scenario
-from pbcfmi.scenario.plant_fmu import PlantFmu, build_plant, measured_inputs
-from pbcfmi.scenario.scenario import Scenario
-from pbcfmi.scenario.tables import Given
+from pbcfmi.fmi.archive import CO_SIMULATION, MODEL_EXCHANGE, Archive
+from pbcfmi.fmi.variables import Variable
+from pbcfmi.modelica.builtin import discrete
+from pbcfmi.modelica.bundled import export_source
+from pbcfmi.scenario.document import Given
 from pbcfmi.simulation.wiring import stages, wire
 
 _IMPLEMENTATIONS = {None: "any", CO_SIMULATION: "CoSimulation", MODEL_EXCHANGE: "ModelExchange"}
-_log = logging.getLogger("pbcfmi")
 
 
 def export_ssp(
@@ -63,132 +58,137 @@ def export_ssp(
         >>> export_ssp("buck-load-step", "loop.ssp").name
         'loop.ssp'
     """
-    read, path = read_scenario(scenario, set, exporter), Path(out)
+    bench, path = prepare(scenario, set, exporter, with_fmu=True), Path(out)
     targets = resolve([platforms] if isinstance(platforms, str) else platforms)
-    note_doubtful_models(read)
-    if read.pwm:
+    note_doubtful_models(bench)
+    if bench.pwm:
         raise InputError(
-            f"{read.document.label}: controller.modulation: "
+            f"{bench.document.label}: controller.modulation: "
             "other masters cannot switch within a step. Remove it."
         )
-    if read.incidents.failures:
+    if bench.incidents.failures:
         raise InputError(
-            f"{read.document.label}: sensor.failure: no sensor in an SSP file can fail. "
+            f"{bench.document.label}: sensor.failure: no sensor in an SSP file can fail. "
             "Remove those events."
         )
     check_archive(path, ".ssp")
-    native = _native_controllers(read)
+    native = _native_controllers(bench)
     output_folder(path.parent)
-    if read.setup and (read.incidents.enable or any(law.is_supervised for law in read.laws)):
-        _log.warning(
+    if bench.laws and (bench.incidents.enable or any(law.is_supervised for law in bench.laws)):
+        logger.warning(
             "while the gates are off, the plant in this file gets the safe output. It has no "
             "diodes to take the current, as it has in a run."
         )
-    if read.setup:
-        late = replace(read, delay=max(1, read.delay))
-        if warning := sampling_warning(late, assess(late)):
-            _log.warning("other masters apply the control a step late, and then %s", warning)
+    if bench.laws:
+        late = replace(bench, delay=max(1, bench.delay))
+        if warning := sampling_warning(late):
+            logger.warning("other masters apply the control a step late, and then %s", warning)
 
-    with about(read.document.label):
-        fmu = build_plant(read.origin, exporter)
-        wire(read, fmu)  # refuses the inputs that a run would
-    plant, added = _plant(read, fmu, exporter, targets)
+    with about(bench.document.label):
+        wire(bench)  # refuses the inputs that a run would
+    plant, added = _plant(bench, exporter, targets)
 
-    theirs = read.origin.name_of
-    shown = {name: added.get(name) or theirs(name) for name in _readable(read)}
+    theirs = bench.origin.name_of
+    shown = {name: added.get(name) or theirs(name) for name in _readable(bench)}
     plant.outputs = list(shown.values())
-    signals = (*read.plant.outputs, *read.plant.controls, *read.actual.names)
+    signals = (*bench.plant.outputs, *bench.plant.controls, *bench.actual.names)
     in_the_fmu = {name: shown.get(name) or theirs(name) for name in signals}
-    types = {connector(n): plant.types[own] for n, own in in_the_fmu.items() if own in plant.types}
-    components, told = {"plant": plant}, list(_changing_commands(read, native))
+    types = {
+        connector(n): plant.types[inner] for n, inner in in_the_fmu.items() if inner in plant.types
+    }
+    components, told = {"plant": plant}, list(_changing_commands(bench, native))
     types |= {v.name: v.type for _, v, _ in told if v.type != "Real"}
-    for k, chain in enumerate(chains := list(stages(read))):
+    for k, chain in enumerate(chains := list(stages(bench))):
         # Numbers of one length, since no name may be the start of another.
         name = f"controller{k + 1:0{len(str(len(chains)))}}" if len(chains) > 1 else "controller"
-        inputs, outputs = ports(read, chain)
+        inputs, outputs = ports(bench, chain)
         fed = {connector(n): ("plant", shown[n]) for n in inputs}
         if native:
-            packed = controller_model(read, native[k], k, True, connector).fmu(2, targets)
-            fed |= {v.name: ("events", v.name) for station, v, _ in told if station == k}
+            packed = controller_model(bench, native[k], k, True, connector).fmu(2, targets)
+            fed |= {v.name: ("events", v.name) for converter, v, _ in told if converter == k}
         else:
-            from pbcfmi.export.ssp.wrapping import wrapped
+            from pbcfmi.export.ssp.python_slave import wrapped
 
-            packed = wrapped(read, fmu, k, types)
+            packed = wrapped(bench, k, types)
         components[name] = Component(packed, fed, list(map(connector, outputs)), types=types)
         plant.inputs |= {theirs(n): (name, connector(n)) for n in outputs}
-    if read.actual.names or told:
-        components["events"] = _events(read, told, types, targets)
-        plant.inputs |= {theirs(n): ("events", connector(n)) for n in read.actual.names}
+    if bench.actual.names or told:
+        components["events"] = _events(bench, told, types, targets)
+        plant.inputs |= {theirs(n): ("events", connector(n)) for n in bench.actual.names}
 
     entries = {f"resources/{name}.fmu": component.fmu for name, component in components.items()}
     with replacing(path) as temporary:
-        write_zip(temporary, entries | {"SystemStructure.ssd": structure(read, components)})
+        write_zip(temporary, entries | {"SystemStructure.ssd": structure(bench, components)})
     python = f"inside a Python that has pbcfmi {__version__} and pythonfmu, on Linux or Windows"
     needs = (
         f" Its controller runs only {python}." if chains and not native else " It needs no Python."
     )
-    _log.info("Run it with a step of %g s.%s", read.clock.step, needs)
+    logger.info("Run it with a step of %g s.%s", bench.clock.step, needs)
     return path
 
 
-def _native_controllers(scenario: Scenario) -> list[CController]:
-    """None if they must stay in Python."""
+def _native_controllers(bench: Bench) -> list[CController]:
+    """Return the controllers as C. There are none if they must stay in Python."""
     try:
-        if not scenario.own_controller:
-            return controllers(scenario, "controller", DOUBLE) if scenario.setup else []
+        if not bench.slave_class:
+            return controllers(bench, "controller", DOUBLE) if bench.laws else []
     except InputError as reason:
-        _log.warning("the controller stays in Python. To have it in C: %s", reason)
+        logger.warning("the controller stays in Python. To have it in C: %s", reason)
     require("pythonfmu", "ssp", "A Python controller in an SSP file")
     return []
 
 
 def _changing_commands(
-    scenario: Scenario, native: Sequence[CController]
+    bench: Bench, native: Sequence[CController]
 ) -> Iterator[tuple[int, discrete.Variable, Curve]]:
-    """Yield the set-points that change, and the enable if it does, with each station's number."""
-    curves = setpoint_curves(scenario, [c.diagram for c in native]) if native else []
-    for station, (controller, curve) in enumerate(zip(native, curves, strict=True)):
+    """Yield the set-points that change, and the enable if it does, with each converter's number."""
+    curves = setpoint_curves(bench, [c.structure for c in native]) if native else []
+    for converter, (controller, curve) in enumerate(zip(native, curves, strict=True)):
         for k, (name, unit) in enumerate(controller.setpoints.items()):
             if np.ptp(curve.values[:, k]):
-                own = Curve(curve.times, curve.values[:, [k]], curve.slopes[:, [k]])
-                yield station, discrete.Variable(connector(f"{name}_ref"), "output", unit=unit), own
-        if scenario.incidents.enable:
-            own = scenario.incidents.enable_curve(scenario.clock, controller.diagram.law.enable)
+                course = Curve(curve.times, curve.values[:, [k]], curve.slopes[:, [k]])
+                yield (
+                    converter,
+                    discrete.Variable(connector(f"{name}_ref"), "output", unit=unit),
+                    course,
+                )
+        if bench.incidents.enable:
+            course = bench.incidents.enable_curve(bench.clock, controller.structure.law.enable)
             name = connector(enable_name(controller))
-            yield station, discrete.Variable(name, "output", type="Boolean"), own
+            yield converter, discrete.Variable(name, "output", type="Boolean"), course
 
 
 def _events(
-    scenario: Scenario,
+    bench: Bench,
     told: Sequence[tuple[int, discrete.Variable, Curve]],
     types: Mapping[str, str],
     platforms: Sequence[str],
 ) -> Component:
     """The plant holds an input over a step, so it gets the value at the middle."""
-    names = list(map(connector, scenario.actual.names))
+    names = list(map(connector, bench.actual.names))
     outputs = [discrete.Variable(name, "output", type=types.get(name, "Real")) for name in names]
     outputs += [variable for _, variable, _ in told]
-    curve = Curve.join([scenario.actual.curve, *(own for *_, own in told)], scenario.clock)
-    model = events_model(outputs, curve, [0.5] * len(names) + [0.0] * len(told), scenario.clock)
+    curve = Curve.join([bench.actual.curve, *(course for *_, course in told)], bench.clock)
+    model = events_model(outputs, curve, [0.5] * len(names) + [0.0] * len(told), bench.clock)
     return Component(model.fmu(2, platforms), outputs=[v.name for v in outputs], types=types)
 
 
-def _readable(scenario: Scenario) -> list[str]:
-    return [*scenario.plant.states, *scenario.plant.outputs, *measured_inputs(scenario)]
+def _readable(bench: Bench) -> list[str]:
+    return [*bench.plant.states, *bench.plant.outputs, *measured_inputs(bench)]
 
 
 def _plant(
-    scenario: Scenario, fmu: PlantFmu, exporter: str, platforms: Sequence[str]
+    bench: Bench, exporter: str, platforms: Sequence[str]
 ) -> tuple[Component, dict[str, str]]:
     """Return the plant, and the outputs that were added for its inner signals, by our names.
 
     FMPy applies no bindings, so values become the FMU's defaults where there is a source.
     """
-    variables, added, outputs = Archive(fmu.path).variables, {}, {}
-    for name in _readable(scenario):
-        variable = variables.get(scenario.origin.name_of(name))
+    variables, added, outputs = Archive(bench.fmu.path).variables, {}, {}
+    for name in _readable(bench):
+        variable = variables.get(bench.origin.name_of(name))
         if variable and variable.causality != "output":
-            if not fmu.source:
+            if not bench.fmu.source:
                 raise InputError(
                     f"other masters read only outputs, and {variable.name} is none. "
                     "Export the FMU with an output that equals it."
@@ -197,25 +197,25 @@ def _plant(
             while any(other.split(".")[0].split("[")[0] == added[name] for other in variables):
                 added[name] += "_out"
             outputs[added[name]] = variable.name, "Real" if variable.is_real else _type(variable)
-    with about(scenario.document.label):
-        if not fmu.source:
-            path, values = fmu.path, first_values(scenario, fmu)
-            _log.warning(
+    with about(bench.document.label):
+        if not bench.fmu.source:
+            path, values = bench.fmu.path, first_values(bench)
+            logger.warning(
                 "the plant's values are written as the parameter set 'initialValues', which FMPy "
                 "ignores and ecos applies only if it is named."
             )
         else:
-            source = configured_source(scenario, fmu)
+            source = configured_source(bench)
             source = source.with_outputs(outputs) if outputs else source
             path, values = export_source(source, exporter, 2, platforms).path, {}
     archive = Archive(path)
     if doubt := archive.co_simulation_doubt():
-        _log.warning(doubt)
-    if CO_SIMULATION not in archive.interfaces or scenario.origin.interface == MODEL_EXCHANGE:
-        _log.warning("FMPy, ecos and libcosim run an SSP's FMUs by Co-Simulation only.")
+        logger.warning(doubt)
+    if CO_SIMULATION not in archive.interfaces or bench.origin.interface == MODEL_EXCHANGE:
+        logger.warning("FMPy, ecos and libcosim run an SSP's FMUs by Co-Simulation only.")
     types = {name: _type(v) for name, v in archive.variables.items() if not v.is_real}
     values = {name: archive.variables[name].fitted(x) for name, x in values.items()}
-    implementation = _IMPLEMENTATIONS[scenario.origin.interface]
+    implementation = _IMPLEMENTATIONS[bench.origin.interface]
     plant = Component(
         path.read_bytes(), bindings=values, types=types, implementation=implementation
     )

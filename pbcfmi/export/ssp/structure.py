@@ -6,8 +6,8 @@ from typing import Any
 from xml.etree.ElementTree import Element, SubElement
 
 from pbcfmi import __version__
-from pbcfmi.compiler.builtin.description import printable, xml_bytes
-from pbcfmi.scenario.scenario import Scenario
+from pbcfmi.bench.bench import Bench
+from pbcfmi.modelica.builtin.description import printable, xml_bytes
 
 _STANDARD = "http://ssp-standard.org/SSP1"
 _PREFIXES = {
@@ -34,7 +34,7 @@ def connector(name: str) -> str:
     return name.replace(".", "_").replace("[", "_").replace("]", "")
 
 
-def structure(scenario: Scenario, components: Mapping[str, Component]) -> bytes:
+def structure(bench: Bench, components: Mapping[str, Component]) -> bytes:
     """Flat, and with the prefixes spelled out, since ecos and libcosim match them literally."""
     root = Element(
         "ssd:SystemStructureDescription",
@@ -42,10 +42,10 @@ def structure(scenario: Scenario, components: Mapping[str, Component]) -> bytes:
     )
     root.attrib |= {
         "version": "1.0",
-        "name": printable(scenario.document.name),
+        "name": printable(bench.document.name),
         "generationTool": f"pbcfmi {__version__}",
     }
-    description = f"{scenario.resolved['description']} (step: {scenario.clock.step:g} s)".strip()
+    description = f"{bench.resolved['description']} (step: {bench.clock.step:g} s)".strip()
     system = SubElement(root, "ssd:System", name="system", description=printable(description))
     elements, connections = SubElement(system, "ssd:Elements"), Element("ssd:Connections")
     for name, component in components.items():
@@ -88,7 +88,7 @@ def structure(scenario: Scenario, components: Mapping[str, Component]) -> bytes:
     SubElement(
         root,
         "ssd:DefaultExperiment",
-        startTime=repr(scenario.clock.start),
-        stopTime=repr(scenario.clock.stop),
+        startTime=repr(bench.clock.start),
+        stopTime=repr(bench.clock.stop),
     )
     return xml_bytes(root)

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 import pbcfmi
-from pbcfmi.scenario.tables import BUNDLED
+from pbcfmi.scenario.document import BUNDLED
 from support import BOOST_GAINS, python, write
 
 pytestmark = pytest.mark.openmodelica

@@ -12,8 +12,8 @@ import pytest
 import rattler
 
 import pbcfmi
-from pbcfmi.compiler.openmodelica import location
-from pbcfmi.compiler.openmodelica import omc as runner
+from pbcfmi.modelica.openmodelica import location
+from pbcfmi.modelica.openmodelica import omc as runner
 from support import python, tool, write
 
 RAMP = "model Ramp output Real x(start = 0, fixed = true); equation der(x) = 2; end Ramp;"

@@ -1,7 +1,7 @@
 /* $title
  *
  * Written by pbcfmi $version from the blocks that its co-simulation runs.
- * Begin reading at ${name}_step(), which is last.
+ * Begin measurement at ${name}_step(), which is last.
  */
 #include <float.h>
 #include <math.h>
@@ -88,7 +88,7 @@ static void command(${name}_instance *c, bool is_enabled) {
 $command
 }
 
-/* Return whether the law may run on these readings. */
+/* Return whether the law may run on these measurements. */
 static bool admits(const ${name}_instance *c, const ${name}_measurement *measured) {
 $admits
 }
@@ -98,7 +98,7 @@ NOT_INLINED static void restart(${name}_instance *c, const ${name}_measurement *
 $restart$fill
 }
 
-/* Take the readings through the blocks. If a result is not finite, store none and return false. */
+/* Take the measurements through the blocks. If a result is not finite, store none and return false. */
 static bool regulate(
     ${name}_instance *c, const ${name}_measurement *measured, ${name}_output *output) {
 $regulate

@@ -1,0 +1,1 @@
+"""The stages `build` and `design`, which turn a parsed scenario into a test bench."""

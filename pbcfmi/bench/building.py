@@ -1,0 +1,200 @@
+"""The second stage: from a `Scenario` to a `Bench`, which has the plant's model and its FMU."""
+
+import contextlib
+from dataclasses import replace
+
+from pbcfmi.bench.bench import Bench
+from pbcfmi.bench.checks import checked
+from pbcfmi.bench.circuit import Drawn, with_moving_tangents
+from pbcfmi.bench.models import Opaque, averaged_circuit, derived_plant, opaque_plant
+from pbcfmi.bench.plant_fmu import Origin, source_of
+from pbcfmi.bench.plant_slave import plant_slave
+from pbcfmi.control.modulators.pwm import Pwm
+from pbcfmi.control.supervision import Supervision
+from pbcfmi.core.errors import InputError, RunError, about, logger
+from pbcfmi.fmi.archive import Archive
+from pbcfmi.modelica.source import is_class_name
+from pbcfmi.plants.derived import Derived
+from pbcfmi.plants.plant import Plant
+from pbcfmi.plants.slow import WithoutSlowStates
+from pbcfmi.scenario import schema
+from pbcfmi.scenario.changes import ESTIMATE, PLANT, SETPOINT, Incidents
+from pbcfmi.scenario.controller_table import ControllerTable
+from pbcfmi.scenario.document import Table
+from pbcfmi.scenario.parsing import Scenario, clock_of
+from pbcfmi.scenario.plant_table import read_plant
+from pbcfmi.scenario.quantities import SLOW
+from pbcfmi.scenario.schedule import Schedule, read_schedule
+
+
+class BeyondTheModelError(InputError):
+    """A scenario is sound but for the `min` or `max` that the model gives a control."""
+
+    bench: Bench
+    reason: str
+
+
+def build(scenario: Scenario, exporter: str = "auto", with_fmu: bool = True) -> Bench:
+    """Find the plant's model, build its FMU, and refuse a controller that does not fit them.
+
+    Without `with_fmu`, an FMU is built only if it says part of what the scenario means.
+    """
+    with about(scenario.document.label):
+        scenario, plant, origin = _with_its_plant(scenario, exporter)
+        stated = plant.controls
+        narrower, reason = _bounds_of_the_model(plant, origin)
+        try:
+            plant.controls = {**stated, **narrower}
+            bench, cause = _assembled(scenario, plant, origin), None
+        except InputError as error:
+            if not narrower:
+                raise
+            plant.controls, cause = stated, error
+            bench = _assembled(scenario, plant, origin)
+        if with_fmu and not cause:
+            plant_slave(bench)
+    if cause:
+        refusal = BeyondTheModelError(f"{scenario.document.label}: {reason}. With that, {cause}")
+        refusal.bench, refusal.reason = bench, reason
+        raise refusal
+    if narrower:
+        logger.warning("%s, so the controller keeps to that.", reason)
+    return bench
+
+
+def _with_its_plant(scenario: Scenario, exporter: str) -> tuple[Scenario, Plant, Origin]:
+    """Return the scenario with what its netlist adds, the Python model, and the FMU's origin."""
+    folder, drawn = scenario.document.folder, None
+    if scenario.drawing:
+        drawn = Drawn.of(scenario.drawing, scenario.document)
+        top = drawn.completed(scenario.top)
+        scenario = replace(scenario, top=top, plant=read_plant(top, folder))
+    table = scenario.plant
+    source = drawn.source if drawn else source_of(table, folder)
+    has_model = bool(table.model or table.limits)
+    origin = Origin(
+        source,
+        table.choice.interface,
+        table.signals,
+        table.values,
+        has_model,
+        drawn=drawn,
+        exporter=exporter,
+    )
+    if table.model:
+        return scenario, table.model, origin
+    if not table.limits:
+        return scenario, opaque_plant(scenario, origin), origin
+    return scenario, *(
+        averaged_circuit(scenario, origin, drawn) if drawn else derived_plant(scenario, origin)
+    )
+
+
+def _bounds_of_the_model(
+    plant: Plant, origin: Origin
+) -> tuple[dict[str, tuple[float, float]], str]:
+    """Return the limits of the controls that the user's model allows less, and those in words."""
+    variables, limits, words = {}, {}, []
+    if (
+        origin.has_model
+        and not origin.drawn
+        and (isinstance(plant, Derived) or origin.is_the_users)
+    ):
+        with contextlib.suppress(InputError, RunError):  # a run will report the FMU's fault
+            variables = Archive(origin.built.path).variables
+    for name, (low, high) in plant.controls.items():
+        variable = variables.get(origin.name_of(name))
+        if variable and (variable.low > low or variable.high < high):
+            limits[name] = max(low, variable.low), min(high, variable.high)
+            bounds = [f"min = {variable.low:g}"] if variable.low > low else []
+            bounds += [f"max = {variable.high:g}"] if variable.high < high else []
+            words.append(f"{name} has {' and '.join(bounds)} in the model")
+    return limits, ", and ".join(words)
+
+
+def _assembled(scenario: Scenario, plant: Plant, origin: Origin) -> Bench:
+    top, controller, clock = scenario.top, scenario.controller, clock_of(scenario.top)
+    if not (schedule := scenario.schedule):
+        built_in = origin.done if origin.drawn else origin.built.built_in
+        values = {
+            n: x for n, x in origin.values.items() if n not in built_in or not origin.has_model
+        }
+        table = replace(scenario.plant, values=values)
+        typed = plant.typed if isinstance(plant, Opaque) else None
+        schedule = read_schedule(top, table, plant, clock, scenario.document.folder, typed)
+    changes, first = schedule.changes, schedule.actual | schedule.drifting
+    estimates = first | schedule.estimate if origin.has_model else {}
+    timelines = (
+        changes.timeline({PLANT: first}, clock),
+        changes.timeline({ESTIMATE: estimates, SETPOINT: schedule.setpoint}, clock),
+    )
+    if origin.drawn and origin.has_model:
+        timelines = with_moving_tangents(origin.drawn, plant, timelines, clock, schedule.estimate)
+    incidents = Incidents.of(changes.events)
+    bench = Bench(
+        document=scenario.document,
+        resolved=_resolved(scenario, schedule, origin),
+        clock=clock,
+        tolerance=top.tolerance,
+        solver_tolerance=top.solver_tolerance,
+        compiled=top.compile_controller is not False,
+        plant=plant,
+        designed_for=WithoutSlowStates(plant, schedule.drifting) if schedule.drifting else plant,
+        origin=origin,
+        stated=schedule.stated,
+        actual=timelines[0],
+        nominal=timelines[1],
+        starts=changes.starts(clock),
+        profiles=list(changes.profiles.values()),
+        laws=controller.laws,
+        slave_class=controller.slave,
+        delay=controller.choice.delay,
+        pwm=Pwm() if controller.choice.modulation == "pwm" else None,
+        sensor=schedule.sensor,
+        incidents=incidents,
+        supervision=_supervision(controller, schedule.sensor, incidents),
+        spec=schedule.spec,
+        diode=scenario.plant.options.get("rectifier") == "diode",
+    )
+    return checked(bench)
+
+
+def _resolved(scenario: Scenario, schedule: Schedule, origin: Origin) -> Table:
+    """Return its tables with every default spelled out, and with absolute paths."""
+    top, table, folder = scenario.top, scenario.plant, scenario.document.folder
+    plant = schema.split_plant(top.plant)[0]
+    for key in plant.keys() & {"fmu", "modelica", "circuit"}:
+        if not (key == "modelica" and is_class_name(plant[key])):
+            plant[key] = str(folder / plant[key])
+    if "libraries" in plant:
+        plant["libraries"] = [str(folder / library) for library in plant["libraries"]]
+    plant |= table.options | ({SLOW: table.slow} if table.slow else {})
+    plant |= (schedule.actual if origin.has_model else {}) | dict(origin.values) | schedule.stated
+    if origin.drawn and origin.has_model:  # a moving tangent would stay fixed if it were stated
+        plant = {key: x for key, x in plant.items() if key not in origin.drawn.moving_tangents}
+    tables = top.model_dump(exclude_none=True) | {
+        "plant": plant,
+        "setpoint": schedule.setpoint,
+        "sensor": schedule.sensor.model_dump(exclude=set() if schedule.sensor.range else {"range"}),
+        "event": schedule.changes.event_tables(),
+        "profile": schedule.changes.profile_tables,
+    }
+    if top.controller is not None:
+        choice, settings = scenario.controller.choice, scenario.controller.settings
+        tables["controller"] = choice.model_dump() | settings | {"estimate": schedule.estimate}
+    return tables
+
+
+def _supervision(
+    controller: ControllerTable, sensor: schema.SensorTable, incidents: Incidents
+) -> Supervision | None:
+    """Only a scenario that says something of starts, stops or faults has a supervisor."""
+    if not controller.laws and (sensor.range or incidents.enable):
+        raise InputError(
+            f"{'sensor.range' if sensor.range else 'controller.enable'}: only a control law has a "
+            "supervisor. Remove the key, or write the controller as a subclass of pbcfmi.Law."
+        )
+    has_incidents = bool(controller.laws and (incidents.enable or incidents.failures))
+    if not (sensor.range or has_incidents or any(law.is_supervised for law in controller.laws)):
+        return None
+    return Supervision({name: (low, high) for name, (low, high) in sensor.range.items()})

@@ -1,0 +1,195 @@
+"""The refusal of set-points, a controller or a spec that do not fit their plant."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from pbcfmi.bench.bench import Bench
+from pbcfmi.control.laws.pbc import Pbc
+from pbcfmi.core.arrays import Values
+from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
+from pbcfmi.core.timing import Timeline
+from pbcfmi.core.units import show
+from pbcfmi.plants.plant import Plant, defaults, model_of, operating_state
+from pbcfmi.plants.validation import validate
+from pbcfmi.scenario.user_code import blaming
+
+
+def checked(bench: Bench) -> Bench:
+    """Return the bench, with the defaults of its laws that follow from the plant."""
+    plant = bench.plant
+    if bench.has_model:
+        with blaming(f"the model {type(plant).__name__}"):
+            validate(plant, bench.actual.at(bench.clock.start))
+            _check_reachable(bench.designed_for, bench.nominal)
+    bench = _checked_controller(bench)
+    signals = {*plant.states, *plant.outputs, *plant.controls, *plant.inputs}
+    if taken := [name for name in plant.setpoints if f"{name}_ref" in signals]:
+        raise InputError(
+            f"the plant has a signal {taken[0]}_ref, which is also the name of the set-point of "
+            f"{taken[0]} in logs and exports. Rename it in the model."
+        )
+    _check_spec(bench)
+    return bench
+
+
+def _checked_controller(bench: Bench) -> Bench:
+    limits = list(bench.plant.controls.values())
+    if bench.pwm and not (limits and all(low >= 0 and high <= 1 for low, high in limits)):
+        raise InputError(
+            "controller.modulation: PWM needs controls that are duty cycles. Remove it."
+        )
+    measured: list[str] = []
+    if bench.laws:
+        bench = _with_needed_estimators(_fitted_to_the_plant(bench))
+        for structure in bench.structures:
+            with (
+                about("controller", f".{structure.first.converter.prefix}"),
+                blaming(f"type: {type(structure.law).__name__}"),
+            ):
+                structure.check()
+            measured += structure.measurements
+    elif bench.slave_class:
+        measured += _checked_inputs_of_a_slave(bench)
+    _check_sensor_errors(bench, measured or bench.plant.states)
+    return bench
+
+
+def _check_spec(bench: Bench) -> None:
+    for requirement in bench.spec:
+        if not (requirement.signal or bench.laws):
+            raise InputError(
+                f"spec.{requirement.name}: margins need a Python model and a control law. "
+                "Remove it, or write the controller as a subclass of pbcfmi.Law."
+            )
+        if requirement.limit.is_relative or (requirement.band and requirement.band.is_relative):
+            times = np.union1d(bench.starts, bench.nominal.curve.times)
+            if not bench.nominal.sample(times)[requirement.signal].all():
+                raise InputError(
+                    f"spec.{requirement.name}: its set-point is 0 at some time, of which no "
+                    "percentage can be taken. Give it in the signal's unit."
+                )
+
+
+def _fitted_to_the_plant(bench: Bench) -> Bench:
+    laws, first = [], bench.first
+    for law, nominal in zip(bench.laws, first, strict=True):
+        with about("controller", f".{nominal.converter.prefix}"):
+            laws.append(law.for_plant(nominal))
+    return replace(bench, laws=laws)
+
+
+def _with_needed_estimators(bench: Bench) -> Bench:
+    with about("controller", "."), blaming(f"the model {type(bench.plant).__name__}"):
+        sensors = bench.structures[0].sensors
+    if sensors.gives_each_state and not sensors.of_setpoints:
+        return bench
+    laws = [law.with_an_estimator() if isinstance(law, Pbc) else law for law in bench.laws]
+    return replace(bench, laws=laws)
+
+
+def _checked_inputs_of_a_slave(bench: Bench) -> list[str]:
+    assert bench.slave_class
+    slave, plant = bench.slave_class.slave(), bench.plant
+    offered = [*plant.states, *plant.outputs, *(f"{name}_ref" for name in plant.setpoints)]
+    for name in slave.inputs:
+        if name not in offered:
+            raise InputError(
+                f"controller.type: nothing feeds its input '{name}'. {suggest(name, offered)}"
+            )
+    if missing := [name for name in plant.controls if name not in slave.outputs]:
+        raise InputError(
+            f"controller.type: it has no output '{missing[0]}'. Add that to `outputs`."
+        )
+    if not plant.controls:
+        raise InputError(
+            "controller.type: none of its outputs is an input of the plant. "
+            f"{suggest('', plant.inputs)}"
+        )
+    return list(slave.inputs)
+
+
+def _check_sensor_errors(bench: Bench, measured: Collection[str]) -> None:
+    tables = {key: getattr(bench.sensor, key) for key in ("noise", "resolution", "range")}
+    for key, table in (tables | {"failure": bench.incidents.failures}).items():
+        for name in table:
+            if name not in measured:
+                raise UnknownKeyError(
+                    f"sensor.{key}.{name}: unknown key, since the controller does not measure it. "
+                    f"{suggest('', measured)}"
+                )
+
+
+def _check_reachable(plant: Plant, nominal: Timeline) -> None:
+    before = defaults(plant.setpoints)
+    for t in nominal.probes():
+        values = nominal.at(t)
+        if cause := _obstacle(plant, values):
+            when = f" at t = {t:g} s" if t > nominal.curve.times[0] else ""
+            raise InputError(_explain(plant, values, before, cause, when))
+        before = {name: values[name] for name in plant.setpoints}
+
+
+def _obstacle(plant: Plant, values: Values) -> str | None:
+    try:
+        with np.errstate(all="ignore"):
+            u = model_of(plant, values).control(operating_state(plant, values))
+    except InputError as error:
+        return str(error)
+    except (np.linalg.LinAlgError, OverflowError):
+        return "no control holds it"
+    for (name, (low, high)), value in zip(plant.controls.items(), u, strict=True):
+        if not low < value < high:
+            return f"it needs {name} = {value:.4g}, outside [{low:.4g}, {high:.4g}]"
+    return None
+
+
+def _explain(plant: Plant, values: Values, before: Values, cause: str, when: str) -> str:
+    """Blame one set-point if changing it alone would do: one that moved, the farthest first."""
+    names = sorted(plant.setpoints, key=lambda name: -abs(values[name] - before[name]))
+    for name in names[:6]:
+        if reachable := _range(plant, values, name, before[name]):
+            low, high, asked = (
+                show(x, plant.setpoints[name][1]) for x in (*reachable, values[name])
+            )
+            if reachable[1] - reachable[0] < 1e-6 * abs(values[name]):
+                return (
+                    f"setpoint.{name}: no equilibrium reaches {asked}{when}, since a state would "
+                    "drift there, as a battery's charge does. Name that state in plant.slow."
+                )
+            return (
+                f"setpoint.{name}: no equilibrium reaches {asked}{when}: {cause}. "
+                f"The reachable range is {low} to {high}; choose a value inside it."
+            )
+    return (
+        f"setpoint: no equilibrium reaches these set-points{when}: {cause}. "
+        "Change them, or correct [plant] and [controller.estimate]."
+    )
+
+
+def _range(plant: Plant, values: Values, name: str, hint: float) -> tuple[float, float] | None:
+    def reaches(x: float) -> bool:
+        return not _obstacle(plant, {**values, name: x})
+
+    size = abs(hint) or abs(values[name]) or 1.0
+    guesses = [
+        hint,
+        0.0,
+        *(s * size * 2.0**k for k in sorted(range(-12, 8), key=abs) for s in (1, -1)),
+    ]
+    if (inside := next(filter(reaches, guesses), None)) is None:
+        return None
+
+    def edge(direction: float) -> float:
+        good, stride = inside, direction * size
+        while reaches(good + stride) and abs(stride) < 1e15 * size:
+            good, stride = good + stride, 2 * stride
+        for _ in range(60):
+            stride /= 2
+            good += stride if reaches(good + stride) else 0
+            if abs(stride) < 1e-6 * abs(good):
+                break
+        return good
+
+    return edge(-1.0), edge(1.0)

@@ -1,0 +1,149 @@
+"""The Python model of a plant that is given as a netlist, as Modelica or as an FMU."""
+
+import hashlib
+import json
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pbcfmi.bench.circuit import Drawn, tangent_currents
+from pbcfmi.bench.plant_fmu import Origin, PlantFmu
+from pbcfmi.circuits.validity import Validity
+from pbcfmi.control.laws.law import check_size
+from pbcfmi.core.errors import InputError, about, suggest
+from pbcfmi.core.settings import flatten
+from pbcfmi.core.storage import json_bytes, write_bytes
+from pbcfmi.fmi.archive import EQUATIONS, Archive
+from pbcfmi.modelica.cache import BUILTIN
+from pbcfmi.modelica.derive import BRING_THE_GATE_OUT
+from pbcfmi.modelica.source import text_source
+from pbcfmi.plants.derived import Derived
+from pbcfmi.plants.plant import Plant, defaults, state_of_start
+from pbcfmi.scenario.parsing import Scenario
+from pbcfmi.scenario.spec import PEAK
+
+
+class Opaque(Plant):
+    """A plant that is known only by its FMU, so that it has no reference and no certificate."""
+
+    def __init__(
+        self, archive: Archive, signals: Mapping[str, str], controls: Collection[str]
+    ) -> None:
+        ours = {theirs: name for name, theirs in signals.items()}
+        variables = {ours.get(v.name, v.name): v for v in archive.variables.values()}
+        self.typed = {name: v for name, v in variables.items() if not v.is_real}
+        entries = {
+            n: (v.start_number if v.is_number else 0.0, v.unit) for n, v in variables.items()
+        }
+        signal = {name: v.causality for name, v in variables.items() if v.is_number}
+        inputs = [name for name, causality in signal.items() if causality == "input"]
+        self.outputs = {
+            n: variables[n].unit for n, causality in signal.items() if causality == "output"
+        }
+        named = [name for name in signals if signal.get(name) == "local"]
+        states = [ours.get(name, name) for name in archive.state_names()]
+        inner = named if self.outputs else [*states, *named]
+        self.outputs |= {name: variables[name].unit for name in inner}
+        self.controls = {
+            name: (variables[name].low, variables[name].high) for name in inputs if name in controls
+        }
+        self.inputs = {name: entries[name] for name in inputs if name not in controls}
+        # Calculated ones too, so that setting one is refused for what it is.
+        self.parameters = {name: entry for name, entry in entries.items() if name not in inputs}
+        self.setpoints = {name: (0.0, unit) for name, unit in self.outputs.items()}
+
+
+def opaque_plant(scenario: Scenario, origin: Origin) -> Opaque:
+    path, slave = origin.built.path, scenario.controller.slave
+    with about("plant.fmu"):
+        archive = Archive(path)
+    with about("plant"):
+        archive = archive.structured({origin.name_of(n): x for n, x in origin.values.items()})
+    for name, theirs in origin.signals.items():
+        if theirs not in archive.variables:
+            remedy = suggest(theirs, archive.variables)
+            raise InputError(f"plant.signals.{name}: the FMU has no '{theirs}'. {remedy}")
+    return Opaque(archive, origin.signals, slave.slave().outputs if slave else ())
+
+
+def derived_plant(scenario: Scenario, origin: Origin) -> tuple[Derived, Origin]:
+    """Find the equations in the source. Also return the origin of the FMU that goes with them."""
+    limits, top, archive = scenario.plant.limits, scenario.top, Archive(origin.built.path)
+    if scenario.controller.laws:  # before the derivation, which is slow for a large model
+        with about("controller", "."):
+            check_size(len(archive.description.derivatives), len(limits))
+    form = derived_form(origin.built, limits)
+    # A parameter that the form does not name may have shaped it, so it goes into the source.
+    named = {*form["parameters"], *form["starts"], *form["starts"].values(), *origin.built.built_in}
+    parameters = {v.name for v in archive.variables.values() if v.causality == "parameter"}
+    if others := parameters.intersection(origin.values) - named:
+        origin = replace(origin, shaping=frozenset(others))
+        form = derived_form(origin.built, limits)
+    measured = [name for law in scenario.controller.laws for name in law.sensors or ()]
+    limited = flatten((top.spec or {}).get(PEAK, {}))
+    plant = Derived(form, limits, flatten(top.setpoint), [*measured, *limited])
+    if form.get("averaging"):
+        plant.watch_its_diodes(top.step)
+        origin = _switched_or_averaged(scenario, origin, form)
+    # Where the FMU notes how its states start, only a parameter `NAME_start` needs mapping.
+    starts = {n: x for n, x in plant.starts.items() if state_of_start(x) or not archive.starts}
+    return plant, replace(origin, signals={**starts, **origin.signals})
+
+
+def _switched_or_averaged(scenario: Scenario, origin: Origin, form: Mapping[str, Any]) -> Origin:
+    """A switched Modelica model runs as it is under PWM, and else gives way to its average."""
+    averaging, switched = form["averaging"], origin.built
+    if scenario.controller.choice.modulation == "pwm":
+        if averaging["periods"]:
+            raise InputError(
+                "controller.modulation: the model has a carrier of its own, so PWM cannot drive "
+                f"it. {BRING_THE_GATE_OUT}"
+            )
+        return origin
+    origin = replace(origin, signals={**averaging["names"], **origin.signals})
+    if switched.source:  # which a sweep's worker has not, since it is given the average
+        source = text_source(averaging["name"], averaging["text"])
+        origin = replace(origin, fmu=source, shaping=frozenset(), done=switched.built_in)
+        # The form lies beside the FMU of the average, so that it travels with a sweep.
+        if not (path := _beside(origin.built, scenario.plant.limits)).is_file():
+            write_bytes(path, json_bytes(form))
+    return origin
+
+
+def averaged_circuit(scenario: Scenario, origin: Origin, drawn: Drawn) -> tuple[Derived, Origin]:
+    """The origin names as `done` the stated values that the circuit's FMU does not take."""
+    plant, origin = derived_plant(
+        scenario, replace(origin, exporter=BUILTIN) if drawn.is_gated else origin
+    )
+    plant._diodes = Validity(drawn.circuit, list(plant.states))
+    plant.take_as_parameters(drawn.moving_tangents)
+    built_in = origin.built.built_in | drawn.unknown_to(plant)
+    first = defaults({**plant.parameters, **plant.inputs, **plant.setpoints}) | drawn.circuit.stated
+    return plant, replace(
+        origin,
+        done=built_in,
+        values={**tangent_currents(drawn, plant, first), **origin.values},
+        switched=drawn.gated_source(built_in) if drawn.is_gated else None,
+    )
+
+
+def derived_form(fmu: PlantFmu, controls: Mapping[str, tuple[float, float]]) -> dict[str, Any]:
+    """Return the equations, which are derived once and then kept beside the FMU."""
+    if not (path := _beside(fmu, controls)).is_file():
+        if not fmu.source:
+            raise InputError(
+                "plant.controls: an FMU does not show its equations. "
+                "Name plant.model too, or give plant.modelica."
+            )
+        from pbcfmi.modelica.derive.form import derive
+
+        equations = Archive(fmu.path).read(EQUATIONS)
+        with about("plant.modelica"):
+            write_bytes(path, json_bytes(derive(fmu.source, controls, equations)))
+    return json.loads(path.read_bytes())
+
+
+def _beside(fmu: PlantFmu, controls: Mapping[str, tuple[float, float]]) -> Path:
+    key = hashlib.sha256(repr(list(controls.items())).encode()).hexdigest()[:12]
+    return fmu.path.with_name(f"{fmu.path.name}.{key}.json")

@@ -1,0 +1,112 @@
+"""Measuring a response in co-simulation, by a sum of small sines."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pbcfmi.bench.bench import Bench
+from pbcfmi.core.arrays import Array, Values
+from pbcfmi.core.timing import Clock, Curve, Timeline
+from pbcfmi.fmi.simulation import simulate
+from pbcfmi.fmi.slave import PythonSlave
+from pbcfmi.loop.responses import LOOP_GAIN, Response
+from pbcfmi.loop.small_signal import SmallSignal, added
+from pbcfmi.plants.plant import outputs_of, start_name
+from pbcfmi.scenario.schema import SensorTable
+from pbcfmi.simulation.wiring import Stage, stages, wire
+
+_TONES, _CYCLES, _FRACTION = 14, 4, 1e-4
+_LONGEST_WINDOW, _LONGEST_WAIT = 100_000, 400_000  # in steps
+
+
+def measure(bench: Bench, model: SmallSignal, line: Response) -> Response:
+    """Two runs, with the sines and with their negative, leave only what is linear in them."""
+    h, radius = model.loop.period, model.opened.spectral_radius
+    wait = min(math.ceil(14 / max(-math.log(radius), 1e-12)) + 50, _LONGEST_WAIT)
+    window = min(max(20 * wait, 4000), _LONGEST_WINDOW)
+    frequency = np.geomspace(_CYCLES / window, 0.4, _TONES) / h
+    angles = 2 * np.pi * h * np.outer(np.arange(wait + window + 1), frequency)
+    amplitudes = _amplitudes(model, line.source, frequency)
+    wave = np.sin(angles) @ amplitudes
+    above, below = (_run(bench, model, line, sign * wave) for sign in (1, -1))
+
+    # A polynomial takes up what is left of slow transients.
+    trend = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, window), 5)
+    basis = np.hstack([np.sin(angles[wait:-1]), np.cos(angles[wait:-1]), trend])
+    fit = np.linalg.lstsq(basis, (above - below)[wait:-1] / 2)[0]
+    ratio = (fit[:_TONES] + 1j * fit[_TONES : 2 * _TONES]) / amplitudes
+    values = -ratio / (1 + ratio) if line.title == LOOP_GAIN else line.factor * ratio
+    return replace(line, frequency=frequency, values=values)
+
+
+def _amplitudes(model: SmallSignal, source: str, frequency: Array) -> Array:
+    """Each tone moves the energy's norm and each control by at most `_SHARE`."""
+    plant, omega = model.loop.plant, 2 * np.pi * frequency
+    M = model.loop.model.mass.diagonal()
+    states = np.abs([model.response(source, name, omega) for name in plant.states])
+    sizes = [np.sqrt(M @ states**2 / (M @ model.point[0] ** 2))]
+    sizes += [np.abs(model.response(source, name, omega)) for name in plant.controls]
+    if source in map(added, plant.controls):
+        sizes.append(np.ones(len(omega)))
+    elif source in plant.inputs:  # which may enter nonlinearly, as a load's resistance does
+        largest = 300 * model.perturbation(model.loop.flow.values[source], model.inputs[source])
+        sizes.append(np.full(len(omega), _FRACTION / largest))
+    return _FRACTION / np.maximum(np.max(sizes, axis=0), 1e-30)
+
+
+def _run(bench: Bench, model: SmallSignal, line: Response, wave: Array) -> Array:
+    """Return the signal at each sample, averaged and with ideal sensors."""
+    plant, loop = bench.plant, model.loop
+    clock = Clock(0.0, model.loop.period * (len(wave) - 1), model.loop.period, None)
+    times = model.loop.period * np.arange(len(wave))
+
+    def timeline(values: Values, name: str | None) -> Timeline:
+        names = [name] if name else []
+        curve = Curve.through(times, values[name] + wave) if name else Curve.join([], clock)
+        return Timeline({n: x for n, x in values.items() if n != name}, names, curve)
+
+    setpoint = {f"{name}_ref": name for name in plant.setpoints}.get(line.source)
+    starts = set(map(start_name, plant.states))
+    frozen = replace(
+        bench.undisturbed(),
+        clock=clock,
+        actual=timeline(loop.flow.values, line.source if line.source in plant.inputs else None),
+        nominal=timeline(loop.nominal, setpoint),
+        laws=[law.model_copy(update={"ramp": _steep(law.ramp)}) for law in bench.laws],
+        sensor=SensorTable(),
+        pwm=None,
+        starts_settled=True,
+        stated={n: x for n, x in bench.stated.items() if n not in starts},
+    )
+    control = {added(name): name for name in plant.controls}.get(line.source)
+    chains = list(stages(frozen))
+    for chain in (chain for chain in chains if control and control in chain[-1].slave.outputs):
+        chain.append(
+            Stage("sum", PythonSlave(_Adder(str(control))), ["wave"], Curve.through(times, wave))
+        )
+    system, ports = wire(frozen, chains)
+    names, blocks = [*plant.states, *plant.controls], list[Array]()
+    simulate(
+        system, clock, [ports[name] for name in names], lambda rows: blocks.append(rows.copy())
+    )
+
+    log = dict(zip(names, np.concatenate(blocks).T[1:], strict=True))
+    z, u = (np.array([log[name] for name in group]) for group in (plant.states, plant.controls))
+    outputs = outputs_of(plant, frozen.actual.sample(times), z, u)
+    if control:
+        log[control] = log[control] - wave
+    return (log | outputs)[line.signal]
+
+
+def _steep(ramps: dict) -> dict:
+    """Return the same ramps, too steep for a sine to reach."""
+    return {key: _steep(x) if isinstance(x, dict) else 1e200 for key, x in ramps.items()}
+
+
+class _Adder:
+    def __init__(self, control: str) -> None:
+        self.inputs, self.outputs = [control, "wave"], [control]
+
+    def step(self, t: float, h: float, u: float, wave: float) -> float:
+        return u + wave

@@ -1,0 +1,138 @@
+"""`pbcfmi response`: frequency responses as a table and a picture."""
+
+import io
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pbcfmi.bench.designing import prepare
+from pbcfmi.bench.doubts import note_doubtful_models
+from pbcfmi.commands.response import injection
+from pbcfmi.commands.response.linear import small_signal
+from pbcfmi.core.errors import InputError, RunError, logger, suggest
+from pbcfmi.core.storage import output_folder, replacing, write_bytes
+from pbcfmi.loop import responses
+from pbcfmi.loop.margins import Margins
+from pbcfmi.loop.responses import Response
+from pbcfmi.loop.small_signal import SmallSignal
+from pbcfmi.results import bode
+from pbcfmi.scenario.document import Given
+
+DECIBELS, DEGREES = 0.2, 2.0
+"""Within these, measured points agree with the line."""
+_TABLE, _MEASURED, _PICTURE = "response.csv", "response-measured.csv", "response.png"
+
+
+@dataclass(frozen=True)
+class Responses:
+    table: pd.DataFrame
+    """What response.csv holds: frequencies in Hz, magnitudes in SI and phases in degrees."""
+    measured: pd.DataFrame | None
+    """The same for the points that were measured, if any were."""
+    margins: Margins | None
+    distance: tuple[float, float] | None
+    """How far the measured points are from the lines at most, in dB and in degrees."""
+    files: list[str]
+    """The names of the files that were written."""
+
+
+def response(
+    scenario: Given,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    set: Mapping[str, Any] | None = None,
+    source: str | None = None,
+    signal: str | None = None,
+    time: float | str | None = None,
+    measure: bool = False,
+    exporter: str = "auto",
+) -> Responses:
+    """Find the frequency responses of a scenario's sampled loop.
+
+    By default they are the loop gain, the output impedance, the line rejection, the response to
+    the set-point, and the plant's own response to its control.
+
+    Args:
+        scenario: A file, a bundled name, or a dict of the scenario's tables.
+        out: The folder for the table and the picture. Without it, no file is written.
+        set: Changes to the scenario, by dotted keys such as "controller.K_P".
+        source: The input of a single response: one of the plant's, `NAME_ref` or `NAME_added`.
+        signal: The output of that response: a state, an output or a control.
+        time: The instant in s whose inputs and set-points count. The default is the start.
+        measure: Whether to measure points too, by injecting sines into the co-simulation.
+        exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
+
+    Returns:
+        The DataFrames `table` and `measured`, and the loop's `margins`.
+
+    Examples:
+        >>> list(response("buck-load-step", source="i_0", signal="v_C").table)
+        ['frequency', 'magnitude', 'phase']
+    """
+    bench = prepare(scenario, set, exporter)
+    note_doubtful_models(bench)
+    model, assessment = small_signal(bench, time)
+    if source or signal:
+        lines = [responses.between(model, *_ports(model, source, signal))]
+    else:
+        lines = responses.overview(model)
+    title = bench.resolved["description"] or bench.document.name
+    if assessment.is_unstable_when_sampled:
+        if measure:
+            raise RunError(
+                "the sampled loop is unstable, so nothing can be measured. See `pbcfmi check`."
+            )
+        logger.warning(
+            "the sampled loop is unstable, so only its loop gain describes what it does."
+        )
+        title += " (unstable)"
+    folder, points, distance = None if out is None else output_folder(out), [], None
+    files = {_TABLE: bode.as_csv(lines, [line.phase for line in lines])}
+    if measure:
+        closed = [line for line in lines if line.title != responses.CONTROL_TO_OUTPUT]
+        points = [injection.measure(bench, model, line) for line in closed]
+        files[_MEASURED] = bode.as_csv(points, list(map(bode.phase_beside, points, lines)))
+        distance = _distance(model, points)
+        if distance[0] > DECIBELS or distance[1] > DEGREES:
+            logger.warning(
+                "the measured points are off the lines. See what `pbcfmi run` says of the FMU."
+            )
+    if folder:
+        with replacing(folder / _PICTURE) as temporary:
+            bode.draw(lines, points, title, assessment.margins).savefig(temporary)
+        (folder / _MEASURED).unlink(missing_ok=True)
+        for name, content in files.items():
+            write_bytes(folder / name, content)
+    frames = {name: pd.read_csv(io.BytesIO(content)) for name, content in files.items()}
+    written = [*files, _PICTURE] if folder else []
+    return Responses(frames[_TABLE], frames.get(_MEASURED), assessment.margins, distance, written)
+
+
+def _ports(model: SmallSignal, source: str | None, signal: str | None) -> tuple[str, str]:
+    """An input may also be named by its key in a scenario."""
+    if not (source and signal):
+        raise InputError("--from and --to go together. Give both, or neither for the loop gain.")
+    if source.startswith("setpoint."):
+        source = f"{source.removeprefix('setpoint.')}_ref"
+    ports = source.removeprefix("plant."), signal.removeprefix("plant.")
+    for flag, name, known in zip(
+        ("--from", "--to"), ports, (model.inputs, model.outputs), strict=True
+    ):
+        if name not in known:
+            raise InputError(f"{flag} {name}: the loop has no such signal. {suggest('', known)}")
+    return ports
+
+
+def _distance(model: SmallSignal, points: list[Response]) -> tuple[float, float]:
+    """Leaving out points that are lost in rounding, as where a signal does not respond at all."""
+    ratios = []
+    for point in points:
+        wanted = point.at(model, point.frequency).values
+        clear = np.abs(wanted) > 1e-7 * np.abs(wanted).max()
+        ratios += list(point.values[clear] / wanted[clear])
+    decibels, degrees = 20 * np.log10(np.abs(ratios)), np.degrees(np.angle(ratios))
+    return float(np.abs(decibels).max(initial=0)), float(np.abs(degrees).max(initial=0))

@@ -1,1 +1,0 @@
-"""The built-in exporter: rumoca flattens, SymPy solves, Zig compiles."""

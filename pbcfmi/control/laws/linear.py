@@ -1,0 +1,120 @@
+"""The controller type `linear`: the compensator that an engineer already has."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from pbcfmi.control.blocks.sampling import TransferFunction, Tustin
+from pbcfmi.control.laws.law import ControlLaw, Gain
+from pbcfmi.control.nominal.model import Nominal
+from pbcfmi.core.arrays import Vector
+from pbcfmi.core.errors import InputError
+from pbcfmi.core.settings import Number, Numbers, quantity
+from pbcfmi.plants.model import open_loop_poles
+
+MOST_POLES = 8
+
+Frequencies = list[Annotated[float, quantity("Hz", signed=True)]]
+
+
+class Linear(ControlLaw):
+    """u = offset + C(s) (set-point − measurement), within the control's limits.
+
+    C is `num` over `den`, with the highest power of s first. Or it is `gain` times a factor
+    1 + s/2πf for each of `zeros`, over one for each of `poles`. An f of 0 stands for s itself.
+    """
+
+    num: Numbers | None = None
+    den: Numbers | None = None
+    gain: Number | None = None
+    zeros: Frequencies | None = None
+    poles: Frequencies | None = None
+    offset: Numbers | None = None
+    """The control while C gives 0. By default it is that of the first operating point."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_a_system(cls, table: Any) -> Any:
+        """A python-control system has become a table of its `num` and `den`."""
+        if not isinstance(system := table.get("system"), dict):
+            return table
+        polynomials = {key: value for key, value in system.items() if key != "type"}
+        return {key: value for key, value in table.items() if key != "system"} | polynomials
+
+    def for_plant(self, first: Nominal) -> Self:
+        offset = first.u_star.tolist() if self.offset is None else self.offset
+        return self.model_copy(update={"offset": offset})
+
+    def check(self, nominal: Nominal) -> None:
+        super().check(nominal)
+        num, den = self.polynomials()
+        if not num.any() or not den.any():
+            raise InputError("type: the transfer function is 0, or divides by 0. Correct it.")
+        if len(num) > len(den) or len(den) > MOST_POLES + 1:
+            raise InputError(
+                f"type: the transfer function has {len(num) - 1} zeros and {len(den) - 1} poles. "
+                f"Give it no more zeros than poles, and at most {MOST_POLES} poles."
+            )
+        controls, setpoints = len(nominal.u_star), len(nominal.plant.setpoints)
+        if len(nominal.states) < len(nominal.plant.states) or setpoints not in (1, controls):
+            raise InputError(
+                "type: linear needs one converter, with one set-point or one for each control. "
+                "Choose pbc, or write a subclass of pbcfmi.Law."
+            )
+        if len(self.offset or ()) not in (1, controls):
+            raise InputError(f"offset: needs one value, or one for each of {controls} controls.")
+        if self.limit:
+            raise InputError("limit: this controller measures no current. Remove the limit.")
+
+    def polynomials(self) -> tuple[Vector, Vector]:
+        has_factors = (self.gain, self.zeros, self.poles) != (None, None, None)
+        if self.num is not None and self.den is not None and not has_factors:
+            return np.trim_zeros(np.array(self.num), "f"), np.trim_zeros(np.array(self.den), "f")
+        if self.gain is None or (self.num, self.den) != (None, None):
+            raise InputError("type: linear takes either num and den, or gain, zeros and poles.")
+        return self.gain * _product(self.zeros or []), _product(self.poles or [])
+
+    def continuous(self, nominal: Nominal) -> TransferFunction:
+        num, den = self.polynomials()
+        Delta, omega = _anti_windup(np.roots(num), np.roots(den), nominal)
+        offset = np.broadcast_to(self.offset or 0.0, len(nominal.u_star)).astype(float)
+        padded = np.pad(num, (len(den) - len(num), 0))
+        return TransferFunction(padded, den, offset, omega, Delta, len(nominal.plant.setpoints))
+
+    def sampled(self, nominal: Nominal) -> Tustin:
+        return Tustin(self.continuous(nominal))
+
+    def described(self) -> Mapping[str, Gain]:
+        return {
+            "num": Gain("numerator in s, with the highest power first", least=None),
+            "den": Gain("denominator in s, with the highest power first", least=None),
+            "offset": Gain("the control while the transfer function gives 0", least=None),
+        }
+
+    def parameters(self) -> dict[str, Any]:
+        names = ("num", "den") if self.gain is None else ("gain", "zeros", "poles")
+        return {name: value for name in names if (value := getattr(self, name))}
+
+
+def _product(frequencies: list[float]) -> Vector:
+    polynomial = np.ones(1)
+    for f in frequencies:
+        polynomial = np.convolve(polynomial, [1 / (2 * np.pi * f), 1.0] if f else [1.0, 0.0])
+    return polynomial
+
+
+def _anti_windup(zeros: Vector, poles: Vector, nominal: Nominal) -> tuple[Vector, float]:
+    """Return Δ in powers of s/ω, and ω.
+
+    Δ keeps the poles that are quick and damped. It moves slow ones, and so each integrator, to the
+    lowest zero. For a PI, that is back-calculation with the integral time.
+    """
+    rates = np.abs(zeros[zeros != 0])
+    if not len(rates):
+        rates = np.abs(open_loop_poles(nominal.model, nominal.z_star, nominal.u_star)).max()[None]
+    sizes = np.maximum(np.abs(poles), rates.min() or 1.0)
+    roots = np.where(poles.real < -0.5 * sizes, poles, -sizes)
+    omega = float(np.exp(np.log(sizes).mean())) if len(poles) else 1.0
+    return np.atleast_1d(np.poly(roots / omega)).real[1:], omega

@@ -1,0 +1,35 @@
+"""The types of arrays, and tests of definiteness for matrices that span many decades."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Vector = NDArray[Any]
+Matrix = NDArray[Any]
+Values = Mapping[str, float]
+
+
+def symmetric_part(A: Matrix) -> Matrix:
+    return (A + A.T) / 2
+
+
+def is_symmetric(A: Matrix) -> bool:
+    return bool((np.abs(A - A.T) <= 1e-9 * (np.abs(A) + np.abs(A.T))).all())
+
+
+def is_semidefinite(A: Matrix) -> bool:
+    return is_symmetric(A) and least_eigenvalue(A) >= -1e-12
+
+
+def is_definite(A: Matrix) -> bool:
+    return least_eigenvalue(A) > 1e-13
+
+
+def least_eigenvalue(A: Matrix) -> float:
+    """Return that of A's symmetric part, scaled to a unit diagonal. The scaling keeps its sign."""
+    size = np.sqrt(np.abs(A.diagonal()))
+    size[size == 0] = np.sqrt(np.abs(A).max()) or 1.0
+    return float(np.linalg.eigvalsh(symmetric_part(A) / np.outer(size, size))[0])

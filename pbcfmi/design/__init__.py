@@ -1,0 +1,1 @@
+"""The choice of a controller's gains and bandwidths."""

@@ -1,0 +1,169 @@
+"""The software-in-the-loop test: the exported C against the Python slave."""
+
+import ctypes
+import tempfile
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from pbcfmi.bench.bench import Bench
+from pbcfmi.codegen.native import compile_c
+from pbcfmi.codegen.printing import assignments
+from pbcfmi.control.blocks.supervisor import STATUSES
+from pbcfmi.control.slave import ENABLE
+from pbcfmi.core.arrays import Array
+from pbcfmi.core.platforms import PLATFORMS, host
+from pbcfmi.core.storage import write_tree
+from pbcfmi.core.timing import Clock
+from pbcfmi.core.units import family
+from pbcfmi.export.c.controller import template
+from pbcfmi.export.c.files import array_interface, files
+from pbcfmi.export.c.routines import Routines
+from pbcfmi.export.inputs import setpoint_curves
+from pbcfmi.fmi import stepping
+from pbcfmi.fmi.simulation import simulate
+from pbcfmi.fmi.slave import Slave, address
+from pbcfmi.fmi.system import Port
+from pbcfmi.results.layout import duty_name
+from pbcfmi.simulation.wiring import Stage, controller_name, stages, wire, with_enable
+
+BURST, _MOST_BURSTS, _MOST_ROWS = 16, 32, 1_000_000
+
+
+@dataclass(frozen=True)
+class LoopTest:
+    distances: dict[str, float]
+    """For each state and control: the largest, as a fraction of its range."""
+    statuses: Counter[str]
+    """At how many samples the controllers gave each status."""
+    bursts: list[Array]
+    """For each controller: by burst and sample, the outputs of `_Compiled`."""
+    signals: Array
+    """The states and controls of the run with the C in its loop."""
+
+
+def run_in_the_loop(bench: Bench, controllers: Sequence[Routines]) -> LoopTest:
+    wanted = _Run(bench, stages(bench)).signals
+    chains, ports = list(stages(bench)), list[list[Port]]()
+    with tempfile.TemporaryDirectory(prefix="pbcfmi-", ignore_cleanup_errors=True) as scratch:
+        curves = setpoint_curves(bench, [code.c.structure for code in controllers])
+        for chain, code, curve in zip(chains, controllers, curves, strict=True):
+            slave = _Compiled(code, Path(scratch, code.c.name))
+            name = controller_name(code.c.structure)
+            k = [stage.name for stage in chain].index(name)
+            chain[k] = Stage(name, slave, slave.driven, with_enable(bench, code.c.structure, curve))
+            ports.append([Port(name, output) for output in slave.outputs])
+        run = _Run(bench, chains, [port for group in ports for port in group])
+    bursts = np.split(run.bursts, np.cumsum(list(map(len, ports)))[:-1], axis=2)
+    return LoopTest(_distances(bench, run.signals, wanted), run.statuses, bursts, run.signals)
+
+
+def distance_from(bench: Bench, test: LoopTest) -> float:
+    """Return how far the C's run is from this scenario's own, as a fraction of range."""
+    in_python = _Run(bench, stages(bench)).signals
+    return max(_distances(bench, test.signals, in_python).values())
+
+
+def sensitivity(bench: Bench) -> float:
+    """Return how far the Python loop moves when its estimates change in the last digits."""
+    nominal, factor = bench.nominal, 1 + 1e-15
+    fixed = {name: value * factor for name, value in nominal.fixed.items()}
+    curve = replace(nominal.curve, values=nominal.curve.values * factor)
+    nudged = replace(bench, nominal=replace(nominal, fixed=fixed, curve=curve))
+    signals = (_Run(variant, stages(variant)).signals for variant in (nudged, bench))
+    return max(_distances(bench, *signals).values())
+
+
+def _distances(bench: Bench, signals: Array, wanted: Array) -> dict[str, float]:
+    """A signal that barely moves is evaluated by the size of the others in its unit."""
+    units = {**bench.plant.states, **dict.fromkeys(bench.plant.controls, "")}
+    kinds, sizes = np.array(list(map(family, units.values()))), np.abs(wanted).max(axis=0)
+    spans = np.maximum(np.ptp(wanted, axis=0), [1e-2 * sizes[kinds == k].max() for k in kinds])
+    fractions = np.abs(signals - wanted).max(axis=0) / np.maximum(spans, np.finfo(float).tiny)
+    return dict(zip(units, fractions.tolist(), strict=True))
+
+
+class _Run:
+    """The states and controls at the samples, and bursts of the ports that are `watched`."""
+
+    def __init__(
+        self,
+        bench: Bench,
+        chains: Iterable[list[Stage]],
+        watched: Sequence[Port] = (),
+    ) -> None:
+        plant, clock = bench.plant, bench.clock
+        system, ports = wire(bench, chains)
+        controls = [duty_name(u, plant.controls) if bench.pwm else u for u in plant.controls]
+        logged = [ports[name] for name in (*plant.states, *controls)]
+        statuses = [
+            1 + len(logged) + k for k, port in enumerate(watched) if port.name.endswith(" status")
+        ]
+        picked = _burst_starts(bench)[:, None] + np.arange(min(BURST, clock.steps))
+        self.bursts, self.statuses = np.zeros((*picked.shape, len(watched))), Counter[str]()
+        blocks, done, every = [], 0, 1 + clock.steps // _MOST_ROWS
+
+        def take(rows: Array) -> None:
+            nonlocal done
+            rows = rows[clock.is_sample(rows[:, 0])] if bench.pwm else rows
+            blocks.append(rows[-done % every :: every, 1 : 1 + len(logged)].copy())
+            here = (done <= picked) & (picked < done + len(rows))
+            self.bursts[here] = rows[picked[here] - done, 1 + len(logged) :]
+            counts = np.bincount(rows[:, statuses].astype(int).ravel())
+            self.statuses.update(dict(zip(STATUSES, counts.tolist(), strict=False)))
+            done += len(rows)
+
+        # Only a few rows are kept, so the limit on the size of a log does not apply.
+        sparse = replace(clock, log_interval=clock.step * clock.steps)
+        simulate(system, sparse, [*logged, *watched], take, every_step=True)
+        self.signals = np.concatenate(blocks)
+
+
+def _burst_starts(bench: Bench) -> Array:
+    """Bursts begin at the start and at events, and then ever farther behind each."""
+    clock = bench.clock
+    events = np.maximum(np.rint((np.array(bench.starts) - clock.start) / clock.step) - 2, 0)
+    behind = np.append(0, np.rint(BURST * 1.6 ** np.arange(40)))
+    starts = np.add.outer(behind, events).ravel()
+    starts = starts[starts <= max(clock.steps - BURST, 0)]
+    return np.sort(list(dict.fromkeys(starts.astype(int).tolist()))[:_MOST_BURSTS])
+
+
+class _Compiled(Slave):
+    """It gives the controls, its inputs again, its status, its state before, and gates_on."""
+
+    stays_finite = False  # a failed sensor's measurement is among them
+
+    def __init__(self, code: Routines, folder: Path) -> None:
+        c, platform = code.c, PLATFORMS[host()]
+        self.driven = [*(f"{name}_ref" for name in c.setpoints), ENABLE]
+        self.inputs = dict.fromkeys([*c.sensors, *self.driven], "")
+        kept = [a.target for n, member in code.state.items() for a in assignments(n, member.first)]
+        extras = [*self.inputs, "status", *range(len(kept))]
+        names = [*c.structure.first.controls, *(f"{c.name} {extra}" for extra in extras)]
+        self.outputs = dict.fromkeys([*names, c.structure.flag_name("gates_on")], "")
+
+        state = "\n".join(f"    state[{k}] = c->state.{text};" for k, text in enumerate(kept))
+        slave = template("slave.c").substitute(
+            c.words, arrays=array_interface(c), state=state, kept=len(kept)
+        )
+        sources = files(code) | {f"{c.name}_slave.c": slave}
+        write_tree(folder, {name: text.encode() for name, text in sources.items()})
+        library = folder / f"slave{platform.suffix}"
+        compile_c([name for name in sources if name.endswith(".c")], library, platform)
+        self._library = ctypes.CDLL(str(library))
+
+    def open(
+        self, stack: ExitStack, clock: Clock, inputs: list[str], outputs: list[str], io: Array
+    ) -> dict[str, int]:
+        self._memory = np.zeros(self._library.size() // 8 + 1)
+        self._library.start(ctypes.c_void_p(instance := self._memory.ctypes.data))
+        return {
+            "kind": stepping.FUNCTION,
+            "step": address(self._library.step),
+            "instance": instance,
+        }

@@ -1,0 +1,1 @@
+"""The closed loop as a period map x⁺ = P(x), with its steady state, margins and responses."""

@@ -1,0 +1,115 @@
+"""The tables whose keys are the plant's names: its values, events, sensors and spec."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pbcfmi.control.supervision import rising_pair
+from pbcfmi.core.errors import Mistakes, about
+from pbcfmi.core.settings import check_sign, pairs_by_name, valid_part
+from pbcfmi.core.timing import Clock
+from pbcfmi.fmi.variables import Variable
+from pbcfmi.plants.derived import Derived
+from pbcfmi.plants.library import DC_DC
+from pbcfmi.plants.library.lossy import LOSSES
+from pbcfmi.plants.plant import Plant, defaults
+from pbcfmi.scenario import schema
+from pbcfmi.scenario.changes import ESTIMATE, PLANT, SETPOINT, Changes
+from pbcfmi.scenario.document import Table
+from pbcfmi.scenario.plant_table import PlantTable
+from pbcfmi.scenario.quantities import SLOW, Quantities, first_slow_states, start_units, units_of
+from pbcfmi.scenario.spec import Requirement, SpecTable, read_spec
+
+
+@dataclass(frozen=True)
+class Schedule:
+    stated: dict[str, Any]
+    """The values that [plant] gives."""
+    actual: dict[str, float]
+    """The plant's first parameters and inputs."""
+    drifting: dict[str, float]
+    """The first values of its slow states."""
+    estimate: dict[str, float]
+    setpoint: dict[str, float]
+    changes: Changes
+    sensor: schema.SensorTable
+    spec: list[Requirement]
+
+
+def read_schedule(
+    top: schema.Top,
+    table: PlantTable,
+    plant: Plant,
+    clock: Clock | None,
+    folder: Path,
+    typed: Mapping[str, Variable] | None = None,
+) -> Schedule:
+    """A plant that is only an FMU has `typed` variables, and only the given set-points."""
+    units, mistakes = units_of(plant.parameters, plant.inputs), Mistakes()
+    actual, controller = defaults({**plant.parameters, **plant.inputs}), top.controller or {}
+    signed = isinstance(plant, Derived)  # its form is validated as a whole
+    with mistakes:
+        losses = LOSSES if table.choice.model in DC_DC else {}
+        others = (*schema.plant_keys(top.plant), SLOW, *losses)
+        stated = Quantities(units | start_units(plant), others, typed or {}, signed).read(
+            table.values, PLANT
+        )
+        actual |= {n: x for n, x in stated.items() if n in actual and not isinstance(x, str)}
+        drifting = first_slow_states(plant, table.slow, stated, actual)
+    with mistakes:
+        units |= {name: unit for name, unit in plant.states.items() if name in table.slow}
+        estimates = controller.get("estimate")
+        estimate = Quantities(units, signed=signed).read(
+            estimates if isinstance(estimates, dict) else {}, ESTIMATE
+        )
+    with mistakes:
+        setpoint = Quantities(units_of(plant.setpoints)).read(top.setpoint, SETPOINT)
+        if typed is None:
+            setpoint = defaults(plant.setpoints) | setpoint
+        else:
+            plant.setpoints = {name: plant.setpoints[name] for name in setpoint}
+    with mistakes:
+        changes = Changes(plant, clock, typed or {})
+        changes.read(top.event, top.profile, folder)
+    with mistakes:
+        sensor = _read_sensor(top.sensor, plant)
+    with mistakes:
+        signals = {**plant.states, **plant.outputs, **dict.fromkeys(plant.controls, "")}
+        spec = read_spec(top.spec, signals, units_of(plant.setpoints))
+    mistakes.report()
+    return Schedule(stated, actual, drifting, estimate, setpoint, changes, sensor, spec)
+
+
+def check_without_the_plant(top: schema.Top) -> None:
+    """Check as much of these tables as is the same for any plant."""
+    mistakes = valid_part(SpecTable, top.spec or {}, "spec.")[1]
+    with mistakes:
+        schema.SensorTable.read(top.sensor, "sensor.")
+    for number, event in enumerate(top.event, 1):
+        known = ("plant", "setpoint", "controller", "sensor")
+        rest = {key: value for key, value in event.items() if key.partition(".")[0] not in known}
+        with mistakes:
+            schema.Event.read(rest, f"event[{number}].", known)
+    for number, profile in enumerate(top.profile, 1):
+        with mistakes:
+            schema.Profile.read(profile, f"profile[{number}].")
+    mistakes.report()
+
+
+def _read_sensor(table: Table, plant: Plant) -> schema.SensorTable:
+    sensor = schema.SensorTable.read(table, "sensor.")
+    quantities = Quantities({**plant.states, **plant.outputs, **units_of(plant.inputs)})
+    errors = {}
+    for key in ("noise", "resolution"):
+        errors[key] = quantities.read(getattr(sensor, key), f"sensor.{key}.")
+        for name, size in errors[key].items():
+            with about(f"sensor.{key}.{name}"):
+                check_sign(size, positive=False)
+    ranges = {}
+    for name, given in pairs_by_name(sensor.range).items():
+        with about(f"sensor.range.{name}"):
+            ranges[name] = list(
+                rising_pair(given, quantities.unit(name), "at each end of its range")
+            )
+    return sensor.model_copy(update=errors | {"range": ranges})
