@@ -16,6 +16,7 @@ from benchmarks.loops import Contenders, Outcome
 
 SECTIONS = {
     "command": commands.whole_command,
+    "answering": commands.answering,
     "comparison": commands.comparison,
     "first": commands.first_run,
     "growth": commands.growth,
@@ -95,8 +96,9 @@ def main() -> None:
         rows = loops(Path(folder), options.steps, options.repeats) if "loops" in chosen else []
         print("\n| ratio | measured |\n|---|--:|")
         show(rows)
-        for name in (name for name in SECTIONS if name in chosen):
-            show(SECTIONS[name](Path(folder)))
+        for name, section in SECTIONS.items():
+            if name in chosen:
+                show(section(Path(folder)))
 
 
 if __name__ == "__main__":

@@ -107,6 +107,13 @@ def foreign():
 
 @pytest.fixture(scope="session")
 def standard_library():
+    if find_libraries(["model A Modelica.B b; end A;"], [])[1]:
+        complain = pytest.fail if os.environ.get("CI") else pytest.skip
+        complain("the Modelica Standard Library is not on MODELICAPATH")
+
+
+@pytest.fixture(scope="session")
+def standard_library_4():
     naming = 'model A Modelica.B b; annotation(uses(Modelica(version = "4.0.0"))); end A;'
     if find_libraries([naming], [])[1]:
-        pytest.skip("the Modelica Standard Library 4 is not on MODELICAPATH")
+        pytest.skip("it needs version 4 of the Modelica Standard Library on MODELICAPATH")

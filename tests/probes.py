@@ -1,4 +1,4 @@
-"""Small FMUs in C, each a few lines around cosim/probe.c."""
+"""Small FMUs in C, each a few lines around fmi/probe.c."""
 
 import subprocess
 import tempfile
@@ -34,7 +34,7 @@ def probe(
     (folder / "model.h").write_text(
         f"enum {{NX = {states}, NZ = {crossings}}};\n" + "".join(bodies)
     )
-    source = Path(__file__).parent / "cosim/probe.c"
+    source = Path(__file__).parent / "fmi/probe.c"
     command = [tool("gcc"), "-w", "-shared", "-fPIC", f"-DFMI={fmi}", f"-I{folder}", source]
     # The standard wants every function to be there, used or not.
     names = {

@@ -15,7 +15,7 @@ from pbcfmi.cli.parser import make_parser
 from pbcfmi.plants.library import BUNDLED
 from pbcfmi.scenario import schema
 from pbcfmi.scenario.controller_table import LAWS
-from support import ROOT, small_boost, tool, write
+from support import ROOT, python, small_boost, tool, write
 
 RELEASES = {p.stem: json.loads(p.read_bytes()) for p in ROOT.glob("tests/released/*.json")}
 EACH_RELEASE = pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
@@ -128,3 +128,17 @@ def test_released_firmware_compiles_and_regulates():
     units = [ROOT / "tests/released/firmware.c", "c/controller.c"]
     subprocess.run([tool("gcc"), "-std=c99", "-Wall", "-Werror", "-Ic", *units, "-lm"], check=True)
     assert subprocess.run(["./a.out"]).returncode == 0
+
+
+def test_the_script_in_a_released_ssp_still_finds_what_it_calls():
+    script = """import pbcfmi.export.ssp.python_slave
+import pbcfmi.cosim.python_fmu
+
+pbcfmi.cosim.python_fmu.keep_alive(globals())
+
+
+class controller(pbcfmi.export.ssp.python_slave.CController):
+    station, types = 0, {}
+"""
+    done = python("-c", script)
+    assert done.returncode == 0, done.stderr

@@ -141,9 +141,8 @@ def find_equilibrium(loop: Loop) -> Equilibrium | None:
 
 def first_guess(loop: Loop) -> Vector:
     """An estimator removes the droop, so the guess is then the actual plant's operating point."""
-    z = loop.z_star
-    u = loop.u_star
-    structure, nominal = (loop.tasks[0].structure, loop.tasks[0].nominal)
+    z, u = loop.z_star, loop.u_star
+    structure, nominal = loop.tasks[0].structure, loop.tasks[0].nominal
     if structure.has_estimator:
         actual, r = replace(nominal.design, model=loop.model), structure.setpoints.values(nominal)
         if nearby := nearest(actual, structure.conditions(nominal), r, 0 * z):

@@ -60,7 +60,7 @@ class Origin:
 
     @property
     def is_the_users(self) -> bool:
-        return isinstance(self.fmu, Path) or self.fmu.is_own
+        return isinstance(self.fmu, Path) or self.fmu.is_the_users
 
     def name_of(self, name: str) -> str:
         return self.signals.get(name, name)
@@ -98,10 +98,10 @@ def _built(origin: Origin) -> PlantFmu:
     shaping = set(map(origin.name_of, origin.shaping))
     source, done, freed = origin.fmu, dict[str, Any](), dict[str, float]()
     while True:
-        with about("plant.modelica" if source.is_own else "plant"):
+        with about("plant.modelica" if source.is_the_users else "plant"):
             built = export_source(source, origin.exporter)
         more, starts = dict[str, Any](), list[str]()
-        if source.is_own:
+        if source.is_the_users:
             # A value may bring in a component that has such parameters of its own.
             archive = Archive(built.path)
             more = _structural_values(archive, stated, done, shaping.union(archive.bounding))
@@ -127,7 +127,7 @@ def _starts_to_free(origin: Origin, archive: Archive) -> list[str]:
         name
         for name, start in archive.starts.items()
         if name == start.state
-        and (start in stated or not start.is_own)
+        and (start in stated or not start.is_set_by_the_model)
         and start.parameters
         and not any(state_of_start(p) or p in mapped for p in start.parameters)
     ]

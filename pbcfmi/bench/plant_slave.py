@@ -54,10 +54,10 @@ def plant_slave(bench: Bench) -> FmuSlave:
                 )
 
     values = {}
-    for name, (own_name, value) in _fmu_values(bench, archive).items():
+    for name, (their_name, value) in _fmu_values(bench, archive).items():
         with about(f"plant.{name}"):
-            archive.check_value(own_name, value)
-        values[own_name] = value
+            archive.check_value(their_name, value)
+        values[their_name] = value
     interface, overridden = bench.origin.interface, overridden_states(bench, archive)
     if overridden and interface == CO_SIMULATION:
         raise decided_by_the_model(overridden, "Remove plant.interface")
@@ -124,7 +124,9 @@ def _fmu_values(bench: Bench, archive: Archive) -> dict[str, tuple[str, float]]:
     if values.get("P_0") == 0 and not takes("P_0"):  # an FMU may have no such load
         del values["P_0"]
     values |= {name: first[name] for name in inputs if takes(name)}
-    has_initial_equations = any(s.is_own and not s.is_settable for s in archive.starts.values())
+    has_initial_equations = any(
+        s.is_set_by_the_model and not s.is_settable for s in archive.starts.values()
+    )
     takes_duties = bench.has_model and not bench.origin.switched
     if takes_duties and (has_initial_equations or bench.outputs_with_feedthrough):
         # An equation such as der(v) = 0, and the first measurements, must meet the first control.
@@ -208,7 +210,7 @@ def _wanted(bench: Bench) -> dict[str, float]:
 def keeps_its_own_start(bench: Bench, archive: Archive, state: str) -> bool:
     origin = bench.origin
     start = _start_of(origin, archive, state)
-    if not (start and start.is_own) or start_name(state) in bench.stated:
+    if not (start and start.is_set_by_the_model) or start_name(state) in bench.stated:
         return False
     if _is_settable(archive, origin.name_of(start_name(state))):
         return False

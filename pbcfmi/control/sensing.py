@@ -1,4 +1,4 @@
-"""The blocks between a controller's measurements and the state and sources that it works with."""
+"""The blocks between a controller's measurements and the state and disturbances that it works with."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -130,12 +130,12 @@ class Sensing:
     def sources_move_the_setpoints(self) -> bool:
         return bool(self.setpoints.sensitivity_to_sources(self._first).any())
 
-    def for_each_source(self, table: Mapping[str, float]) -> Vector:
+    def for_each_disturbance(self, table: Mapping[str, float]) -> Vector:
         given = self._by_equation(table)
         if missing := [self._first.states[k] for k in self.sources if k not in given]:
             raise InputError(
-                f"estimator.{missing[0]}: is missing. With these sensors, it estimates a source in "
-                f"the equation of each of {', '.join(self.source_names)}. Give each a bandwidth."
+                f"estimator.{missing[0]}: is missing. With these sensors, it estimates a disturbance "
+                f"in the equation of each of {', '.join(self.source_names)}. Give each a bandwidth."
             )
         return np.array([given[k] for k in self.sources])
 
@@ -161,7 +161,7 @@ class Sensing:
         if not sensors.gives_each_state:
             self.observer_gains(step)
         if isinstance(estimator, dict):
-            self.for_each_source(estimator)
+            self.for_each_disturbance(estimator)
             for k in self._by_equation(estimator).keys() - set(self.sources):
                 logger.warning(
                     "the estimator's bandwidth for %s is not used. With these sensors, it "

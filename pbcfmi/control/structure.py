@@ -209,7 +209,9 @@ class Structure:
     def bandwidths(self) -> float | Vector | None:
         """The estimator's Γ/2π in Hz: one for all sources, or one for each."""
         given = self.passive.estimator_bandwidths if self.passive else None
-        return self.sensing.for_each_source(given) if isinstance(given, dict) else given or None
+        return (
+            self.sensing.for_each_disturbance(given) if isinstance(given, dict) else given or None
+        )
 
     @cached_property
     def slopes(self) -> Vector:

@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 import shutil
+import sys
 import tempfile
 import uuid
 import zipfile
@@ -15,6 +16,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
 import platformdirs
 
 from pbcfmi.core.errors import InputError
@@ -113,7 +115,11 @@ def remembered(kind: str, causes: object, compute: Callable[[], Any]) -> Any:
 
     The `repr` of the causes must show all that it depends on, beside this package's code.
     """
-    key = hashlib.sha256(repr((_code_digest(), causes)).encode()).hexdigest()[:32]
+    with np.printoptions(floatmode="unique", threshold=sys.maxsize):
+        described = repr((_code_digest(), causes))
+    if " at 0x" in described:  # an object's address says nothing about its contents
+        return json.loads(json.dumps(compute()))
+    key = hashlib.sha256(described.encode()).hexdigest()[:32]
     path = cache_folder() / kind / f"{key}.json"
     with suppress(OSError, ValueError):  # the entry is missing or damaged
         digest, text = path.read_text().split("\n", 1)

@@ -1,4 +1,4 @@
-"""Which readings a controller takes once it has left the scenario."""
+"""Which measurements a controller takes once it has left the scenario."""
 
 import json
 from collections.abc import Sequence

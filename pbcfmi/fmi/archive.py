@@ -28,7 +28,7 @@ class Start(NamedTuple):
     """What the Modelica source of an FMU says about the first value of one state."""
 
     state: str
-    is_own: bool
+    is_set_by_the_model: bool
     """Whether `fixed = true` or an initial equation decides it."""
     is_settable: bool
     parameters: list[str]

@@ -77,7 +77,7 @@ class Instance:
             listener = {"callbacks": self.messages.fmi2_callbacks(self._folder)}
         else:
             listener = {"logMessage": lambda _, status, __, text: self.messages.hear(status, text)}
-        with own_modules(self._folder):
+        with isolated_modules(self._folder):
             try:
                 self.api.instantiate(**listener)
             except Exception:  # it may say why only if logging is on
@@ -171,7 +171,7 @@ class Instance:
 
 
 @contextlib.contextmanager
-def own_modules(folder: Path) -> Iterator[None]:
+def isolated_modules(folder: Path) -> Iterator[None]:
     """Around instantiation: the FMU imports its own modules, though others had the same names."""
     if not (folder / MARKER).is_file():
         yield

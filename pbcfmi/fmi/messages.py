@@ -144,10 +144,10 @@ def _messages(text: str) -> list[Printed]:
 def _message(stream: str, level: str, lines: list[str]) -> Printed:
     place = _PLACE.fullmatch(lines[0])
     text = " ".join(line.strip() for line in lines[1 if place else 0 :])
-    if own_words := _ASSERT.search(text):
-        text = own_words[1].rstrip(".")
+    if assertion := _ASSERT.search(text):
+        text = assertion[1].rstrip(".")
     if place:
         file = re.split(r"[/\\]", place[1])[-1]
         text += f" ({file}, line {place[2]})."
     is_error = level in ("error", "assert") or (level == "debug" and "ASSERT" in stream.upper())
-    return Printed(3 if is_error else 1 if level == "warning" or own_words else 0, text)
+    return Printed(3 if is_error else 1 if level == "warning" or assertion else 0, text)

@@ -46,12 +46,10 @@ def fixed_point(
             change[places] = step / max(1.0, move / LONGEST_STEP)
             x = x + change
             # An integrator that winds up for ever moves neither z nor u, and is no steady state.
-            is_balanced = np.abs(residual) <= 1e-6 * np.abs(J) @ size + 1e-12 * np.abs(J).max(
-                axis=1
-            )
+            negligible = 1e-6 * np.abs(J) @ size + 1e-12 * np.abs(J).max(axis=1)
             # Rounding may keep a step from ever being shorter.
             is_the_last = move < (1e-8 if was_short else 1e-12)
-            if periods == np.inf and is_the_last and is_balanced.all():
+            if periods == np.inf and is_the_last and (np.abs(residual) <= negligible).all():
                 return x
             if move < LONGEST_STEP / 4:
                 periods = 2 * periods if periods < 1e8 else np.inf

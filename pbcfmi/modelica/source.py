@@ -43,7 +43,7 @@ class Source:
     """What to say of each library that it names and that was not found."""
 
     @property
-    def is_own(self) -> bool:
+    def is_the_users(self) -> bool:
         """Whether a user wrote it or chose it."""
         return bool(self.libraries) or any(entry.startswith("user/") for entry in self.entries)
 

@@ -147,8 +147,8 @@ class Plant:
         return Code(self, id(self))
 
     @property
-    def _identity(self) -> str | None:
-        """This text tells its equations from all others. A user's Python has none."""
+    def _identity(self) -> object:
+        """This tells its equations from all others. A user's Python has None."""
         if not type(self).__module__.startswith("pbcfmi."):
             return None
         fields = {
@@ -156,7 +156,7 @@ class Plant:
         }
         parts = {name: x._identity if isinstance(x, Plant) else x for name, x in fields.items()}
         is_known = all(parts[name] for name, x in fields.items() if isinstance(x, Plant))
-        return repr((type(self), parts)) if is_known else None
+        return (type(self), parts) if is_known else None
 
     def _first_state(self, name: str, p: Values) -> float | None:
         """Return the value from which the plant's own source starts a state, if that is known."""

@@ -108,20 +108,20 @@ def _read_laws(
         terminal: Any = table.get(name, {})
         if not isinstance(terminal, dict):
             raise InputError(f"controller.{name}: must be a table. Write {name}.K_P = …")
-        own_kind = terminal.get("type", kind)
+        its_kind = terminal.get("type", kind)
         terminal = {key: terminal[key] for key in terminal if key != "type"}
-        given = (shared if own_kind == kind else {}) | terminal
+        given = (shared if its_kind == kind else {}) | terminal
         try:
-            laws.append(_law(own_kind, given, "", others, folder))
+            laws.append(_law(its_kind, given, "", others, folder))
         except InputError as error:
             in_its_table = [
-                line.partition(":")[0] in terminal or own_kind != kind for line in error.args
+                line.partition(":")[0] in terminal or its_kind != kind for line in error.args
             ]
             prefixes = (
                 f"controller.{name}." if is_there else "controller." for is_there in in_its_table
             )
             raise type(error)(*map(operator.add, prefixes, error.args)) from None
-        resolved[name] = {"type": own_kind, **laws[-1].table()}
+        resolved[name] = {"type": its_kind, **laws[-1].table()}
     return laws, resolved
 
 

@@ -72,9 +72,7 @@ def _parsed(document: Document) -> Scenario:
 
 def clock_of(top: schema.Top) -> Clock:
     clock = Clock(top.start_time, top.stop_time, top.step, top.log_interval)
-    is_switched = (top.controller or {}).get(
-        "modulation"
-    ) == "pwm"  # each instant of that is logged
+    is_switched = (top.controller or {}).get("modulation") == "pwm"  # each switching is logged
     return replace(clock, log_interval=None) if is_switched else clock
 
 

@@ -53,14 +53,14 @@ class FreewheelingDiodes(Slave):
 
     def __init__(self, structure: Structure, plant: MovingPlant, has_its_own: bool) -> None:
         """A plant that `has_its_own` diode only needs u = 0."""
-        first, own_rows = structure.first, switched_currents(structure)
-        assert own_rows is not None
+        first, rows_of_N = structure.first, switched_currents(structure)
+        assert rows_of_N is not None
         states, N = list(plant.plant.states), np.zeros((len(plant.plant.states), len(first.u_star)))
-        N[[states.index(name) for name in first.states]] = own_rows
+        N[[states.index(name) for name in first.states]] = rows_of_N
         least, most = (first.low, first.high) if (first.low < 0).any() else possible_controls(first)
         most = least if has_its_own else most
         g = first.model.jacobians(first.z_star, first.u_star)[1]
-        usual = np.abs(own_rows.T @ first.design.M_inverse @ g).max()
+        usual = np.abs(rows_of_N.T @ first.design.M_inverse @ g).max()
 
         self.driven = [f"plant[{k}]" for k in plant.template.changing]
         gates_on = structure.flag_name("gates_on")

@@ -49,9 +49,9 @@ def stages(bench: Bench, built_in_delay: int = 0) -> Iterator[list[Stage]]:
     """
     delay = max(bench.delay, built_in_delay)
     if bench.laws:
-        own_structures = structures(bench, delay)
-        for k, (changing, curve) in enumerate(_designs(bench, own_structures)):
-            structure, first = own_structures[k], own_structures[k].first
+        delayed = structures(bench, delay)
+        for k, (changing, curve) in enumerate(_designs(bench, delayed)):
+            structure, first = delayed[k], delayed[k].first
             slave = controller_slave(structure, changing, bench.compiled)
             driven, u_before = list(slave.inputs)[len(structure.measurements) :], first.u_star
             if bench.supervision:
@@ -124,8 +124,8 @@ def wire(
             is_measured = name in measured | sensed and port.slave.endswith((PLANT, _SENSOR))
             if not (is_measured or name in ("t_on", "t_off", *true_states)):
                 logged[controllers_column(name, bench.plant_signals)] = port
-    for name, own_name in more_signals(bench, Archive(bench.fmu.path)).items():
-        logged[f"{PLANT}.{name}" if name in logged else name] = Port(PLANT, own_name)
+    for name, their_name in more_signals(bench, Archive(bench.fmu.path)).items():
+        logged[f"{PLANT}.{name}" if name in logged else name] = Port(PLANT, their_name)
     return system, logged
 
 

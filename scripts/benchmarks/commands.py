@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from timeit import timeit
@@ -73,6 +74,27 @@ def whole_command(folder: Path) -> Iterator[Row]:
         run = partial(python, "-m", "pbcfmi", "run", name, "--out", folder / "run", *_BUILTIN)
         imports = partial(python, "-c", _IMPORTS)
         yield f"time of `run {name}` over the imports", ratio(run, imports, 5)
+
+
+def answering(folder: Path) -> Iterator[Row]:
+    """The cache is warm, since each command keeps its best time."""
+    buck = _ROOT / "examples/circuit/buck.toml"
+    imports = partial(python, "-c", "import numpy, scipy.linalg, pandas")
+
+    def mistyped() -> None:
+        with suppress(subprocess.CalledProcessError):
+            python("-m", "pbcfmi", "run", buck, "--set", "plant.Rlaod=3")
+            raise SystemExit("the mistyped key was not refused")
+
+    commands = {
+        "refusing a mistyped key": mistyped,
+        "`check`": partial(python, "-m", "pbcfmi", "check", buck),
+        "`run --no-plot`": partial(
+            python, "-m", "pbcfmi", "run", buck, "--no-plot", "--out", folder / "run"
+        ),
+    }
+    for what, command in commands.items():
+        yield f"time of {what} of the README's buck over the imports", ratio(command, imports, 9)
 
 
 def comparison(folder: Path) -> Iterator[Row]:

@@ -137,6 +137,6 @@ def _spaced(kind: str, *parts: str) -> list[Any]:
         raise InputError("a log range cannot reach or cross 0. Give two ends of one sign.")
     spaced = (np.geomspace if kind == "log" else np.linspace)(first, last, count)
     numbers = [float(f"{x:.12g}") for x in spaced]
-    if unit or other:  # the scenario evaluates whether it is the right one
+    if unit or other:  # the scenario decides whether it is the right one
         return [f"{x!r} {unit or other}" for x in numbers]
     return [int(x) if x.is_integer() and abs(x) < 1e4 else x for x in numbers]

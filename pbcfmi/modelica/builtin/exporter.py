@@ -48,7 +48,7 @@ def export(source: Source, target: Path, fmi: int, platforms: Sequence[str]) -> 
     entries["documentation/index.html"] = description.documentation(ode, source.name, platforms)
     entries[NOTES] = json_bytes(_notes(flat, ode))
     write_zip(target, entries)
-    if source.is_own and host() in platforms:
+    if source.is_the_users and host() in platforms:
         second_opinion.confirm(target, source, ode)
 
 

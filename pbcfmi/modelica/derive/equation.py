@@ -76,7 +76,7 @@ def equation_of(
     candidates = mass.candidates(
         flat, formulas, mass.with_the_rest(formulas, terms, middle), sample
     )
-    M = next(filter(stores_energy, candidates), written := mass.own_factors(flat, formulas))
+    M = next(filter(stores_energy, candidates), written := mass.written_factors(flat, formulas))
     return _smooth(mass.at_a_written_scale(M, written), formulas, terms)
 
 

@@ -31,7 +31,7 @@ def candidates(
         yield from (_weighted(M, terms, sample, explicit=False) for M in _solved(terms, sample))
 
 
-def own_factors(flat: FlatModel, formulas: Formulas) -> sympy.Matrix:
+def written_factors(flat: FlatModel, formulas: Formulas) -> sympy.Matrix:
     """Return the factor of each state's own derivative. It serves where no candidate does."""
     return sympy.diag(*_as_written(flat, formulas).diagonal())
 

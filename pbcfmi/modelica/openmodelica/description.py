@@ -80,7 +80,7 @@ def _starts(model: Equations, listed: Mapping[str, Element]) -> Iterator[tuple[s
             is_from_its_start = not _may_be_decided(name, model)
         start = Start(
             name,
-            is_own=state.is_fixed or not is_from_its_start,
+            is_set_by_the_model=state.is_fixed or not is_from_its_start,
             is_settable=listed[name].get("initial") == "exact" and not parameters,
             parameters=parameters if is_from_its_start else [],
         )

@@ -41,7 +41,7 @@ end loadResource;"""
 def export(source: Source, target: Path) -> None:
     """Build FMI 2.0 for this machine."""
     model, entries, events, hidden = None, {}, [], []
-    if source.is_own:
+    if source.is_the_users:
         dump = f'dumpXMLDAE({source.model}, translationLevel="optimiser", fileNamePrefix="model")'
         try:
             entries[EQUATIONS] = _produced(source, [dump], "model.xml")

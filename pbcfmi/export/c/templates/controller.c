@@ -1,7 +1,7 @@
 /* $title
  *
  * Written by pbcfmi $version from the blocks that its co-simulation runs.
- * Begin measurement at ${name}_step(), which is last.
+ * Begin reading at ${name}_step(), which is last.
  */
 #include <float.h>
 #include <math.h>

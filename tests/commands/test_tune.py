@@ -59,9 +59,9 @@ def test_it_never_returns_slower_gains_than_ones_that_will_do(monkeypatch):
     ("requirement", "words"),
     [({"max_current": "60 A"}, "--max-current"), ({"max_deviation": "1 mV"}, "--max-deviation")],
 )
-def test_a_demand_that_cannot_be_met_is_named(tmp_path, demand, words):
+def test_a_requirement_that_cannot_be_met_is_named(tmp_path, requirement, words):
     with pytest.raises(pbcfmi.RunError, match=f"meet {words}: the least"):
-        pbcfmi.tune(boost(), LOAD, out="tuned.toml", **demand)
+        pbcfmi.tune(boost(), LOAD, out="tuned.toml", **requirement)
     assert not list(tmp_path.iterdir())
 
 

@@ -192,7 +192,7 @@ def reports(lines):
     return " ".join(found.warnings)
 
 
-def test_known_words_get_no_warning():
+def test_knassertion_get_no_warning():
     harmless = [f'{x} mfg="A B" tol=5' if x.startswith(("Rload", "C1")) else x for x in WORDY]
     assert reports(harmless) == ""
 

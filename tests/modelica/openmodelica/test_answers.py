@@ -128,7 +128,7 @@ def test_an_output_that_is_a_state_takes_a_start_in_another_tool():
         (5, 0, "warning: Trouble: x is largish"),
     ],
 )
-def test_its_own_words_come_once_and_nothing_else_is_printed(cli, mode, code, words):
+def test_its_assertion_come_once_and_nothing_else_is_printed(cli, mode, code, words):
     write("s.toml", f"stop_time = 1\nstep = 0.01\nplant.modelica = '{HERE}/Trouble.mo'")
     found, out, said = cli("run", "s.toml", "--no-plot", "--set", f"plant.mode={mode}")
     (line,) = (line for line in said.splitlines() if not line.startswith("Building"))
@@ -199,10 +199,10 @@ def test_a_switched_model_is_probed_with_gates_and_a_wrong_inductance_is_still_n
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["TwoCaps", "SwReal-model"])
-def test_converters_from_the_standard_library_pass(standard_library, name):
+def test_converters_from_the_standard_library_pass(standard_library_4, name):
     assert pbcfmi.run(HERE / f"{name}.toml").passed
 
 
 @pytest.mark.slow
-def test_a_table_in_a_packages_resources(standard_library):
+def test_a_table_in_a_packages_resources(standard_library_4):
     assert open_loop("Res/Load.mo", 1, 0.5).signals["y"].tolist() == [7, 7, 7]

@@ -31,9 +31,7 @@ REFUSED = {
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_it_is_right_by_both_interfaces_or_refused_by_name(name, request):
-    case = EXPECTED[name]
-    if case["msl"]:
-        request.getfixturevalue("standard_library")
+    require_its_library(name, request)
     if name in REFUSED:
         with pytest.raises(
             pbcfmi.InputError, match=f"(?s){REFUSED[name]}.*OpenModelica"
@@ -48,9 +46,15 @@ def test_it_is_right_by_both_interfaces_or_refused_by_name(name, request):
 @pytest.mark.openmodelica
 @pytest.mark.parametrize("name", EXPECTED)
 def test_it_is_right_through_openmodelica(name, request):
-    if EXPECTED[name]["msl"]:
-        request.getfixturevalue("standard_library")
+    require_its_library(name, request)
     assert_is_right(name, "openmodelica", ["model-exchange"])
+
+
+def require_its_library(name, request):
+    if name in ("MslRectifier", "MslSineRL", "MslUnits"):  # they use names that version 4 brought
+        request.getfixturevalue("standard_library_4")
+    elif EXPECTED[name]["msl"]:
+        request.getfixturevalue("standard_library")
 
 
 def assert_is_right(name, exporter, interfaces):
