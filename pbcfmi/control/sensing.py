@@ -1,4 +1,4 @@
-"""The blocks between a controller's measurements and the state and disturbances that it works with."""
+"""The blocks that give a controller its state and its disturbances, from its measurements."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -134,8 +134,9 @@ class Sensing:
         given = self._by_equation(table)
         if missing := [self._first.states[k] for k in self.sources if k not in given]:
             raise InputError(
-                f"estimator.{missing[0]}: is missing. With these sensors, it estimates a disturbance "
-                f"in the equation of each of {', '.join(self.source_names)}. Give each a bandwidth."
+                f"estimator.{missing[0]}: is missing. With these sensors, it estimates a "
+                f"disturbance in the equation of each of {', '.join(self.source_names)}. "
+                "Give each a bandwidth."
             )
         return np.array([given[k] for k in self.sources])
 

@@ -131,11 +131,9 @@ def select(
     known: Sequence[str],
     converter: Converter,
 ) -> Iterator[tuple[str, int, Any]]:
-    """Return each of the converter's keys in full, with its place in `own` and its value.
+    """Return each of the converter's keys in full, with its place in `local_names` and its value.
 
     `known` are the names of all converters.
-
-
     A key may leave out the converter's name, or an array's index to mean every element.
     """
 
