@@ -1,8 +1,9 @@
 """All that can be said of a frozen loop without simulating it."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -19,12 +20,14 @@ from pbcfmi.analysis.certificate import (
 from pbcfmi.analysis.continuous.loop import system_matrix
 from pbcfmi.analysis.equilibrium import Equilibrium, find_equilibrium
 from pbcfmi.analysis.overload import Held, limits_passed, on_the_limits
+from pbcfmi.control.laws.law import ControlLaw
 from pbcfmi.core.arrays import Array, Values
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.units import show
 from pbcfmi.loop.margins import Margins, largest_stable_step, margins
 from pbcfmi.loop.period_map import STABLE_BELOW, Loop, Opened
 from pbcfmi.plants.diodes import Diodes, Rectifier
+from pbcfmi.plants.plant import named_point
 
 _LINEAR_MODULATION, _SIX_STEP = 3**-0.5, 2 / np.pi
 
@@ -37,6 +40,10 @@ class Assessment:
     overloaded: Held = field(default_factory=dict)
     locked_out: Values = field(default_factory=dict)
     """The inputs that are really below their lockouts, with the values that stand in for them."""
+    note: str = ""
+    """Under a modulator, this says why the averaged model stands in for the switched one."""
+
+    model: ClassVar[str] = "averaged"
 
     @classmethod
     def of(cls, loop: Loop, diodes: Diodes | None = None) -> Self:
@@ -45,6 +52,28 @@ class Assessment:
             held, on_a_limit = on_the_limits(loop, passed)
             return cls(at.loop, on_a_limit, diodes, held)
         return cls(at.loop if at else loop, at, diodes)
+
+    def with_laws(self, laws: Sequence[ControlLaw]) -> Self:
+        """Return it for other gains, which under an estimator do not move the steady state."""
+        assert self.at
+        at = self.at.with_laws(laws)
+        return replace(self, loop=at.loop, at=at)
+
+    @property
+    def averaged(self) -> "Assessment | None":
+        """That of the averaged loop, which the proofs are about."""
+        return self
+
+    @property
+    def means(self) -> dict[str, float] | None:
+        """The plant's states, outputs and controls where it settles."""
+        flow, at = self.loop.flow, self.at
+        return named_point(flow.plant, flow.values, at.z, at.u) if at else None
+
+    @property
+    def is_discontinuous(self) -> bool:
+        at, values = self.at, self.loop.flow.values
+        return bool(at and self.diodes and self.diodes.blocks(values, at.z, at.u))
 
     @property
     def steady(self) -> Equilibrium | None:

@@ -1,14 +1,15 @@
 """An assessment as plain data, for summaries and for `check`. None marks what does not apply."""
 
-from typing import TypedDict
+from typing import TypedDict, cast
 
 import numpy as np
 import scipy
 
 from pbcfmi.analysis.assessment import Assessment
-from pbcfmi.analysis.certificate import GLOBAL, LOCAL
+from pbcfmi.analysis.certificate import GLOBAL, LOCAL, NONE, UNSTABLE
 from pbcfmi.analysis.equilibrium import papers_form, power_flow
 from pbcfmi.analysis.passive import PassiveControllers
+from pbcfmi.analysis.periodic import NOT_FOUND, STABLE_BELOW, Periodic, SwitchedAssessment
 from pbcfmi.core.arrays import Array
 from pbcfmi.core.units import show
 from pbcfmi.loop.margins import Margins
@@ -33,6 +34,10 @@ class Summary(TypedDict):
     slowest_pole: float | None
     modulation: float | None
     boundary_load: float | None
+    model: str
+    conduction: str | None
+    ripple: dict[str, float] | None
+    sample_error: dict[str, float] | None
 
 
 class Interval(Summary):
@@ -51,14 +56,12 @@ class Interval(Summary):
 
 
 def summary(time: float, assessment: Assessment) -> Summary:
-    loop, at, certificate = assessment.loop, assessment.at, assessment.certificate
+    average, certificate = assessment.averaged, assessment.certificate
+    at, radius = average.at if average else None, assessment.spectral_radius
     gamma = None if not at or at.gamma is None else at.gamma.tolist()
     leakage = certificate.least_leakage if certificate and certificate.K_L.any() else None
-    radius, z_star = assessment.spectral_radius, loop.z_star
-    values = (
-        loop.flow.values if assessment.adapts and (at or assessment.overloaded) else loop.nominal
-    )
-    reasons = [assessment.verdict.reason] if assessment.verdict.reason else []
+    periodic = assessment.periodic if isinstance(assessment, SwitchedAssessment) else None
+    reasons = list(filter(None, (assessment.verdict.reason, assessment.note)))
     for name, value in assessment.locked_out.items():
         lockout = show(value, assessment.loop.plant.inputs[name][1])
         reasons.append(
@@ -68,11 +71,9 @@ def summary(time: float, assessment: Assessment) -> Summary:
         "time": time,
         "verdict": assessment.verdict.word,
         "reason": "; ".join(reasons),
-        "reference": named_point(assessment.loop.plant, values, z_star, loop.u_star),
-        "equilibrium": named_point(assessment.loop.plant, loop.flow.values, at.z, at.u)
-        if at
-        else None,
-        "within_limits": not assessment.outside if at else None,
+        "reference": _reference(average or assessment),
+        "equilibrium": assessment.means,
+        "within_limits": not assessment.outside if assessment.at else None,
         "gamma": gamma[0] if gamma and len(gamma) == 1 else None,
         "delta_x": max(abs(value - 1) for value in gamma) if gamma else None,
         "K_L_min": None if leakage is None else float(np.linalg.eigvalsh(leakage)[-1]),
@@ -81,16 +82,20 @@ def summary(time: float, assessment: Assessment) -> Summary:
         "slowest_pole": None if assessment.poles is None else float(assessment.poles[0].real),
         "modulation": assessment.modulation,
         "boundary_load": assessment.boundary_load,
+        "model": assessment.model,
+        "conduction": conduction(assessment.is_discontinuous) if assessment.at else None,
+        "ripple": periodic.ripple if periodic else None,
+        "sample_error": periodic.sample_error if periodic else None,
     }
 
 
 def interval(time: float, assessment: Assessment) -> Interval:
-    certificate, rates = assessment.certificate, None
+    certificate, rates, average = assessment.certificate, None, assessment.averaged
     is_covered = not (assessment.beyond_the_model or assessment.adapts)
     if certificate and certificate.verdict.word in (GLOBAL, LOCAL) and is_covered:
         rates = certificate.rates()
     proof = certificate.under_saturation if certificate and is_covered else None
-    P_net, P_loss, zero_at = _power_balance(assessment)
+    P_net, P_loss, zero_at = _power_balance(average) if average else (None, None, {})
     return {
         **summary(time, assessment),
         "K_L_min_global": proof.least_leakage if proof else None,
@@ -100,10 +105,42 @@ def interval(time: float, assessment: Assessment) -> Interval:
         "poles": _pairs(assessment.poles),
         "guaranteed_rate": float(rates[0]) if rates else None,
         "sharp_rate": float(rates[1]) if rates else None,
-        "droop": _droop(assessment),
-        "zero_dynamics": _pairs(_zero_dynamics(assessment)),
+        "droop": _droop(average) if average else None,
+        "zero_dynamics": _pairs(_zero_dynamics(average)) if average else None,
         "margins": assessment.margins,
     }
+
+
+def open_loop_interval(time: float, periodic: Periodic | None) -> Interval:
+    """Return the steady state of a circuit that runs on its own pulses."""
+    row = dict.fromkeys(Interval.__annotations__) | {"reference": {}, "P_net_zero_at": {}}
+    row |= {"time": time, "model": SwitchedAssessment.model, "verdict": NONE, "reason": NOT_FOUND}
+    if periodic:
+        radius = float(np.abs(periodic.multipliers).max())
+        row |= {
+            "equilibrium": periodic.means,
+            "ripple": periodic.ripple,
+            "conduction": conduction(periodic.is_discontinuous),
+            "spectral_radius": radius,
+            "within_limits": True,
+            "reason": "it has no controller; its linearisation is stable",
+        }
+        if radius >= STABLE_BELOW:
+            row |= {"verdict": UNSTABLE, "reason": "the circuit is so, with no controller"}
+    return cast(Interval, row)
+
+
+def conduction(is_discontinuous: bool) -> str:
+    return "discontinuous" if is_discontinuous else "continuous"
+
+
+def _reference(assessment: Assessment) -> dict[str, float]:
+    loop = assessment.loop
+    if not loop.plant.states or not assessment.averaged:
+        return {name: loop.nominal[name] for name in loop.plant.setpoints}
+    has_adapted = assessment.adapts and (assessment.at or assessment.overloaded)
+    values = loop.flow.values if has_adapted else loop.nominal
+    return named_point(loop.plant, values, loop.z_star, loop.u_star)
 
 
 def _power_balance(assessment: Assessment) -> tuple[float | None, float | None, dict[str, float]]:

@@ -1,30 +1,41 @@
 """A test bench: a scenario's plant and controllers, and what happens to them in a run."""
 
+import contextlib
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.certificate import VERDICTS
+from pbcfmi.analysis.periodic import Periodic, SwitchedAssessment
 from pbcfmi.bench.models import Opaque
 from pbcfmi.bench.plant_fmu import Origin, PlantFmu
+from pbcfmi.bench.region import Frozen, Ranges, grid
 from pbcfmi.control.laws.law import ControlLaw
-from pbcfmi.control.modulators.pwm import Pwm, ripple_at_a_sample
+from pbcfmi.control.modulators.modulator import TRAILING, Modulator
 from pbcfmi.control.nominal.model import Nominal, nominal_models
 from pbcfmi.control.structure import Structure
 from pbcfmi.control.supervision import Supervision, lockouts
 from pbcfmi.core.arrays import Array, Values
+from pbcfmi.core.errors import InputError
 from pbcfmi.core.timing import Clock, Curve, Timeline
+from pbcfmi.fmi.archive import MODEL_EXCHANGE, Archive
+from pbcfmi.fmi.fmu import FmuSlave
+from pbcfmi.loop import orbits
 from pbcfmi.loop.period_map import Loop, averaged_loop
+from pbcfmi.loop.rig import Rig
+from pbcfmi.loop.switched import SwitchedFlow
+from pbcfmi.loop.task import Task
 from pbcfmi.modelica.cache import BUILTIN
 from pbcfmi.plants.diodes import Diodes, Rectifier
 from pbcfmi.plants.plant import (
     Plant,
     converters,
+    integral_name,
     model_of,
     operating_state,
     signal_jacobians,
@@ -39,18 +50,6 @@ from pbcfmi.scenario.spec import Requirement
 
 Assessed = list[tuple[float, Assessment]]
 """Each goes with the time at which its interval starts."""
-
-
-class Frozen(NamedTuple):
-    """The values of a run at one instant."""
-
-    actual: Values
-    nominal: Values
-    locked_out: Values
-    """These inputs are really below their lockouts, and `actual` has them raised to that."""
-
-    def __hash__(self) -> int:
-        return hash((*self.actual.values(), *self.nominal.values()))
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,13 @@ class Bench:
     """One for each converter, unless the controller is the user's own or there is none."""
     slave_class: SlaveClass | None
     delay: int
-    pwm: Pwm | None
+    """The whole number of steps that is nearest to the time from a sample until its control acts."""
+    modulator: Modulator | None
+    """Without one, the plant takes the control as the mean over a step."""
+    period: float
+    """The switching period, in s."""
+    open_plant: Callable[["Bench"], FmuSlave]
+    """It gives the plant's FMU, ready for a search of its steady state."""
     sensor: SensorTable
     diode: bool
     designed: Mapping[str, float] = field(default_factory=dict)
@@ -94,6 +99,11 @@ class Bench:
     """Whether a controller that names no sensors does without measured outputs."""
     like: Sequence[Structure] = ()
     """These have the same plant, sensors and first estimates, so their work is used again."""
+    ranges: Ranges = field(default_factory=dict)
+    starts_periodic: bool = False
+    """Whether a run starts in the loop's steady state."""
+    rigs: dict[Any, Rig] = field(default_factory=dict)
+    """The FMUs that are open for analysis. The copies of a bench share them."""
 
     @property
     def plant_signals(self) -> set[str]:
@@ -106,12 +116,16 @@ class Bench:
     @property
     def blocks(self) -> bool:
         """Whether its diode is simulated."""
-        return bool(self.diode and self.pwm)
+        return bool(self.diode and self.modulator)
+
+    @property
+    def drives_a_netlist(self) -> bool:
+        return bool(self.modulator and self.origin.drawn)
 
     @property
     def has_its_own_diodes(self) -> bool:
         """Whether every switch of the FMU can be opened, so that only its diodes conduct."""
-        return bool(self.origin.switched) or self.blocks
+        return self.drives_a_netlist or self.blocks
 
     @property
     def changing_inputs(self) -> list[str]:
@@ -121,11 +135,13 @@ class Bench:
     @property
     def switches_a_circuit(self) -> bool:
         """Whether PWM drives a netlist or a model with ideal diodes, and not averaged equations."""
-        return bool(self.pwm and self.plant._diodes)
+        return bool(self.modulator and self.plant._diodes)
 
     def averaged(self) -> "Bench":
         """Return it with the averaged model of its circuit in place of the switched one."""
-        return replace(self, pwm=None, origin=replace(self.origin, switched=None, exporter=BUILTIN))
+        return replace(
+            self, modulator=None, origin=replace(self.origin, switched=None, exporter=BUILTIN)
+        )
 
     @property
     def fmu(self) -> PlantFmu:
@@ -135,7 +151,7 @@ class Bench:
     def diodes(self) -> Diodes | None:
         """These say where the averaged model holds, if that is not everywhere."""
         if self.diode:
-            return Rectifier(self.designed_for._model, self.clock.step)
+            return Rectifier(self.designed_for._model, self.period)
         return self.plant._diodes
 
     @cached_property
@@ -187,22 +203,131 @@ class Bench:
         return intervals
 
     @cached_property
-    def assessments(self) -> dict[Frozen, Assessment]:
-        """There is one for each distinct operating point, unless there is no control law."""
-        assessments = {}
-        for point in dict.fromkeys(itertools.chain(*self.points) if self.laws else ()):
-            loop = averaged_loop(self.structures, point.actual, point.nominal)
-            assessments[point] = replace(
-                Assessment.of(loop, self.diodes), locked_out=point.locked_out
+    def visited(self) -> list[Frozen]:
+        """The distinct operating points of the run."""
+        return list(dict.fromkeys(itertools.chain(*self.points)))
+
+    @cached_property
+    def region(self) -> list[Frozen]:
+        """The grid of [range], at the first set-points."""
+        return [self.visited[0].moved(values) for values in grid(self.ranges)]
+
+    @property
+    def assessments(self) -> list[Assessment]:
+        """Those of the run's operating points and of the region's, if there is a control law."""
+        return list(map(self.assess, [*self.visited, *self.region])) if self.laws else []
+
+    def assess(self, point: Frozen) -> Assessment:
+        if point not in self._assessments:
+            assessment = self.assess_anew(point, self.laws)
+            self._assessments[point] = replace(assessment, locked_out=point.locked_out)
+        return self._assessments[point]
+
+    def assess_anew(self, point: Frozen, laws: Sequence[ControlLaw]) -> Assessment:
+        """Assess the loop with these laws: on the switched plant, if there is a modulator."""
+        loop = self._averaged_loop(point).with_laws(laws)
+        average = cache(lambda: Assessment.of(loop, self.diodes))
+        if not self.modulator:
+            return average()
+        if self.why_not_periodic:
+            return replace(
+                average(), note=f"the averaged model stands in, since {self.why_not_periodic}"
             )
-        return assessments
+        (task,), flow = loop.tasks, self.flow_at(point.actual)
+        if self.has_model and task.structure.law.limit and average().overloaded:
+            return replace(
+                average(), note="the averaged model stands in, since the current limit is active"
+            )
+        task = Task(replace(task.structure, modulator=self.modulator), task.nominal)
+        options = self.diodes, average if self.has_model else None
+        return SwitchedAssessment.around(Loop(flow, (task,)), task.nominal.u_star, *options)
+
+    def operating_point(self, point: Frozen) -> tuple[Array, Array] | None:
+        """Return the z and u with which the actual averaged plant meets the set-points, if any."""
+        plant = self.designed_for
+        values = {**point.nominal, **point.actual}
+        with contextlib.suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            z = operating_state(plant, values)
+            return z, model_of(plant, values).control(z)
+        return None
+
+    @cached_property
+    def why_not_periodic(self) -> str | None:
+        """This says why no periodic steady state can be sought, if that is so."""
+        if self.designed_for is not self.plant:
+            return "a slow state keeps it from repeating"
+        if not (self.origin.drawn or MODEL_EXCHANGE in Archive(self.fmu.path).interfaces):
+            return "only an FMU for Model Exchange lets its state be set"
+        return None
+
+    def flow_at(self, actual: Values) -> SwitchedFlow:
+        """Return the flow of the FMU under the modulator, or of a circuit under its own pulses."""
+        plant, drawn, first = self.plant, self.origin.drawn, self.actual.at(self.clock.start)
+        inputs = {name: first[name] for name in (*plant.inputs, *self.actual.names)}
+        parameters = {name: x for name, x in actual.items() if name not in inputs}
+        modulator, step = self.modulator, self.clock.step
+        if not modulator:
+            assert drawn
+            modulator, step = Modulator(()), drawn.circuit.period
+        # A linearisation has no use for the timer's counts, and a duty's least pulse is checked.
+        least = 0.0 if modulator.sets_a_duty else modulator.min_pulse
+        modulator = replace(modulator, counts=0, min_pulse=least)
+        sensors = list(dict.fromkeys([*self._sensors, *plant.setpoints]))
+        if (key := (modulator, step, *sensors, *parameters.values())) not in self.rigs:
+            changed = {name: x for name, x in parameters.items() if x != first[name]}
+            integrals = set(map(integral_name, plant.outputs))
+            self.rigs[key] = Rig(
+                partial(self.open_plant, self.with_parameters(changed) if changed else self),
+                modulator,
+                step,
+                list(plant.controls),
+                [name for name in (*plant.states, *plant.outputs) if name not in integrals],
+                sensors,
+                inputs,
+                self.origin.name_of,
+                any(leg.dead_before or leg.dead_after for leg in drawn.circuit.gates.controls)
+                if drawn
+                else False,
+            )
+        return SwitchedFlow(plant, actual, model_of(plant, actual), sensors, self.rigs[key])
+
+    def periodic_at(self, point: Frozen) -> Periodic | None:
+        """Return the periodic steady state, with the control law or on the netlist's own pulses."""
+        if self.laws:
+            assessment = self.assess(point)
+            return assessment.periodic if isinstance(assessment, SwitchedAssessment) else None
+        flow = self.flow_at(point.actual)
+        orbit = orbits.under(flow, np.empty(0), flow.rig.first_state)
+        return Periodic(flow, orbit) if orbit else None
+
+    def with_parameters(self, values: Values) -> "Bench":
+        """Return it with other parameters in the plant, of which the controller is not told."""
+        actual = replace(self.actual, fixed={**self.actual.fixed, **values})
+        return replace(self, actual=actual, stated={**self.stated, **values})
+
+    def _averaged_loop(self, point: Frozen) -> Loop:
+        if point not in self._loops:
+            self._loops[point] = averaged_loop(self.structures, point.actual, point.nominal)
+        return self._loops[point]
+
+    @cached_property
+    def _loops(self) -> dict[Frozen, Loop]:
+        return {}
+
+    @cached_property
+    def _assessments(self) -> dict[Frozen, Assessment]:
+        return {}
+
+    @property
+    def _sensors(self) -> list[str]:
+        return [name for structure in self.structures for name in structure.sensors.names]
 
     @cached_property
     def assessed(self) -> Assessed:
         """Under profiles, an interval is as good as the worst of its start and their extremes."""
 
         def worst(points: list[Frozen]) -> Assessment:
-            each = [self.assessments[point] for point in points]
+            each = list(map(self.assess, points))
             return max(each, key=lambda a: VERDICTS.index(a.verdict.word)) if each[1:] else each[0]
 
         return list(zip(self.starts, map(worst, self.points), strict=True)) if self.laws else []
@@ -215,7 +340,7 @@ class Bench:
     def start(self) -> Array:
         """The first state: the reference, unless [plant] gives a state's `_start`."""
         plant, values = self.designed_for, self.nominal.at(self.clock.start)
-        reference = operating_state(plant, values) if self.has_model else ()
+        reference = operating_state(plant, values)
         first = self.actual.at(self.clock.start) | dict(zip(plant.states, reference, strict=True))
         return np.array([self.stated.get(start_name(z), first[z]) for z in self.plant.states])
 
@@ -231,17 +356,17 @@ class Bench:
 
     @cached_property
     def start_ripple(self) -> Array:
-        """Under shifted carriers, a steady converter is this far from its mean at the start."""
-        if not (self.pwm and self.has_model and len(self.plant.controls) > 1):
+        """A converter in continuous conduction is this far from its mean as a period begins."""
+        modulator, values, u = self.modulator, self.actual.at(self.clock.start), self.start_control
+        if not (modulator and self.has_model) or (len(u) == 1 and modulator.edge != TRAILING):
             return np.zeros(len(self.start))
-        model = model_of(self.plant, self.actual.at(self.clock.start))
-        ripple = ripple_at_a_sample(model, self.start, self.start_control, self.clock.step)
+        if len(u) == 1 and self.diodes and self.diodes.blocks(values, self.start, u):
+            return np.zeros(len(self.start))
+        ripple = modulator.ripple(model_of(self.plant, values), self.start, u, self.clock.step, 0.0)
         return ripple * [start_name(name) not in self.stated for name in self.plant.states]
 
     @cached_property
     def start_control(self) -> Array:
-        if not self.has_model:
-            return np.zeros(len(self.plant.controls))
         values = self.nominal.at(self.clock.start)
         return nominal_models(self.designed_for, [whole(self.designed_for)], values)[0].u_star
 

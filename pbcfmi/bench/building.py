@@ -2,14 +2,17 @@
 
 import contextlib
 from dataclasses import replace
+from functools import partial
 
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.checks import checked
-from pbcfmi.bench.circuit import Drawn, with_moving_tangents
+from pbcfmi.bench.circuit import BeyondTheAverageError, Drawn, with_moving_tangents
 from pbcfmi.bench.models import Opaque, averaged_circuit, derived_plant, opaque_plant
+from pbcfmi.bench.modulating import modulator_of
 from pbcfmi.bench.plant_fmu import Origin, source_of
 from pbcfmi.bench.plant_slave import plant_slave
-from pbcfmi.control.modulators.pwm import Pwm
+from pbcfmi.control.laws.linear import Linear
+from pbcfmi.control.modulators.modulator import DUTY
 from pbcfmi.control.supervision import Supervision
 from pbcfmi.core.errors import InputError, RunError, about, logger
 from pbcfmi.fmi.archive import Archive
@@ -20,8 +23,8 @@ from pbcfmi.plants.slow import WithoutSlowStates
 from pbcfmi.scenario import schema
 from pbcfmi.scenario.changes import ESTIMATE, PLANT, SETPOINT, Incidents
 from pbcfmi.scenario.controller_table import ControllerTable
-from pbcfmi.scenario.document import Table
-from pbcfmi.scenario.parsing import Scenario, clock_of
+from pbcfmi.scenario.document import Document, Table
+from pbcfmi.scenario.parsing import Scenario, clock_of, parse
 from pbcfmi.scenario.plant_table import read_plant
 from pbcfmi.scenario.quantities import SLOW
 from pbcfmi.scenario.schedule import Schedule, read_schedule
@@ -40,7 +43,12 @@ def build(scenario: Scenario, exporter: str = "auto", with_fmu: bool = True) -> 
     Without `with_fmu`, an FMU is built only if it says part of what the scenario means.
     """
     with about(scenario.document.label):
-        scenario, plant, origin = _with_its_plant(scenario, exporter)
+        try:
+            scenario, plant, origin = _with_its_plant(scenario, exporter)
+        except BeyondTheAverageError as error:
+            scenario, plant, origin = _with_its_plant(
+                switched(scenario.document, str(error)), exporter
+            )
         stated = plant.controls
         narrower, reason = _bounds_of_the_model(plant, origin)
         try:
@@ -62,16 +70,32 @@ def build(scenario: Scenario, exporter: str = "auto", with_fmu: bool = True) -> 
     return bench
 
 
+def switched(document: Document, obstacle: str) -> Scenario:
+    """Return the scenario under PWM, since its averaged model meets this obstacle."""
+    logger.info(
+        "The switched model is used, since the averaged one does not hold: %s.",
+        obstacle.rstrip("."),
+    )
+    return parse(document, {"controller.modulation": "pwm"})
+
+
 def _with_its_plant(scenario: Scenario, exporter: str) -> tuple[Scenario, Plant, Origin]:
     """Return the scenario with what its netlist adds, the Python model, and the FMU's origin."""
-    folder, drawn = scenario.document.folder, None
+    folder, drawn, laws = scenario.document.folder, None, scenario.controller.laws
+    acts_on_errors = bool(laws) and all(isinstance(law, Linear) for law in laws)
+    sets_duties = scenario.modulator.type == DUTY
+    if laws and not (sets_duties or acts_on_errors):
+        raise InputError(
+            f"controller.type: {scenario.controller.choice.type} sets a duty cycle by the averaged "
+            f'model, and {scenario.modulator.type} has neither. Set controller.type = "linear".'
+        )
     if scenario.drawing:
-        drawn = Drawn.of(scenario.drawing, scenario.document)
+        drawn = Drawn.of(scenario.drawing, scenario.document, not acts_on_errors)
         top = drawn.completed(scenario.top)
         scenario = replace(scenario, top=top, plant=read_plant(top, folder))
     table = scenario.plant
     source = drawn.source if drawn else source_of(table, folder)
-    has_model = bool(table.model or table.limits)
+    has_model = drawn.has_a_model if drawn else sets_duties and bool(table.model or table.limits)
     origin = Origin(
         source,
         table.choice.interface,
@@ -81,9 +105,13 @@ def _with_its_plant(scenario: Scenario, exporter: str) -> tuple[Scenario, Plant,
         drawn=drawn,
         exporter=exporter,
     )
+    if table.limits and not has_model and scenario.top.is_switched:
+        gates = modulator_of(scenario, list(table.limits), drawn).gates
+        plant = opaque_plant(scenario, origin, [gate.name for gate in gates])
+        return replace(scenario, schedule=None), plant, origin
     if table.model:
         return scenario, table.model, origin
-    if not table.limits:
+    if not has_model:
         return scenario, opaque_plant(scenario, origin), origin
     return scenario, *(
         averaged_circuit(scenario, origin, drawn) if drawn else derived_plant(scenario, origin)
@@ -148,15 +176,19 @@ def _assembled(scenario: Scenario, plant: Plant, origin: Origin) -> Bench:
         profiles=list(changes.profiles.values()),
         laws=controller.laws,
         slave_class=controller.slave,
-        delay=controller.choice.delay,
-        pwm=Pwm() if controller.choice.modulation == "pwm" else None,
+        delay=0,
+        modulator=modulator_of(scenario, list(plant.controls), origin.drawn),
+        period=scenario.period,
+        open_plant=partial(plant_slave, for_a_search=True),
+        ranges=schedule.ranges,
+        starts_periodic=top.initial is not None,
         sensor=schedule.sensor,
         incidents=incidents,
         supervision=_supervision(controller, schedule.sensor, incidents),
         spec=schedule.spec,
         diode=scenario.plant.options.get("rectifier") == "diode",
     )
-    return checked(bench)
+    return checked(bench, top.is_switched)
 
 
 def _resolved(scenario: Scenario, schedule: Schedule, origin: Origin) -> Table:

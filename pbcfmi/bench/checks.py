@@ -6,24 +6,41 @@ from dataclasses import replace
 import numpy as np
 
 from pbcfmi.bench.bench import Bench
+from pbcfmi.bench.models import Opaque
+from pbcfmi.bench.modulating import drawn_control, timed
 from pbcfmi.control.laws.pbc import Pbc
+from pbcfmi.control.modulators.modulator import FREQUENCY, MID_ON
 from pbcfmi.core.arrays import Values
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.core.timing import Timeline
 from pbcfmi.core.units import show
+from pbcfmi.loop import orbits
 from pbcfmi.plants.plant import Plant, defaults, model_of, operating_state
 from pbcfmi.plants.validation import validate
 from pbcfmi.scenario.user_code import blaming
 
 
-def checked(bench: Bench) -> Bench:
-    """Return the bench, with the defaults of its laws that follow from the plant."""
-    plant = bench.plant
+def checked(bench: Bench, is_switched: bool) -> Bench:
+    """Return the bench, with its timing and the defaults of its laws, which follow from the plant.
+
+    Unless it `is_switched`, its modulator serves only to find the delay.
+    """
+    plant, modulator = bench.plant, bench.modulator
+    assert modulator
+    bench = bench if is_switched else replace(bench, modulator=None)
     if bench.has_model:
         with blaming(f"the model {type(plant).__name__}"):
             validate(plant, bench.actual.at(bench.clock.start))
             _check_reachable(bench.designed_for, bench.nominal)
-    bench = _checked_controller(bench)
+    elif is_switched and isinstance(plant, Opaque):
+        _find_the_first_control(bench, plant)
+    moves = modulator.sample_at == MID_ON or modulator.type == FREQUENCY
+    modulator = timed(modulator, bench.start_control[0] if moves else 0.0, bench.clock.step)
+    delay = modulator.delay + modulator.extra_delay
+    bench = _checked_controller(
+        replace(bench, delay=delay, modulator=modulator if is_switched else None)
+    )
+    _check_its_start(bench)
     signals = {*plant.states, *plant.outputs, *plant.controls, *plant.inputs}
     if taken := [name for name in plant.setpoints if f"{name}_ref" in signals]:
         raise InputError(
@@ -34,9 +51,62 @@ def checked(bench: Bench) -> Bench:
     return bench
 
 
+def _find_the_first_control(bench: Bench, plant: Opaque) -> None:
+    """Without a model, a law starts from the control of the plant's periodic steady state."""
+    modulator, drawn, start = bench.modulator, bench.origin.drawn, bench.clock.start
+    assert modulator
+    low, high = np.reshape(list(plant.controls.values()), (-1, 2)).T
+    if modulator.current and modulator.current not in plant.outputs:
+        currents = [name for name, unit in plant.outputs.items() if unit == "A"]
+        raise InputError(
+            f"modulator.current: the plant has no current {modulator.current}. "
+            f"{suggest(modulator.current, currents)}"
+        )
+    if modulator.type == FREQUENCY and low[0] <= 0:
+        raise InputError("plant.controls.u: a frequency is above 0. Give its limits in Hz.")
+    if drawn and (u := drawn_control(modulator, drawn)) and (low < u).all() and (u < high).all():
+        plant.first_control = np.array(u)
+    if not bench.laws:
+        return
+    if not plant.setpoints:
+        raise InputError(f"setpoint: is missing. Give one. {suggest('', plant.outputs)}")
+    if bench.why_not_periodic:
+        raise InputError(
+            f"plant.fmu: {bench.why_not_periodic}, and {modulator.type} needs that. Export it so."
+        )
+    flow = replace(bench, laws=[]).flow_at(bench.actual.at(start))
+    wanted, x = bench.nominal.at(start), flow.rig.first_state
+    if orbit := orbits.regulated(flow, wanted, plant.first_control, x):
+        plant.first_control = orbit.u
+        return
+    name, (_, unit) = next(iter(plant.setpoints.items()))
+    reached = [orbit.w[flow.place_of(name)] for orbit in orbits.sweep(flow, x)]
+    found = "None was found for any control"
+    if reached:
+        found = (
+            f"Those that were found give {show(min(reached), unit)} to {show(max(reached), unit)}"
+        )
+    raise InputError(
+        f"setpoint.{name}: no periodic steady state was found at {show(wanted[name], unit)}, with u "
+        f"within [{low[0]:.6g}, {high[0]:.6g}]. {found}. Change it, or plant.controls."
+    )
+
+
+def _check_its_start(bench: Bench) -> None:
+    is_open_loop = bench.origin.drawn and not (bench.modulator or bench.has_model)
+    if bench.starts_periodic and not (bench.laws or is_open_loop):
+        raise InputError(
+            "initial: a steady state is known only under a control law, or for a netlist on its "
+            "own pulses. Remove the key."
+        )
+    if bench.ranges and not bench.laws:
+        raise InputError("range: only a control law has margins to map. Remove the table.")
+
+
 def _checked_controller(bench: Bench) -> Bench:
     limits = list(bench.plant.controls.values())
-    if bench.pwm and not (limits and all(low >= 0 and high <= 1 for low, high in limits)):
+    are_duties = limits and all(low >= 0 and high <= 1 for low, high in limits)
+    if bench.modulator and bench.modulator.sets_a_duty and not are_duties:
         raise InputError(
             "controller.modulation: PWM needs controls that are duty cycles. Remove it."
         )
@@ -48,7 +118,7 @@ def _checked_controller(bench: Bench) -> Bench:
                 about("controller", f".{structure.first.converter.prefix}"),
                 blaming(f"type: {type(structure.law).__name__}"),
             ):
-                structure.check()
+                replace(structure, modulator=bench.modulator).check()
             measured += structure.measurements
     elif bench.slave_class:
         measured += _checked_inputs_of_a_slave(bench)
@@ -76,7 +146,7 @@ def _fitted_to_the_plant(bench: Bench) -> Bench:
     laws, first = [], bench.first
     for law, nominal in zip(bench.laws, first, strict=True):
         with about("controller", f".{nominal.converter.prefix}"):
-            laws.append(law.for_plant(nominal))
+            laws.append(law.for_plant(nominal, bench.clock.step))
     return replace(bench, laws=laws)
 
 

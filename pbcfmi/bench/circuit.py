@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.circuits import sources
-from pbcfmi.circuits.circuit import Circuit
+from pbcfmi.circuits.circuit import HIGHEST_DUTY, Circuit
 from pbcfmi.circuits.conduction import Operation
 from pbcfmi.circuits.drawing import Drawing
 from pbcfmi.circuits.network import DIODE
@@ -35,6 +35,10 @@ _REACH = 4.0
 """Up to this multiple of its current, a tangent is within 42 mV·N of the diode's curve."""
 
 
+class BeyondTheAverageError(InputError):
+    """A scenario is sound, but its plant can only run switched. The message says why."""
+
+
 @dataclass(frozen=True)
 class Drawn:
     """A circuit, as one scenario uses it."""
@@ -44,15 +48,24 @@ class Drawn:
     is_gated: bool
     """Whether a controller's PWM drives its gates."""
     has_a_model: bool
-    """Whether it is averaged for a design. Without a set-point or a controller, it is not."""
+    """Whether it is averaged for a design. Without a controller or a duty cycle, it is not."""
 
     @classmethod
-    def of(cls, drawing: Drawing, document: Document) -> "Drawn":
+    def of(cls, drawing: Drawing, document: Document, needs_a_model: bool) -> "Drawn":
+        """If the controller `needs_a_model`, a circuit that cannot be averaged is refused."""
         circuit, is_gated = Circuit.of(drawing), drawing.given.is_gated
-        has_a_model = not document.table.keys().isdisjoint(("setpoint", "controller"))
-        return cls(
-            circuit.for_a_design() if has_a_model else circuit, document, is_gated, has_a_model
-        )
+        is_controlled = not document.table.keys().isdisjoint(("setpoint", "controller"))
+        if is_controlled and drawing.given.sets_duties:
+            try:
+                averaged = circuit.for_a_design()
+                if needs_a_model or averaged.averaged_states:
+                    return cls(averaged, document, is_gated, True)
+            except InputError as error:
+                if needs_a_model:
+                    raise
+                if not is_gated:
+                    raise BeyondTheAverageError(str(error)) from None
+        return cls(circuit, document, is_gated, False)
 
     @property
     def netlist(self) -> str:
@@ -61,19 +74,22 @@ class Drawn:
 
     def completed(self, top: schema.Top) -> schema.Top:
         """Return the tables, with what the netlist gives for the keys that were left out."""
-        circuit, given = self.circuit, self.document.table
+        circuit, given = self.circuit, self.circuit.drawing.given
         starts = {start_name(name): x for name, x in circuit.first_states(self.has_a_model).items()}
         plant: Table = starts | top.plant
-        step = circuit.period / (1 if self.has_a_model else _STEPS_IN_A_PERIOD)
-        changes: dict[str, Any] = {"step": top.step if "step" in given else step, "plant": plant}
-        if self.has_a_model:
+        is_controlled = self.has_a_model or self.is_gated
+        step = circuit.period / (1 if is_controlled else _STEPS_IN_A_PERIOD)
+        changes: dict[str, Any] = {"step": given.step or step, "plant": plant}
+        if is_controlled and given.sets_duties:
             stated = read_limits(plant.get("controls", {}))
-            if unknown := sorted(stated.keys() - circuit.limits):
-                remedy = suggest(unknown[0], circuit.limits)
+            widest = dict.fromkeys(circuit.controls, (0.0, HIGHEST_DUTY))
+            limits = circuit.limits if self.has_a_model else widest
+            if unknown := sorted(stated.keys() - limits):
+                remedy = suggest(unknown[0], limits)
                 raise InputError(
                     f"plant.controls.{unknown[0]}: the circuit has no such control. {remedy}"
                 )
-            plant["controls"] = {n: list(ends) for n, ends in (circuit.limits | stated).items()}
+            plant["controls"] = {n: list(ends) for n, ends in (limits | stated).items()}
         return top.model_copy(update=changes)
 
     @cached_property
@@ -110,7 +126,7 @@ class Drawn:
         circuit = self.circuit
         yield from circuit.warnings
         drawn, period = circuit.gates.period, circuit.period
-        if drawn and abs(period / drawn - 1) > 1e-3:
+        if drawn and abs(period / drawn - 1) > 1e-3 and not circuit.drawing.given.period:
             yield (
                 f"{circuit.file} switches every {show(drawn, 's', 4)}, but this run does so "
                 f"at its step of {show(period, 's', 4)}. Leave out `step` to keep the netlist's."
@@ -120,7 +136,8 @@ class Drawn:
         for name, overload in overloads.items():
             if overload > _NEAR_SATURATION:
                 yield f"{name} is near saturation, so it drops more than here. Drive it harder."
-        yield from self._about_unused_timing() if self.has_a_model else self._about_assumed_duties()
+        is_controlled = self.has_a_model or self.is_gated
+        yield from self._about_unused_timing() if is_controlled else self._about_assumed_duties()
 
     def _about_unused_timing(self) -> Iterator[str]:
         for name, window in self.circuit.gates.windows.items():
@@ -141,6 +158,8 @@ class Drawn:
     @cached_property
     def _open_loop(self) -> Operation | None:
         """The averaged circuit at the stated duty cycles, if it has means to speak of."""
+        if self.is_gated:
+            return None
         circuit, values = self.circuit, self.circuit.drawing.given.values
         with contextlib.suppress(InputError):
             duties = [to_si(values.get(u.name, u.duty), "") for u in circuit.gates.controls]

@@ -1,11 +1,11 @@
 """The third stage: the gains and bandwidths that a scenario leaves to be designed."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 from pbcfmi.bench.bench import Bench
-from pbcfmi.bench.building import build
+from pbcfmi.bench.building import build, switched
 from pbcfmi.control.laws.pbc import Pbc
 from pbcfmi.core.arrays import Values
 from pbcfmi.core.errors import InputError, about
@@ -16,12 +16,6 @@ from pbcfmi.loop.period_map import averaged_loop
 from pbcfmi.plants.plant import converters
 from pbcfmi.scenario.document import Document, Given, Table
 from pbcfmi.scenario.parsing import parse
-
-
-class BeyondTheAverageError(InputError):
-    """A scenario is sound, but its circuit can only run switched."""
-
-    obstacle: str
 
 
 def prepare(
@@ -35,23 +29,35 @@ def prepare(
 
 
 def design(bench: Bench) -> Bench:
-    """Return the bench with all its gains. Refuse an averaged run where averaging does not hold."""
-    with about(bench.document.label):
-        bench = with_designed_gains(bench)
-    if bench.pwm or not (bench.laws and bench.plant._diodes):
-        return bench
-    for start, points in zip(bench.starts, bench.points, strict=True):
-        if obstacles := list(
-            filter(None, (bench.assessments[point].beyond_the_model for point in points))
-        ):
-            error = BeyondTheAverageError(
-                f"{bench.document.label}: from t = {start:g} s the averaged model does not hold: "
-                f"{obstacles[0]}. Change the circuit or its load, or set "
-                'controller.modulation = "pwm" to run it switched.'
-            )
-            error.obstacle = obstacles[0]
-            raise error
-    return bench
+    """Return the bench with all its gains. It is switched wherever averaging does not hold."""
+    obstacle = None if bench.modulator else next(_obstacles_at_the_setpoints(bench), None)
+    if not obstacle:
+        with about(bench.document.label):
+            bench = with_designed_gains(bench)
+        if bench.modulator or not (bench.laws and bench.diodes):
+            return bench
+        # Without an integrator, the loop settles elsewhere than at its set-points.
+        obstacles = (bench.assess(point).beyond_the_model for point in bench.visited)
+        if not (obstacle := next(filter(None, obstacles), None)):
+            return bench
+    try:
+        rebuilt = build(switched(bench.document, obstacle), bench.origin.exporter, with_fmu=False)
+    except InputError as error:
+        cause = str(error).removeprefix(f"{bench.document.label}: ")
+        raise InputError(
+            f"{bench.document.label}: the averaged model does not hold: {obstacle}. "
+            f"Nor can it run switched: {cause}"
+        ) from None
+    return design(rebuilt)
+
+
+def _obstacles_at_the_setpoints(bench: Bench) -> Iterator[str]:
+    if bench.laws and bench.diodes:
+        for point in [*bench.visited, *bench.region]:
+            if (at := bench.operating_point(point)) and (
+                obstacle := bench.diodes.obstacle(point.actual, *at)
+            ):
+                yield obstacle
 
 
 def with_designed_gains(bench: Bench) -> Bench:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.bench.bench import Assessed, Bench
 from pbcfmi.control.laws.pbc import Pbc
 from pbcfmi.core.errors import logger
@@ -23,7 +24,7 @@ def note_doubtful_models(bench: Bench) -> None:
         for warning in drawn.warnings():
             logger.warning("%s", warning)
     _note_the_papers_power(bench)
-    if not bench.laws:
+    if not (bench.laws and bench.has_model):
         return
     loop, controls = bench.loop_at(bench.clock.start), bench.plant.controls
     if isinstance(bench.plant, Derived) and len(controls) > len(bench.plant.setpoints):
@@ -77,6 +78,8 @@ def sampling_warning(bench: Bench) -> str | None:
     """Say where the loop is unstable, if it is anywhere, and what would cure that."""
     assessed = bench.assessed
     for start, a in assessed:
+        if a.is_unstable_when_sampled and a.model != Assessment.model and not a.is_unstable:
+            return f"the switched loop is unstable from t = {start:g} s: {a.verdict.reason}."
         if a.is_unstable:
             return (
                 f"the loop is unstable from t = {start:g} s, at any step. "

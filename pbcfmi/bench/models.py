@@ -3,14 +3,17 @@
 import hashlib
 import json
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from pbcfmi.bench.circuit import Drawn, tangent_currents
 from pbcfmi.bench.plant_fmu import Origin, PlantFmu
 from pbcfmi.circuits.validity import Validity
 from pbcfmi.control.laws.law import check_size
+from pbcfmi.core.arrays import Matrix, Values, Vector
 from pbcfmi.core.errors import InputError, about, suggest
 from pbcfmi.core.settings import flatten
 from pbcfmi.core.storage import json_bytes, write_bytes
@@ -19,7 +22,8 @@ from pbcfmi.modelica.cache import BUILTIN
 from pbcfmi.modelica.derive import BRING_THE_GATE_OUT
 from pbcfmi.modelica.source import text_source
 from pbcfmi.plants.derived import Derived
-from pbcfmi.plants.plant import Plant, defaults, state_of_start
+from pbcfmi.plants.model import Model
+from pbcfmi.plants.plant import GATES_ON, Plant, defaults, state_of_start
 from pbcfmi.scenario.parsing import Scenario
 from pbcfmi.scenario.spec import PEAK
 
@@ -28,8 +32,13 @@ class Opaque(Plant):
     """A plant that is known only by its FMU, so that it has no reference and no certificate."""
 
     def __init__(
-        self, archive: Archive, signals: Mapping[str, str], controls: Collection[str]
+        self,
+        archive: Archive,
+        signals: Mapping[str, str],
+        controls: Collection[str],
+        gates: Collection[str] = (),
     ) -> None:
+        """A modulator drives the `gates`, so they are no inputs of the scenario."""
         ours = {theirs: name for name, theirs in signals.items()}
         variables = {ours.get(v.name, v.name): v for v in archive.variables.values()}
         self.typed = {name: v for name, v in variables.items() if not v.is_real}
@@ -48,13 +57,38 @@ class Opaque(Plant):
         self.controls = {
             name: (variables[name].low, variables[name].high) for name in inputs if name in controls
         }
-        self.inputs = {name: entries[name] for name in inputs if name not in controls}
+        self.inputs = {name: entries[name] for name in inputs if name not in (*controls, *gates)}
         # Calculated ones too, so that setting one is refused for what it is.
         self.parameters = {name: entry for name, entry in entries.items() if name not in inputs}
         self.setpoints = {name: (0.0, unit) for name, unit in self.outputs.items()}
+        self.first_control = np.zeros(len(self.controls))
+
+    def reference(self, p: Values, setpoint: Values) -> Vector:
+        return np.empty(0)
+
+    def _model(self, p: Values) -> Model:
+        return _NoEquations(np.empty(0), self.first_control)
 
 
-def opaque_plant(scenario: Scenario, origin: Origin) -> Opaque:
+@dataclass(frozen=True)
+class _NoEquations(Model):
+    """It has no state. A law that acts on errors asks it only for the control to start from."""
+
+    M: Vector
+    first_control: Vector
+
+    def f(self, z: Vector, u: Vector) -> Vector:
+        return np.empty(0)
+
+    def jacobians(self, z: Vector, u: Vector) -> tuple[Matrix, Matrix]:
+        return np.empty((0, 0)), np.empty((0, len(u)))
+
+    def control(self, z: Vector) -> Vector:
+        return self.first_control
+
+
+def opaque_plant(scenario: Scenario, origin: Origin, gates: Collection[str] = ()) -> Opaque:
+    """With `gates`, its controls are those of the modulator that drives them."""
     path, slave = origin.built.path, scenario.controller.slave
     with about("plant.fmu"):
         archive = Archive(path)
@@ -64,7 +98,12 @@ def opaque_plant(scenario: Scenario, origin: Origin) -> Opaque:
         if theirs not in archive.variables:
             remedy = suggest(theirs, archive.variables)
             raise InputError(f"plant.signals.{name}: the FMU has no '{theirs}'. {remedy}")
-    return Opaque(archive, origin.signals, slave.slave().outputs if slave else ())
+    if not gates:
+        return Opaque(archive, origin.signals, slave.slave().outputs if slave else ())
+    plant = Opaque(archive, origin.signals, (), [*gates, GATES_ON])
+    plant.controls = scenario.plant.limits
+    plant.first_control = np.mean(list(plant.controls.values()), axis=1)
+    return plant
 
 
 def derived_plant(scenario: Scenario, origin: Origin) -> tuple[Derived, Origin]:
@@ -84,7 +123,7 @@ def derived_plant(scenario: Scenario, origin: Origin) -> tuple[Derived, Origin]:
     limited = flatten((top.spec or {}).get(PEAK, {}))
     plant = Derived(form, limits, flatten(top.setpoint), [*measured, *limited])
     if form.get("averaging"):
-        plant.watch_its_diodes(top.step)
+        plant.watch_its_diodes(scenario.period)
         origin = _switched_or_averaged(scenario, origin, form)
     # Where the FMU notes how its states start, only a parameter `NAME_start` needs mapping.
     starts = {n: x for n, x in plant.starts.items() if state_of_start(x) or not archive.starts}
@@ -94,7 +133,7 @@ def derived_plant(scenario: Scenario, origin: Origin) -> tuple[Derived, Origin]:
 def _switched_or_averaged(scenario: Scenario, origin: Origin, form: Mapping[str, Any]) -> Origin:
     """A switched Modelica model runs as it is under PWM, and else gives way to its average."""
     averaging, switched = form["averaging"], origin.built
-    if scenario.controller.choice.modulation == "pwm":
+    if scenario.top.is_switched:
         if averaging["periods"]:
             raise InputError(
                 "controller.modulation: the model has a carrier of its own, so PWM cannot drive "

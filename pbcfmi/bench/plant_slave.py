@@ -12,12 +12,18 @@ from pbcfmi.fmi.archive import CO_SIMULATION, MODEL_EXCHANGE, Archive, Start
 from pbcfmi.fmi.fmu import FmuSlave
 from pbcfmi.modelica.source import Source
 from pbcfmi.plants.derived import Derived
-from pbcfmi.plants.plant import start_name
+from pbcfmi.plants.plant import IDLE_TIME, start_name
 from pbcfmi.scenario.plant_table import names_of
 
+_FOR_DIFFERENCES = 1e-11
+"""The solver's tolerance, where derivatives are taken from the differences of its results."""
 
-def plant_slave(bench: Bench) -> FmuSlave:
-    """Return the FMU with the values that the scenario states. The rest keep the FMU's own."""
+
+def plant_slave(bench: Bench, for_a_search: bool = False) -> FmuSlave:
+    """Return the FMU with the values that the scenario states. The rest keep the FMU's own.
+
+    The search for a periodic steady state needs to set its whole state.
+    """
     plant, theirs = bench.plant, bench.origin.name_of
     with about("plant.fmu"):
         archive = Archive(bench.fmu.path)
@@ -25,7 +31,8 @@ def plant_slave(bench: Bench) -> FmuSlave:
     archive = archive.structured({theirs(name): x for name, x in bench.stated.items()})
     variables = archive.variables
     signals = {"output": {**plant.states, **plant.outputs}}
-    signals["input"] = dict.fromkeys(plant.controls, "") | {
+    gates = [gate.name for gate in bench.modulator.gates] if bench.modulator else plant.controls
+    signals["input"] = dict.fromkeys(gates, "") | {
         n: plant.inputs[n][1] for n in bench.changing_inputs
     }
     # The states of a derived model, and the signals of a plant with no model, need be no outputs.
@@ -61,12 +68,16 @@ def plant_slave(bench: Bench) -> FmuSlave:
     interface, overridden = bench.origin.interface, overridden_states(bench, archive)
     if overridden and interface == CO_SIMULATION:
         raise decided_by_the_model(overridden, "Remove plant.interface")
-    interface = MODEL_EXCHANGE if overridden else interface
-    logged += map(theirs, measured)
-    slave = FmuSlave(archive, values, interface, watched, logged, bench.solver_tolerance)
+    is_set_whole = (for_a_search or bench.starts_periodic) and not bench.origin.drawn
+    interface = (
+        MODEL_EXCHANGE if overridden or (is_set_whole and not bench.why_not_periodic) else interface
+    )
+    logged += [*map(theirs, measured), *[IDLE_TIME] * for_a_search]
+    tolerance = _FOR_DIFFERENCES if for_a_search else bench.solver_tolerance
+    slave = FmuSlave(archive, values, interface, watched, logged, tolerance)
     slave.first_states = overridden
     # A control may then show at once in a measured voltage, and that is still no algebraic loop.
-    slave.is_sampled_first = bool(bench.laws or bench.delay)
+    slave.is_sampled_first = bool(bench.laws or bench.delay or bench.modulator)
     return slave
 
 
@@ -146,7 +157,7 @@ def first_values(bench: Bench) -> dict[str, float]:
     slave = plant_slave(bench)
     if slave.first_states:
         raise decided_by_the_model(slave.first_states, "Remove that start from the scenario")
-    if bench.origin.switched:  # whose controls are gates
+    if bench.drives_a_netlist or (bench.modulator and not bench.has_model):  # its inputs are gates
         return dict(slave.values)
     return slave.values | {bench.origin.name_of(name): u for name, u in controls}
 

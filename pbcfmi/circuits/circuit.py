@@ -57,7 +57,11 @@ class Circuit:
         with drawing.blamed():
             parts = without(drawing.parts, {*drawing.ignored, *unasked})
             stage = power_stage(parts)
-            gates = find_gates(Drivers(parts, stage), stage, _given_gates(drawing, stage))
+            given, named = drawing.given, _given_gates(drawing, stage)
+            shifted = [_switch(stage, name, "modulator.shifted") for name in given.shifted]
+            gates = find_gates(Drivers(parts, stage), stage, named, shifted, given.sets_duties)
+            if given.dead_time is not None:
+                gates = gates.with_dead_time(given.dead_time, given.period or given.step)
             return cls(drawing, stage, gates, _network_of(drawing, stage, gates), unasked)
 
     def for_a_design(self) -> "Circuit":
@@ -108,7 +112,8 @@ class Circuit:
     def remarks(self) -> Iterator[str]:
         """Say what was found in the file, and what of it was left out."""
         for control in self.gates.controls:
-            text = f"{control.name} is the duty cycle of {_listed(control.switches)}"
+            role = "duty cycle" if self.drawing.given.sets_duties else "gate"
+            text = f"{control.name} is the {role} of {_listed(control.switches)}"
             if control.complements:
                 text += f", and {_listed(control.complements)} its complement"
             yield f"{text}."
@@ -229,7 +234,7 @@ class Circuit:
     @property
     def _period(self) -> float | None:
         drawn, given = self.gates.period, self.drawing.given
-        return (given.step or drawn) if given.is_gated else (drawn or given.step)
+        return given.period or ((given.step or drawn) if given.is_gated else (drawn or given.step))
 
     @cached_property
     def _whole_stage(self) -> list[Part]:
@@ -277,15 +282,21 @@ class Circuit:
 
 def _given_gates(drawing: Drawing, stage: Sequence[Part]) -> dict[str, str]:
     """Return plant.gates, with each switch named as in the netlist."""
-    switches = {part.name.lower(): part.name for part in switches_of(stage)}
-    if unknown := [key for key in drawing.given.gates if key.lower() not in switches]:
-        raise UnknownKeyError(
-            f"plant.gates.{unknown[0]}: the power stage has no such switch. "
-            f"{suggest(unknown[0], switches.values())}"
-        )
+    given = drawing.given.gates
+    gates = {_switch(stage, key, f"plant.gates.{key}"): text for key, text in given.items()}
     if unusable := [part for part in switches_of(stage) if part.problem]:
         raise InputError(f"{unusable[0].label}: {unusable[0].problem}")
-    return {switches[key.lower()]: text for key, text in drawing.given.gates.items()}
+    return gates
+
+
+def _switch(stage: Sequence[Part], name: str, key: str) -> str:
+    switches = {part.name.lower(): part.name for part in switches_of(stage)}
+    if name.lower() not in switches:
+        raise UnknownKeyError(
+            f"{key}: the power stage has no such switch{f' as {name}' * (name not in key)}. "
+            f"{suggest(name, switches.values())}"
+        )
+    return switches[name.lower()]
 
 
 def _network_of(drawing: Drawing, stage: Sequence[Part], gates: Gates) -> Network:

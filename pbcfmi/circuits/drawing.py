@@ -32,7 +32,14 @@ class Help:
     step: float | None = None
     """The controller's sample time. It is the switching period too, if the netlist has none."""
     is_gated: bool = False
-    """Whether a controller's PWM drives the gates, with one period in each step."""
+    """Whether a controller's modulator drives the gates."""
+    period: float | None = None
+    """The modulator's switching period, if that is not the step."""
+    sets_duties: bool = True
+    """Whether the controls are duty cycles, and not a current, a phase shift or a frequency."""
+    shifted: Sequence[str] = ()
+    dead_time: float | None = None
+    """In s. It replaces that of each leg."""
     sensors: Collection[str] = ()
     changing: Collection[str] = ()
     """The parameters that change during a run."""

@@ -1,7 +1,7 @@
 """Which control drives each switch, from the pulses of the netlist or as the scenario says."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -32,6 +32,7 @@ class Control:
     dead_after: float = 0.0
     is_assumed: bool = False
     """Whether no pulse gives its duty cycle."""
+    is_shifted: bool = False
 
 
 class Interval(NamedTuple):
@@ -66,6 +67,25 @@ class Gates:
     windows: Mapping[str, Window]
     """When each switch that has a pulse follows it."""
     doubts: tuple[str, ...]
+
+    def with_dead_time(self, dead_time: float, step: float | None) -> "Gates":
+        """Return them with this time, in s, between the two switches of each leg."""
+        if not any(control.complements for control in self.controls):
+            raise InputError("modulator.dead_time: no switch has a complement. Remove the key.")
+        period = self.period or step
+        if not period or (dead := dead_time / period) >= 0.25:
+            raise InputError(
+                "modulator.dead_time: must be under a quarter of the switching period. Shorten it, "
+                "or give modulator.frequency."
+            )
+
+        def timed(leg: Control) -> Control:
+            duty = leg.duty + (leg.dead_before + leg.dead_after) / 2 - dead
+            return replace(leg, duty=duty, dead_before=dead, dead_after=dead)
+
+        return replace(
+            self, controls=tuple(timed(u) if u.complements else u for u in self.controls)
+        )
 
     def intervals(self, duties: Sequence[float]) -> list[Interval]:
         """Return the intervals, with the edges in the order that they have at these duty cycles."""
@@ -104,7 +124,13 @@ class Gates:
         return intervals
 
 
-def find_gates(drivers: Drivers, stage: Sequence[Part], given: Mapping[str, str]) -> Gates:
+def find_gates(
+    drivers: Drivers,
+    stage: Sequence[Part],
+    given: Mapping[str, str],
+    shifted: Collection[str] = (),
+    sets_duties: bool = True,
+) -> Gates:
     """`given` has "u", "1 - u", "u_2", "on" or "off" for some switches, and then for all."""
     switches, given = switches_of(stage), {name: text.strip() for name, text in given.items()}
     gates = {switch.name: _gate_of(switch, drivers, switch.name in given) for switch in switches}
@@ -120,7 +146,14 @@ def find_gates(drivers: Drivers, stage: Sequence[Part], given: Mapping[str, str]
                 f"plant.gates.{missing[0]}: is missing. Name every switch that has a pulse."
             )
         pulses = {name: pulse for name, pulse in pulses.items() if given[name] not in ("on", "off")}
-    controls = _as_given(given, pulses) if given else _from_pulses(pulses, stage)
+    if given:
+        controls = _as_given(given, pulses, _USUAL_DUTY if sets_duties else 0.5)
+    else:
+        controls = _from_pulses(pulses, stage, shifted)
+        for control in controls:
+            if sets_duties:
+                _refuse_two_phases_as_one(control, stage)
+    controls = [_marked_if_shifted(control, shifted) for control in controls]
     if not controls:
         raise InputError(
             f"no pulse turns {switches[0].name} on and off. Say what drives each switch, as in "
@@ -150,7 +183,9 @@ def _gate_of(switch: Part, drivers: Drivers, is_given: bool) -> Gate:
     return gate._replace(drive=USUAL_DRIVE) if is_given and not gate.timing else gate
 
 
-def _as_given(given: Mapping[str, str], pulses: Mapping[str, Timing]) -> list[Control]:
+def _as_given(
+    given: Mapping[str, str], pulses: Mapping[str, Timing], usual_duty: float
+) -> list[Control]:
     by_control: dict[str, tuple[list[str], list[str]]] = {}
     for switch, text in given.items():
         if text in ("on", "off"):
@@ -164,26 +199,43 @@ def _as_given(given: Mapping[str, str], pulses: Mapping[str, Timing]) -> list[Co
     controls = []
     for k, (name, (switches, complements)) in enumerate(sorted(by_control.items())):
         pulse = next((pulses[switch] for switch in switches if switch in pulses), None)
-        duty, phase = (pulse.duty, pulse.phase) if pulse else (_USUAL_DUTY, k / len(by_control))
+        duty, phase = (pulse.duty, pulse.phase) if pulse else (usual_duty, k / len(by_control))
         leg = tuple(switches), tuple(complements)
         controls.append(Control(name, duty, phase, *leg, is_assumed=not pulse))
     return controls
 
 
-def _from_pulses(pulses: Mapping[str, Timing], stage: Sequence[Part]) -> list[Control]:
-    groups: dict[tuple[float, float], list[str]] = {}
+def _marked_if_shifted(control: Control, shifted: Collection[str]) -> Control:
+    names = [*control.switches, *control.complements]
+    moving, fixed = ([n for n in names if (n in shifted) == moves] for moves in (True, False))
+    if moving and fixed:
+        raise InputError(
+            f"modulator.shifted: {moving[0]} and {fixed[0]} have one gate, so they move together. "
+            "Name both or neither."
+        )
+    return replace(control, is_shifted=bool(moving))
+
+
+def _from_pulses(
+    pulses: Mapping[str, Timing], stage: Sequence[Part], shifted: Collection[str]
+) -> list[Control]:
+    groups: dict[tuple[float, float, bool], list[str]] = {}
     for name, pulse in pulses.items():
         if abs(pulse.period / pulses[first := next(iter(pulses))].period - 1) > 1e-6:
             raise InputError(
                 f"{name} has another period than {first}. If it switches a load, "
                 'give it as "on" or "off" in plant.gates, and change the load by an event.'
             )
-        groups.setdefault((round(pulse.phase, 6), round(pulse.duty, 6)), []).append(name)
-    pending = [Control("u", duty, phase, tuple(group)) for (phase, duty), group in groups.items()]
+        key = round(pulse.phase, 6), round(pulse.duty, 6), name in shifted
+        groups.setdefault(key, []).append(name)
+    pending = [
+        Control("u", duty, phase, tuple(group), is_shifted=is_shifted)
+        for (phase, duty, is_shifted), group in groups.items()
+    ]
     controls = []
     while pending:
         leader = pending.pop(0)
-        for other in pending:
+        for other in sorted(pending, key=lambda other: other.is_shifted != leader.is_shifted):
             after = _centred(other.phase - leader.phase - leader.duty)
             before = _centred(leader.phase - other.phase - other.duty)
             meets = max(abs(before), abs(after)) <= _MEETING
@@ -200,7 +252,6 @@ def _from_pulses(pulses: Mapping[str, Timing], stage: Sequence[Part]) -> list[Co
                 )
                 pending.remove(other)
                 break
-        _refuse_two_phases_as_one(leader, stage)
         controls.append(leader)
     if len(controls) == 1:
         return controls

@@ -187,7 +187,9 @@ static double set_switches(const double *r, Memory *m, double t) {
         if (s->role != WITH_U && s->role != COMPLEMENT) continue;
         const double begins = m->began + s->begins, ends = m->began + s->ends, now = t + SLACK;
         const bool is_wanted = (s->role == WITH_U ? with_u : complement)[s->control];
-        m->closed.of[k] = now < begins || now >= ends ? s->is_idle_on : is_wanted && GATES_ON;
+        const bool is_on = now < begins || now >= ends ? s->is_idle_on : is_wanted && GATES_ON;
+        m->has_rectified &= is_on == m->closed.of[k];
+        m->closed.of[k] = is_on;
         if (now < ends) until = fmin(until, now < begins ? begins : ends);
     }
     return until;
@@ -208,9 +210,30 @@ static bool has_collapsed(const Matrices *known, const Closed *closed) {
     return false;
 }
 
+static bool is_rectifying(const Closed *closed) {
+    for (int k = 0; k < N_DIODES; k++)
+        if (!DIODES[k].shape && closed->of[N_SWITCHES + k]) return true;
+    return false;
+}
+
 static Status give_up(Instance *m, double t, const char *reason) {
     m->state.mode = BROKEN;
     return report(m, FAILED, "The circuit failed at t = %.9g: %s", t, reason);
+}
+
+/* This is no part of FMI. It lets the search for a periodic steady state read and write x. */
+#ifdef _WIN32
+__declspec(dllexport)
+#else
+__attribute__((visibility("default")))
+#endif
+double *circuitState(Instance *m, int *size) {
+    if (!m->state.memory.has_started) { /* a steady state's carriers have been running */
+        start(m->state.r, &m->state.memory, m->state.r[TIME] - PERIOD);
+        m->state.memory.began -= PERIOD;
+    }
+    *size = N_X;
+    return m->state.memory.x;
 }
 
 static Status do_step(Instance *m, double t, double length) {
@@ -247,7 +270,10 @@ static Status do_step(Instance *m, double t, double length) {
                                        "that load, start with IC=, or divide by max(V(out), 1).");
             if (events > most_events)
                 return give_up(m, now, "a diode chatters. Give it some resistance.");
-            ticks -= advance(c, memory->x, ticks, r + FIRST_INTEGRAL);
+            const long long done = advance(c, memory->x, ticks, r + FIRST_INTEGRAL);
+            if (is_rectifying(&memory->closed)) memory->has_rectified = true;
+            else if (memory->has_rectified) r[IDLE_TIME] += done * (PERIOD / TICKS);
+            ticks -= done;
         }
         now = then;
     }

@@ -230,6 +230,7 @@ static inline void correct(
 
 typedef struct {
     bool has_started, is_high[N_CONTROLS];
+    bool has_rectified; /* whether a diode has conducted since a switch last changed */
     double rose[N_CONTROLS], fell[N_CONTROLS];   /* when each gate last did */
     double next_rise[N_CONTROLS], next_fall[N_CONTROLS]; /* by its own carrier */
     double began, x[N_X];

@@ -15,7 +15,7 @@ from pbcfmi.codegen.c_text import braced
 from pbcfmi.core.errors import InputError
 from pbcfmi.modelica.builtin.discrete import Discrete, Variable
 from pbcfmi.modelica.source import NATIVE, Source
-from pbcfmi.plants.plant import GATES_ON, integral_name, start_name
+from pbcfmi.plants.plant import GATES_ON, IDLE_TIME, integral_name, start_name
 
 _MANUAL = (
     "Between two switchings the circuit is linear, and it is stepped exactly. So any communication "
@@ -44,7 +44,8 @@ def source(drawing: Drawing, circuit: Description) -> Source:
     step = native.template(__package__, "switched.c").template
     experiment = 0.0, 1000 * circuit.period, circuit.period
     controls = [*(control.name for control in circuit.gates.controls), GATES_ON]
-    knowns = [v.name for v in writer.variables if v.kind != "output" and v.name not in controls]
+    knowns = [v.name for v in writer.variables if v.kind in ("input", "parameter")]
+    knowns = [name for name in knowns if name not in controls]
     model = Discrete(
         name, title, experiment, writer.variables, writer.code(), step, {}, _MANUAL, knowns
     )
@@ -86,6 +87,7 @@ class _Writer:
         yield from (
             Variable(start_name(name), "parameter", unit=units[name]) for name in circuit.states
         )
+        yield Variable(IDLE_TIME, "local", 0.0, "s", "Time spent in discontinuous conduction")
         if circuit.is_gated and any(control.complements for control in circuit.gates.controls):
             yield Variable(GATES_ON, "input", 1.0, "", "At 0, both switches of each leg are open")
 
@@ -105,6 +107,7 @@ class _Writer:
             "CORNERS": max([25, *(len(b.load.corners) for b in diodes if b.load)]),
             "IS_GATED": int(circuit.is_gated),
             "GATES_ON": f"({self._value(GATES_ON)} != 0)" if GATES_ON in self._reference else 1,
+            "IDLE_TIME": self._reference[IDLE_TIME],
             "PERIOD": repr(circuit.period),
             "LEAK": LEAK,
             "LEAST_RESISTANCE": LEAST_RESISTANCE,

@@ -102,7 +102,7 @@ def _sources(
         if (drawn := bench.origin.drawn) and drawn.has_a_model:
             return source, drawn.source_to_keep(bench.stated)
         plant, written = bench.plant, bench.origin.fmu
-        is_an_average = isinstance(plant, Derived) and plant.is_an_average and not bench.pwm
+        is_an_average = isinstance(plant, Derived) and plant.is_an_average and not bench.modulator
         return source, written if is_an_average and isinstance(written, Source) else None
     if Path(model).suffix.lower() in CIRCUIT_SUFFIXES:
         source = _averaged(Path(model))

@@ -96,7 +96,7 @@ def findings(bench: Bench, passed_bounds: str) -> Findings:
         checked["form"] = bench.plant.text
     if any(not requirement.signal for requirement in bench.spec):
         is_the_plant = not passed_bounds and (not probed or probed["passed"])
-        assessments = list(bench.assessments.values()) if is_the_plant else []
+        assessments = bench.assessments if is_the_plant else []
         checked["spec"] = evaluated(margin_rows(bench.spec, assessments))
     return checked
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pbcfmi.codegen.trees import flat
+from pbcfmi.codegen.trees import Code, flat
 from pbcfmi.control.blocks.block import Block
 from pbcfmi.control.blocks.estimator import DisturbanceEstimator, Observer
 from pbcfmi.control.blocks.sensors import (
@@ -18,6 +18,7 @@ from pbcfmi.control.blocks.sensors import (
 )
 from pbcfmi.control.laws.law import ControlLaw
 from pbcfmi.control.laws.pbc import Pbc
+from pbcfmi.control.modulators.modulator import Modulator
 from pbcfmi.control.nominal.model import Nominal
 from pbcfmi.control.nominal.observer_gains import (
     ObserverGains,
@@ -42,13 +43,13 @@ class Sensing:
         self._gains: dict[float, ObserverGains] = {}
 
     def blocks(
-        self, nominal: Nominal, bandwidths: Bandwidths, step: float, is_switched: bool
+        self, nominal: Nominal, bandwidths: Bandwidths, step: float, modulator: Modulator | None
     ) -> list[Block[Any] | None]:
         """Return those that give the state, in their order, with None for each not needed."""
         sensors, places = self.sensors, self.sensors.places(self.sensors.of_the_state)
         if sensors.gives_errors:
             return []
-        blocks: list[Block[Any] | None] = [self.feed_forward(nominal), self.esr_filter(is_switched)]
+        blocks: list[Block[Any] | None] = [self.feed_forward(nominal), self.esr_filter(modulator)]
         if not sensors.gives_each_state:
             assert bandwidths is not None
             gains = self.observer_gains(step)
@@ -59,7 +60,7 @@ class Sensing:
         return [
             *blocks,
             None if sensors.are_the_states else StateSensors(sensors.places_of_the_state),
-            RippleRemoval() if is_switched and len(nominal.u_star) > 1 else None,
+            RippleRemoval(Code(modulator, modulator)) if _leaves_ripple(modulator) else None,
         ]
 
     def estimator(
@@ -77,13 +78,18 @@ class Sensing:
         values = np.array([nominal.values[name] for name in inputs], dtype=float)
         return FeedForward(self.sensors.places(inputs), values, by_input)
 
-    def esr_filter(self, is_switched: bool = False) -> EsrFilter | None:
+    def esr_filter(self, modulator: Modulator | None = None) -> EsrFilter | None:
         if not (names := self.sensors.behind_an_esr):
             return None
         forms = [self.sensors.forms[name] for name in names]
         capacitors = tuple(int(form.S.argmax()) for form in forms)
         times = np.array([form.esr_time if self._filters_the_esr else 0.0 for form in forms])
-        return EsrFilter(self.sensors.places(names), capacitors, times, is_switched)
+        return EsrFilter(
+            self.sensors.places(names),
+            capacitors,
+            times,
+            Code(modulator, modulator) if modulator else None,
+        )
 
     def output_offset(self, conditions: Conditions, bandwidths: Bandwidths) -> OutputOffset | None:
         if not (names := self.sensors.of_setpoints) or bandwidths is None:
@@ -140,7 +146,7 @@ class Sensing:
             )
         return np.array([given[k] for k in self.sources])
 
-    def check(self, law: ControlLaw, step: float, is_switched: bool) -> None:
+    def check(self, law: ControlLaw, step: float, modulator: Modulator | None) -> None:
         sensors, first = self.sensors, self._first
         self.feed_forward(first)
         if sensors.left_out and law.limit:
@@ -148,10 +154,11 @@ class Sensing:
                 "limit: it predicts the current from every state. Name them all in sensors, or "
                 "remove the limit."
             )
-        if is_switched and len(first.u_star) > 1 and not sensors.read_each_state_directly:
+        is_interleaved = len(first.u_star) > 1 and not sensors.gives_errors
+        if is_interleaved and _leaves_ripple(modulator) and not sensors.read_each_state_directly:
             raise InputError(
                 "sensors: under shifted carriers, the ripple can be taken only out of the states "
-                "themselves. Measure every state, or remove controller.modulation."
+                'themselves. Measure every state, or set modulator.sample_at = "mean".'
             )
         estimator = law.estimator if isinstance(law, Pbc) else None
         if not estimator and (sensors.of_setpoints or not sensors.gives_each_state):
@@ -208,6 +215,10 @@ class Sensing:
                 raise UnknownKeyError(f"estimator.{key}: unknown key. {suggest(key, states)}")
             bandwidths |= dict.fromkeys(equations, bandwidth)
         return bandwidths
+
+
+def _leaves_ripple(modulator: Modulator | None) -> bool:
+    return modulator is not None and not modulator.samples_the_mean
 
 
 def _sources(nominal: Nominal) -> Vector:

@@ -13,7 +13,7 @@ from pbcfmi.codegen import native, symbols
 from pbcfmi.codegen.economies import worth_preparing
 from pbcfmi.codegen.printing import BOOL, Assignment, assignments, helpers, statements
 from pbcfmi.codegen.trees import Template, filled, flat
-from pbcfmi.control.controller import Controller, outputs, traced_step
+from pbcfmi.control.controller import Controller, ControllerState, outputs, traced_step
 from pbcfmi.control.structure import Structure
 from pbcfmi.core.arrays import Array, Vector
 from pbcfmi.core.timing import Clock
@@ -27,39 +27,52 @@ _FAILURE = (
 )
 
 
-def controller_slave(structure: Structure, scheduled: Array, compiled: bool = True) -> Slave:
+def controller_slave(
+    structure: Structure,
+    scheduled: Array,
+    compiled: bool = True,
+    state: ControllerState | None = None,
+) -> Slave:
     """Return a slave whose inputs are the measurements, the `scheduled` numbers, and `ENABLE`.
 
     Those numbers are places in `flat(controller)`, and change with set-points and estimates.
+    It goes on from `state`, if that is given.
     """
     template = Template(structure.controller(structure.first), scheduled)
     inputs = [*structure.measurements, *map(structure.number_names().__getitem__, scheduled)]
     inputs += [ENABLE] if structure.supervision else []
-    return (_compiled if compiled else _InPython)(template, inputs, structure.output_names())
+    kind = _compiled if compiled else _InPython
+    return kind(template, inputs, structure.output_names(), state or template.tree.start())
 
 
-def _compiled(template: Template[Controller], inputs: list[str], outputs: list[str]) -> Slave:
+def _compiled(
+    template: Template[Controller], inputs: list[str], outputs: list[str], state: ControllerState
+) -> Slave:
     library = _library(template)
     prepared = np.zeros(ctypes.c_int.in_dll(library, "PREPARED").value + 1)
     places = np.append(len(template.changing), template.changing).astype(np.int64)
     # This is the layout of `Memory` in slave.c.
-    parts = [[np.nan, 1.0], template.values, [0.0], prepared, flat(template.tree.start())]
+    parts = [[np.nan, 1.0], template.values, [0.0], prepared, flat(state)]
     memory = np.concatenate([*parts, places.view(np.float64)])
     return CompiledSlave(library.step, memory, inputs, outputs, _FAILURE)
 
 
 class _InPython(PythonSlave):
     def __init__(
-        self, template: Template[Controller], inputs: list[str], outputs: list[str]
+        self,
+        template: Template[Controller],
+        inputs: list[str],
+        outputs: list[str],
+        state: ControllerState,
     ) -> None:
         super().__init__(SimpleNamespace(inputs=inputs, outputs=outputs, step=self.step))
-        self._template = template
+        self._template, self._first_state = template, state
 
     def open(
         self, stack: ExitStack, clock: Clock, inputs: list[str], outputs: list[str], io: Array
     ) -> dict[str, int]:
         self._values, self._controller = self._template.values.copy(), self._template.tree
-        self._state, self._is_enabled = self._controller.start(), True
+        self._state, self._is_enabled = self._first_state, True
         return super().open(stack, clock, inputs, outputs, io)
 
     def step(self, t: float, h: float, *inputs: float) -> Vector:

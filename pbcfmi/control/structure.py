@@ -16,7 +16,7 @@ from pbcfmi.control.controller import LOGS, Controller
 from pbcfmi.control.laws.law import ControlLaw, current_limits, ramp_slopes
 from pbcfmi.control.laws.linear import Linear
 from pbcfmi.control.laws.pbc import Pbc
-from pbcfmi.control.modulators.pwm import Pwm
+from pbcfmi.control.modulators.modulator import Modulator
 from pbcfmi.control.nominal.model import Nominal
 from pbcfmi.control.nominal.operating_point import OperatingPoints
 from pbcfmi.control.nominal.sensors import Sensors
@@ -40,9 +40,10 @@ class Structure:
     """The nominal model at the start of the run."""
     sensing: Sensing
     delay: int
+    """The whole number of steps that is nearest to the time from a sample until its control acts."""
     step: float
     """The sample time, in s."""
-    modulator: Pwm | None = None
+    modulator: Modulator | None = None
     """Without one, the plant takes the control as the mean over a step."""
     supervision: Supervision | None = None
     """Without it, the controller runs from the first sample to the last."""
@@ -72,7 +73,7 @@ class Structure:
         """
         r, is_supervised = np.empty(0), bool(self.supervision and not small_signal)
         has_a_ramp, law = self.law.ramp and not small_signal, self.law.sampled(nominal)
-        blocks = self.sensing.blocks(nominal, self.bandwidths, self.step, bool(self.modulator))
+        blocks = self.sensing.blocks(nominal, self.bandwidths, self.step, self.modulator)
         blocks.append(self.takeover(nominal) if is_supervised else None)
         blocks.append(self.sensing.estimator(nominal, self.bandwidths, is_supervised))
         if self.acts_on_errors:
@@ -158,7 +159,7 @@ class Structure:
         law, first = self.law, self.first
         law.check(first)
         limits = current_limits(law, first)
-        self.sensing.check(law, self.step, bool(self.modulator))
+        self.sensing.check(law, self.step, self.modulator)
         if self.adapts or law.ramp:
             reasons = {"estimator": self.has_estimator, "ramp": law.ramp, "sensors": law.sensors}
             with about(next((key for key, has in reasons.items() if has), "voltage_loop")):
@@ -202,8 +203,10 @@ class Structure:
         return self.sensors.are_the_states and not self.adapts
 
     @property
-    def has_shifted_carriers(self) -> bool:
-        return bool(self.modulator) and len(self.first.u_star) > 1 and not self.acts_on_errors
+    def removes_ripple(self) -> bool:
+        """Whether its samples are off their means by a ripple, which it takes out."""
+        is_off_the_mean = self.modulator and not self.modulator.samples_the_mean
+        return bool(is_off_the_mean) and not self.acts_on_errors
 
     @cached_property
     def bandwidths(self) -> float | Vector | None:
@@ -239,6 +242,8 @@ class Structure:
         """A law that acts on errors needs no model, and so it may have set-points of any kind."""
         if not self.acts_on_errors:
             return self.setpoints
+        if not self.first.states:
+            return None
         try:
             return Setpoints.of(self.first, Sensors.of_every_state(self.first, True))
         except (InputError, np.linalg.LinAlgError):
@@ -254,7 +259,7 @@ class Structure:
         assert self.supervision
         stuck = None
         if self.bandwidths is not None:
-            stuck = stuck_sensors(self.sensing, self.first, self.has_shifted_carriers)
+            stuck = stuck_sensors(self.sensing, self.first, self.removes_ripple)
         return [stuck, supervisor(self.law, self.first, self.measurements, self.supervision)]
 
     @cached_property

@@ -65,7 +65,9 @@ def rising_pair(given: Any, unit: str, meaning: str) -> tuple[float, float]:
 
 
 def safe_output(law: ControlLaw, first: Nominal) -> Vector:
-    count, given = len(first.u_star), law.safe_output or [0.0]
+    # A frequency cannot be 0, and its highest passes the least power.
+    default = first.high.tolist() if (first.low > 100).all() else [0.0]
+    count, given = len(first.u_star), law.safe_output or default
     if len(given) not in (1, count):
         raise InputError(f"safe_output: needs one value, or one for each of {count} controls.")
     u, (least, most) = np.broadcast_to(given, count).astype(float), possible_controls(first)
@@ -106,9 +108,7 @@ def supervisor(
     )
 
 
-def stuck_sensors(
-    sensing: Sensing, first: Nominal, has_shifted_carriers: bool
-) -> StuckSensors | None:
+def stuck_sensors(sensing: Sensing, first: Nominal, removes_ripple: bool) -> StuckSensors | None:
     """Watch each sensor of a state in whose equation a source is estimated."""
     sensors = sensing.sensors
     states = {name: sensors.forms[name].state for name in sensors.of_the_state}
@@ -121,6 +121,6 @@ def stuck_sensors(
     terms = np.maximum(np.abs(F) @ z_size, 0.5 * np.abs(g) @ (first.high - first.low))
     places, equations = sensors.places(list(watched)), tuple(watched.values())
     numbers = {name: float(place + 1) for name, place in zip(watched, places, strict=True)}
-    are_the_states = sensors.read_each_state_directly and not has_shifted_carriers
+    are_the_states = sensors.read_each_state_directly and not removes_ripple
     implausible = _IMPLAUSIBLE * terms[list(equations)]
     return StuckSensors(places, equations, implausible, numbers, are_the_states)

@@ -120,11 +120,20 @@ class Solver:
         if status < stepping.DISCARD and first_states:
             order = _state_names(self._instance)
             x[[order.index(name) for name in first_states]] = list(first_states.values())
-            self._instance.api.setContinuousStates(np.ctypeslib.as_ctypes(x), len(x))
-            status = self._handle_event()
+            status = self.move_to(x)
         if status < stepping.DISCARD and len(x):
             self._add_cvode()
         return status
+
+    @property
+    def state(self) -> Array:
+        return self._arrays["x"]
+
+    def move_to(self, x: Array) -> int:
+        """Replace the continuous states, let the discrete ones follow, and return the status."""
+        self.state[:] = x
+        self._instance.api.setContinuousStates(np.ctypeslib.as_ctypes(self.state), len(x))
+        return self._handle_event()
 
     def _handle_event(self) -> int:
         pointers = self._io.ctypes.data, self.entry["instance"]

@@ -3,6 +3,7 @@
 import ctypes
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,8 @@ class FmuSlave(Slave):
         self._tolerance = tolerance
         self.first_states: Mapping[str, float] = {}
         """Values that replace those of the FMU's initialisation. Only Model Exchange takes them."""
+        self.first_state: tuple[Array, Mapping[str, float]] | None = None
+        """This replaces the whole of its `state`, and gives the outputs that go with that."""
         self.is_sampled_first = False
         """Whether its outputs are meant to be read before new inputs act, as an ADC reads them."""
         self.values = by_element(values)
@@ -125,10 +128,36 @@ class FmuSlave(Slave):
 
     def begin(self) -> int:
         self._instance.exit_initialisation()
+        status = self._solver.begin(self.first_states) if self._solver else 0
+        if not self._solver:
+            self._read()
+        if self.first_state and status < stepping.DISCARD:
+            x, outputs = self.first_state
+            self.move_to(x)
+            for k, variable in enumerate(self._get):
+                self._taken[k] = outputs.get(variable.name, self._taken[k])
+        return status
+
+    @property
+    def state(self) -> Array:
+        """All of its continuous states. Only Model Exchange and a circuit's FMU give them."""
+        return self._solver.state if self._solver else self._state_of_a_circuit
+
+    def move_to(self, x: Array) -> None:
         if self._solver:
-            return self._solver.begin(self.first_states)
-        self._read()
-        return 0
+            if self._solver.move_to(x) >= stepping.DISCARD:
+                raise RunError(f"{self._archive.description.modelName} cannot take that state.")
+        else:
+            self.state[:] = x
+
+    @cached_property
+    def _state_of_a_circuit(self) -> Array:
+        size, pointer = ctypes.c_int(), ctypes.POINTER(ctypes.c_double)
+        function = ctypes.CFUNCTYPE(pointer, ctypes.c_void_p, ctypes.c_void_p)(
+            ("circuitState", self._instance.api.dll)
+        )
+        first = function(self._instance.api.component, ctypes.byref(size))
+        return np.ctypeslib.as_array(first, [size.value])
 
     def hear(self, messages: Sequence[Printed]) -> None:
         if self._instance:

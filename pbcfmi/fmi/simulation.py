@@ -4,12 +4,14 @@ import contextlib
 import signal
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 
 import numpy as np
 from tqdm import tqdm
 
+from pbcfmi.codegen import native
 from pbcfmi.core import limits
 from pbcfmi.core.arrays import Array
 from pbcfmi.core.errors import InputError, Interrupted, RunError, logger
@@ -57,6 +59,10 @@ class _Simulation:
         self._ports = logged
         self.members = {name: system.members[name] for name in system.ordered()}
         self.slaves = np.zeros(len(self.members), stepping.SLAVE)
+        slaves = [member.slave for member in self.members.values()]
+        self.runs["first_modulator"] = sum(not slave.stops for slave in slaves)
+        if any(slave.sets_the_step for slave in slaves):
+            self.runs["is_paced"], self.runs["time"], self.runs["steps"] = 1, clock.start, 2**62
         self.inputs: dict[str, dict[str, int]] = {}
         self.outputs: dict[str, dict[str, int]] = {}
         self._place({*logged, *(s for m in self.members.values() for s in m.sources.values())})
@@ -87,11 +93,10 @@ class _Simulation:
         self.slaves["time"] = self.clock.start
         for record, (name, member) in zip(self.slaves, self.members.items(), strict=True):
             record["first_link"] = len(links)
-            for target in sorted(member.sources, key=member.switched.__contains__):
-                source = member.sources[target]
+            for target, source in member.sources.items():
                 links += [self.outputs[source.slave][source.name], self.inputs[name][target]]
-            record["first_gate"] = len(links) - 2 * len(member.switched)
-            record["last_gate"] = len(links)
+            if member.modulator:
+                record["modulator"] = list(self.members).index(member.modulator)
             record["last_link"] = record["first_target"] = len(links)
             targets = [self.inputs[name][target] for target in member.scheduled]
             links += targets
@@ -117,7 +122,8 @@ class _Simulation:
             for name, member in self.members.items():
                 known = {n: self.values[self.inputs[name][n]] for n in member.scheduled}
                 for target, source in member.sources.items():
-                    if not self.members[source.slave].slave.sampled:
+                    giver = self.members[source.slave].slave
+                    if not (giver.sampled or giver.stops):
                         known[target] = self.values[self.outputs[source.slave][source.name]]
                 with self._blaming(name):
                     member.slave.initialise(known)
@@ -131,7 +137,7 @@ class _Simulation:
 
     def run(self, sink: Callable[[Array], None]) -> float:
         clock, run, width = self.clock, self.runs[0], len(self.logged) + 1
-        per_sample = 1 + 2 * sum(len(member.switched) for member in self.members.values())
+        per_sample = 1 + sum(member.slave.stops for member in self.members.values())
         log = np.empty((max(_BLOCK_VALUES // width, 2 * per_sample), width))
         signals = (self.values, self.links, self.table, self.flags, self.logged)
         advance = stepping.bound(self.runs, self.slaves, *signals, log)
@@ -238,6 +244,37 @@ class _Simulation:
             raise RunError(
                 f"the slave '{name}' failed to start at t = {self.clock.start:g} s: {cause}."
             ) from error
+
+
+class Stepper(_Simulation):
+    """A run that takes one step at a time. Its caller may write the driven inputs in `values`."""
+
+    def __init__(self, system: System, clock: Clock, logged: Sequence[Port], rows: int) -> None:
+        """A step may log so many `rows`."""
+        super().__init__(system, clock, logged, jacobi=False)
+        weakref.finalize(self, (stack := ExitStack()).close)
+        self.initialise(stack)
+        self.slaves["row_applied"], self._log = (
+            self.slaves["row"],
+            np.empty((rows, len(logged) + 1)),
+        )
+        signals = (self.values, self.links, self.table, self.flags, self.logged)
+        self._advance = stepping.bound(self.runs, self.slaves, *signals, self._log)
+        self._run = native.struct(stepping.SOURCE, "Run").from_buffer(self.runs)
+        self._prints = any(member.slave.prints for member in self.members.values())
+
+    @property
+    def has_ended(self) -> bool:
+        return self._run.k + 1 >= self.clock.steps / 4  # a modulator may make longer steps
+
+    def step(self) -> Array:
+        """Return the rows of that step, which hold only until the next."""
+        self._run.rows = 0
+        with self._listening() if self._prints else contextlib.nullcontext():
+            failed = self._advance(self._run.k + 1)
+        if failed >= 0:
+            raise self._failure(failed)
+        return self._log[: self._run.rows]
 
 
 @contextlib.contextmanager

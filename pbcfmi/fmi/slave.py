@@ -47,6 +47,10 @@ class Slave:
     """Its own definitions of its units."""
     prints = False
     """Whether its C code writes messages to the standard output. They go to `hear` instead."""
+    stops = 0
+    """If it is a modulator, it may ask for so many rows of the log within a step."""
+    sets_the_step = False
+    """Whether it is a modulator that decides when each step ends."""
     error: BaseException | None = None
     _callbacks: list[Any]
 
@@ -123,7 +127,7 @@ class CompiledSlave(Slave):
     def open(
         self, stack: ExitStack, clock: Clock, inputs: list[str], outputs: list[str], io: Array
     ) -> dict[str, int]:
-        self._running = self._memory.copy()
+        self._running, self._io = self._memory.copy(), io
         step, instance = address(self._step), self._running.ctypes.data
         return {"kind": stepping.FUNCTION, "step": step, "instance": instance}
 

@@ -19,13 +19,16 @@ typedef struct {
     int64_t first_link, last_link;
     /* Its schedule has rows in `table`: the time, whether it is a ramp, the values and the slopes. */
     int64_t row, row_applied, first_target, targets;
-    int64_t first_gate, last_gate; /* the links of its switched inputs */
+    int64_t modulator; /* the place of the slave that sets its gates, or 0 */
     double time;
 } Slave;
 
 typedef struct {
     double start, stop, step;
     int64_t k, steps, jacobi, log_every, to_log, rows;
+    int64_t first_modulator;
+    int64_t is_paced; /* whether that modulator ends each step. The next then begins at `time` */
+    double time;
     int64_t sampled; /* whether step k was broken off after its sample, and goes on from there */
 } Run;
 
@@ -95,9 +98,11 @@ INLINE int call(const System *s, Slave *slave, double t, double h) {
     return 1;
 }
 
-/* A gate is a level, and then the two instants that flip it. */
-INLINE double next_flip(const double *gate, double now) {
-    return gate[1] > now ? gate[1] : gate[2] > now ? gate[2] : INFINITY;
+/* These are a modulator's first outputs. */
+enum { NEXT_INSTANT, END_OF_THE_STEP, IS_LOGGED };
+
+INLINE const double *outputs_of(const System *s, const Slave *slave) {
+    return s->values + slave->first + slave->inputs;
 }
 
 INLINE void log_row(const System *s, double t) {
@@ -106,30 +111,27 @@ INLINE void log_row(const System *s, double t) {
     for (int64_t i = 0; i < s->logged_count; i++) row[i + 1] = s->values[s->logged[i]];
 }
 
-/* Take a continuous slave to `end`, with a stop at each knot and at each flip of a gate. */
+/* Take a continuous slave to `end`, with a stop at each knot and wherever its modulator asks. */
 INLINE int carry(const System *s, Slave *slave, double end, int is_logging) {
     /* A slow slave takes its inputs early and steps late, so that none sees its future. */
     const int steps = slave->countdown == 0 || end == s->run->stop;
+    Slave *const modulator = slave->modulator ? s->slaves + slave->modulator : NULL;
+    const double *const asked = modulator ? outputs_of(s, modulator) : NULL;
     while ((steps && slave->time < end) || slave->status == DUE) {
         const double now = slave->time, knot = next_knot(s, slave, now);
         double then = slave->status == DUE ? now : knot < end ? knot : end;
-        for (int64_t link = slave->first_gate; link < slave->last_gate; link += 2) {
-            const double flip = next_flip(s->values + s->links[link], now);
-            if (flip < then) then = flip;
-        }
+        if (modulator && asked[NEXT_INSTANT] < then) then = asked[NEXT_INSTANT];
         /* Over a ramp, the middle value gives the input's exact mean. */
         apply_schedule(s, slave, 0.5 * (now + then));
         if (!call(s, slave, now, slave->rigid ? slave->every * s->run->step : then - now)) return 0;
         slave->time = then;
-        int has_flipped = 0;
-        for (int64_t link = slave->first_gate; link < slave->last_gate; link += 2) {
-            double *gate = s->values + s->links[link];
-            if (then == next_flip(gate, now) && then < end) {
-                s->values[s->links[link + 1]] = gate[0] = 1.0 - gate[0];
-                has_flipped = 1;
-            }
+        if (modulator && then > now && (then == asked[NEXT_INSTANT] || then == end)) {
+            gather(s, modulator);
+            call(s, modulator, then, 0);
+            if (then == end) continue;
+            gather(s, slave);
+            if (asked[IS_LOGGED] != 0 && is_logging) log_row(s, then);
         }
-        if (has_flipped && is_logging) log_row(s, then);
     }
     return 1;
 }
@@ -141,14 +143,14 @@ INLINE int carry(const System *s, Slave *slave, double end, int is_logging) {
 EXPORTED int advance(const System *given, int64_t until) {
     const System copy = *given, *s = &copy; /* No slave can change a copy, so it stays at hand. */
     Run *run = s->run;
-    Slave *const first = s->slaves, *const beyond = first + s->slave_count, *continuous = first;
+    Slave *const first = s->slaves, *const beyond = first + run->first_modulator, *continuous = first;
     while (continuous < beyond && continuous->sampled) continuous++;
 
     for (int64_t k = run->k; k < until; k++) {
         const int is_last = k == run->steps, is_held = run->jacobi && k > 0;
         const int is_resumed = run->sampled != 0;
-        const double t = is_last ? run->stop : run->start + k * run->step;
-        const double end = k + 1 >= run->steps ? run->stop : run->start + (k + 1) * run->step;
+        const double t = is_last ? run->stop : run->is_paced ? run->time : run->start + k * run->step;
+        double end = k + 1 >= run->steps ? run->stop : run->start + (k + 1) * run->step;
         run->k = k, run->sampled = 0;
 
         if (!is_resumed) {
@@ -164,6 +166,14 @@ EXPORTED int advance(const System *given, int64_t until) {
                     if (!call(s, slave, t, slave->every * run->step)) return slave - first;
                 }
                 slave->countdown--;
+            }
+            for (Slave *modulator = beyond; modulator < first + s->slave_count; modulator++) {
+                gather(s, modulator);
+                if (!call(s, modulator, modulator->time = t, run->step)) return modulator - first;
+            }
+            if (run->is_paced && !is_last) {
+                end = run->time = outputs_of(s, beyond)[END_OF_THE_STEP];
+                if (end > run->stop - 1e-6 * run->step) end = run->stop, run->steps = k + 1;
             }
         }
 

@@ -13,8 +13,8 @@ FUNCTION, FMI = range(2)
 DISCARD, ENDED, DUE, NOT_FINITE = 2, 10, 11, 12
 """Statuses beside FMI's others. DUE asks for a step of no length, with the inputs of that time."""
 
-_SOURCE = native.template(__package__, "stepping.c")
-SLAVE, RUN = (np.dtype(native.struct(_SOURCE, name)) for name in ("Slave", "Run"))
+SOURCE = native.template(__package__, "stepping.c")
+SLAVE, RUN = (np.dtype(native.struct(SOURCE, name)) for name in ("Slave", "Run"))
 
 
 def bound(*arrays: np.ndarray) -> Callable[[int], int]:
@@ -34,7 +34,7 @@ def bound(*arrays: np.ndarray) -> Callable[[int], int]:
 
 @cache
 def _library() -> ctypes.CDLL:
-    return native.library(_SOURCE.substitute(constants=constants()))
+    return native.library(SOURCE.substitute(constants=constants()))
 
 
 def constants(**more: int) -> str:

@@ -29,7 +29,8 @@ class Member:
     sources: dict[str, Port] = field(default_factory=dict)
     scheduled: list[str] = field(default_factory=list)
     curves: list[Curve] = field(default_factory=list)
-    switched: set[str] = field(default_factory=set)
+    modulator: str = ""
+    """The slave that sets its gates, at instants of that slave's choice within a step."""
 
 
 class System:
@@ -41,8 +42,7 @@ class System:
             raise InputError(f"two slaves are named '{name}'. Rename one.")
         self.members[name] = Member(slave, every)
 
-    def connect(self, source: Port, target: Port, switched: bool = False) -> None:
-        """If `switched`, the two outputs after `source` are instants at which it flips."""
+    def connect(self, source: Port, target: Port) -> None:
         giver, taker = self.check(source, "output"), self._claim(target)
         given, taken = giver.outputs[source.name], taker.inputs[target.name]
         if not same_unit(given, taken, giver.base_units, taker.base_units):
@@ -51,8 +51,6 @@ class System:
                 "Connect like units, or put a slave between them that converts."
             )
         self.members[target.slave].sources[target.name] = source
-        if switched:
-            self.members[target.slave].switched.add(target.name)
 
     def drive(self, slave: str, inputs: Sequence[str], curve: Curve) -> None:
         """Let inputs follow the columns of a curve."""
@@ -79,7 +77,7 @@ class System:
         return slave
 
     def ordered(self) -> list[str]:
-        """Sampled slaves first, each after those that feed it; then the rest as added."""
+        """Sampled slaves come first, each after those that feed it, and modulators last."""
         for name, member in self.members.items():
             given = {*member.sources, *member.scheduled, *member.slave.optional}
             if not member.slave.takes_subset and (left := set(member.slave.inputs) - given):
@@ -101,10 +99,11 @@ class System:
             n: [s.slave for s in m.sources.values() if s.slave in sampled]
             for n, m in sampled.items()
         }
-        return [
-            *TopologicalSorter(feeds).static_order(),
-            *(n for n in self.members if n not in sampled),
-        ]
+        others = sorted(
+            (name for name in self.members if name not in sampled),
+            key=lambda name: self.members[name].slave.stops > 0,
+        )
+        return [*TopologicalSorter(feeds).static_order(), *others]
 
     def check_steps(self, clock: Clock) -> None:
         """Check the steps of the slaves that cannot take a step of any length."""
@@ -115,7 +114,7 @@ class System:
             ends = {"stop_time": np.array([clock.stop])}
             ends["a change of an input"] = Curve.join(member.curves, clock).times
             if not slave.takes_any_step:
-                off_grid = "switching" if member.switched else _off_grid(ends, clock.start, step)
+                off_grid = "switching" if member.modulator else _off_grid(ends, clock.start, step)
                 if off_grid:
                     raise InputError(
                         f"the slave '{name}' takes steps of one length only, and {off_grid} would "

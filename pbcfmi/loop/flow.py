@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy
 
 from pbcfmi.core.arrays import Matrix, Values, Vector
-from pbcfmi.plants.model import Model, whitening
+from pbcfmi.plants.model import Model, state_scales, whitening
 from pbcfmi.plants.plant import Plant, signal_jacobians, signal_values
 
 
@@ -23,6 +23,8 @@ class Motion(NamedTuple):
     by_control: Matrix
     by_force: Matrix
     """A force is a constant that is added to M dz/dt."""
+    duration: float
+    """In s. It is the length that was asked for, unless the control is a frequency."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,21 @@ class Flow:
     """The averaged equation at those values, which also gives the states' scales."""
     measured: Sequence[str]
     """The names of y."""
+
+    precision: ClassVar[float] = 1e-8
+    """Rounding may keep Newton's steps from getting shorter than this fraction of the scales."""
+
+    @property
+    def size(self) -> int:
+        return len(self.plant.states) + len(self.measured)
+
+    def place_of(self, sensor: str) -> int:
+        """Return where a measurement lies in w."""
+        return [*self.plant.states, *self.measured].index(sensor)
+
+    def scales(self, w: Vector) -> Vector:
+        """Return what counts as large near w, for as many of its first entries as matter."""
+        return state_scales(self.model, w[: len(self.plant.states)])
 
     def over(self, w: Vector, u: Vector, h: float) -> Motion:
         """Carry the state over an interval of length h, and sample y."""
@@ -69,4 +86,5 @@ class AveragedFlow(Flow):
         by_state, by_control = np.hstack([by_force @ F, -np.eye(len(w))[:, n:]]), by_force @ g
         by_state[n:, :n] += y_by_z
         by_control[n:] += y_by_u
-        return Motion(np.append(dz, signal_values(*at_the_end) - y), by_state, by_control, by_force)
+        change = np.append(dz, signal_values(*at_the_end) - y)
+        return Motion(change, by_state, by_control, by_force, h)

@@ -24,7 +24,11 @@ class Linearised(NamedTuple):
 
 
 def fixed_point(
-    linearised: Callable[[Vector], Linearised], guess: Vector, z_scale: Vector, u_range: Vector
+    linearised: Callable[[Vector], Linearised],
+    guess: Vector,
+    z_scale: Vector,
+    u_range: Vector,
+    precision: float,
 ) -> Vector | None:
     """Solve P(x) = x, or return None.
 
@@ -39,16 +43,16 @@ def fixed_point(
             if not (np.isfinite(J).all() and np.isfinite(change[places]).all()):
                 break
             size, residual = np.abs(x[places]), change[places]
-            step = _solved(J - np.eye(len(J)) / periods, -residual)
+            step = least_step(J - np.eye(len(J)) / periods, -residual)
             size[: len(z_scale)] = z_scale
-            was_short = move < 1e-8
+            was_short = move < precision
             move = np.abs([*C @ step / u_range, *step[: len(z_scale)] / z_scale / 5]).max()
             change[places] = step / max(1.0, move / LONGEST_STEP)
             x = x + change
             # An integrator that winds up for ever moves neither z nor u, and is no steady state.
             negligible = 1e-6 * np.abs(J) @ size + 1e-12 * np.abs(J).max(axis=1)
             # Rounding may keep a step from ever being shorter.
-            is_the_last = move < (1e-8 if was_short else 1e-12)
+            is_the_last = move < (precision if was_short else 1e-4 * precision)
             if periods == np.inf and is_the_last and (np.abs(residual) <= negligible).all():
                 return x
             if move < LONGEST_STEP / 4:
@@ -56,12 +60,12 @@ def fixed_point(
     return None
 
 
-def _solved(A: Matrix, b: Vector) -> Vector:
+def least_step(A: Matrix, b: Vector) -> Vector:
     """Solve A x = b, whatever the units of its rows and columns are.
 
     A lossless plant or an integrator with no gain makes A singular, and x is then the least step.
     """
-    rows, columns = np.ones(len(A)), np.ones(len(A))
+    rows, columns = np.ones(len(A)), np.ones(len(A.T))
     for _ in range(8):  # this is Ruiz's equilibration
         sizes = np.abs(A) * np.outer(rows, columns)
         rows /= np.sqrt(np.where(A.any(axis=1), sizes.max(axis=1), 1.0))

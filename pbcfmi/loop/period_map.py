@@ -19,7 +19,7 @@ from pbcfmi.core.arrays import Matrix, Values, Vector
 from pbcfmi.loop.flow import AveragedFlow, Flow
 from pbcfmi.loop.newton import Linearised, fixed_point
 from pbcfmi.loop.task import Task
-from pbcfmi.plants.model import Model, state_scales
+from pbcfmi.plants.model import Model
 from pbcfmi.plants.plant import Plant, model_of, operating_state, signal_values
 
 STABLE_BELOW = 1 + 1e-11  # rounding leaves a multiplier of exactly 1 a little to either side
@@ -82,8 +82,8 @@ class Loop:
     def steady_state(self, guess: Vector) -> Vector | None:
         """Solve P(x) = x, whether that is stable or not. Return None if no solution is found."""
         low, high = np.transpose(list(self.plant.controls.values()))
-        scales = state_scales(self.model, self.z_star), high - low
-        return fixed_point(self.linearised, guess, *scales)
+        scales = self.flow.scales(guess), high - low
+        return fixed_point(self.linearised, guess, *scales, self.flow.precision)
 
     def linearised(self, x: Vector) -> Linearised:
         """Return P(x) − x and its Jacobian."""
@@ -105,13 +105,23 @@ class Loop:
         B, B_f, B_y, B_r = (X[kept] for X in (whole.B, whole.B_f, whole.B_y, whole.B_r))
         return Opened(whole.h, A, B, C, B_f, B_y, B_r, whole.D_r)
 
-    def state(self, z: Vector, u: Vector, v: Vector, z_star: Vector, u_star: Vector) -> Vector:
+    def state(
+        self,
+        z: Vector,
+        u: Vector,
+        v: Vector,
+        z_star: Vector,
+        u_star: Vector,
+        w: Vector | None = None,
+    ) -> Vector:
         """Return x for a plant that has settled at (z, u), which is a guess at the steady state.
 
         The laws give v before saturation, and work about the operating point (z*, u*).
+        The state w of a switched flow does not follow from z, and must be given.
         """
-        y = signal_values(self.plant, self.flow.measured, self.flow.values, z, u)
-        states = [w := np.append(z, y)]
+        if w is None:
+            w = np.append(z, signal_values(self.plant, self.flow.measured, self.flow.values, z, u))
+        states = [w]
         for task, sensors in zip(self.tasks, self._sensors, strict=True):
             nominal, measurements = task.nominal, w[sensors]
             i, j, model = nominal.converter.states, nominal.converter.controls, nominal.model
@@ -203,7 +213,7 @@ class Loop:
         to_the_flow = np.eye(size, flowing)
         B, B_f = to_the_flow @ motion.by_control, to_the_flow @ motion.by_force
         B_y = to_the_flow[:, len(self.plant.states) :]
-        return change, Opened(self._h, A, B, C, B_f, B_y, B_r, D_r), is_read
+        return change, Opened(motion.duration, A, B, C, B_f, B_y, B_r, D_r), is_read
 
     @cached_property
     def _h(self) -> float:
@@ -219,17 +229,13 @@ class Loop:
     @cached_property
     def _parts(self) -> list[slice]:
         """Where each task's state lies in x."""
-        sizes = [
-            len(self.plant.states) + len(self.flow.measured),
-            *(len(task.is_dynamic) for task in self.tasks),
-        ]
+        sizes = [self.flow.size, *(len(task.is_dynamic) for task in self.tasks)]
         return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes))]
 
     @cached_property
     def _sensors(self) -> list[list[int]]:
         """Where each task's measurements lie in x."""
-        places = {name: k for k, name in enumerate([*self.plant.states, *self.flow.measured])}
-        return [[places[name] for name in task.structure.sensors.names] for task in self.tasks]
+        return [list(map(self.flow.place_of, task.structure.sensors.names)) for task in self.tasks]
 
 
 def averaged_loop(structures: Sequence[Structure], actual: Values, nominal: Values) -> Loop:

@@ -11,7 +11,6 @@ from pbcfmi.codegen.function import Gradient
 from pbcfmi.codegen.trees import GUESS, Leaf, Template, filled, leaves
 from pbcfmi.control.blocks.block import Sample
 from pbcfmi.control.controller import Controller, ControllerState, traced_step
-from pbcfmi.control.modulators.pwm import Pwm
 from pbcfmi.control.nominal.model import Nominal
 from pbcfmi.control.structure import Structure
 from pbcfmi.core.arrays import Matrix, Vector
@@ -45,12 +44,9 @@ class Task:
 
     @property
     def delay(self) -> int:
-        """It is a number of periods."""
-        return self.structure.delay
-
-    @property
-    def modulator(self) -> Pwm | None:
-        return self.structure.modulator
+        """The periods for which a control waits. The age of a modulator's sample is the flow's."""
+        modulator = self.structure.modulator
+        return self.structure.delay - (modulator.extra_delay if modulator else 0)
 
     @cached_property
     def controller(self) -> Controller:
@@ -70,6 +66,14 @@ class Task:
         with np.errstate(all="ignore"):  # np.where computes the branch that it does not take, too
             return named, self.controller.step(named, measurements, self.period)[1]
 
+    def running(self, state: Vector, measurements: Vector) -> ControllerState:
+        """Return that state for the whole controller, which has its ramps and its supervisor."""
+        whole, named = self.structure.controller(self.nominal), self.inside(state, measurements)[0]
+        with np.errstate(all="ignore"):
+            every = np.pad(measurements, (0, whole.monitors))
+            others = whole.restarted(whole.start(), every, self.period).blocks
+        return replace(named, blocks=others | named.blocks)
+
     @cached_property
     def is_dynamic(self) -> Vector:
         """Which entries of its state count. The rest are flags, and aids to the computation."""
@@ -81,7 +85,7 @@ class Task:
     def acting(self) -> Vector:
         """These are the places in its state of the controls that the plant has now."""
         places = np.flatnonzero(self._by_entry(lambda leaf: leaf.path[0] == "past"))
-        return places.reshape(self.delay + 2, -1)[self.delay]
+        return places.reshape(self.structure.delay + 2, -1)[self.delay]
 
     def _by_entry(self, function: Callable[[Leaf], Any]) -> Vector:
         """Return, for each entry of its state, what the function says of its field."""

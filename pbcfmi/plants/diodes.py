@@ -1,5 +1,6 @@
 """The test for discontinuous conduction, in which an averaged model does not hold."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pbcfmi.core.arrays import Matrix, Values, Vector
+from pbcfmi.core.errors import InputError
 from pbcfmi.core.units import show
 from pbcfmi.plants.model import Model, per_mass
 
@@ -26,6 +28,12 @@ class Diodes:
             for row in np.flatnonzero(margin < 0)[:1]
         ]
         return min(blocking, key=lambda entry: entry[0], default=None)
+
+    def blocks(self, p: Values, z: Vector, u: Vector) -> bool:
+        """Return whether conduction is discontinuous around these means."""
+        with contextlib.suppress(InputError):  # the circuit has no intervals to speak of
+            return self.first_to_block(p, u, z[None]) is not None
+        return False
 
     def obstacle(self, p: Values, z: Vector, u: Vector) -> str | None:
         """Say why the averaged model does not hold at an equilibrium, if it does not."""

@@ -22,6 +22,8 @@ _OPERATING_POINTS: dict[tuple[Any, ...], Vector] = {}
 _MOST_OPERATING_POINTS = 1000
 GATES_ON = "gates_on"
 """The input of a switched circuit's FMU that lets its complementary switches close."""
+IDLE_TIME = "discontinuous_time"
+"""That FMU counts here the time from when its last diode blocks until a switch next changes."""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from pbcfmi.plants.plant import integral_name, named_after
 from pbcfmi.results.log import Log
 
 DUTY, SAMPLE = "duty", "sample"
-"""With switching: the duty cycle, and 1 in the rows at which a period starts."""
+"""With switching: the duty cycle, and 1 in the rows at which a step starts."""
 # A held control lags or leads the continuous one by up to a step wherever that jumps.
 CONTROL_ALLOWANCE = 50
 _LEAST_RANGE = 1e-3
@@ -21,6 +21,12 @@ _LEAST_RANGE = 1e-3
 
 def duty_name(control: str, controls: Collection[str]) -> str:
     return DUTY if len(controls) == 1 and control != DUTY else named_after(control, DUTY)
+
+
+def control_column(control: str, controls: Collection[str], columns: Collection[str]) -> str:
+    """Return the column of a control's value. Under PWM, the control's own has its gate."""
+    duty = duty_name(control, controls)
+    return duty if SAMPLE in columns and duty in columns else control
 
 
 def after_name(output: str) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from pbcfmi.core.arrays import Array
 from pbcfmi.core.units import amperes
 from pbcfmi.plants.plant import integral_name
-from pbcfmi.results.layout import Layout, duty_name
+from pbcfmi.results.layout import Layout, control_column
 from pbcfmi.results.log import Log, thin
 
 _BAND = 0.02
@@ -134,9 +134,8 @@ class Merit:
         for name, (low, high) in self._layout.controls.items():
             if low is not None and high is not None:
                 margin = _NEAR_LIMIT * (high - low)
-                u = columns[
-                    duty_name(name, self._layout.controls) if self._layout.switched else name
-                ]
+                names = columns.names if isinstance(columns, Log) else ()
+                u = columns[control_column(name, self._layout.controls, names)]
                 near |= (u <= low + margin) | (u >= high - margin)
         totals = np.full(len(times), total)
         if was_near or near.any():

@@ -6,21 +6,27 @@ from pbcfmi.circuits.drawing import Drawing, Help
 from pbcfmi.circuits.network import parameter_name, plain_name
 from pbcfmi.circuits.spice.parts import GROUND
 from pbcfmi.core.errors import Mistakes, UnknownKeyError, suggest
-from pbcfmi.core.settings import flatten
+from pbcfmi.core.settings import flatten, pairs_by_name
 from pbcfmi.plants.plant import GATES_ON, state_of_start
 from pbcfmi.scenario import schema
 from pbcfmi.scenario.document import Document
 from pbcfmi.scenario.plant_table import PlantTable
 
 
-def read_netlist(document: Document, top: schema.Top, plant: PlantTable) -> Drawing:
+def read_netlist(
+    document: Document, top: schema.Top, plant: PlantTable, modulator: schema.ModulatorTable
+) -> Drawing:
     assert plant.choice.circuit
     controller = top.controller or {}
     given = Help(
         **{key: getattr(plant.choice, key) for key in schema.OF_A_CIRCUIT if key != "circuit"},
         values=plant.values,
-        step=top.step if "step" in document.table else None,
-        is_gated=controller.get("modulation") == "pwm",
+        step=top.step if "step" in document.table or modulator.frequency else None,
+        is_gated=top.is_switched,
+        period=1 / modulator.frequency if modulator.frequency else None,
+        sets_duties=modulator.type == "duty",
+        shifted=modulator.shifted or (),
+        dead_time=modulator.dead_time,
         sensors=sensors if isinstance(sensors := controller.get("sensors"), list) else (),
         changing={key.removeprefix("plant.") for key in _changing(top) if key.startswith("plant.")},
         mentioned=set(re.findall(r"\b[^\W\d]\w*", repr(document.table))),
@@ -61,6 +67,7 @@ def check_names(drawing: Drawing, top: schema.Top) -> None:
 
 
 def _changing(top: schema.Top) -> list[str]:
-    """Name the keys that an event or a profile changes."""
+    """Name the keys that an event, a profile or a range changes."""
     keys = [key for event in top.event for key in flatten(event)]
+    keys += pairs_by_name(top.range or {})
     return keys + [str(profile.get("target")) for profile in top.profile]

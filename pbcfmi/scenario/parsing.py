@@ -12,6 +12,7 @@ from pbcfmi.plants.plant import Plant
 from pbcfmi.scenario import schema
 from pbcfmi.scenario.controller_table import ControllerTable, read_controller
 from pbcfmi.scenario.document import Document, Given, open_document
+from pbcfmi.scenario.modulator_table import periods_in_a_step, read_modulator
 from pbcfmi.scenario.netlist import check_names, read_netlist
 from pbcfmi.scenario.plant_table import GRID, PlantTable, read_plant
 from pbcfmi.scenario.schedule import Schedule, check_without_the_plant, read_schedule
@@ -25,10 +26,16 @@ class Scenario:
     top: schema.Top
     plant: PlantTable
     controller: ControllerTable
+    modulator: schema.ModulatorTable
     drawing: Drawing | None
     """This is the netlist, if the plant is a circuit."""
     schedule: Schedule | None
     """It is None until the build, if only that finds the plant's names."""
+
+    @property
+    def period(self) -> float:
+        """The switching period, in s."""
+        return self.top.step / periods_in_a_step(self.modulator, self.top.step)
 
 
 def parse(given: Given | Document, overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -45,13 +52,17 @@ def _parsed(document: Document) -> Scenario:
     valid, mistakes = valid_part(schema.Top, document.table)
     top = schema.Top.read({"stop_time": 1.0, "plant": {}} | valid)  # these let the checks go on
     plant, drawing, clock, schedule = None, None, None, None
+    top, modulator = _with_a_controller(top, "setpoint" in valid), schema.ModulatorTable()
+    with mistakes:
+        modulator = read_modulator(top)
+        if modulator.frequency and "step" not in document.table:
+            top = top.model_copy(update={"step": 1 / modulator.frequency})
+        periods_in_a_step(modulator, top.step)
     with mistakes:
         plant = read_plant(top, document.folder) if "plant" in valid else None
     if plant and plant.choice.circuit:
-        if "setpoint" in valid and top.controller is None:
-            top = top.model_copy(update={"controller": {}})
         with mistakes:
-            drawing = read_netlist(document, top, plant)
+            drawing = read_netlist(document, top, plant, modulator)
             check_names(drawing, top)
     is_timed = _TIMES & {"stop_time", *document.table} <= valid.keys()
     if is_timed and ("step" in valid or "circuit" not in top.plant):
@@ -67,13 +78,23 @@ def _parsed(document: Document) -> Scenario:
             check_without_the_plant(top)
     mistakes.report()
     assert plant
-    return Scenario(document, top, plant, controller, drawing, schedule)
+    return Scenario(document, top, plant, controller, modulator, drawing, schedule)
+
+
+def _with_a_controller(top: schema.Top, has_a_setpoint: bool) -> schema.Top:
+    """A circuit's set-point asks for the default controller, and a modulator for switching."""
+    controller = top.controller
+    if controller is None and has_a_setpoint and "circuit" in schema.split_plant(top.plant)[0]:
+        controller = {}
+    if controller is not None and top.modulator is not None:
+        controller = {"modulation": "pwm"} | controller
+    return top.model_copy(update={"controller": controller})
 
 
 def clock_of(top: schema.Top) -> Clock:
     clock = Clock(top.start_time, top.stop_time, top.step, top.log_interval)
-    is_switched = (top.controller or {}).get("modulation") == "pwm"  # each switching is logged
-    return replace(clock, log_interval=None) if is_switched else clock
+    # Each switching is logged.
+    return replace(clock, log_interval=None) if top.is_switched else clock
 
 
 def _to_control(top: schema.Top, plant: PlantTable | None) -> Plant | None:

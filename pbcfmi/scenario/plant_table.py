@@ -56,10 +56,7 @@ def read_plant(top: Top, folder: Path) -> PlantTable:
     if model:
         model.controls = with_limits(model.controls, limits)
         # Only a switched converter shows its diode, since the averaged one conducts throughout.
-        if (
-            options.get("rectifier") == "diode"
-            and (top.controller or {}).get("modulation") == "pwm"
-        ):
+        if options.get("rectifier") == "diode" and top.is_switched:
             model._structure = {"diode": True}
     return PlantTable(
         choice, model, flatten(values), options, limits, slow, _read_signals(choice, model)

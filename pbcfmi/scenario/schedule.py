@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pbcfmi.control.supervision import rising_pair
-from pbcfmi.core.errors import Mistakes, about
+from pbcfmi.core.errors import InputError, Mistakes, about, suggest
 from pbcfmi.core.settings import check_sign, pairs_by_name, valid_part
 from pbcfmi.core.timing import Clock
 from pbcfmi.fmi.variables import Variable
@@ -20,6 +22,8 @@ from pbcfmi.scenario.document import Table
 from pbcfmi.scenario.plant_table import PlantTable
 from pbcfmi.scenario.quantities import SLOW, Quantities, first_slow_states, start_units, units_of
 from pbcfmi.scenario.spec import Requirement, SpecTable, read_spec
+
+MOST_RANGES = 5
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Schedule:
     changes: Changes
     sensor: schema.SensorTable
     spec: list[Requirement]
+    ranges: dict[str, tuple[float, float]]
 
 
 def read_schedule(
@@ -77,8 +82,33 @@ def read_schedule(
     with mistakes:
         signals = {**plant.states, **plant.outputs, **dict.fromkeys(plant.controls, "")}
         spec = read_spec(top.spec, signals, units_of(plant.setpoints))
+    with mistakes:
+        ranges = read_ranges(pairs_by_name(top.range or {}), plant, "range.")
     mistakes.report()
-    return Schedule(stated, actual, drifting, estimate, setpoint, changes, sensor, spec)
+    return Schedule(stated, actual, drifting, estimate, setpoint, changes, sensor, spec, ranges)
+
+
+def read_ranges(
+    table: Mapping[str, Any], plant: Plant, prefix: str
+) -> dict[str, tuple[float, float]]:
+    """Return the lowest and the highest value of some of the plant's inputs and parameters."""
+    if len(table) > MOST_RANGES:
+        raise InputError(f"{prefix[:-1]}: takes up to {MOST_RANGES} ranges. Remove some.")
+    quantities, ranges = Quantities(units_of(plant.inputs, plant.parameters)), {}
+    for key, given in table.items():
+        with about(prefix + key):
+            if key not in (keys := [PLANT + name for name in quantities.units]):
+                raise InputError(f"is no input or parameter of the plant. {suggest(key, keys)}")
+            name = key.removeprefix(PLANT)
+            ends = given.split(":") if isinstance(given, str) else np.ravel(np.array(given, object))
+            if len(ends) != 2:
+                form = "[LOW, HIGH]" if prefix == "range." else "LOW:HIGH"
+                raise InputError(f"needs two ends. Write it as {form}.")
+            low, high = sorted(quantities.value(name, end) for end in ends)
+            if low == high:
+                raise InputError("its ends are equal. Widen it, or use --set.")
+            ranges[name] = low, high
+    return ranges
 
 
 def check_without_the_plant(top: schema.Top) -> None:

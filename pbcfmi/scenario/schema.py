@@ -4,13 +4,23 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator
 
 from pbcfmi.circuits import SUFFIXES
 from pbcfmi.core import limits
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
-from pbcfmi.core.settings import Duration, Instant, Number, Positive, Settings, pairs_by_name
-from pbcfmi.core.units import to_si
+from pbcfmi.core.settings import (
+    Duration,
+    Frequency,
+    Instant,
+    Number,
+    Positive,
+    Settings,
+    check_sign,
+    pairs_by_name,
+    quantity,
+)
+from pbcfmi.core.units import slope_to_si, to_si
 
 Table = dict[str, Any]
 
@@ -25,13 +35,21 @@ class Top(Settings):
     tolerance: Positive = 1e-3
     solver_tolerance: Annotated[Positive, Field(ge=1e-13, le=1e-2)] | None = None
     compile_controller: bool | None = None
+    initial: Literal["steady_state"] | None = None
     plant: Table
     controller: Table | None = None
+    modulator: Table | None = None
     setpoint: Table = {}
     sensor: Table = {}
     spec: Table | None = None
+    range: Table | None = None
     event: list[Table] = []
     profile: list[Table] = []
+
+    @property
+    def is_switched(self) -> bool:
+        """Whether a modulator drives the plant's gates."""
+        return (self.controller or {}).get("modulation") == "pwm"
 
 
 class PlantChoice(Settings):
@@ -63,11 +81,51 @@ class PlantChoice(Settings):
 OF_A_CIRCUIT = ("circuit", "gates", "ignore", "models", "params", "parts")
 
 
+def _delay(given: Any) -> int | str:
+    """Return a number of steps, or a time as it was written."""
+    if isinstance(given, str) and given.strip()[-1:].isalpha():
+        check_sign(to_si(given, "s"), positive=False)
+    elif type(given) is not int or not 0 <= given <= limits.DELAY_SAMPLES:
+        raise InputError(
+            f"{given!r} does not fit. Give a whole number of steps from 0 to "
+            f'{limits.DELAY_SAMPLES}, or a time with its unit, such as "0.6 us".'
+        )
+    return given
+
+
+def _instant(given: Any) -> float | str:
+    if given in ("mid_on", "mean"):
+        return given
+    if (isinstance(given, str) and given[:1].isalpha()) or not 0 <= to_si(given, "") < 1:
+        raise InputError(
+            f"{given!r} is no instant. Give a fraction of a period from 0 to below 1, or "
+            '"mid_on" or "mean".'
+        )
+    return to_si(given, "")
+
+
+def _ramp(given: Any) -> float:
+    return check_sign(slope_to_si(given, "A"), positive=False)
+
+
+class ModulatorTable(Settings):
+    type: Literal["duty", "peak_current", "phase_shift", "frequency"] = "duty"
+    frequency: Frequency | None = None
+    edge: Literal["centred", "trailing", "straddling"] | None = None
+    sample_at: Annotated[float | str, BeforeValidator(_instant)] | None = None
+    current: str | None = None
+    ramp: Annotated[float, BeforeValidator(_ramp)] | None = None
+    shifted: list[str] | None = None
+    dead_time: Annotated[float, quantity("s")] | None = None
+    min_pulse: Annotated[float, quantity("s")] | None = None
+    counts: Annotated[int, Field(ge=2)] | None = None
+
+
 class ControllerChoice(Settings):
     """The keys of [controller] that are no setting of the law."""
 
     type: str = "pbc"
-    delay: Annotated[int, Field(ge=0, le=limits.DELAY_SAMPLES)] = 0
+    delay: Annotated[int | str, BeforeValidator(_delay)] = 0
     modulation: Literal["averaged", "pwm"] = "averaged"
     estimate: Table = {}
 

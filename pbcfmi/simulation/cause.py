@@ -82,7 +82,7 @@ def _by_reruns(bench: Bench, first: float, reruns: Reruns) -> dict[str, Any]:
 def _passing_step(bench: Bench, worst: float, reruns: Reruns) -> float | None:
     """Halve the step until the comparison passes. Halving keeps the events on their samples."""
     clock = bench.clock
-    interval = None if bench.pwm else clock.step * clock.log_every
+    interval = None if bench.modulator else clock.step * clock.log_every
     for _ in range(6):
         halvings = max(1, math.ceil(math.log2(min(worst, 1e3)) / 2))  # as if of second order
         try:

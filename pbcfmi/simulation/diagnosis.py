@@ -9,7 +9,7 @@ from pbcfmi.bench.bench import Bench
 from pbcfmi.core.arrays import Vector
 from pbcfmi.core.errors import CollapseError, logger
 from pbcfmi.plants.plant import model_of
-from pbcfmi.results.layout import SAMPLE, duty_name
+from pbcfmi.results.layout import SAMPLE, control_column
 from pbcfmi.results.log import Log
 
 _RUNAWAY = 1e3
@@ -74,8 +74,8 @@ def blocking_diode(bench: Bench, log: Log) -> tuple[float, str] | None:
     if not bench.diodes:
         return None
     z = np.column_stack([log[name] for name in plant.states])
-    duties = [log[duty_name(u, plant.controls) if bench.pwm else u] for u in plant.controls]
-    samples = np.flatnonzero(log[SAMPLE]) if bench.pwm else np.arange(len(times))
+    duties = [log[control_column(u, plant.controls, log.names)] for u in plant.controls]
+    samples = np.flatnonzero(log[SAMPLE]) if bench.modulator else np.arange(len(times))
     intervals = np.split(samples, np.searchsorted(times[samples], bench.starts[1:]))
     for start, rows in zip(bench.starts, intervals, strict=True):
         if not len(rows):

@@ -9,7 +9,7 @@ from pbcfmi.bench.bench import Bench
 from pbcfmi.control.blocks.supervisor import STATUSES
 from pbcfmi.control.structure import LIMITING, UNREACHABLE, Structure
 from pbcfmi.core.arrays import Array
-from pbcfmi.results.layout import controllers_column, duty_name
+from pbcfmi.results.layout import SAMPLE, control_column, controllers_column
 from pbcfmi.results.verdict import STOPS
 from pbcfmi.simulation.diodes import has_diodes
 
@@ -32,8 +32,8 @@ class Episodes:
         if not self._structures:
             return
         bench = self._bench
-        if bench.pwm:
-            rows = rows[bench.clock.is_sample(rows[:, 0])]
+        if bench.modulator:
+            rows = rows[rows[:, self._names.index(SAMPLE)] > 0]
         columns = dict(zip(self._names, rows.T, strict=True))
         for structure in self._structures:
             first = structure.first
@@ -43,7 +43,7 @@ class Episodes:
                 flag = controllers_column(first.converter.prefix + kind, bench.plant_signals)
                 if flag in columns:
                     self._note(kind, first.converter.name, columns["time"][columns[flag] > 0])
-            names = [duty_name(u, first.controls) if bench.pwm else u for u in first.controls]
+            names = [control_column(u, first.controls, columns) for u in first.controls]
             u = np.column_stack([columns[name] for name in names])
             saturated = np.count_nonzero((u <= first.low) | (u >= first.high), axis=1)
             # Under shifted carriers a sample is off the mean by its fraction of the ripple.

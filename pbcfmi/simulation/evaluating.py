@@ -58,7 +58,7 @@ def _findings(recording: Recording, compares: bool) -> tuple[dict[str, Any], Log
     bench, recorder, reference = recording.bench, recording.recorder, None
     entries: dict[str, Any] = {"merit": recording.merit}
     entries["ended_at"] = recording.end if recording.end < bench.clock.stop else None
-    if not bench.pwm:
+    if not bench.modulator:
         warn_if_discontinuous(bench, recorder.log)
     if recording.replay:
         entries["plant_check"] = plant_check(bench, recording.replay)
@@ -66,7 +66,7 @@ def _findings(recording: Recording, compares: bool) -> tuple[dict[str, Any], Log
         reference, compared = _compared(recording, verdict.is_another_plant(entries))
         entries |= compared
     if bench.spec:
-        margins = spec.margin_rows(bench.spec, list(bench.assessments.values()))
+        margins = spec.margin_rows(bench.spec, bench.assessments)
         entries["spec"] = spec.evaluated(spec.run_rows(bench.spec, recorder.merit) + margins)
     # A trip is the right answer to a sensor that an event has failed. Any other is a fault.
     trips = (e["from"] for e in recorder.episodes.in_order() if e["kind"] in verdict.TRIPS)
@@ -108,6 +108,13 @@ def _comparison(
 def _first_state(recording: Recording) -> Vector:
     """Return the state in which the FMU has started, less the ripple that it was given."""
     bench, archive = recording.bench, Archive(recording.bench.fmu.path)
+    if bench.starts_periodic:
+        return np.array(
+            [
+                (bench.assess(bench.visited[0]).means or {}).get(z, x)
+                for z, x in zip(bench.plant.states, bench.start, strict=True)
+            ]
+        )
     is_set = np.array([not keeps_its_own_start(bench, archive, z) for z in bench.plant.states])
     first = [recording.recorder.log[z][0] for z in bench.plant.states] - is_set * bench.start_ripple
     if np.abs(is_set * (first - bench.start)).max() > 1e-6 * np.abs(bench.start).max():
@@ -122,7 +129,7 @@ def _cause(recording: Recording, reference: Log, first: float, solving: float) -
     def can_reuse_the_reference(variant: Bench) -> bool:
         # The continuous current limit takes its rate from the step.
         follows_the_step = any(law.limit for law in bench.laws)
-        return (variant.clock == bench.clock or not follows_the_step) and not bench.pwm
+        return (variant.clock == bench.clock or not follows_the_step) and not bench.modulator
 
     def cost(variant: Bench) -> float:
         running = recording.seconds * variant.clock.steps / bench.clock.steps
@@ -136,15 +143,16 @@ def _cause(recording: Recording, reference: Log, first: float, solving: float) -
 
 def _why_it_cannot_be_compared(recording: Recording) -> str | None:
     bench, recorder = recording.bench, recording.recorder
-    if not bench.laws:
+    if not (bench.laws and bench.has_model):
         return "the averaged solution needs a Python model and a control law"
     if bench.blocks and (recorder.log["i_L"][1:] <= 0).any():
         return "conduction was discontinuous, which the averaged model is not"
     if bench.switches_a_circuit:
-        if obstacle := next(
-            filter(None, (a.beyond_the_model for a in bench.assessments.values())), None
-        ):
-            return obstacle
+        for assessment in map(bench.assess, bench.visited):
+            if assessment.is_discontinuous:
+                return "conduction is discontinuous, which the averaged model is not"
+            if not assessment.averaged or assessment.averaged.beyond_the_model:
+                return "the averaged model does not hold at each operating point"
         if blocking := blocking_diode(bench, recorder.log):
             return f"{blocking[1]} left continuous conduction at t = {blocking[0]:.6g} s"
     if bench.incidents.failures:

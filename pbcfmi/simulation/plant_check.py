@@ -58,7 +58,7 @@ def plant_check(bench: Bench, run: Replay | None = None) -> dict[str, Any]:
     except (InputError, RunError) as error:
         notes.append(f"A probe of it did not run: {error}")
     else:
-        if bench.pwm and not bench.blocks and archive.description.numberOfEventIndicators:
+        if bench.modulator and not bench.blocks and archive.description.numberOfEventIndicators:
             allowed = max(allowed, _WITH_SWITCHES)
         replay = Replay(
             MovingPlant(plant, record.actual), record.u[0], len(record.times), bench.blocks

@@ -66,7 +66,7 @@ class Probe:
         plant = self._bench.plant
         theirs = self._bench.origin.name_of
         step = max(resolution / self.fastest, 1 / self._slowest / _MOST_STEPS)
-        if bench.pwm:  # so that the ripple is no larger than in the run
+        if bench.modulator:  # so that the ripple is no larger than in the run
             step = min(step, bench.clock.step / 2)
         if grain := self.slave.internal_step:
             step = 2 * grain * max(1, round(step / grain / 2))
@@ -87,7 +87,7 @@ class Probe:
             0.95, 1.05, (_STAGES, len(names))
         )
         inputs = Curve.join([Curve.through(knots, levels)] if names else [], clock)
-        if bench.pwm:
+        if bench.modulator:
             knots, u = step * np.arange(_STAGES * each), _as_gates(np.repeat(u, each, axis=0))
         controls = Curve.join([Curve.through(knots, u)], clock)
 
@@ -105,7 +105,7 @@ class Probe:
             blocks = np.array_split(np.concatenate(blocks), 2)[:1]
         rows = np.concatenate(blocks)
         fixed = {name: x for name, x in self._first.items() if name not in names}
-        if bench.pwm and not bench.blocks:
+        if bench.modulator and not bench.blocks:
             rows = rows[: _conducting_rows(rows[:, 1:], list(plant.states.values()))]
         times = rows[:, 0]
         return Record(

@@ -54,12 +54,14 @@ class Recorder:
             name for name in (*plant.states, *plant.outputs, *plant.controls) if name in names
         ]
         order = ["time", *signals, *_scheduled(bench, np.empty(0))]
-        order += [name for name in names if name not in more]
+        order += [
+            name for name in names if name not in more and (name != SAMPLE or not bench.modulator)
+        ]
         if self._balance:
             order += ["energy", "power_residual"]
         if any(self._certificates):
             order.append("lyapunov")
-        if bench.pwm:
+        if bench.modulator:
             order += [SAMPLE, *map(after_name, bench.outputs_with_feedthrough)]
         self.log = Log(list(dict.fromkeys([*_ordered(order, plant), *more])))
         self.layout = _layout(bench, self.log.names, more)
@@ -76,7 +78,7 @@ class Recorder:
         bench, every = self._bench, self._bench.clock.log_every
         self.episodes.add(rows)
         self.last_row = dict(zip(self._names, rows[-1], strict=True))
-        if not bench.pwm:  # whose figures need whole periods, and whose log has every step
+        if not bench.modulator:  # whose figures need whole periods, and whose log has every step
             columns = dict(zip(self._names, rows.T, strict=True))
             wanted = bench.nominal.sample(rows[:, 0], self.layout.setpoints)
             with np.errstate(all="ignore"):
@@ -89,10 +91,10 @@ class Recorder:
         """Log the last row, and give the figures of merit."""
         self._append(self._unlogged)
         with np.errstate(all="ignore"):
-            if self._bench.pwm:
+            if self._bench.modulator:
                 self.merit.add(self.log)
             rows = self.merit.rows(end)
-        if (drawn := self._bench.origin.drawn) and not drawn.has_a_model:
+        if (drawn := self._bench.origin.drawn) and not (drawn.has_a_model or drawn.is_gated):
             return with_whole_periods(rows, self.log, drawn.circuit.period)
         return rows
 
@@ -101,10 +103,8 @@ class Recorder:
             return
         plant, times = self._bench.plant, rows[:, 0]
         columns = dict(zip(self._names, rows.T, strict=True)) | _scheduled(self._bench, times)
-        if self._bench.pwm:
-            columns[SAMPLE] = self._bench.clock.is_sample(times)
         z = rows[:, 1 : 1 + len(plant.states)]
-        if self._bench.pwm and (stepping := self._bench.outputs_with_feedthrough):
+        if self._bench.modulator and (stepping := self._bench.outputs_with_feedthrough):
             # An FMU's outputs are read before a gate flips, so the model gives the other side.
             gates, p = rows[:, self._controls].T, self._bench.actual.sample(times)
             after = signal_values(plant, stepping, p, z.T, gates)
@@ -150,7 +150,7 @@ def _layout(bench: Bench, columns: Sequence[str], more: Mapping[str, str]) -> La
         measured=[name for name in (*plant.states, *plant.outputs) if name not in integrals],
         controls=limits,
         setpoints=list(plant.setpoints),
-        switched=bool(bench.pwm),
+        switched=bool(bench.modulator),
         inputs=bench.changing_inputs,
     )
 
@@ -158,7 +158,7 @@ def _layout(bench: Bench, columns: Sequence[str], more: Mapping[str, str]) -> La
 def reference_log(bench: Bench, start: Array, signals: Log, moving_plant: MovingPlant) -> Log:
     """Return the averaged solution at the samples of `signals`."""
     plant, clock, times = bench.plant, bench.clock, signals["time"]
-    if bench.pwm:
+    if bench.modulator:
         times = times[clock.is_sample(times) | (times == times[-1])]
     if clock.start < times[-1] < clock.stop:
         clock = replace(clock, stop=times[-1])

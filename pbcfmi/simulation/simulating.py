@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.bench.bench import Bench
+from pbcfmi.control.modulators.slave import PLANT
 from pbcfmi.core.arrays import Array
 from pbcfmi.core.errors import Interrupted, RunError, about, as_interrupted
 from pbcfmi.fmi.simulation import simulate as step_through
@@ -14,7 +15,7 @@ from pbcfmi.simulation.diagnosis import find_collapse
 from pbcfmi.simulation.plant_check import WINDOW
 from pbcfmi.simulation.recording import Recorder
 from pbcfmi.simulation.replay import Replay
-from pbcfmi.simulation.wiring import PLANT, wire
+from pbcfmi.simulation.wiring import wire
 
 
 @dataclass(frozen=True)

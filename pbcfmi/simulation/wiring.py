@@ -5,26 +5,33 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pbcfmi.analysis.equilibrium import Equilibrium
+from pbcfmi.analysis.periodic import NOT_FOUND
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.plant_slave import measured_inputs, more_signals, plant_slave
 from pbcfmi.codegen.trees import flat
 from pbcfmi.control import hardware
+from pbcfmi.control.controller import ControllerState
+from pbcfmi.control.modulators.modulator import Modulator
+from pbcfmi.control.modulators.slave import IS_SAMPLE, MODULATOR, PLANT, attach, port
 from pbcfmi.control.nominal.model import nominal_models
 from pbcfmi.control.slave import controller_slave
 from pbcfmi.control.structure import Structure
 from pbcfmi.control.supervision import safe_output
 from pbcfmi.core.arrays import Array, Values
-from pbcfmi.core.errors import about
+from pbcfmi.core.errors import InputError, about
 from pbcfmi.core.timing import Curve
 from pbcfmi.fmi.archive import Archive
+from pbcfmi.fmi.fmu import FmuSlave
 from pbcfmi.fmi.slave import Slave
 from pbcfmi.fmi.system import Port, System
+from pbcfmi.loop.task import Task
 from pbcfmi.plants.dynamics import MovingPlant
-from pbcfmi.plants.plant import GATES_ON
-from pbcfmi.results.layout import controllers_column, duty_name
+from pbcfmi.plants.plant import GATES_ON, named_after, start_name, state_of_start
+from pbcfmi.results.layout import SAMPLE, controllers_column, duty_name
 from pbcfmi.simulation.diodes import GATES_ACT, TRUE, FreewheelingDiodes, has_diodes
 
-PLANT, _SENSOR = "plant", " sensor"
+_SENSOR = " sensor"
 
 
 @dataclass(frozen=True)
@@ -38,8 +45,10 @@ class Stage:
 
 
 def structures(bench: Bench, delay: int) -> list[Structure]:
-    """Return those of the scenario's laws, with this many samples of delay."""
-    return [replace(structure, delay=delay, modulator=bench.pwm) for structure in bench.structures]
+    """Return those of the scenario's laws, with its modulator and this many samples of delay."""
+    return [
+        replace(structure, delay=delay, modulator=bench.modulator) for structure in bench.structures
+    ]
 
 
 def stages(bench: Bench, built_in_delay: int = 0) -> Iterator[list[Stage]]:
@@ -48,25 +57,27 @@ def stages(bench: Bench, built_in_delay: int = 0) -> Iterator[list[Stage]]:
     `built_in_delay` is how many samples of delay the master itself will add.
     """
     delay = max(bench.delay, built_in_delay)
+    # A sample's own age makes up the rest.
+    waiting = delay - built_in_delay - (bench.modulator.extra_delay if bench.modulator else 0)
     if bench.laws:
         delayed = structures(bench, delay)
         for k, (changing, curve) in enumerate(_designs(bench, delayed)):
             structure, first = delayed[k], delayed[k].first
-            slave = controller_slave(structure, changing, bench.compiled)
+            state = _settled_state(bench, structure, k) if bench.starts_periodic else None
+            slave = controller_slave(structure, changing, bench.compiled, state)
             driven, u_before = list(slave.inputs)[len(structure.measurements) :], first.u_star
             if bench.supervision:
                 curve = with_enable(bench, structure, curve)
                 u_before = _control_before_the_start(bench, structure)
+            u_before = state.past[0] if state else u_before
             stage = Stage(controller_name(structure), slave, driven, curve)
-            yield _with_hardware(bench, stage, k, first.controls, u_before, delay - built_in_delay)
+            yield _with_hardware(bench, stage, k, first.controls, u_before, waiting)
     elif bench.slave_class:
         users, plant = bench.slave_class.slave(), bench.plant
         names = [name for name in plant.setpoints if f"{name}_ref" in users.inputs]
         curve = bench.nominal.map(lambda p: np.array([p[name] for name in names]))
         stage = Stage("controller", users, [f"{name}_ref" for name in names], curve)
-        yield _with_hardware(
-            bench, stage, 0, list(plant.controls), bench.start_control, delay - built_in_delay
-        )
+        yield _with_hardware(bench, stage, 0, list(plant.controls), bench.start_control, waiting)
 
 
 def controller_name(structure: Structure) -> str:
@@ -79,6 +90,42 @@ def with_enable(bench: Bench, structure: Structure, curve: Curve) -> Curve:
     return Curve.join([curve, enable], bench.clock)
 
 
+def _steady_loop(bench: Bench) -> Equilibrium:
+    assessment = bench.assess(bench.visited[0])
+    if not assessment.steady or assessment.overloaded or assessment.note:
+        reason = assessment.note or assessment.verdict.reason
+        raise InputError(
+            f"initial: there is no steady state to start in: {reason}. Remove the key."
+        )
+    return assessment.steady
+
+
+def _settled_state(bench: Bench, structure: Structure, number: int) -> ControllerState:
+    at = _steady_loop(bench)
+    assert at.state is not None
+    task, state, measurements = list(at.loop.each_task(at.state))[number]
+    return Task(structure, task.nominal).running(state, measurements)
+
+
+def _started_plant(bench: Bench) -> tuple[FmuSlave, Values]:
+    """Return the plant's slave, and the samples from before the start if it starts periodic.
+
+    A law with no model has no operating point, so that is its default.
+    """
+    if bench.starts_periodic and bench.laws:
+        z = _steady_loop(bench).z.tolist()
+        if not bench.modulator:
+            starts = dict(zip(map(start_name, bench.designed_for.states), z, strict=True))
+            return plant_slave(replace(bench, stated={**bench.stated, **starts})), {}
+    is_default = bench.laws and not bench.has_model and not any(map(state_of_start, bench.stated))
+    periodic = bench.periodic_at(bench.visited[0]) if bench.starts_periodic or is_default else None
+    if not periodic and bench.starts_periodic:
+        raise InputError(f"initial: {NOT_FOUND}. Remove the key.")
+    slave = plant_slave(replace(bench, starts_periodic=True) if periodic else bench)
+    slave.first_state = periodic.first_state if periodic else None
+    return slave, periodic.samples if periodic else {}
+
+
 def _control_before_the_start(bench: Bench, structure: Structure) -> Array:
     """Return what a supervised controller's plant gets, until the first control acts."""
     if bench.incidents.enable.get(bench.clock.start, structure.law.enable) is False:
@@ -87,28 +134,36 @@ def _control_before_the_start(bench: Bench, structure: Structure) -> Array:
 
 
 def wire(
-    bench: Bench, chains: Iterable[list[Stage]] | None = None
+    bench: Bench, chains: Iterable[list[Stage]] | None = None, averaged: Sequence[str] = ()
 ) -> tuple[System, dict[str, Port]]:
     """Return the system, and the ports to log by their names in the log.
 
     `chains` take the place of the scenario's own `stages`.
+    A modulator gives the areas under the signals that are to be `averaged`.
     """
-    plant, theirs, system = bench.plant, bench.origin.name_of, System()
-    system.add(PLANT, plant_slave(bench))
+    plant, theirs, system, modulator = bench.plant, bench.origin.name_of, System(), bench.modulator
+    chains = list(stages(bench) if chains is None else chains)
+    fmu, first_samples = _started_plant(bench)
+    system.add(PLANT, fmu)
     with about("plant"):
         system.drive(PLANT, [theirs(name) for name in bench.actual.names], bench.actual.curve)
     measured = {name: Port(PLANT, theirs(name)) for name in (*plant.states, *plant.outputs)}
     logged = measured | dict.fromkeys(plant.controls, Port("", ""))
-    sensed = {name: Port(PLANT, theirs(name)) for name in measured_inputs(bench)}
     true_states = {TRUE + name: measured[name] for name in plant.states}
-    for k, chain in enumerate(stages(bench) if chains is None else chains):
-        chain += _diodes(bench, k)
-        if bench.pwm:
-            duties = {name: duty_name(name, plant.controls) for name in plant.controls}
-            each = zip(duties, bench.pwm.slaves(duties), strict=True)
-            chain += [Stage(f"PWM of {name}", slave) for name, slave in each]
-        latest = measured | sensed | true_states
-        for stage in chain:
+    measured |= {name: Port(PLANT, theirs(name)) for name in measured_inputs(bench)}
+    targets = {name: Port(PLANT, theirs(name)) for name in plant.controls}
+    if modulator:
+        read = [n for n in measured if any(n in stage.slave.inputs for stage in chains[0])]
+        sampled = [] if modulator.samples_as_a_step_ends else read
+        timer = attach(
+            system, modulator, list(targets), [*sampled, *averaged], theirs, bool(averaged)
+        )
+        timer.first_samples = first_samples
+        measured |= {name: Port(MODULATOR, port("sample", name)) for name in sampled}
+        targets = {name: Port(MODULATOR, name) for name in targets}
+    for k, chain in enumerate(chains):
+        latest = measured | true_states
+        for stage in [*chain, *_diodes(bench, k)]:
             system.add(stage.name, stage.slave)
             if stage.curve:
                 system.drive(stage.name, stage.driven, stage.curve)
@@ -116,17 +171,32 @@ def wire(
                 system.connect(latest[name], Port(stage.name, name))
             latest |= {name: Port(stage.name, name) for name in stage.slave.outputs}
         for name in plant.controls.keys() & latest.keys():
-            system.connect(latest[name], Port(PLANT, theirs(name)), switched=bool(bench.pwm))
-        has_legs = bench.origin.switched and GATES_ON in system.members[PLANT].slave.inputs
-        if (gates_act := latest.pop(GATES_ACT, None)) and has_legs:
+            system.connect(latest[name], targets[name])
+        gates_act = latest.pop(GATES_ACT, None if bench.has_model else latest.get(GATES_ON))
+        if gates_act and bench.drives_a_netlist and GATES_ON in fmu.inputs:
             system.connect(gates_act, Port(PLANT, GATES_ON))
-        for name, port in latest.items():
-            is_measured = name in measured | sensed and port.slave.endswith((PLANT, _SENSOR))
-            if not (is_measured or name in ("t_on", "t_off", *true_states)):
-                logged[controllers_column(name, bench.plant_signals)] = port
+        for name, source in latest.items():
+            is_measured = name in measured and source.slave.endswith((PLANT, MODULATOR, _SENSOR))
+            if not (is_measured or name in true_states):
+                logged[controllers_column(name, bench.plant_signals)] = source
+    if modulator:
+        logged |= _modulators_columns(modulator, list(plant.controls))
     for name, their_name in more_signals(bench, Archive(bench.fmu.path)).items():
         logged[f"{PLANT}.{name}" if name in logged else name] = Port(PLANT, their_name)
     return system, logged
+
+
+def _modulators_columns(modulator: Modulator, controls: Sequence[str]) -> dict[str, Port]:
+    """A duty cycle's own column has its gate. Any other control has gates beside it."""
+    columns = {}
+    for name in controls:
+        column = duty_name(name, controls) if modulator.sets_a_duty else name
+        columns[column] = port("applied", name)
+    for name, *_ in modulator.gates:
+        columns[name if modulator.sets_a_duty else named_after(name, "gate")] = port("gate", name)
+    return {
+        name: Port(MODULATOR, output) for name, output in (columns | {SAMPLE: IS_SAMPLE}).items()
+    }
 
 
 def _diodes(bench: Bench, converter: int) -> list[Stage]:

@@ -8,8 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from pbcfmi.analysis.certificate import UNSTABLE
-from pbcfmi.bench.designing import BeyondTheAverageError, prepare
+from pbcfmi.bench.designing import prepare
 from pbcfmi.circuits import SUFFIXES
 from pbcfmi.commands.check import failure, findings
 from pbcfmi.commands.new.circuit import draft_for_a_circuit
@@ -73,11 +72,8 @@ def _obstacle(draft: Draft, label: str) -> str | None:
     try:
         bench = prepare(document)
         checked = findings(bench, "")
-    except BeyondTheAverageError as error:
-        reason = f"It runs switched, and has no margins where {error.obstacle}."
-        draft.state("controller.modulation", "pwm", reason)
-        return _obstacle(draft, label)
     except (InputError, RunError) as error:
         return str(error).removeprefix(f"{label}: ")
-    is_unstable = any(row["verdict"] == UNSTABLE for row in checked["intervals"])
-    return failure(checked) if is_unstable or not bench.pwm else None
+    if bench.modulator:
+        draft.state("controller.modulation", "pwm", "The averaged model does not hold throughout.")
+    return failure(checked)

@@ -75,7 +75,7 @@ def _run(bench: Bench, model: SmallSignal, line: Response, wave: Array) -> Array
         nominal=timeline(loop.nominal, setpoint),
         laws=[law.model_copy(update={"ramp": _steep(law.ramp)}) for law in bench.laws],
         sensor=SensorTable(),
-        pwm=None,
+        modulator=None,
         starts_settled=True,
         stated={n: x for n, x in bench.stated.items() if n not in starts},
     )

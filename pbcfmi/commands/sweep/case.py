@@ -50,7 +50,7 @@ def row_of(document: Document, exporter: str = "auto") -> dict[str, Any]:
         row["verdict"] = max((r["verdict"] for r in intervals), key=VERDICTS.index)
         row |= {key: worst(intervals, key) for key in ("K_L_min", "spectral_radius")}
     # An unstable point has no margin, so those of the others would flatter the case.
-    margins = [point.margins for point in bench.assessments.values() if not point.overloaded]
+    margins = [point.margins for point in bench.assessments if not point.overloaded]
     phases = [margin["phase"] for margin in margins if margin and margin["phase"] is not None]
     last["phase_margin"] = min(phases, default=None) if all(margins) else None
     if spec := summary["spec"]:

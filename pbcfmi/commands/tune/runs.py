@@ -2,16 +2,16 @@
 
 import itertools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pbcfmi.bench.bench import Bench
+from pbcfmi.bench.region import Ranges
 from pbcfmi.core.timing import Clock, Curve, Timeline
 
 Point = dict[str, float]
-Ranges = Mapping[str, tuple[float, float]]
 
 _TIME_CONSTANTS = 9  # of the slowest pole, spent at each corner
 
@@ -22,18 +22,12 @@ def grid(ranges: Ranges, count: int, among: Collection[str] | None = None) -> li
     return [dict(zip(names, point, strict=True)) for point in itertools.product(*axes)]
 
 
-def with_parameters(bench: Bench, values: Point) -> Bench:
-    """Return it with other parameters in the plant, of which the controller is not told."""
-    actual = replace(bench.actual, fixed={**bench.actual.fixed, **values})
-    return replace(bench, actual=actual, stated={**bench.stated, **values})
-
-
 def tour(bench: Bench, corners: Sequence[Point], slowest: float) -> Bench:
     """Return it at its first set-point, with a step between each two corners of the inputs."""
     clock, walk = bench.clock, [corners[k] for k in every_step_between(len(corners))]
     longest = min(_TIME_CONSTANTS * slowest, clock.stop - clock.start)
     dwell = clock.step * max(50, math.ceil(longest / clock.step))
-    tour_clock = Clock(0.0, dwell * len(walk), clock.step, None if bench.pwm else dwell)
+    tour_clock = Clock(0.0, dwell * len(walk), clock.step, None if bench.modulator else dwell)
     starts, names = tour_clock.snap(dwell * np.arange(len(walk))), list(corners[0])
     steps = Curve.join(
         [Curve.through(starts, [list(point.values()) for point in walk])], tour_clock

@@ -9,14 +9,14 @@ import numpy as np
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.certificate import GLOBAL, LOCAL, obstacle
 from pbcfmi.analysis.passive import PassiveControllers
-from pbcfmi.bench.bench import Bench, Frozen
-from pbcfmi.commands.tune.runs import Point, Ranges, grid, tour, with_parameters
+from pbcfmi.bench.bench import Bench
+from pbcfmi.bench.region import Frozen, Ranges
+from pbcfmi.commands.tune.runs import Point, grid, tour
 from pbcfmi.control.laws.law import ControlLaw
 from pbcfmi.core.arrays import Vector
 from pbcfmi.core.units import family
 from pbcfmi.design.tuning_space import Gains
 from pbcfmi.loop.margins import least_distance
-from pbcfmi.loop.period_map import Loop, averaged_loop
 from pbcfmi.plants.plant import named_point
 from pbcfmi.results import spec
 from pbcfmi.results.merit import Merit
@@ -60,7 +60,6 @@ class Evaluator:
         self._allowed, self._sizes = allowed, setpoint_sizes(bench)
         self.needs_a_certificate = needs_a_certificate(bench)
         self._assessed: dict[Frozen, Assessment] = {}
-        self._loops: dict[Frozen, Loop] = {}
 
     def analyse(self, gains: Gains, points: Sequence[Point], quickly: bool = False) -> Trial:
         laws = [law.model_copy(update=gains) for law in self.bench.laws]
@@ -71,16 +70,7 @@ class Evaluator:
         ]
         assessments, excesses, deviation = [a for _, a in each], [], 0.0
         for assessment in assessments:
-            rest = (
-                named_point(
-                    assessment.loop.plant,
-                    assessment.loop.flow.values,
-                    assessment.at.z,
-                    assessment.at.u,
-                )
-                if assessment.at
-                else {}
-            )
+            rest = assessment.means or {}
             misses = {
                 n: abs(rest.get(n, math.inf) - assessment.loop.nominal[n]) for n in self._sizes
             }
@@ -141,30 +131,23 @@ class Evaluator:
 
     def _values(self, point: Point) -> Iterator[Frozen]:
         """Yield the plant's values and the controller's, for each operating point of the runs."""
-        visited = list(
-            dict.fromkeys(values for interval in self.bench.points for values in interval)
-        )
-        yield visited[0]._replace(actual={**visited[0].actual, **point})
+        visited = self.bench.visited
+        yield visited[0].moved(point)
         if self.runs_its_own_events:
             parameters = {n: x for n, x in point.items() if n in self.bench.plant.parameters}
             for values in visited[len(parameters) == len(point) :]:
-                yield values._replace(actual={**values.actual, **parameters})
+                yield values.moved(parameters)
 
     def _assess(self, laws: Sequence[ControlLaw], values: Frozen, quickly: bool) -> Assessment:
         """With an estimator the gains do not move the steady state, so that is found once."""
-        if not (known := self._assessed.get(values)):
-            loop = averaged_loop(self.bench.structures, values.actual, values.nominal)
-            self._loops[values] = loop
-        elif quickly and known.loop.tasks[0].structure.law is laws[0]:
+        known = self._assessed.get(values) if quickly else None
+        if known and known.loop.tasks[0].structure.law is laws[0]:
             return known
-        at = known.steady if known and quickly else None
-        if at and at.is_reached and at.loop.tasks[0].structure.has_estimator:
-            at = at.with_laws(laws)
-            self._assessed[values] = Assessment(at.loop, at, self.bench.diodes)
+        at = known.steady if known else None
+        if known and at and at.is_reached and at.loop.tasks[0].structure.has_estimator:
+            self._assessed[values] = known.with_laws(laws)
         else:
-            self._assessed[values] = Assessment.of(
-                self._loops[values].with_laws(laws), self.bench.diodes
-            )
+            self._assessed[values] = self.bench.assess_anew(values, laws)
         return self._assessed[values]
 
     def _is_sound(self, assessment: Assessment, quickly: bool) -> bool:
@@ -186,7 +169,7 @@ class Evaluator:
     def _runs(self, slowest: float) -> Iterator[Bench]:
         plant = self.bench.plant
         for parameters in grid(self.ranges, 2, plant.parameters):
-            bench = with_parameters(self.bench, parameters)
+            bench = self.bench.with_parameters(parameters)
             if self.runs_its_own_events:
                 yield bench
             if len(corners := grid(self.ranges, 2, plant.inputs)) > 1:
@@ -221,6 +204,8 @@ def needs_a_certificate(bench: Bench) -> bool:
     loop = bench.loop_at(bench.clock.start)
     is_plain = PassiveControllers.of(loop) and bench.structures[0].is_plain
     is_covered = obstacle(loop) is None or is_plain
+    if bench.modulator and not all(point.averaged for point in bench.assessments):
+        return False
     return bool(is_covered) and not bench.spec
 
 
@@ -228,6 +213,8 @@ def setpoint_sizes(bench: Bench) -> dict[str, float]:
     """Return what a deviation is a fraction of: its set-point, or for a power the largest one."""
     loop = bench.loop_at(bench.clock.start)
     plant, values = loop.plant, loop.nominal
+    if not bench.has_model:
+        return {name: abs(values[name]) or 1.0 for name in plant.setpoints}
     flows = named_point(plant, values, loop.z_star, loop.u_star)
     powers = [n for n, unit in plant.outputs.items() if family(unit) == "W"]
     largest = max((abs(flows[name]) for name in powers), default=0.0)

@@ -13,11 +13,12 @@ import tomli_w
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.designing import prepare
 from pbcfmi.bench.doubts import note_doubtful_models
-from pbcfmi.commands.tune.runs import Ranges, grid
+from pbcfmi.bench.region import Ranges
+from pbcfmi.commands.tune.runs import grid
 from pbcfmi.commands.tune.search import Search
 from pbcfmi.commands.tune.trial import Evaluator, Trial, needs_a_certificate, setpoint_sizes
 from pbcfmi.control.laws.pbc import Pbc
-from pbcfmi.core.errors import InputError, RunError, about, logger, suggest
+from pbcfmi.core.errors import InputError, RunError, about, logger
 from pbcfmi.core.settings import check_sign
 from pbcfmi.core.storage import output_folder, write_bytes
 from pbcfmi.core.units import family, to_si
@@ -25,9 +26,8 @@ from pbcfmi.design.tuning_space import Gains, space_of
 from pbcfmi.plants.plant import converters
 from pbcfmi.results import spec, tables
 from pbcfmi.results.verdict import plant_answer
-from pbcfmi.scenario.changes import PLANT
 from pbcfmi.scenario.document import Given, Table
-from pbcfmi.scenario.quantities import Quantities, units_of
+from pbcfmi.scenario.schedule import read_ranges
 from pbcfmi.simulation.plant_check import plant_check
 
 _GRID_POINTS = {0: 1, 1: 21, 2: 7, 3: 5, 4: 3, 5: 3}  # on each range, by the number of ranges
@@ -113,7 +113,7 @@ def tune(
         limit = math.inf if max_current is None else check_sign(to_si(max_current, "A"), True)
     if out is not None:
         output_folder(Path(out).parent)
-    if (probed := plant_check(given))["passed"] is False:
+    if given.has_model and (probed := plant_check(given))["passed"] is False:
         raise RunError(f"no gains can be certified for this FMU. {plant_answer(probed)}")
 
     evaluator = Evaluator(given, spans, allowed)
@@ -242,24 +242,7 @@ def _figures(evaluator: Evaluator, trial: Trial) -> Design:
 
 
 def _read_ranges(bench: Bench, ranges: Mapping[str, Any]) -> Ranges:
-    if len(ranges) not in _GRID_POINTS:
-        raise InputError("tune takes up to five ranges. Give them as --range plant.i_0=14:40.")
-    inputs, spans = Quantities(units_of(bench.plant.inputs, bench.plant.parameters)), {}
-    for key, given in ranges.items():
-        with about(f"--range {key}"):
-            if key not in (keys := [PLANT + name for name in inputs.units]):
-                raise InputError(f"is no input or parameter of the plant. {suggest(key, keys)}")
-            ends = (
-                given.split(":")
-                if isinstance(given, str)
-                else np.ravel(np.array(given, dtype=object))
-            )
-            if len(ends) != 2:
-                raise InputError("needs two ends. Write it as LOW:HIGH.")
-            low, high = sorted(inputs.value(key.removeprefix(PLANT), end) for end in ends)
-            if low == high:
-                raise InputError("its ends are equal. Widen it, or use --set.")
-            spans[key.removeprefix(PLANT)] = low, high
+    spans = {**bench.ranges, **read_ranges(ranges, bench.plant, "--range ")}
     if bench.spec or not spans.keys().isdisjoint(bench.plant.inputs):
         return spans
     courses = bench.actual.sample(bench.actual.curve.times)

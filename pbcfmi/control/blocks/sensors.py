@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pbcfmi.codegen.symbols import gathered
-from pbcfmi.codegen.trees import Guess, Setting, Sparse, filled, flat
+from pbcfmi.codegen.trees import Code, Guess, Setting, Sparse, filled, flat
 from pbcfmi.control.blocks.block import Block, Sample, compensated_sum
-from pbcfmi.control.modulators.pwm import ripple_at_a_sample
 from pbcfmi.control.nominal.setpoints import Conditions
 from pbcfmi.control.signals import Design, Settled
 from pbcfmi.core.arrays import Matrix, Vector
@@ -57,8 +56,8 @@ class EsrFilter(Block[EsrState]):
     """The state that each stands for."""
     esr_time: Vector
     """τ = ESR · C, in s."""
-    is_switched: bool
-    """Whether the samples fall between the pulses of PWM."""
+    modulator: Code | None
+    """If there is one, a sample falls within a pulse or between two."""
 
     def start(self, design: Design) -> EsrState:
         return EsrState(np.zeros(len(self.places)))
@@ -68,7 +67,7 @@ class EsrFilter(Block[EsrState]):
 
     def step(self, state: EsrState, sample: Sample) -> tuple[EsrState, Sample]:
         v_terminal = sample.measurements[list(self.places)]
-        v_mean = v_terminal + self._step_at_the_pulse(sample) if self.is_switched else v_terminal
+        v_mean = v_terminal + self._step_at_the_pulse(sample) if self.modulator else v_terminal
         esr_gain = np.divide(sample.previous.h, sample.previous.h + self.esr_time)
         v_filtered = state.v_inner + esr_gain * (v_mean - state.v_inner)
         v_inner = np.where(sample.previous.exists, v_filtered, v_terminal)
@@ -84,9 +83,11 @@ class EsrFilter(Block[EsrState]):
         )
 
     def _step_at_the_pulse(self, sample: Sample) -> Vector:
-        """Return the mean voltage across the ESR, less that while the switch is off."""
+        """Return the mean voltage across the ESR, less that at the sample."""
+        assert self.modulator
         z, u = sample.previous.z, sample.past[sample.timing.delay]
-        z_rate = sample.M_inverse @ (sample.model.f(z, u) - sample.model.f(z, np.zeros(len(u))))
+        gate = self.modulator.value.gate_at_the_sample(u)
+        z_rate = sample.M_inverse @ (sample.model.f(z, u) - sample.model.f(z, gate))
         return self.esr_time * z_rate[list(self.capacitors)]
 
 
@@ -111,11 +112,13 @@ class RippleRemoval(Block[None]):
 
     name = "ripple"
 
+    modulator: Code
+
     def start(self, design: Design) -> None:
         return None
 
     def step(self, state: None, sample: Sample) -> tuple[None, Sample]:
-        ripple = ripple_at_a_sample(sample.model, sample.z, sample.past[0], sample.h)
+        ripple = self.modulator.value.ripple(sample.model, sample.z, sample.past[0], sample.h)
         return None, sample.measuring(sample.z - ripple)
 
 

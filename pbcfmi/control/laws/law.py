@@ -66,13 +66,18 @@ class ControlLaw(Settings):
         """Return the keys that a tuning may scale, each with its number or its list of numbers."""
         raise NotImplementedError
 
-    def for_plant(self, first: Nominal) -> Self:
-        """Return the law, with the defaults filled in that follow from the plant."""
+    def for_plant(self, first: Nominal, step: float) -> Self:
+        """Return the law, with the defaults filled in that follow from the plant and the step."""
         return self
 
     def states_of_a_cascade(self, first: Nominal) -> list[int] | None:
         """Return the states whose measurements it takes as they are, if it needs no others."""
         return None
+
+    @property
+    def gains_to_design(self) -> list[str]:
+        """The keys that are left out, to be designed from the plant."""
+        return []
 
     @property
     def is_supervised(self) -> bool:

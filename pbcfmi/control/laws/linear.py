@@ -15,6 +15,7 @@ from pbcfmi.core.settings import Number, Numbers, quantity
 from pbcfmi.plants.model import open_loop_poles
 
 MOST_POLES = 8
+_COEFFICIENTS = ("num", "den", "num_z", "den_z", "gain", "zeros", "poles")
 
 Frequencies = list[Annotated[float, quantity("Hz", signed=True)]]
 
@@ -24,15 +25,19 @@ class Linear(ControlLaw):
 
     C is `num` over `den`, with the highest power of s first. Or it is `gain` times a factor
     1 + s/2πf for each of `zeros`, over one for each of `poles`. An f of 0 stands for s itself.
+    Or it is `num_z` over `den_z`, the coefficients of z⁰, z⁻¹, z⁻² and so on.
     """
 
     num: Numbers | None = None
     den: Numbers | None = None
+    num_z: Numbers | None = None
+    den_z: Numbers | None = None
     gain: Number | None = None
     zeros: Frequencies | None = None
     poles: Frequencies | None = None
     offset: Numbers | None = None
     """The control while C gives 0. By default it is that of the first operating point."""
+    _step: float = 1.0
 
     @model_validator(mode="before")
     @classmethod
@@ -43,13 +48,23 @@ class Linear(ControlLaw):
         polynomials = {key: value for key, value in system.items() if key != "type"}
         return {key: value for key, value in table.items() if key != "system"} | polynomials
 
-    def for_plant(self, first: Nominal) -> Self:
+    def for_plant(self, first: Nominal, step: float) -> Self:
         offset = first.u_star.tolist() if self.offset is None else self.offset
-        return self.model_copy(update={"offset": offset})
+        law = self.model_copy(update={"offset": offset})
+        law._step = step
+        return law
+
+    @property
+    def gains_to_design(self) -> list[str]:
+        return [] if self._given else ["num_z", "den_z"]
+
+    @property
+    def _given(self) -> set[str]:
+        return {key for key in _COEFFICIENTS if getattr(self, key) is not None}
 
     def check(self, nominal: Nominal) -> None:
         super().check(nominal)
-        num, den = self.polynomials()
+        num, den = self.polynomials() if self._given else np.ones((2, 1))
         if not num.any() or not den.any():
             raise InputError("type: the transfer function is 0, or divides by 0. Correct it.")
         if len(num) > len(den) or len(den) > MOST_POLES + 1:
@@ -69,16 +84,23 @@ class Linear(ControlLaw):
             raise InputError("limit: this controller measures no current. Remove the limit.")
 
     def polynomials(self) -> tuple[Vector, Vector]:
-        has_factors = (self.gain, self.zeros, self.poles) != (None, None, None)
-        if self.num is not None and self.den is not None and not has_factors:
-            return np.trim_zeros(np.array(self.num), "f"), np.trim_zeros(np.array(self.den), "f")
-        if self.gain is None or (self.num, self.den) != (None, None):
-            raise InputError("type: linear takes either num and den, or gain, zeros and poles.")
-        return self.gain * _product(self.zeros or []), _product(self.poles or [])
+        """Return the numerator and the denominator in s."""
+        if self.gain is not None and self._given <= {"gain", "zeros", "poles"}:
+            return self.gain * _product(self.zeros or []), _product(self.poles or [])
+        if self._given == {"num", "den"}:
+            num, den = np.array(self.num), np.array(self.den)
+        elif self.num_z and self.den_z and len(self._given) == 2:
+            num, den = _from_z(self.num_z, self.den_z, self._step)
+        else:
+            raise InputError(
+                "type: linear takes either num and den, or gain, zeros and poles, or num_z and "
+                "den_z. With none of them, it is designed."
+            )
+        return np.trim_zeros(num, "f"), np.trim_zeros(den, "f")
 
     def continuous(self, nominal: Nominal) -> TransferFunction:
         num, den = self.polynomials()
-        Delta, omega = _anti_windup(np.roots(num), np.roots(den), nominal)
+        Delta, omega = _anti_windup(np.roots(num), np.roots(den), nominal, self._step)
         offset = np.broadcast_to(self.offset or 0.0, len(nominal.u_star)).astype(float)
         padded = np.pad(num, (len(den) - len(num), 0))
         return TransferFunction(padded, den, offset, omega, Delta, len(nominal.plant.setpoints))
@@ -98,6 +120,27 @@ class Linear(ControlLaw):
         return {name: value for name in names if (value := getattr(self, name))}
 
 
+def _from_z(num_z: list[float], den_z: list[float], h: float) -> tuple[Vector, Vector]:
+    """Put z⁻¹ = (1 − sh/2)/(1 + sh/2), so that Tustin's method gives these coefficients back."""
+    if not den_z[0]:
+        raise InputError("den_z: begins with 0, so u would need a later error. Begin it with 1.")
+    order = max(len(np.trim_zeros(side, "b")) for side in (num_z, den_z)) - 1
+
+    def in_s(coefficients: list[float]) -> Vector:
+        terms = [
+            a * (-1) ** k * np.atleast_1d(np.poly([1] * k + [-1] * (order - k)))
+            for k, a in enumerate(coefficients[: order + 1])
+        ]
+        total = np.sum(terms, axis=0)
+        # An integrator must stay one, though 1 − 1.2 + 0.2 is not 0 in binary.
+        total[np.abs(total) < 1e-14 * np.abs(terms).sum(axis=0)] = 0.0
+        return total * (h / 2) ** np.arange(order, -1, -1)
+
+    if not in_s(den_z)[0]:
+        raise InputError("den_z: has a pole at z = −1, which rings for ever. Move it inwards.")
+    return in_s(num_z), in_s(den_z)
+
+
 def _product(frequencies: list[float]) -> Vector:
     polynomial = np.ones(1)
     for f in frequencies:
@@ -105,14 +148,18 @@ def _product(frequencies: list[float]) -> Vector:
     return polynomial
 
 
-def _anti_windup(zeros: Vector, poles: Vector, nominal: Nominal) -> tuple[Vector, float]:
+def _anti_windup(
+    zeros: Vector, poles: Vector, nominal: Nominal, step: float
+) -> tuple[Vector, float]:
     """Return Δ in powers of s/ω, and ω.
 
     Δ keeps the poles that are quick and damped. It moves slow ones, and so each integrator, to the
     lowest zero. For a PI, that is back-calculation with the integral time.
     """
     rates = np.abs(zeros[zeros != 0])
-    if not len(rates):
+    if not len(rates) and not nominal.states:
+        rates = np.array([0.1 / step])
+    elif not len(rates):
         rates = np.abs(open_loop_poles(nominal.model, nominal.z_star, nominal.u_star)).max()[None]
     sizes = np.maximum(np.abs(poles), rates.min() or 1.0)
     roots = np.where(poles.real < -0.5 * sizes, poles, -sizes)

@@ -69,7 +69,7 @@ class Pi2d(Law):
     _states: tuple[int, int] = PrivateAttr((0, 1))
     """The places of the current and of the voltage."""
 
-    def for_plant(self, first: Nominal) -> Self:
+    def for_plant(self, first: Nominal, step: float) -> Self:
         (setpoint, *others), plant = first.plant.setpoints, first.plant
         is_single = len(first.u_star) == 1 and not others
         voltage = SignalForm.of(first, setpoint).state if is_single else None

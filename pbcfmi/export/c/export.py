@@ -62,7 +62,8 @@ def export_c(
     is_file = path.suffix.lower() in (".c", ".h") and not path.is_dir()
     folder, name = (path.parent, path.stem) if is_file else (path, "controller")
     with _recording_warnings() as warnings:
-        as_run = prepare(scenario, set, exporter, with_fmu=True)
+        # The C has a start of its own.
+        as_run = replace(prepare(scenario, set, exporter, with_fmu=True), starts_periodic=False)
         named = with_the_inputs_it_names(as_run)
         bench = supervised(named, only_trips=False)
         note_doubtful_models(bench)
@@ -193,7 +194,8 @@ def controllers(
     longest = max(1, bench.delay)
     for structure, legal in zip(supervised_structures, names.values(), strict=True):
         with about("a controller in C finds its own reference", ", and "):
-            structure.conditions(structure.first)
+            if bench.has_model:
+                structure.conditions(structure.first)
         whose = f" at {structure.first.converter.name}" * bool(structure.first.converter.name)
         about_it = f"The controller{whose} of: {title}"
         form = precision, longest, is_fixed

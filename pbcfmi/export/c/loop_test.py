@@ -3,7 +3,7 @@
 import ctypes
 import tempfile
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,6 +14,7 @@ from pbcfmi.bench.bench import Bench
 from pbcfmi.codegen.native import compile_c
 from pbcfmi.codegen.printing import assignments
 from pbcfmi.control.blocks.supervisor import STATUSES
+from pbcfmi.control.modulators.modulator import FREQUENCY
 from pbcfmi.control.slave import ENABLE
 from pbcfmi.core.arrays import Array
 from pbcfmi.core.platforms import PLATFORMS, host
@@ -28,7 +29,9 @@ from pbcfmi.fmi import stepping
 from pbcfmi.fmi.simulation import simulate
 from pbcfmi.fmi.slave import Slave, address
 from pbcfmi.fmi.system import Port
-from pbcfmi.results.layout import duty_name
+from pbcfmi.plants.plant import Plant
+from pbcfmi.results.layout import SAMPLE, control_column
+from pbcfmi.scenario.quantities import units_of
 from pbcfmi.simulation.wiring import Stage, controller_name, stages, wire, with_enable
 
 BURST, _MOST_BURSTS, _MOST_ROWS = 16, 32, 1_000_000
@@ -78,9 +81,14 @@ def sensitivity(bench: Bench) -> float:
     return max(_distances(bench, *signals).values())
 
 
+def _compared(plant: Plant) -> Mapping[str, str]:
+    """Return the units of its states, or of the regulated signals if it has no model."""
+    return plant.states or units_of(plant.setpoints)
+
+
 def _distances(bench: Bench, signals: Array, wanted: Array) -> dict[str, float]:
     """A signal that barely moves is evaluated by the size of the others in its unit."""
-    units = {**bench.plant.states, **dict.fromkeys(bench.plant.controls, "")}
+    units = {**_compared(bench.plant), **dict.fromkeys(bench.plant.controls, "")}
     kinds, sizes = np.array(list(map(family, units.values()))), np.abs(wanted).max(axis=0)
     spans = np.maximum(np.ptp(wanted, axis=0), [1e-2 * sizes[kinds == k].max() for k in kinds])
     fractions = np.abs(signals - wanted).max(axis=0) / np.maximum(spans, np.finfo(float).tiny)
@@ -98,8 +106,9 @@ class _Run:
     ) -> None:
         plant, clock = bench.plant, bench.clock
         system, ports = wire(bench, chains)
-        controls = [duty_name(u, plant.controls) if bench.pwm else u for u in plant.controls]
-        logged = [ports[name] for name in (*plant.states, *controls)]
+        controls = [control_column(u, plant.controls, ports) for u in plant.controls]
+        logged = [ports[name] for name in (*_compared(plant), *controls)]
+        flag = [ports[SAMPLE]] if bench.modulator else []
         statuses = [
             1 + len(logged) + k for k, port in enumerate(watched) if port.name.endswith(" status")
         ]
@@ -109,7 +118,7 @@ class _Run:
 
         def take(rows: Array) -> None:
             nonlocal done
-            rows = rows[clock.is_sample(rows[:, 0])] if bench.pwm else rows
+            rows = rows[rows[:, -1] > 0, :-1] if flag else rows
             blocks.append(rows[-done % every :: every, 1 : 1 + len(logged)].copy())
             here = (done <= picked) & (picked < done + len(rows))
             self.bursts[here] = rows[picked[here] - done, 1 + len(logged) :]
@@ -119,7 +128,7 @@ class _Run:
 
         # Only a few rows are kept, so the limit on the size of a log does not apply.
         sparse = replace(clock, log_interval=clock.step * clock.steps)
-        simulate(system, sparse, [*logged, *watched], take, every_step=True)
+        simulate(system, sparse, [*logged, *watched, *flag], take, every_step=True)
         self.signals = np.concatenate(blocks)
 
 
@@ -129,7 +138,10 @@ def _burst_starts(bench: Bench) -> Array:
     events = np.maximum(np.rint((np.array(bench.starts) - clock.start) / clock.step) - 2, 0)
     behind = np.append(0, np.rint(BURST * 1.6 ** np.arange(40)))
     starts = np.add.outer(behind, events).ravel()
-    starts = starts[starts <= max(clock.steps - BURST, 0)]
+    steps = clock.steps
+    if bench.modulator and bench.modulator.type == FREQUENCY:
+        steps = int((clock.stop - clock.start) * bench.plant.controls["u"][0])
+    starts = starts[starts <= max(steps - BURST, 0)]
     return np.sort(list(dict.fromkeys(starts.astype(int).tolist()))[:_MOST_BURSTS])
 
 

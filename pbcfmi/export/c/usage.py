@@ -73,6 +73,6 @@ def _notes(c: CController, is_signed: bool) -> Iterable[tuple[str, str]]:
         "Dispatch": not all(structure.setpoints.closed),
         "Observer": not structure.sensors.gives_each_state,
         "ESR": structure.modulator and structure.sensors.behind_an_esr,
-        "Carriers": structure.has_shifted_carriers,
+        "Carriers": structure.removes_ripple,
     }
     return ((title, text) for title, text in _NOTES.items() if applies[title])

@@ -61,7 +61,7 @@ def export_ssp(
     bench, path = prepare(scenario, set, exporter, with_fmu=True), Path(out)
     targets = resolve([platforms] if isinstance(platforms, str) else platforms)
     note_doubtful_models(bench)
-    if bench.pwm:
+    if bench.modulator:
         raise InputError(
             f"{bench.document.label}: controller.modulation: "
             "other masters cannot switch within a step. Remove it."

@@ -1,0 +1,287 @@
+"""What can be said of a loop around the switched plant, from its periodic steady state."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+
+from pbcfmi.analysis.assessment import Assessment
+from pbcfmi.analysis.certificate import GLOBAL, LOCAL, NONE, UNSTABLE, Certificate, Verdict
+from pbcfmi.analysis.equilibrium import Equilibrium
+from pbcfmi.control.laws.law import ControlLaw
+from pbcfmi.control.modulators.modulator import PEAK_CURRENT
+from pbcfmi.core.arrays import Array, Values, Vector
+from pbcfmi.core.units import show
+from pbcfmi.loop import orbits
+from pbcfmi.loop.orbits import Orbit
+from pbcfmi.loop.period_map import Loop, multipliers
+from pbcfmi.loop.rig import Waveforms
+from pbcfmi.loop.switched import SwitchedFlow
+from pbcfmi.plants.diodes import Diodes
+
+NOT_FOUND = "no periodic steady state was found within the control's limits"
+STABLE_BELOW = 1 + 1e-6  # the differences of whole steps leave a multiplier of 1 this uncertain
+_LEAST_IDLE = 2e-3
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """The signals of a periodic steady state."""
+
+    flow: SwitchedFlow
+    orbit: Orbit
+    diodes: Diodes | None = None
+
+    @cached_property
+    def means(self) -> dict[str, float]:
+        flow, (w, u) = self.flow, self.orbit
+        means = dict(zip(flow.rig.signals, w.tolist(), strict=False))
+        return means | dict(zip(flow.plant.controls, u.tolist(), strict=True))
+
+    @cached_property
+    def samples(self) -> dict[str, float]:
+        flow = self.flow
+        return {name: float(self.orbit.w[flow.place_of(name)]) for name in flow.measured}
+
+    @property
+    def ripple(self) -> dict[str, float]:
+        """From peak to peak."""
+        ripples = np.ptp(self._waveforms.values, axis=0)
+        return dict(zip(self.flow.rig.signals, ripples.tolist(), strict=True))
+
+    @property
+    def sample_error(self) -> dict[str, float]:
+        """Each sample less the mean of its signal."""
+        return {n: y - self.means[n] for n, y in self.samples.items() if n in self.means}
+
+    @property
+    def is_discontinuous(self) -> bool:
+        flow, (w, u), idle = self.flow, self.orbit, self._waveforms.idle
+        if idle is not None and (idle > _LEAST_IDLE or len(u) <= 1):
+            return idle > _LEAST_IDLE
+        # One phase may be idle while the diode of another conducts.
+        z = w[: len(flow.plant.states)]
+        return bool(self.diodes and self.diodes.blocks(flow.values, z, u))
+
+    @property
+    def multipliers(self) -> Vector:
+        """Those of the plant alone, under a constant control."""
+        x = self.flow.inner(self.orbit.w)
+        return multipliers(self.flow.linearised(x, self.orbit.u)[1][-len(x) :] - np.eye(len(x)))
+
+    @property
+    def first_state(self) -> tuple[Vector, dict[str, float]]:
+        """The FMU's state as a step begins, and its outputs just before that."""
+        rig, last = self.flow.rig, self._waveforms.values[-1].tolist()
+        outputs = dict(zip(map(rig.theirs, rig.signals), last, strict=True))
+        return self.flow.inner(self.orbit.w), outputs
+
+    @cached_property
+    def _waveforms(self) -> Waveforms:
+        return self.flow.waveforms(self.flow.inner(self.orbit.w), self.orbit.u)
+
+
+@dataclass(frozen=True, eq=False)
+class SwitchedAssessment(Assessment):
+    """Its verdict and its margins are the switched loop's. A proof may add to them."""
+
+    assess_the_average: Callable[[], Assessment] | None = None
+
+    model: ClassVar[str] = "switched"
+
+    @classmethod
+    def around(
+        cls,
+        loop: Loop,
+        u: Vector,
+        diodes: Diodes | None,
+        assess_the_average: Callable[[], Assessment] | None,
+    ) -> Self:
+        """Search from the control u. Of several steady states, it takes a stable one."""
+        unsolved = cls(loop, None, diodes, assess_the_average=assess_the_average)
+        solutions = []
+        for orbit in unsolved._starts(u):
+            if (solved := unsolved._from(orbit)).at:
+                solutions.append(solved)
+                if not (solved.is_unstable_when_sampled or solved.outside):
+                    return solved
+        return min(solutions, key=lambda a: bool(a.outside), default=unsolved)
+
+    def with_laws(self, laws: Sequence[ControlLaw]) -> Self:
+        return replace(super().with_laws(laws), assess_the_average=None)
+
+    @cached_property
+    def periodic(self) -> Periodic | None:
+        if not self.at or self.at.state is None:
+            return None
+        return Periodic(self._flow, Orbit(self.at.state[: self._flow.size], self.at.u), self.diodes)
+
+    @cached_property
+    def averaged(self) -> Assessment | None:
+        """It is None where averaging does not hold."""
+        if not self.assess_the_average or self.is_discontinuous:
+            return None
+        average = self.assess_the_average()
+        return None if average.beyond_the_model else average
+
+    @property
+    def means(self) -> dict[str, float] | None:
+        return self.periodic.means if self.periodic else None
+
+    @property
+    def is_discontinuous(self) -> bool:
+        return bool(self.periodic and self.periodic.is_discontinuous)
+
+    @cached_property
+    def certificate(self) -> Certificate | None:
+        return self.averaged.certificate if self.averaged else None
+
+    @cached_property
+    def poles(self) -> Array | None:
+        return self.averaged.poles if self.averaged else None
+
+    @property
+    def is_unstable(self) -> bool:
+        return self.is_unstable_when_sampled and super().is_unstable
+
+    @property
+    def is_unstable_when_sampled(self) -> bool:
+        return (self.spectral_radius or 0) >= STABLE_BELOW
+
+    @cached_property
+    def boundary_load(self) -> float | None:
+        return self.assess_the_average().boundary_load if self.assess_the_average else None
+
+    @cached_property
+    def beyond_the_model(self) -> str | None:
+        """This says why the modulator cannot give the steady state that was found."""
+        modulator, step = self.loop.tasks[0].structure.modulator, self.loop.period
+        if not (self.at and modulator):
+            return None
+        u, period = self.at.u, self._flow.rig.duration(self.at.u) / modulator.periods
+        if self.outside:
+            return f"the set-point is out of reach, since {self.outside[0]}"
+        if modulator.sets_a_duty and (pulse := u.min() * period) < modulator.min_pulse:
+            return (
+                f"it needs pulses of {show(pulse, 's', 3)}, below modulator.min_pulse. So it skips "
+                "pulses, and has no periodic steady state"
+            )
+        if modulator.periods_to_wait(u[0], period) > modulator.wait:
+            return (
+                f"at u = {u[0]:.4g} the control is ready too late for the period that takes it at "
+                f"the start of the run. Raise controller.delay, by less than {show(step, 's', 3)}"
+            )
+        return None
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        if not self.at:
+            return Verdict(NONE, NOT_FOUND)
+        if self.is_unstable_when_sampled and not self.outside:
+            word, notes = UNSTABLE, [self._instability]
+        elif self.beyond_the_model:
+            word, notes = NONE, [self.beyond_the_model]
+        elif not self.at.is_reached:
+            word, notes = (
+                NONE,
+                ["the set-point is out of reach, and it settles at the nearest point"],
+            )
+        elif self.averaged and self.averaged.verdict.word in (GLOBAL, LOCAL):
+            word, notes = self.averaged.verdict.word, [self.averaged.verdict.reason]
+        else:
+            word, notes = NONE, ["no proof covers this loop", "its linearisation is stable"]
+        if others := ", ".join(f"{orbit.u[0]:.4g}" for orbit in self._others):
+            notes.append(f"the steady state is not unique: u = {others} meets the set-point too")
+        return Verdict(word, "; ".join(notes))
+
+    def max_step(self, longest: float) -> float | None:
+        """The step is tied to the switching here, so only an averaged loop can have another."""
+        is_known = self.averaged and not self.is_unstable_when_sampled
+        return self.averaged.max_step(longest) if self.averaged and is_known else None
+
+    @property
+    def _flow(self) -> SwitchedFlow:
+        assert isinstance(self.loop.flow, SwitchedFlow)
+        return self.loop.flow
+
+    @property
+    def _wanted(self) -> Values:
+        """The set-points, by the measurements that an integrator would hold at them."""
+        structure, names = self.loop.tasks[0].structure, list(self.loop.plant.setpoints)
+        sensors = structure.sensors.names if structure.acts_on_errors else names
+        return {y: self.loop.nominal[name] for y, name in zip(sensors, names, strict=True)}
+
+    def _starts(self, u: Vector) -> Iterator[Orbit]:
+        """Yield steady states of the plant alone, from which the loop's may be near."""
+        flow, x, structure = self._flow, self._flow.rig.first_state, self.loop.tasks[0].structure
+        if self.assess_the_average and not (structure.has_estimator or structure.acts_on_errors):
+            at = self.assess_the_average().at  # such a law lets the output droop
+            if at and (orbit := orbits.under(flow, np.clip(at.u, *flow.limits), x)):
+                yield orbit
+        if orbit := orbits.regulated(flow, self._wanted, u, x):
+            yield orbit
+            if len(self._wanted) == 1:
+                yield from orbits.every_regulated(flow, self._wanted, x, besides=orbit.u)
+        elif orbit := orbits.under(flow, u, x):
+            yield orbit
+
+    def _from(self, orbit: Orbit) -> Self:
+        loop, (w, u), (task,) = self.loop, orbit, self.loop.tasks
+        z = w[: len(loop.plant.states)]
+        about = (z, u) if task.structure.has_estimator else (loop.z_star, loop.u_star)
+        if (x := loop.steady_state(loop.state(z, u, u, *about, w))) is None:
+            return replace(self, at=None)
+        return replace(self, at=Equilibrium(loop, loop.plant_state(x), loop.control(x), x))
+
+    @property
+    def _others(self) -> list[Orbit]:
+        """The other steady states that give the same sample."""
+        assert self.periodic
+        if len(self._wanted) > 1 or self.outside:
+            return []
+        held, (w, u) = {y: self.periodic.samples[y] for y in self._wanted}, self.periodic.orbit
+        return list(orbits.every_regulated(self._flow, held, self._flow.inner(w), besides=u))
+
+    @property
+    def _instability(self) -> str:
+        assert self.opened and self.periodic
+        worst = max(self.opened.multipliers, key=abs)
+        growth = f"grows by a factor of {abs(worst):.5g} in each step"
+        if self._flow.rig.modulator.type == PEAK_CURRENT:
+            is_the_current_loop = np.abs(self.periodic.multipliers).max() >= STABLE_BELOW
+            if is_the_current_loop or worst.real < -1:
+                ramp = self._least_ramp
+                cure = "no ramp alone cures it"
+                if ramp:
+                    cure = f"a modulator.ramp above {ramp * 1e-6:.3g} A/us cures it"
+                return f"a subharmonic oscillation {growth}, and {cure}"
+        frequency = show(abs(np.angle(worst)) / (2 * np.pi * self.opened.h), "Hz", 3)
+        if worst.imag == 0:
+            return f"a {'subharmonic oscillation' if worst.real < 0 else 'drift'} {growth}"
+        return f"an oscillation at {frequency} {growth}"
+
+    @property
+    def _least_ramp(self) -> float | None:
+        """The voltage loop moves this, so each ramp is tried in the closed loop."""
+        assert self.periodic
+        flow, (w, u) = self._flow, self.periodic.orbit
+        modulator = flow.rig.modulator
+        period = flow.rig.step / modulator.periods
+
+        def is_stable(ramp: float) -> bool:
+            other = replace(flow, rig=flow.rig.with_ramp(ramp))
+            orbit = orbits.regulated(other, self._wanted, u, flow.inner(w))
+            trial = orbit and replace(self, loop=replace(self.loop, flow=other))._from(orbit)
+            return bool(trial and trial.at and not trial.is_unstable_when_sampled)
+
+        swing = self.periodic.ripple[modulator.current] / period
+        ramps = modulator.ramp + swing * np.append(0, 2.0 ** np.arange(-3, 4))
+        if (k := next((k for k in range(1, len(ramps)) if is_stable(ramps[k])), None)) is None:
+            return None
+        unstable, stable = ramps[k - 1 : k + 1]
+        while stable - unstable > 1e-3 * stable:
+            middle = (unstable + stable) / 2
+            unstable, stable = (unstable, middle) if is_stable(middle) else (middle, stable)
+        return float(stable)
