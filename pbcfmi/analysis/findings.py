@@ -16,6 +16,8 @@ from pbcfmi.loop.margins import Margins
 from pbcfmi.plants.model import whitening
 from pbcfmi.plants.plant import converters, model_of, named_point
 
+NO_CONTROLLER = "it has no controller"
+
 
 class Summary(TypedDict):
     """What a run keeps of one interval between events. docs/check.md explains the fields."""
@@ -123,7 +125,7 @@ def open_loop_interval(time: float, periodic: Periodic | None) -> Interval:
             "conduction": conduction(periodic.is_discontinuous),
             "spectral_radius": radius,
             "within_limits": True,
-            "reason": "it has no controller; its linearisation is stable",
+            "reason": f"{NO_CONTROLLER}; its linearisation is stable",
         }
         if radius >= STABLE_BELOW:
             row |= {"verdict": UNSTABLE, "reason": "the circuit is so, with no controller"}

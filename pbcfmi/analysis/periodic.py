@@ -15,6 +15,7 @@ from pbcfmi.control.modulators.modulator import PEAK_CURRENT
 from pbcfmi.core.arrays import Array, Values, Vector
 from pbcfmi.core.units import show
 from pbcfmi.loop import orbits
+from pbcfmi.loop.newton import least_step
 from pbcfmi.loop.orbits import Orbit
 from pbcfmi.loop.period_map import Loop, multipliers
 from pbcfmi.loop.rig import Waveforms
@@ -70,6 +71,11 @@ class Periodic:
         """Those of the plant alone, under a constant control."""
         x = self.flow.inner(self.orbit.w)
         return multipliers(self.flow.linearised(x, self.orbit.u)[1][-len(x) :] - np.eye(len(x)))
+
+    def gain(self, signal: str) -> float:
+        """Return how far a signal's mean moves in the end, as all controls move alike."""
+        _, A, B, *_ = self.flow.over(*self.orbit, self.flow.rig.step)
+        return float(least_step(A, -B.sum(axis=1))[self.flow.rig.signals.index(signal)])
 
     @property
     def first_state(self) -> tuple[Vector, dict[str, float]]:

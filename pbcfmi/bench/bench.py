@@ -76,7 +76,7 @@ class Bench:
     """One for each converter, unless the controller is the user's own or there is none."""
     slave_class: SlaveClass | None
     delay: int
-    """The whole number of steps that is nearest to the time from a sample until its control acts."""
+    """The time from a sample until its control acts, to the nearest whole step."""
     modulator: Modulator | None
     """Without one, the plant takes the control as the mean over a step."""
     period: float
@@ -121,6 +121,11 @@ class Bench:
     @property
     def drives_a_netlist(self) -> bool:
         return bool(self.modulator and self.origin.drawn)
+
+    @property
+    def runs_on_its_pulses(self) -> bool:
+        """Whether it is a netlist with no controller."""
+        return bool(self.origin.drawn) and not (self.modulator or self.has_model)
 
     @property
     def has_its_own_diodes(self) -> bool:
@@ -268,6 +273,11 @@ class Bench:
         modulator, step = self.modulator, self.clock.step
         if not modulator:
             assert drawn
+            if late := drawn.irregular_switches:
+                raise InputError(
+                    f"the pulses of {late[0]} begin late or end, so the circuit does not repeat. "
+                    "Remove that delay or that count."
+                )
             modulator, step = Modulator(()), drawn.circuit.period
         # A linearisation has no use for the timer's counts, and a duty's least pulse is checked.
         least = 0.0 if modulator.sets_a_duty else modulator.min_pulse

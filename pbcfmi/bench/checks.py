@@ -87,14 +87,13 @@ def _find_the_first_control(bench: Bench, plant: Opaque) -> None:
             f"Those that were found give {show(min(reached), unit)} to {show(max(reached), unit)}"
         )
     raise InputError(
-        f"setpoint.{name}: no periodic steady state was found at {show(wanted[name], unit)}, with u "
-        f"within [{low[0]:.6g}, {high[0]:.6g}]. {found}. Change it, or plant.controls."
+        f"setpoint.{name}: no periodic steady state was found at {show(wanted[name], unit)}, "
+        f"with u within [{low[0]:.6g}, {high[0]:.6g}]. {found}. Change it, or plant.controls."
     )
 
 
 def _check_its_start(bench: Bench) -> None:
-    is_open_loop = bench.origin.drawn and not (bench.modulator or bench.has_model)
-    if bench.starts_periodic and not (bench.laws or is_open_loop):
+    if bench.starts_periodic and not (bench.laws or bench.runs_on_its_pulses):
         raise InputError(
             "initial: a steady state is known only under a control law, or for a netlist on its "
             "own pulses. Remove the key."

@@ -139,13 +139,18 @@ class Drawn:
         is_controlled = self.has_a_model or self.is_gated
         yield from self._about_unused_timing() if is_controlled else self._about_assumed_duties()
 
+    @property
+    def irregular_switches(self) -> list[str]:
+        """Those whose pulses begin late, or end."""
+        windows, period = self.circuit.gates.windows.items(), self.circuit.period
+        return [name for name, w in windows if w.begins > 2 * period or math.isfinite(w.ends)]
+
     def _about_unused_timing(self) -> Iterator[str]:
-        for name, window in self.circuit.gates.windows.items():
-            if window.begins > 2 * self.circuit.period or math.isfinite(window.ends):
-                yield (
-                    f"the controller drives {name} from the start, whatever the delay and the "
-                    "count of its pulse. Use controller.enable, or an event, to start later."
-                )
+        for name in self.irregular_switches:
+            yield (
+                f"the controller drives {name} from the start, whatever the delay and the "
+                "count of its pulse. Use controller.enable, or an event, to start later."
+            )
 
     def _about_assumed_duties(self) -> Iterator[str]:
         for control in self.circuit.gates.controls:

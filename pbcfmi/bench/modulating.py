@@ -2,16 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 from pbcfmi.bench.circuit import Drawn
 from pbcfmi.circuits.circuit import HIGHEST_DUTY
 from pbcfmi.circuits.gates import Control
+from pbcfmi.control.laws.pbc import Pbc
 from pbcfmi.control.modulators.modulator import (
     CENTRED,
     DUTY,
     FREQUENCY,
+    MID_ON,
     PEAK_CURRENT,
     PHASE_SHIFT,
+    STRADDLING,
     TRAILING,
     Gate,
     Modulator,
@@ -36,14 +40,18 @@ def modulator_of(scenario: Scenario, controls: Sequence[str], drawn: Drawn | Non
     if (table.min_pulse or 0) >= scenario.period / 2:
         raise InputError("modulator.min_pulse: is half a period or more. Shorten it.")
     legs = drawn.circuit.gates.controls if drawn else ()
+    edge, sample_at = CENTRED if table.type == DUTY else TRAILING, cast(float | str, 0.0)
+    if any(isinstance(law, Pbc) and law.light_load for law in scenario.controller.laws):
+        # A discontinuous current reads 0 between two pulses.
+        edge, sample_at = STRADDLING if table.sample_at is None else edge, MID_ON
     return Modulator(
         gates=tuple(
             _duty_gates(scenario, controls, legs) if table.type == DUTY else _gates(scenario, drawn)
         ),
         type=table.type,
-        edge=table.edge or (CENTRED if table.type == DUTY else TRAILING),
+        edge=table.edge or edge,
         periods=round(step / scenario.period),
-        sample_at=table.sample_at or 0.0,
+        sample_at=sample_at if table.sample_at is None else table.sample_at,
         ready_after=ready_after,
         current=table.current or "",
         ramp=table.ramp or 0.0,
@@ -95,7 +103,7 @@ def _gates(scenario: Scenario, drawn: Drawn | None) -> list[Gate]:
     legs, period = drawn.circuit.gates.controls, drawn.circuit.gates.period or drawn.circuit.period
     if table.type == PEAK_CURRENT and len(legs) > 1:
         raise InputError(
-            f"modulator.type: one comparator ends one pulse, and the circuit has {len(legs)} gates. "
+            f"modulator.type: one comparator ends one pulse, but there are {len(legs)} gates. "
             'Give the others as "1 - u", "on" or "off" in plant.gates.'
         )
     if all(leg.is_shifted for leg in legs):

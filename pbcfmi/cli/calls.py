@@ -56,6 +56,7 @@ def response(options: argparse.Namespace) -> None:
         measure=options.measure,
         exporter=options.exporter,
     )
+    print(f"The responses are those of the {written.model} model.")
     if written.margins:
         print(tables.as_text([tables.MARGINS, tables.margin_cells(written.margins)]))
     if written.distance:

@@ -8,11 +8,12 @@ from typing import Any
 from pbcfmi.analysis.certificate import NONE, UNSTABLE
 from pbcfmi.bench.bench import Bench
 from pbcfmi.cli.calls import scenario_and_changes
-from pbcfmi.commands.check import Findings, failure, findings, read_to_check
+from pbcfmi.commands.check import Findings, Region, failure, findings, place_of, read_to_check
+from pbcfmi.control.modulators.modulator import FREQUENCY, MEAN, MID_ON, PEAK_CURRENT
 from pbcfmi.core.errors import logger
 from pbcfmi.core.storage import json_bytes
 from pbcfmi.core.units import family, show
-from pbcfmi.plants.plant import Plant
+from pbcfmi.plants.plant import Plant, integral_name
 from pbcfmi.results import spec, tables
 from pbcfmi.results.verdict import gains_line, plant_answer
 from pbcfmi.scenario.quantities import units_of
@@ -36,11 +37,15 @@ def check(options: argparse.Namespace) -> int:
 def _text(bench: Bench, checked: Findings, has_details: bool) -> str:
     rows, margins = checked["intervals"], tables.margin_rows(checked["intervals"])
     parts = [tables.as_text(_steady_rows(bench, rows))]
+    if switched := [row for row in rows if row["ripple"]]:
+        parts.append(tables.as_text(_ripple_rows(bench, switched)))
     parts += [tables.as_text(margins)] * (len(margins) > 1)
+    if "range" in checked:
+        parts.append(_region_text(bench, checked["range"]))
     if "spec" in checked:
         parts.append(tables.as_text(spec.table_rows(checked["spec"]["rows"], {})))
-    parts.append("\n".join([_step_line(bench, checked["max_step"]), *_notes(bench, checked)]))
-    if has_details:
+    parts.append("\n".join([*_model_lines(bench, checked), *_notes(bench, checked)]))
+    if has_details and bench.laws:
         proofs = tables.certificate_rows(rows, units_of(bench.plant.setpoints))
         parts += [tables.as_text(proofs), tables.as_text(_rate_rows(bench.designed_for, rows))]
         parts.append("Poles, zeros and rates are in 1/s. The radius is the sampled loop's.")
@@ -50,11 +55,8 @@ def _text(bench: Bench, checked: Findings, has_details: bool) -> str:
 
 
 def _steady_rows(bench: Bench, rows: Sequence[Mapping[str, Any]]) -> tables.Rows:
-    """The set-points, and as many other signals as a line has room for."""
-    plant = bench.designed_for
-    units = {**plant.states, **plant.outputs, **dict.fromkeys(plant.controls, "")}
-    others = [name for name in (*plant.states, *plant.controls) if name not in plant.setpoints]
-    shown = [*plant.setpoints][:6] + (others if len(units) <= 7 else [])
+    plant, units = bench.designed_for, _units(bench)
+    shown = _shown(bench)
     table = [
         ["from", *(f"{name} settles at" if name == shown[0] else name for name in shown), "stable?"]
     ]
@@ -75,6 +77,77 @@ def _steady_rows(bench: Bench, rows: Sequence[Mapping[str, Any]]) -> tables.Rows
             cells.append(cell)
         table.append([show(row["time"], "s"), *cells, _stability(row)])
     return table
+
+
+def _units(bench: Bench) -> dict[str, str]:
+    plant, kind = bench.designed_for, bench.modulator.type if bench.modulator else ""
+    of_u = {PEAK_CURRENT: "A", FREQUENCY: "Hz"}.get(kind, "")
+    units = {**plant.states, **plant.outputs, **dict.fromkeys(plant.controls, of_u)}
+    integrals = set(map(integral_name, units))
+    return {name: unit for name, unit in units.items() if name not in integrals}
+
+
+def _shown(bench: Bench) -> list[str]:
+    """Return the set-points, and as many other signals as a line has room for."""
+    plant, units = bench.designed_for, _units(bench)
+    if bench.runs_on_its_pulses:
+        last_first = sorted(reversed(units), key=lambda name: "out" not in name)
+        return [*last_first[:2], *(n for n in units if n[0] == "i" and n not in last_first[:2])][:5]
+    others = [*plant.states] if len(units) <= 7 else []
+    if not bench.has_model:
+        others = [name for name, unit in plant.outputs.items() if unit == "A"][:2]
+    if len(plant.controls) == 1 or len(units) <= 7:
+        others += plant.controls
+    return list(dict.fromkeys([*[*plant.setpoints][:6], *others]))
+
+
+def _ripple_rows(bench: Bench, rows: Sequence[Mapping[str, Any]]) -> tables.Rows:
+    units, shown = _units(bench), [name for name in _shown(bench) if name in rows[0]["ripple"]]
+    sampled = [name for name in bench.plant.setpoints if name in (rows[0]["sample_error"] or ())]
+    table = [["from", "conduction", *(f"ripple of {name}" for name in shown)]]
+    table[0] += [f"sample of {name} less its mean" for name in sampled]
+    for row in rows:
+        ripples = (show(row["ripple"][name], units[name], 4) for name in shown)
+        errors = (show(round(row["sample_error"][name], 7), units[name], 3) for name in sampled)
+        table.append([show(row["time"], "s"), row["conduction"], *ripples, *errors])
+    return table
+
+
+def _region_text(bench: Bench, region: Region) -> str:
+    """The table has the corners and the worst point."""
+    units, worst = units_of(bench.plant.inputs, bench.plant.parameters), region["worst"]
+    table = [[*bench.ranges, "conduction", *tables.MARGINS[:2], "at"]]
+    for point in region["points"]:
+        values = list(zip(bench.ranges, point["values"].values(), strict=True))
+        if point is worst or all(x in bench.ranges[name] for name, x in values):
+            margins = tables.margin_cells(point["margins"]) if point["margins"] else ["none"] * 4
+            where = (show(x, units[name], 4) for name, x in values)
+            table.append([*where, point["conduction"] or "-", *margins[:2], margins[3]])
+    line = f"Of {len(region['points'])} points of the range, the worst is {place_of(worst, units)}."
+    if not (worst["margins"] and worst["within_limits"]):
+        line += f" There it is {worst['verdict']}: {worst['reason']}."
+    return f"{tables.as_text(table)}\n{line}"
+
+
+def _model_lines(bench: Bench, checked: Findings) -> Iterator[str]:
+    if not any(row["model"] == "switched" for row in checked["intervals"]):
+        yield _step_line(bench, checked["max_step"])
+        yield "The averaged model was used."
+        return
+    yield "The switched model was used. Values are means over a step, and ripples are peak to peak."
+    if not (modulator := bench.modulator):
+        return
+    when = {MEAN: "averages over a period", MID_ON: "samples in the middle of a pulse"}.get(
+        str(modulator.sample_at), f"samples at {modulator.sample_at} of a period"
+    )
+    yield f"The ADC {when}. Counted from that period as 0, the control acts from period {modulator.wait}."
+    if modulator.counts and (periodic := bench.periodic_at(bench.visited[0])):
+        (name, (_, unit)), u = next(iter(bench.plant.setpoints.items())), periodic.orbit.u[0]
+        count = (u**2 * bench.period if modulator.type == FREQUENCY else 1) / modulator.counts
+        yield (
+            f"One count of the timer moves {name} by {show(abs(periodic.gain(name)) * count, unit, 3)}. "
+            "The margins leave that out, and a run shows the limit cycle that it may cause."
+        )
 
 
 def _stability(row: Mapping[str, Any]) -> str:
@@ -100,8 +173,11 @@ def _step_line(bench: Bench, step: float | None) -> str:
 
 
 def _notes(bench: Bench, checked: Mapping[str, Any]) -> Iterator[str]:
-    yield "Certificates are proofs for the continuous loop, and --details gives their terms."
-    yield "Margins and the step are for the sampled loop, linearised where it settles."
+    if not bench.laws:
+        return
+    if bench.has_model:
+        yield "Certificates are proofs for the continuous loop, and --details gives their terms."
+    yield "Margins are for the sampled loop, linearised where it settles."
     is_certified = any(row["verdict"] not in (NONE, UNSTABLE) for row in checked["intervals"])
     if is_certified and bench.structures[0].has_estimator:
         yield "With the estimator, the proof covers errors in constant sources only."

@@ -5,15 +5,17 @@ from pathlib import Path
 from typing import Any, NotRequired, TypedDict, cast
 
 from pbcfmi.analysis.certificate import NONE, UNSTABLE
-from pbcfmi.analysis.findings import Interval, interval
+from pbcfmi.analysis.findings import NO_CONTROLLER, Interval, interval, open_loop_interval, summary
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.building import BeyondTheModelError
 from pbcfmi.bench.designing import prepare, with_designed_gains
 from pbcfmi.bench.doubts import max_step, note_doubtful_models
 from pbcfmi.core.errors import InputError, RunError, about
 from pbcfmi.core.units import show
+from pbcfmi.loop.margins import Margins
 from pbcfmi.plants.derived import Derived
-from pbcfmi.results.spec import Evaluated, evaluated, margin_rows
+from pbcfmi.results.spec import Evaluated, evaluated, margin_rows, phase_margin
+from pbcfmi.scenario.changes import PLANT
 from pbcfmi.scenario.document import Given
 from pbcfmi.simulation.plant_check import plant_check, withhold_certificates
 
@@ -29,6 +31,26 @@ class Probed(TypedDict):
     file: str
 
 
+class RegionPoint(TypedDict):
+    """One point of [range]. Its other keys are as in an interval."""
+
+    values: dict[str, float]
+    verdict: str
+    reason: str
+    model: str
+    conduction: str | None
+    equilibrium: dict[str, float] | None
+    within_limits: bool | None
+    spectral_radius: float | None
+    margins: Margins | None
+
+
+class Region(TypedDict):
+    points: list[RegionPoint]
+    worst: RegionPoint
+    """It is not shown to be stable, or else it has the least phase margin."""
+
+
 class Findings(TypedDict):
     max_step: float | None
     """The edge of the sampled loop's stability that is nearest to the scenario's step, in s."""
@@ -37,6 +59,7 @@ class Findings(TypedDict):
     """The equations of a derived model."""
     spec: NotRequired[Evaluated]
     """The margins against those that the scenario requires, if it requires any."""
+    range: NotRequired[Region]
     plant_check: Probed | None
     designed_gains: dict[str, float] | None
 
@@ -68,12 +91,16 @@ def read_to_check(given: Given, changes: Mapping[str, Any] | None) -> tuple[Benc
 
 
 def findings(bench: Bench, passed_bounds: str) -> Findings:
-    if not bench.laws:
+    if not (bench.laws or bench.runs_on_its_pulses):
         raise InputError(
-            f"{bench.document.label}: check needs plant.model and a control law. "
+            f"{bench.document.label}: check needs plant.model and a control law, or a netlist. "
             "Use `pbcfmi run` for others."
         )
     note_doubtful_models(bench)
+    if not bench.laws:
+        each = zip(bench.starts, bench.points, strict=True)
+        rows = [open_loop_interval(start, bench.periodic_at(points[0])) for start, points in each]
+        return {"max_step": None, "intervals": rows, "plant_check": None, "designed_gains": None}
     assessed = bench.assessed
     rows = [interval(start, assessment) for start, assessment in assessed]
     for row in rows:
@@ -94,20 +121,47 @@ def findings(bench: Bench, passed_bounds: str) -> Findings:
     }
     if isinstance(bench.plant, Derived):
         checked["form"] = bench.plant.text
+    is_the_plant = not passed_bounds and (not probed or probed["passed"])
+    if bench.ranges and is_the_plant:
+        checked["range"] = _region(bench)
     if any(not requirement.signal for requirement in bench.spec):
-        is_the_plant = not passed_bounds and (not probed or probed["passed"])
         assessments = bench.assessments if is_the_plant else []
         checked["spec"] = evaluated(margin_rows(bench.spec, assessments))
     return checked
 
 
+def _region(bench: Bench) -> Region:
+    points = []
+    for point in bench.region:
+        assessment = bench.assess(point)
+        row = {**summary(bench.clock.start, assessment), "margins": assessment.margins}
+        row["values"] = {PLANT + name: point.actual[name] for name in bench.ranges}
+        points.append(cast(RegionPoint, {key: row[key] for key in RegionPoint.__annotations__}))
+
+    def safety(point: RegionPoint) -> tuple[float, float]:
+        margins = point["margins"] if point["within_limits"] else None
+        return phase_margin(margins) if margins else -1.0, -(point["spectral_radius"] or 0.0)
+
+    return {"points": points, "worst": min(points, key=safety)}
+
+
+def place_of(point: RegionPoint, units: Mapping[str, str]) -> str:
+    named = ((key.removeprefix(PLANT), value) for key, value in point["values"].items())
+    return " and ".join(f"{name} = {show(value, units.get(name, ''), 4)}" for name, value in named)
+
+
 def failure(checked: Findings) -> str | None:
     """Say why a loop does not pass. One whose stability could not be evaluated does not either."""
-    for row in checked["intervals"]:
-        since = f"from t = {show(row['time'], 's')}"
+    rows: list[tuple[str, Interval | RegionPoint]] = [
+        (f"from t = {show(row['time'], 's')}", row) for row in checked["intervals"]
+    ]
+    if region := checked.get("range"):
+        rows.append((f"at {place_of(region['worst'], {})}", region["worst"]))
+    for since, row in rows:
         if row["verdict"] == UNSTABLE:
             return f"the loop is unstable {since}."
-        if row["verdict"] == NONE and not (row["margins"] and row["within_limits"]):
+        is_linearised = row["margins"] or row["reason"].startswith(NO_CONTROLLER)
+        if row["verdict"] == NONE and not (is_linearised and row["within_limits"]):
             return f"the loop is not shown to be stable {since}: {row['reason']}."
     return (
         "the loop misses its spec." if "spec" in checked and not checked["spec"]["passed"] else None
@@ -117,7 +171,7 @@ def failure(checked: Findings) -> str | None:
 def probed_file(bench: Bench) -> Probed | None:
     """Probe the user's own Modelica file or FMU, if there is one."""
     origin = bench.origin.fmu
-    if not bench.origin.is_the_users:
+    if not (bench.origin.is_the_users and bench.has_model):
         return None
     try:
         probed = plant_check(bench)

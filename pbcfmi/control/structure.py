@@ -8,9 +8,11 @@ import numpy as np
 
 from pbcfmi.codegen.trees import leaves
 from pbcfmi.control.blocks.block import Block
+from pbcfmi.control.blocks.light_load import DiscontinuousDuty, MeanCurrent
 from pbcfmi.control.blocks.limiter import CurrentLimiter
 from pbcfmi.control.blocks.passive import SampledPassiveLaw
 from pbcfmi.control.blocks.reference import Ramp, ReferenceGenerator, VoltageLoop
+from pbcfmi.control.blocks.sensors import StateSensors
 from pbcfmi.control.blocks.takeover import HoldingControl, Takeover
 from pbcfmi.control.controller import LOGS, Controller
 from pbcfmi.control.laws.law import ControlLaw, current_limits, ramp_slopes
@@ -26,6 +28,7 @@ from pbcfmi.control.supervision import Supervision, lockouts, stuck_sensors, sup
 from pbcfmi.core.arrays import Vector
 from pbcfmi.core.errors import InputError, about
 from pbcfmi.core.units import without_prefix
+from pbcfmi.plants.model import driven_states
 from pbcfmi.plants.plant import named_after
 
 LIMITING, UNREACHABLE = "limiting", "unreachable"
@@ -40,7 +43,7 @@ class Structure:
     """The nominal model at the start of the run."""
     sensing: Sensing
     delay: int
-    """The whole number of steps that is nearest to the time from a sample until its control acts."""
+    """The time from a sample until its control acts, to the nearest whole step."""
     step: float
     """The sample time, in s."""
     modulator: Modulator | None = None
@@ -74,8 +77,17 @@ class Structure:
         r, is_supervised = np.empty(0), bool(self.supervision and not small_signal)
         has_a_ramp, law = self.law.ramp and not small_signal, self.law.sampled(nominal)
         blocks = self.sensing.blocks(nominal, self.bandwidths, self.step, self.modulator)
+        mean_current, discontinuous_duty = self._for_light_load
+        if mean_current:
+            blocks.insert(1, mean_current)
+            blocks.insert(
+                3,
+                StateSensors(self.sensors.places_of_the_state)
+                if self.sensors.are_the_states
+                else None,
+            )
         blocks.append(self.takeover(nominal) if is_supervised else None)
-        blocks.append(self.sensing.estimator(nominal, self.bandwidths, is_supervised))
+        blocks.append(self.sensing.estimator(nominal, self.bandwidths, is_supervised or bool(mean_current)))
         if self.acts_on_errors:
             r = self.setpoints.values(nominal)
             if is_supervised and (points := self.operating_points(nominal)):
@@ -88,7 +100,7 @@ class Structure:
             blocks.append(ReferenceGenerator(self.voltage_loop, conditions))
         if isinstance(law, SampledPassiveLaw):
             law = replace(law, bounds_integrator=is_supervised and self.is_guarded)
-        blocks += [law, None if small_signal else self.limiter]
+        blocks += [law, discontinuous_duty, None if small_signal else self.limiter]
         blocks += self._supervising if is_supervised else []
         return Controller(
             blocks={block.name: block for block in blocks if block},
@@ -167,6 +179,8 @@ class Structure:
             ramp_slopes(law, first, setpoints)
         if law.sensors is not None and not self.acts_on_errors:
             self.sensing.check_what_is_regulated(limits)
+        if self.passive and self.passive.light_load and (obstacle := self.light_load_obstacle):
+            raise InputError(f"light_load: it needs {obstacle}. See to that, or remove the key.")
         if self.supervision:
             supervisor(law, first, self.measurements, self.supervision)
         if self.voltage_loop and not self.regulated_capacitors:
@@ -248,6 +262,35 @@ class Structure:
             return Setpoints.of(self.first, Sensors.of_every_state(self.first, True))
         except (InputError, np.linalg.LinAlgError):
             return None
+
+    @cached_property
+    def switched_current(self) -> int:
+        """The state on which the first control acts most."""
+        return driven_states(self.first.model, self.first.z_star, self.first.u_star)[0]
+
+    @property
+    def light_load_obstacle(self) -> str | None:
+        """This names what it lacks, if its law cannot allow for discontinuous conduction."""
+        current = self.first.states[self.switched_current]
+        needs = {
+            "a converter with one duty cycle": len(self.first.u_star) == 1,
+            "an estimator": self.has_estimator,
+            f"a sensor for {current}": current in self.sensors.names,
+            'controller.modulation = "pwm"': self.modulator,
+            'modulator.sample_at = "mid_on"': self.modulator and self.modulator.samples_mid_on,
+        }
+        return next((need for need, is_met in needs.items() if not is_met), None)
+
+    @cached_property
+    def _for_light_load(self) -> tuple[MeanCurrent | None, DiscontinuousDuty | None]:
+        current = self.passive.light_load if self.passive else None
+        if not (self.modulator and current and isinstance(current, float)):
+            return None, None
+        k = self.switched_current
+        place = self.sensors.names.index(self.first.states[k])
+        return MeanCurrent(current, place, k, self.modulator.extra_delay), DiscontinuousDuty(
+            current, k
+        )
 
     @cached_property
     def _monitored(self) -> list[str]:

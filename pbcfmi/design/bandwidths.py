@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.equilibrium import Equilibrium, find_equilibrium
 from pbcfmi.control.laws.law import ControlLaw
 from pbcfmi.control.laws.pbc import Pbc
@@ -29,13 +30,15 @@ from pbcfmi.plants.plant import Plant
 
 DISTANCE = 0.6
 """The least |1 + loop gain| of a robust loop. It gives at least 35° and 8 dB of margin."""
+PHASE_MARGIN = 40.5
+"""The least of the loop as it runs, over a range or under a modulator, in degrees."""
 TOLERANCE = 0.2
 """Each L and C may be off by this fraction."""
 DISTANCE_AT_A_CORNER = 0.3
 """The least |1 + loop gain| with each L and C off by its tolerance."""
 _SENSOR_NOISE, _MOST_NOISE = 2e-4, 0.03  # of each measurement, and of the control's range
 _FASTEST = 2.0  # in radians a sample
-_MOST_POINTS = 12
+_MOST_POINTS, _MOST_ROUNDS = 12, 5
 _UNSTABLE = 1e3  # the least penalty of a loop that is so
 
 _ESTIMATOR, _VOLTAGE_LOOP = "estimator", "voltage_loop"
@@ -58,16 +61,19 @@ def is_needed(law: Pbc) -> bool:
     return not {_ESTIMATOR, _VOLTAGE_LOOP}.isdisjoint(law.gains_to_design)
 
 
-def designed(law: Pbc, loops: Sequence[Loop]) -> ControlLaw:
+def designed(
+    law: Pbc, loops: Sequence[Loop], exact: Sequence[Callable[[ControlLaw], Assessment]] = ()
+) -> ControlLaw:
     """Return the law with all that it left to be designed. `loops` start with the first.
 
     A coarse search at the first point shows where the loop is least robust, and a finer one follows
     there. If the result falls short anywhere, that point or corner joins the search.
+    Last, each of the `exact` loops must have `PHASE_MARGIN`, and the worst joins until they do.
     """
     choice = _Choice(law, loops[0].tasks[0].structure)
     if not choice.names:
         return choice.law(np.empty(0))
-    points = _operating_points(choice, loops)
+    points, exactly_heeded = _operating_points(choice, loops), dict[int, Assessment]()
 
     def trials(x: Vector, heeded: Iterable[int], each_alone: bool = False) -> list[_Trial]:
         laws = [choice.law(x)]
@@ -77,6 +83,11 @@ def designed(law: Pbc, loops: Sequence[Loop]) -> ControlLaw:
         def cost(x: Vector) -> float:
             tried = trials(x, heeded, each_alone)
             penalty = sum(trial.penalty for trial in tried)
+            for k, known in exactly_heeded.items():
+                is_fixed = known.steady and known.loop.tasks[0].structure.has_estimator
+                tried_law = choice.law(x)
+                again = known.with_laws([tried_law]) if is_fixed else exact[k](tried_law)
+                penalty += _shortfall(again, spare=2.0)
             return penalty if penalty >= _UNSTABLE else penalty + tried[0].performance
 
         if start is None or cost(start) >= _UNSTABLE:
@@ -100,7 +111,22 @@ def designed(law: Pbc, loops: Sequence[Loop]) -> ControlLaw:
         else:
             each_alone = True
         best = searched(best, 0.15, heeded, each_alone)
+    for _ in range(_MOST_ROUNDS if exact else 0):
+        assessments = [assess(choice.law(best)) for assess in exact]
+        if not max(shortfalls := list(map(_shortfall, assessments))):
+            break
+        exactly_heeded[worst] = assessments[worst := int(np.argmax(shortfalls))]
+        best = searched(best, 0.5, heeded, each_alone)
     return choice.law(best)
+
+
+def _shortfall(assessment: Assessment, spare: float = 0.0) -> float:
+    """Return a penalty for too little phase margin. No gain helps a point that is out of reach."""
+    if assessment.overloaded or assessment.outside or assessment.beyond_the_model:
+        return 0.0
+    if not (margins := assessment.margins):
+        return _UNSTABLE + min(assessment.spectral_radius or 1e3, 1e3)
+    return max(0.0, PHASE_MARGIN + spare - (margins["phase"] or 180.0))
 
 
 class _Choice:

@@ -9,7 +9,7 @@ from pbcfmi.core.errors import logger
 from pbcfmi.core.units import amperes
 from pbcfmi.loop.margins import frequencies, refined, zeros_of
 from pbcfmi.loop.small_signal import SmallSignal, added
-from pbcfmi.plants.plant import named_point, signal_jacobians
+from pbcfmi.plants.plant import signal_jacobians
 
 LOOP_GAIN, CONTROL_TO_OUTPUT = "Loop gain", "Control to output"
 _IMPEDANCE = "Output impedance"
@@ -98,6 +98,8 @@ def overview(model: SmallSignal) -> list[Response]:
 def _output_impedance(model: SmallSignal, signal: str) -> tuple[str, list[Response]]:
     """Return the input that loads a voltage, whatever its name and unit are, and the impedance."""
     plant, actual = model.loop.plant, model.loop.flow.values
+    if not plant.states:
+        return _impedance_at_the_largest_load(model, signal)
     (by_state,), _ = signal_jacobians(plant, [signal], actual, *model.point)
     effects = np.abs(model.forces) / np.sqrt(model.loop.model.mass.diagonal())[:, None]
     is_a_voltage = np.array([not amperes(unit) for unit in plant.states.values()])
@@ -108,11 +110,23 @@ def _output_impedance(model: SmallSignal, signal: str) -> tuple[str, list[Respon
     if not (loads and is_a_voltage[k] and by_state[k]):
         return "", []
     load = min(loads, key=lambda name: [*_LOAD_UNITS, model.inputs[name]].index(model.inputs[name]))
-    v, value = named_point(plant, actual, *model.point)[signal], actual[load]
+    v, value = model.means[signal], actual[load]
     drawn = {"A": 1.0, "S": v, "W": 1 / (v or 1.0), "Ohm": v / (value or 1.0) ** 2}
     # Behind an ESR, only a part of the load's current shows in the capacitor's equation.
     current = np.copysign(drawn.get(model.inputs[load], currents[load]), currents[load])
     return load, [between(model, load, signal, _IMPEDANCE, float(1 / current))]
+
+
+def _impedance_at_the_largest_load(model: SmallSignal, signal: str) -> tuple[str, list[Response]]:
+    """With no equations to tell, the load is the input that the control has most to make up for."""
+    actual, v = model.loop.flow.values, model.means[signal]
+    loads = [name for name in model.loop.plant.inputs if model.inputs[name] in _LOAD_UNITS]
+    if not loads or model.outputs[signal] != "V":
+        return "", []
+    control, slow = next(iter(model.loop.plant.controls)), np.array([1e-7 / model.h])
+    load = max(loads, key=lambda name: abs(actual[name] * model.response(name, control, slow)[0]))
+    fed = {"A": -1.0, "S": -v, "W": -1 / v, "Ohm": v / (actual[load] or 1.0) ** 2}
+    return load, [between(model, load, signal, _IMPEDANCE, 1 / fed[model.inputs[load]])]
 
 
 def _control_to_output(model: SmallSignal, signal: str) -> Response:
@@ -129,7 +143,7 @@ def _control_to_output(model: SmallSignal, signal: str) -> Response:
 
 def _grid(model: SmallSignal, zeros: Array) -> Array:
     """Return frequencies in Hz, from well below the slowest pole to just below Nyquist's."""
-    near, top = frequencies(model.opened, [zeros]) / (2 * np.pi), 0.49 / model.loop.period
+    near, top = frequencies(model.opened, [zeros]) / (2 * np.pi), 0.49 / model.h
     bottom = 10.0 ** np.floor(np.log10(min(10 * near[0], 1e-4 * top, 1.0)))
     spread = bottom * 10 ** np.arange(0, np.log10(top / bottom), 1 / 40)
     return np.union1d([*spread, top], near[(bottom < near) & (near < top)])

@@ -12,6 +12,7 @@ from pbcfmi.core.arrays import Array, Matrix, Values, Vector
 from pbcfmi.core.units import family
 from pbcfmi.loop.margins import transfer
 from pbcfmi.loop.period_map import Loop, Opened
+from pbcfmi.loop.switched import SwitchedFlow
 from pbcfmi.loop.task import Task
 from pbcfmi.plants.model import per_mass
 from pbcfmi.plants.plant import converters, model_of, named_point, signal_jacobians, signal_values
@@ -30,6 +31,19 @@ class SmallSignal:
     x: Vector
     """The loop's steady state."""
 
+    @staticmethod
+    def of(loop: Loop, x: Vector) -> "SmallSignal":
+        return (_Switched if isinstance(loop.flow, SwitchedFlow) else SmallSignal)(loop, x)
+
+    @property
+    def h(self) -> float:
+        """The length of a step, in s."""
+        return self.opened.h
+
+    @cached_property
+    def means(self) -> Values:
+        return named_point(self.loop.plant, self.loop.flow.values, *self.point)
+
     @cached_property
     def point(self) -> tuple[Vector, Vector]:
         """These are the plant's state and its controls there."""
@@ -46,7 +60,8 @@ class SmallSignal:
     @cached_property
     def outputs(self) -> dict[str, str]:
         plant = self.loop.plant
-        return {**plant.states, **plant.outputs, **dict.fromkeys(plant.controls, "")}
+        units = {**plant.states, **plant.outputs, **dict.fromkeys(plant.controls, "")}
+        return {name: units[name] for name in self.means}
 
     @cached_property
     def opened(self) -> Opened:
@@ -94,11 +109,11 @@ class SmallSignal:
 
     def response(self, source: str, signal: str, omega: Array) -> Array:
         A, B, C, D = self.channel(source, signal)
-        return transfer(A, B, C, self.loop.period)(omega)[:, 0, 0] + D
+        return transfer(A, B, C, self.h)(omega)[:, 0, 0] + D
 
     def loop_gain(self, control: str, omega: Array) -> Array:
         A, B, C, _ = self.opened_at(control)
-        return transfer(A, B, C, self.loop.period)(omega)[:, 0, 0]
+        return transfer(A, B, C, self.h)(omega)[:, 0, 0]
 
     def plant_response(self, control: str, signal: str, omega: Array) -> Array:
         """Return the plant's own response in continuous time, with no controller and no hold."""
@@ -143,6 +158,42 @@ class SmallSignal:
 
     def perturbation(self, value: float, unit: str) -> float:
         """Return a step that is small beside the value, or beside the signals of its unit."""
-        point = named_point(self.loop.plant, self.loop.flow.values, *self.point)
-        like = [abs(point[n]) for n, other in self.outputs.items() if family(other) == family(unit)]
+        like = [
+            abs(self.means[n]) for n, other in self.outputs.items() if family(other) == family(unit)
+        ]
         return 1e-5 * (max([abs(value), *like]) or 1e3)
+
+
+class _Switched(SmallSignal):
+    """Its outputs are the means over the step in which the inputs act."""
+
+    @cached_property
+    def means(self) -> Values:
+        means = zip(self._flow.rig.signals, self.x.tolist(), strict=False)
+        return dict(means) | dict(
+            zip(self.loop.plant.controls, self.point[1].tolist(), strict=True)
+        )
+
+    @cached_property
+    def matrices(self) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+        loop, flow, count = self.opened, self._flow, len(self._flow.rig.signals)
+        by_inputs = np.eye(len(loop.A), flow.size) @ flow.by_inputs(
+            flow.inner(self.x), self.point[1]
+        )
+        A, B = loop.closed, np.hstack([by_inputs, loop.B_r + loop.B @ loop.D_r, loop.B])
+        D_controls = np.pad(loop.D_r, [(0, 0), (len(flow.plant.inputs), len(loop.C))])
+        C = np.vstack([(np.eye(len(A)) + A)[:count], loop.C])
+        return A, B, C, np.vstack([B[:count], D_controls])
+
+    def plant_response(self, control: str, signal: str, omega: Array) -> Array:
+        """Return the plant's own response, with no controller."""
+        flow, j = self._flow, list(self.loop.plant.controls).index(control)
+        _, A, B, *_ = flow.over(self.x[: flow.size], self.point[1], self.h)
+        last_mean = np.eye(flow.size)[[flow.rig.signals.index(signal)]]
+        ahead = np.exp(1j * self.h * np.asarray(omega))
+        return ahead * transfer(A, B[:, [j]], last_mean, self.h)(omega)[:, 0, 0]
+
+    @property
+    def _flow(self) -> SwitchedFlow:
+        assert isinstance(self.loop.flow, SwitchedFlow)
+        return self.loop.flow

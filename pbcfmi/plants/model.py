@@ -185,3 +185,8 @@ def open_loop_poles(model: Model, z: Vector, u: Vector) -> Vector:
     """Return the eigenvalues of the plant near z, under a constant u, in 1/s."""
     W = whitening(model)
     return np.linalg.eigvals(W @ model.jacobians(z, u)[0] @ W.T)
+
+
+def driven_states(model: Model, z: Vector, u: Vector) -> list[int]:
+    """Return, for each control, the state whose energy it moves most."""
+    return np.abs(whitening(model) @ model.jacobians(z, u)[1]).argmax(axis=0).tolist()

@@ -128,7 +128,7 @@ class Result:
         if with_responses and self._assessed:
             _, first = self._assessed[0]
             if first.at and first.at.state is not None and first.margins:
-                self._responses = overview(SmallSignal(first.loop, first.at.state))
+                self._responses = overview(SmallSignal.of(first.loop, first.at.state))
 
     def _panels(self, buckets: int) -> tuple[list[Panel], str]:
         limits = limit_lines(self._requirements, self._signals, self._starts)

@@ -117,6 +117,10 @@ def gains_line(gains: Mapping[str, float]) -> str:
 
 def gain_text(name: str, value: float) -> str:
     is_a_bandwidth = name.startswith(("estimator", "voltage_loop", "bandwidth", "zeros", "poles"))
+    if name.startswith(("num_z", "den_z")):  # their sums decide, and those are small
+        return f"{value:.12g}"
+    if name == "light_load":
+        return show(value, "A")
     return show(value, "Hz") if is_a_bandwidth else f"{value:g}"
 
 

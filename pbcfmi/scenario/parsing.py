@@ -86,7 +86,7 @@ def _with_a_controller(top: schema.Top, has_a_setpoint: bool) -> schema.Top:
     controller = top.controller
     if controller is None and has_a_setpoint and "circuit" in schema.split_plant(top.plant)[0]:
         controller = {}
-    if controller is not None and top.modulator is not None:
+    if controller is not None and (top.modulator is not None or controller.get("light_load")):
         controller = {"modulation": "pwm"} | controller
     return top.model_copy(update={"controller": controller})
 

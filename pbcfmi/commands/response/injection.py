@@ -6,13 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from pbcfmi.bench.bench import Bench
+from pbcfmi.control.modulators.slave import MODULATOR, port
 from pbcfmi.core.arrays import Array, Values
 from pbcfmi.core.timing import Clock, Curve, Timeline
 from pbcfmi.fmi.simulation import simulate
 from pbcfmi.fmi.slave import PythonSlave
+from pbcfmi.fmi.system import Port
 from pbcfmi.loop.responses import LOOP_GAIN, Response
 from pbcfmi.loop.small_signal import SmallSignal, added
+from pbcfmi.loop.switched import SwitchedFlow
 from pbcfmi.plants.plant import outputs_of, start_name
+from pbcfmi.results.layout import SAMPLE
 from pbcfmi.scenario.schema import SensorTable
 from pbcfmi.simulation.wiring import Stage, stages, wire
 
@@ -22,7 +26,7 @@ _LONGEST_WINDOW, _LONGEST_WAIT = 100_000, 400_000  # in steps
 
 def measure(bench: Bench, model: SmallSignal, line: Response) -> Response:
     """Two runs, with the sines and with their negative, leave only what is linear in them."""
-    h, radius = model.loop.period, model.opened.spectral_radius
+    h, radius = model.h, model.opened.spectral_radius
     wait = min(math.ceil(14 / max(-math.log(radius), 1e-12)) + 50, _LONGEST_WAIT)
     window = min(max(20 * wait, 4000), _LONGEST_WINDOW)
     frequency = np.geomspace(_CYCLES / window, 0.4, _TONES) / h
@@ -41,14 +45,16 @@ def measure(bench: Bench, model: SmallSignal, line: Response) -> Response:
 
 
 def _amplitudes(model: SmallSignal, source: str, frequency: Array) -> Array:
-    """Each tone moves the energy's norm and each control by at most `_SHARE`."""
+    """Each tone moves the energy's norm and each control by at most `_FRACTION`."""
     plant, omega = model.loop.plant, 2 * np.pi * frequency
-    M = model.loop.model.mass.diagonal()
-    states = np.abs([model.response(source, name, omega) for name in plant.states])
-    sizes = [np.sqrt(M @ states**2 / (M @ model.point[0] ** 2))]
-    sizes += [np.abs(model.response(source, name, omega)) for name in plant.controls]
+    names = list(plant.states or plant.setpoints)
+    M = model.loop.model.mass.diagonal() if plant.states else np.ones(len(names))
+    states = np.abs([model.response(source, name, omega) for name in names])
+    sizes = [np.sqrt(M @ states**2 / (M @ [model.means[name] ** 2 for name in names]))]
+    span = max(1.0, *(abs(u) for u in model.point[1]))
+    sizes += [np.abs(model.response(source, name, omega)) / span for name in plant.controls]
     if source in map(added, plant.controls):
-        sizes.append(np.ones(len(omega)))
+        sizes.append(np.ones(len(omega)) / span)
     elif source in plant.inputs:  # which may enter nonlinearly, as a load's resistance does
         largest = 300 * model.perturbation(model.loop.flow.values[source], model.inputs[source])
         sizes.append(np.full(len(omega), _FRACTION / largest))
@@ -56,10 +62,11 @@ def _amplitudes(model: SmallSignal, source: str, frequency: Array) -> Array:
 
 
 def _run(bench: Bench, model: SmallSignal, line: Response, wave: Array) -> Array:
-    """Return the signal at each sample, averaged and with ideal sensors."""
-    plant, loop = bench.plant, model.loop
-    clock = Clock(0.0, model.loop.period * (len(wave) - 1), model.loop.period, None)
-    times = model.loop.period * np.arange(len(wave))
+    """Return the signal in each step, with ideal sensors and an ideal timer."""
+    plant, loop, times = bench.plant, model.loop, model.h * np.arange(len(wave))
+    modulator = loop.flow.rig.modulator if isinstance(loop.flow, SwitchedFlow) else None
+    # A mean needs the end of its step, and a frequency's steps are not of one length.
+    clock = Clock(0.0, times[-1] + (10 * model.h if modulator else 0), loop.period, None)
 
     def timeline(values: Values, name: str | None) -> Timeline:
         names = [name] if name else []
@@ -75,28 +82,41 @@ def _run(bench: Bench, model: SmallSignal, line: Response, wave: Array) -> Array
         nominal=timeline(loop.nominal, setpoint),
         laws=[law.model_copy(update={"ramp": _steep(law.ramp)}) for law in bench.laws],
         sensor=SensorTable(),
-        modulator=None,
+        modulator=modulator,
+        starts_periodic=bool(modulator),
+        starts=[0.0],
+        profiles=[],
         starts_settled=True,
         stated={n: x for n, x in bench.stated.items() if n not in starts},
     )
     control = {added(name): name for name in plant.controls}.get(line.source)
     chains = list(stages(frozen))
     for chain in (chain for chain in chains if control and control in chain[-1].slave.outputs):
-        chain.append(
-            Stage("sum", PythonSlave(_Adder(str(control))), ["wave"], Curve.through(times, wave))
-        )
-    system, ports = wire(frozen, chains)
-    names, blocks = [*plant.states, *plant.controls], list[Array]()
-    simulate(
-        system, clock, [ports[name] for name in names], lambda rows: blocks.append(rows.copy())
-    )
+        chain.append(Stage("sum", PythonSlave(_Adder(str(control), wave))))
+    signal = (_switched_signal if modulator else _averaged_signal)(frozen, chains, line.signal)
+    return signal[: len(wave)] - wave * (line.signal == control)
 
-    log = dict(zip(names, np.concatenate(blocks).T[1:], strict=True))
-    z, u = (np.array([log[name] for name in group]) for group in (plant.states, plant.controls))
-    outputs = outputs_of(plant, frozen.actual.sample(times), z, u)
-    if control:
-        log[control] = log[control] - wave
-    return (log | outputs)[line.signal]
+
+def _averaged_signal(bench: Bench, chains: list[list[Stage]], name: str) -> Array:
+    (system, ports), plant, blocks = wire(bench, chains), bench.plant, list[Array]()
+    names = [*plant.states, *plant.controls]
+    simulate(
+        system, bench.clock, [ports[n] for n in names], lambda rows: blocks.append(rows.copy())
+    )
+    times, *columns = np.concatenate(blocks).T
+    z, u = np.split(np.array(columns), [len(plant.states)])
+    outputs = outputs_of(plant, bench.actual.sample(times), z, u)
+    return (dict(zip(names, columns, strict=True)) | outputs)[name]
+
+
+def _switched_signal(bench: Bench, chains: list[list[Stage]], name: str) -> Array:
+    """Return a control, or the mean of any other signal over each step."""
+    is_a_control, blocks = name in bench.plant.controls, list[Array]()
+    system, ports = wire(bench, chains, averaged=[] if is_a_control else [name])
+    logged = [Port(MODULATOR, port("applied" if is_a_control else "area", name)), ports[SAMPLE]]
+    simulate(system, bench.clock, logged, lambda rows: blocks.append(rows[rows[:, 2] > 0]))
+    times, values, _ = np.concatenate(blocks).T
+    return values if is_a_control else np.diff(values) / np.diff(times)
 
 
 def _steep(ramps: dict) -> dict:
@@ -105,8 +125,8 @@ def _steep(ramps: dict) -> dict:
 
 
 class _Adder:
-    def __init__(self, control: str) -> None:
-        self.inputs, self.outputs = [control, "wave"], [control]
+    def __init__(self, control: str, wave: Array) -> None:
+        self.inputs, self.outputs, self._wave = [control], [control], iter(wave.tolist())
 
-    def step(self, t: float, h: float, u: float, wave: float) -> float:
-        return u + wave
+    def step(self, t: float, h: float, u: float) -> float:
+        return u + next(self._wave, 0.0)

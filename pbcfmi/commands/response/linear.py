@@ -8,8 +8,9 @@ import numpy as np
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.designing import prepare
+from pbcfmi.bench.region import Frozen
 from pbcfmi.commands.check import probed_file
-from pbcfmi.core.errors import InputError, RunError, about, require
+from pbcfmi.core.errors import InputError, RunError, about, logger, require
 from pbcfmi.core.units import to_si
 from pbcfmi.loop.small_signal import SmallSignal
 from pbcfmi.results.verdict import plant_answer
@@ -29,14 +30,14 @@ def linearise(
     Returns:
         A discrete `StateSpace`, in deviations and in SI. Its inputs are the plant's, each set-point
         as `NAME_ref`, and `NAME_added` for each control. Its outputs are the plant's states,
-        outputs and controls.
+        outputs and controls. Its `name` says which model it is of, "averaged" or "switched".
 
     Examples:
         >>> linearise("buck-load-step").output_labels
         ['i_L', 'v_C', 'u']
     """
     control = require("control", "control", "linearise")
-    model = small_signal(prepare(scenario, set), time)[0]
+    model, assessment = small_signal(prepare(scenario, set), time)
     A, B, C, D = model.matrices
     inputs, outputs, states = (
         [name.replace(".", "_") for name in names]  # python-control reads a dot as a path
@@ -44,7 +45,7 @@ def linearise(
     )
     states += [f"inner[{k}]" for k in range(len(A) - len(states))]
     names = {"inputs": inputs, "outputs": outputs, "states": states}
-    return control.ss(np.eye(len(A)) + A, B, C, D, model.loop.period, **names)
+    return control.ss(np.eye(len(A)) + A, B, C, D, model.h, name=assessment.model, **names)
 
 
 def small_signal(bench: Bench, time: float | str | None) -> tuple[SmallSignal, Assessment]:
@@ -58,7 +59,8 @@ def small_signal(bench: Bench, time: float | str | None) -> tuple[SmallSignal, A
         t = clock.start if time is None else to_si(time, "s")
         if not clock.start <= t <= clock.stop:
             raise InputError(f"{t:g} s is outside the run. Give {clock.start:g} to {clock.stop:g}.")
-    assessment = Assessment.of(bench.loop_at(float(clock.snap(t))), bench.diodes)
+    at = float(clock.snap(t))
+    assessment = bench.assess(Frozen(bench.actual.at(at), bench.nominal.at(at), {}))
     x = assessment.at.state if assessment.at else None
     if x is None or assessment.beyond_the_model or assessment.spectral_radius == np.inf:
         raise RunError(
@@ -69,4 +71,6 @@ def small_signal(bench: Bench, time: float | str | None) -> tuple[SmallSignal, A
         raise RunError(
             f"{label}: its linear model would not be {probed['file']}'s. {plant_answer(probed)}"
         )
-    return SmallSignal(assessment.loop, x), assessment
+    if assessment.note:
+        logger.warning("%s.", assessment.note)
+    return SmallSignal.of(assessment.loop, x), assessment

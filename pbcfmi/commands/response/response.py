@@ -13,18 +13,20 @@ from pbcfmi.bench.designing import prepare
 from pbcfmi.bench.doubts import note_doubtful_models
 from pbcfmi.commands.response import injection
 from pbcfmi.commands.response.linear import small_signal
+from pbcfmi.commands.response.margin_map import margin_map
 from pbcfmi.core.errors import InputError, RunError, logger, suggest
-from pbcfmi.core.storage import output_folder, replacing, write_bytes
+from pbcfmi.core.storage import output_folder, replacing, sheet_text, write_bytes
 from pbcfmi.loop import responses
 from pbcfmi.loop.margins import Margins
 from pbcfmi.loop.responses import Response
 from pbcfmi.loop.small_signal import SmallSignal
-from pbcfmi.results import bode
+from pbcfmi.results import bode, region_plot
 from pbcfmi.scenario.document import Given
 
 DECIBELS, DEGREES = 0.2, 2.0
 """Within these, measured points agree with the line."""
 _TABLE, _MEASURED, _PICTURE = "response.csv", "response-measured.csv", "response.png"
+_REGION, _MAP = "range.csv", "range.png"
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,10 @@ class Responses:
     """How far the measured points are from the lines at most, in dB and in degrees."""
     files: list[str]
     """The names of the files that were written."""
+    model: str = "averaged"
+    """Which model they are of: "averaged" or "switched"."""
+    region: pd.DataFrame | None = None
+    """What range.csv holds, if the scenario has a [range]."""
 
 
 def response(
@@ -54,7 +60,8 @@ def response(
     """Find the frequency responses of a scenario's sampled loop.
 
     By default they are the loop gain, the output impedance, the line rejection, the response to
-    the set-point, and the plant's own response to its control.
+    the set-point, and the plant's own response to its control. With a [range], it also maps the
+    margins over that.
 
     Args:
         scenario: A file, a bundled name, or a dict of the scenario's tables.
@@ -80,7 +87,8 @@ def response(
         lines = [responses.between(model, *_ports(model, source, signal))]
     else:
         lines = responses.overview(model)
-    title = bench.resolved["description"] or bench.document.name
+    name = bench.resolved["description"] or bench.document.name
+    title = f"{name}, by the {assessment.model} model"
     if assessment.is_unstable_when_sampled:
         if measure:
             raise RunError(
@@ -101,15 +109,30 @@ def response(
             logger.warning(
                 "the measured points are off the lines. See what `pbcfmi run` says of the FMU."
             )
+    pictures = {_PICTURE: lambda: bode.draw(lines, points, title, assessment.margins)}
+    if bench.ranges:
+        mapped = margin_map(bench)
+        files[_REGION] = mapped.table.rename(columns=sheet_text).to_csv(index=False).encode()
+        pictures[_MAP] = lambda: region_plot.draw(mapped, name)
     if folder:
-        with replacing(folder / _PICTURE) as temporary:
-            bode.draw(lines, points, title, assessment.margins).savefig(temporary)
-        (folder / _MEASURED).unlink(missing_ok=True)
-        for name, content in files.items():
-            write_bytes(folder / name, content)
+        for file, draw in pictures.items():
+            with replacing(folder / file) as temporary:
+                draw().savefig(temporary)
+        for stale in {_MEASURED, _REGION, _MAP} - {*files, *pictures}:
+            (folder / stale).unlink(missing_ok=True)
+        for file, content in files.items():
+            write_bytes(folder / file, content)
     frames = {name: pd.read_csv(io.BytesIO(content)) for name, content in files.items()}
-    written = [*files, _PICTURE] if folder else []
-    return Responses(frames[_TABLE], frames.get(_MEASURED), assessment.margins, distance, written)
+    written = [*files, *pictures] if folder else []
+    return Responses(
+        frames[_TABLE],
+        frames.get(_MEASURED),
+        assessment.margins,
+        distance,
+        written,
+        assessment.model,
+        frames.get(_REGION),
+    )
 
 
 def _ports(model: SmallSignal, source: str | None, signal: str | None) -> tuple[str, str]:

@@ -75,6 +75,8 @@ class Sample(Signals):
     """How far u* has moved in this sample."""
     u: Vector
     is_ramping: Any = np.False_
+    is_estimate_stale: Any = np.False_
+    """Whether conduction has just turned continuous, so that the estimator must learn anew."""
     u_unlimited: Vector | None = None
     """The control that the law asked for, if there is a current limit."""
     has_failed: Any = False

@@ -38,7 +38,7 @@ class DisturbanceEstimator(Block[EstimatorState]):
     sources: Sparse[Vector]
     """The nominal sources, to which e is added for the log."""
     starts_quickly: bool = False
-    """Whether a start can be bumpless."""
+    """Whether a start can be bumpless, or its estimate can go stale."""
 
     def start(self, design: Design) -> EstimatorState:
         zeros = np.zeros(len(design.z_star))
@@ -57,10 +57,9 @@ class DisturbanceEstimator(Block[EstimatorState]):
         filter_gain = -np.expm1(-Gamma * sample.previous.h)
         lead_gain = -np.expm1(-Gamma * sample.timing.lead * sample.h)
         if self.starts_quickly:
+            age = np.where(sample.is_estimate_stale, 0.0, age)
+            filter_gain = np.where(filter_gain * age < 1, np.divide(1.0, age), filter_gain)
             age, learns = age + 1, learns & (age > 0)
-            filter_gain = np.where(
-                filter_gain * state.age < 1, np.divide(1.0, state.age), filter_gain
-            )
         residual, gain = sample.residual(), np.where(learns, filter_gain, 0.0)
         e, e_lost = compensated_sum(state.e, gain * (residual - state.e), state.e_lost)
         e_ahead = e + np.where(learns, lead_gain, 0.0) * (residual - e)

@@ -44,6 +44,10 @@ def _bandwidth(value: Any) -> float | str:
     return AUTO if value == AUTO else check_sign(to_si(value, "Hz"), positive=False)
 
 
+def _current(value: Any) -> float | str:
+    return AUTO if value == AUTO else check_sign(to_si(value, "A"), positive=False)
+
+
 def _bandwidths(value: Any) -> float | dict[str, float] | str:
     if not isinstance(value, dict):
         return _bandwidth(value)
@@ -78,6 +82,8 @@ class Pbc(ControlLaw):
     compensate_delay: bool = True
     estimator: Annotated[float | dict[str, float] | Auto, BeforeValidator(_bandwidths)] = 0.0
     voltage_loop: Annotated[float | Auto, BeforeValidator(_bandwidth)] = 0.0
+    light_load: Annotated[float | Auto, BeforeValidator(_current)] | None = None
+    """The sampled current below which conduction is taken to be discontinuous. With 0, never."""
 
     def continuous(self, nominal: Nominal) -> PassiveLaw:
         identity = np.eye(len(nominal.u_star))
@@ -109,6 +115,7 @@ class Pbc(ControlLaw):
             **{name: Gain(meaning, unit, is_symmetric=True) for name, meaning, unit in matrices},
             "steepness": Gain("lambda in the saturation w", least=1e-30),
             "tau": Gain("time constant of the derivative's filter", "s", key="derivative_filter"),
+            "light_load": Gain("current below which conduction is discontinuous", "A", least=1e-30),
         }
 
     @property

@@ -1,0 +1,61 @@
+"""The margins over a scenario's [range], and the boundary of continuous conduction."""
+
+import itertools
+import math
+
+import numpy as np
+import pandas as pd
+
+from pbcfmi.analysis.assessment import Assessment
+from pbcfmi.analysis.findings import conduction
+from pbcfmi.bench.bench import Bench
+from pbcfmi.bench.region import grid, is_wide
+from pbcfmi.core.arrays import Values
+from pbcfmi.results import spec
+from pbcfmi.results.region_plot import Axis, MarginMap
+from pbcfmi.scenario.changes import PLANT
+from pbcfmi.scenario.quantities import units_of
+
+_COUNTS = {1: 17, 2: 9, 3: 5}  # each includes the points of `check`
+_HALVINGS = 6
+
+
+def margin_map(bench: Bench) -> MarginMap:
+    """The two widest ranges are its axes. For a line and a load, the load comes first."""
+    ranges, units = bench.ranges, units_of(bench.plant.inputs, bench.plant.parameters)
+
+    def assessed(values: Values) -> Assessment:
+        return bench.assess(bench.visited[0].moved(values))
+
+    def edge(first: Values, second: Values) -> list[float]:
+        side = assessed(first).is_discontinuous
+        for _ in range(_HALVINGS):
+            middle = {name: (first[name] + second[name]) / 2 for name in first}
+            is_alike = assessed(middle).is_discontinuous == side
+            first, second = (middle, second) if is_alike else (first, middle)
+        return [(first[name] + second[name]) / 2 for name in shown]
+
+    shown = sorted(ranges, key=lambda n: -np.ptp(ranges[n]) / np.abs(ranges[n]).max())[:2]
+    points, boundary = grid(ranges, _COUNTS.get(len(ranges), 2)), []
+    if len(ranges) <= 2:
+        in_rows = sorted(points, key=lambda point: [point[name] for name in shown[::-1]])
+        for pair in itertools.pairwise(in_rows):
+            first, second = map(assessed, pair)
+            are_neighbours = pair[0][shown[0]] < pair[1][shown[0]] and first.at and second.at
+            if are_neighbours and first.is_discontinuous != second.is_discontinuous:
+                boundary.append(edge(*pair))
+    rows = [{PLANT + n: x for n, x in point.items()} | _row(assessed(point)) for point in points]
+    axes = [Axis(PLANT + name, units[name], is_wide(*ranges[name])) for name in shown]
+    return MarginMap(pd.DataFrame(rows), axes, np.reshape(boundary, (-1, len(shown))))
+
+
+def _row(assessment: Assessment) -> dict[str, object]:
+    margins = assessment.margins
+    return {
+        "model": assessment.model,
+        "conduction": conduction(assessment.is_discontinuous) if assessment.at else None,
+        "spectral_radius": assessment.spectral_radius,
+        "phase_margin": spec.phase_margin(margins) if margins else math.nan,
+        "gain_margin": spec.gain_margin(margins) if margins else math.nan,
+        "crossover": margins["crossover"] if margins else None,
+    }
