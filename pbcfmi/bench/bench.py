@@ -100,6 +100,8 @@ class Bench:
     like: Sequence[Structure] = ()
     """These have the same plant, sensors and first estimates, so their work is used again."""
     ranges: Ranges = field(default_factory=dict)
+    weak_points: Sequence[Frozen] = ()
+    """Those between the others at which the law is known to have least margin."""
     starts_periodic: bool = False
     """Whether a run starts in the loop's steady state."""
     rigs: dict[Any, Rig] = field(default_factory=dict)
@@ -214,8 +216,9 @@ class Bench:
 
     @cached_property
     def region(self) -> list[Frozen]:
-        """The grid of [range], at the first set-points."""
-        return [self.visited[0].moved(values) for values in grid(self.ranges)]
+        """The grid of [range] at the first set-points, and the weak points within it."""
+        points = [self.visited[0].moved(values) for values in grid(self.ranges)]
+        return [*points, *self.weak_points] if points else []
 
     @property
     def assessments(self) -> list[Assessment]:

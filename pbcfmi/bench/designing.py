@@ -8,26 +8,21 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.analysis.assessment import Assessment
+from pbcfmi.bench import light_load
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.building import build, switched
 from pbcfmi.bench.region import Frozen, grid
 from pbcfmi.control.laws.law import ControlLaw
-from pbcfmi.control.laws.pbc import AUTO
-from pbcfmi.control.modulators.modulator import MID_ON
 from pbcfmi.core.arrays import Values
-from pbcfmi.core.errors import InputError, about
+from pbcfmi.core.errors import InputError, about, logger
 from pbcfmi.core.settings import flatten
 from pbcfmi.core.storage import remembered, sha256
 from pbcfmi.design import bandwidths, compensator, gain_rule
 from pbcfmi.loop import orbits
 from pbcfmi.loop.period_map import averaged_loop
-from pbcfmi.plants.model import per_mass
-from pbcfmi.plants.plant import converters, model_of, signal_values
+from pbcfmi.plants.plant import converters, signal_values
 from pbcfmi.scenario.document import Document, Given, Table
 from pbcfmi.scenario.parsing import parse
-
-_BELOW_THE_BOUNDARY = 0.8
-"""`light_load` stays within discontinuous conduction, even if the inductance is 20 % higher."""
 
 
 def prepare(
@@ -44,7 +39,9 @@ def design(bench: Bench) -> Bench:
     """Return the bench with all its gains. It is switched wherever averaging does not hold."""
     obstacle = None if bench.modulator else next(_obstacles_at_the_setpoints(bench), None)
     if not obstacle:
-        bench = _allowing_for_light_load(bench)
+        bench = light_load.allowed_for(bench)
+        if weak_points := list(light_load.weakest_points(bench)):
+            bench = replace(bench, weak_points=weak_points)
         with about(bench.document.label):
             bench = with_designed_gains(bench)
         if bench.modulator or not (bench.laws and bench.diodes):
@@ -73,32 +70,6 @@ def _obstacles_at_the_setpoints(bench: Bench) -> Iterator[str]:
                 yield obstacle
 
 
-def _allowing_for_light_load(bench: Bench) -> Bench:
-    """An "auto" design that meets discontinuous conduction gets `light_load`, if it can."""
-    if not (bench.modulator and bench.laws and (law := bench.structures[0].passive)):
-        return bench
-    is_unasked = law.light_load is None and bandwidths.is_needed(law) and law.voltage_loop
-    if not (law.light_load == AUTO or is_unasked):
-        return bench
-    structure, boundaries, is_met = bench.structures[0], [], False
-    for point in [*bench.visited, *bench.region]:
-        if bench.diodes and (at := bench.operating_point(point)):
-            model, (z, u) = model_of(bench.plant, point.actual), at
-            rise = per_mass(model, model.jacobians(z, u)[1])[structure.switched_current, 0]
-            boundaries.append(rise * bench.period * u[0] * (1 - u[0]) / 2)
-            is_met |= bench.diodes.blocks(point.actual, z, u)
-    stated = bench.resolved.get("modulator", {})
-    modulator = (
-        bench.modulator if "sample_at" in stated else replace(bench.modulator, sample_at=MID_ON)
-    )
-    if is_unasked and (not is_met or replace(structure, modulator=modulator).light_load_obstacle):
-        return bench
-    current = float(f"{_BELOW_THE_BOUNDARY * max(min(boundaries, default=0.0), 0.0):.3g}")
-    scenario = parse(bench.document, {"controller.light_load": current})
-    rebuilt = build(scenario, bench.origin.exporter, with_fmu=False)
-    return replace(rebuilt, designed={"light_load": current})
-
-
 def with_designed_gains(bench: Bench) -> Bench:
     wanted = [law.gains_to_design for law in bench.laws]
     if not any(wanted):
@@ -106,34 +77,39 @@ def with_designed_gains(bench: Bench) -> Bench:
     first, points = bench.structures[0], _design_points(bench)
     is_exact = bench.ranges or "modulator" in bench.resolved or first.acts_on_errors
     is_exact = is_exact or (bench.modulator and any(_obstacles_at_the_setpoints(bench)))
-    as_they_run = [*bench.visited, *bench.region] if is_exact else []
+    as_they_run = [*bench.visited, *(bench.region or bench.weak_points)] if is_exact else []
 
-    def searched() -> list[Table]:
+    def searched() -> tuple[list[Table], bool]:
+        """Return the values for each converter, and whether they fall short of the margins."""
         if first.acts_on_errors:
-            return [_compensator(bench)]
-        loops = [averaged_loop(bench.structures, *point) for point in points]
+            return [_compensator(bench)], False
+        loops, falls_short = [averaged_loop(bench.structures, *point) for point in points], False
         if first.passive and bandwidths.is_needed(first.passive):
             exact = [partial(_assessed, bench, point) for point in as_they_run]
             laws = [bandwidths.designed(first.passive, loops, exact)]
+            falls_short = any(bandwidths.shortfall(assess(laws[0])) > 0.5 for assess in exact)
         else:
             laws = gain_rule.designed(loops[0])
-        return [
-            {name: getattr(law, name) for name in names}
-            for law, names in zip(laws, wanted, strict=True)
-        ]
+        each = zip(laws, wanted, strict=True)
+        return [{name: getattr(law, name) for name in names} for law, names in each], falls_short
 
     plant = bench.designed_for
     with about("controller"):
         # A user's Python may depend on anything, and so may a user's FMU.
         if plant._identity is None or not bench.has_model:
-            chosen = searched()
+            chosen, falls_short = searched()
         else:
             timing = bench.delay, bench.clock.step, bench.states_only
             tables = plant._identity, plant.controls, plant.inputs, plant.setpoints
             is_switched = as_they_run and bench.modulator
             exactly = as_they_run, is_switched and (bench.modulator, sha256(bench.fmu.path))
             causes = tables, bench.laws, wanted, timing, points, exactly
-            chosen = remembered("designs", causes, searched)
+            chosen, falls_short = remembered("designs", causes, searched)
+    if falls_short:
+        logger.warning(
+            'no "auto" design was found that has 40° and 6 dB at every operating point. Measure '
+            'the inductor\'s current in the middle of its pulse, or try controller.type = "linear".'
+        )
 
     controller, gains = dict(bench.resolved["controller"]), dict(bench.designed)
     for converter, values in zip(converters(bench.plant), chosen, strict=True):

@@ -1,6 +1,7 @@
 """The operating points of a run, and those of the region that [range] gives."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -42,3 +43,16 @@ def grid(ranges: Ranges, count: int = 0) -> list[dict[str, float]]:
     """Return the corners and the points between them, with `count` on each axis."""
     axes = [axis(*ends, count or _COUNTS.get(len(ranges), 2)).tolist() for ends in ranges.values()]
     return [dict(zip(ranges, point, strict=True)) for point in itertools.product(*axes) if point]
+
+
+def widest_first(ranges: Ranges) -> list[str]:
+    """Of a line and a load, the load then comes first."""
+    return sorted(ranges, key=lambda name: -np.ptp(ranges[name]) / np.abs(ranges[name]).max())
+
+
+def rows(ranges: Ranges, count: int = 0) -> list[list[dict[str, float]]]:
+    """Return the grid in rows along the widest range."""
+    others, by_the_others = widest_first(ranges)[1:], defaultdict(list)
+    for point in grid(ranges, count):
+        by_the_others[tuple(point[name] for name in others)].append(point)
+    return list(by_the_others.values())

@@ -8,7 +8,7 @@ import numpy as np
 
 from pbcfmi.codegen.trees import leaves
 from pbcfmi.control.blocks.block import Block
-from pbcfmi.control.blocks.light_load import DiscontinuousDuty, MeanCurrent
+from pbcfmi.control.blocks.light_load import Boundary, DiscontinuousDuty, MeanCurrent
 from pbcfmi.control.blocks.limiter import CurrentLimiter
 from pbcfmi.control.blocks.passive import SampledPassiveLaw
 from pbcfmi.control.blocks.reference import Ramp, ReferenceGenerator, VoltageLoop
@@ -23,13 +23,14 @@ from pbcfmi.control.nominal.model import Nominal
 from pbcfmi.control.nominal.operating_point import OperatingPoints
 from pbcfmi.control.nominal.sensors import Sensors
 from pbcfmi.control.nominal.setpoints import Conditions, Setpoints
+from pbcfmi.control.nominal.signal_forms import perturbed
 from pbcfmi.control.sensing import Sensing
 from pbcfmi.control.supervision import Supervision, lockouts, stuck_sensors, supervisor
 from pbcfmi.core.arrays import Vector
 from pbcfmi.core.errors import InputError, about
 from pbcfmi.core.units import without_prefix
 from pbcfmi.plants.model import driven_states
-from pbcfmi.plants.plant import named_after
+from pbcfmi.plants.plant import model_of, named_after
 
 LIMITING, UNREACHABLE = "limiting", "unreachable"
 
@@ -87,7 +88,9 @@ class Structure:
                 else None,
             )
         blocks.append(self.takeover(nominal) if is_supervised else None)
-        blocks.append(self.sensing.estimator(nominal, self.bandwidths, is_supervised or bool(mean_current)))
+        blocks.append(
+            self.sensing.estimator(nominal, self.bandwidths, is_supervised or bool(mean_current))
+        )
         if self.acts_on_errors:
             r = self.setpoints.values(nominal)
             if is_supervised and (points := self.operating_points(nominal)):
@@ -281,16 +284,28 @@ class Structure:
         }
         return next((need for need, is_met in needs.items() if not is_met), None)
 
+    def boundary(self, current: float) -> Boundary:
+        """Return the boundary of continuous conduction that has this current at the start.
+
+        If the line is cut off between two pulses, as in a buck, the current falls at a known rate
+        for the time 1 − u_I. If not, as in a boost, the line hardly moves the boundary.
+        """
+        first, k = self.first, self.switched_current
+        lines = (name for name, (_, unit) in first.plant.inputs.items() if unit == "V")
+        models = [first.model, *(model_of(first.plant, perturbed(first.values, n)) for n in lines)]
+        falls = np.array([model.f(first.z_star, 0 * first.u_star)[k] for model in models])
+        if np.ptp(falls) > 1e-5 * abs(falls[0]):
+            return Boundary(current, 1.0, 0.0, k)
+        return Boundary(current, *[float(1 / (1 - first.u_star[0]))] * 2, k)
+
     @cached_property
     def _for_light_load(self) -> tuple[MeanCurrent | None, DiscontinuousDuty | None]:
         current = self.passive.light_load if self.passive else None
         if not (self.modulator and current and isinstance(current, float)):
             return None, None
-        k = self.switched_current
-        place = self.sensors.names.index(self.first.states[k])
-        return MeanCurrent(current, place, k, self.modulator.extra_delay), DiscontinuousDuty(
-            current, k
-        )
+        boundary = self.boundary(current)
+        place = self.sensors.names.index(self.first.states[boundary.current])
+        return MeanCurrent(boundary, place, self.modulator.extra_delay), DiscontinuousDuty(boundary)
 
     @cached_property
     def _monitored(self) -> list[str]:

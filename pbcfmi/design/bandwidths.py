@@ -30,8 +30,8 @@ from pbcfmi.plants.plant import Plant
 
 DISTANCE = 0.6
 """The least |1 + loop gain| of a robust loop. It gives at least 35° and 8 dB of margin."""
-PHASE_MARGIN = 40.5
-"""The least of the loop as it runs, over a range or under a modulator, in degrees."""
+PHASE_MARGIN, GAIN_MARGIN = 40.5, 6.0
+"""The least of the loop as it runs, over a range or under a modulator, in degrees and dB."""
 TOLERANCE = 0.2
 """Each L and C may be off by this fraction."""
 DISTANCE_AT_A_CORNER = 0.3
@@ -68,7 +68,7 @@ def designed(
 
     A coarse search at the first point shows where the loop is least robust, and a finer one follows
     there. If the result falls short anywhere, that point or corner joins the search.
-    Last, each of the `exact` loops must have `PHASE_MARGIN`, and the worst joins until they do.
+    Last, each of the `exact` loops must have its margins, and the worst joins until they do.
     """
     choice = _Choice(law, loops[0].tasks[0].structure)
     if not choice.names:
@@ -87,7 +87,7 @@ def designed(
                 is_fixed = known.steady and known.loop.tasks[0].structure.has_estimator
                 tried_law = choice.law(x)
                 again = known.with_laws([tried_law]) if is_fixed else exact[k](tried_law)
-                penalty += _shortfall(again, spare=2.0)
+                penalty += shortfall(again, spare=2.0)
             return penalty if penalty >= _UNSTABLE else penalty + tried[0].performance
 
         if start is None or cost(start) >= _UNSTABLE:
@@ -113,20 +113,26 @@ def designed(
         best = searched(best, 0.15, heeded, each_alone)
     for _ in range(_MOST_ROUNDS if exact else 0):
         assessments = [assess(choice.law(best)) for assess in exact]
-        if not max(shortfalls := list(map(_shortfall, assessments))):
+        if not max(shortfalls := list(map(shortfall, assessments))):
             break
         exactly_heeded[worst] = assessments[worst := int(np.argmax(shortfalls))]
-        best = searched(best, 0.5, heeded, each_alone)
+        for reach in (1.0, 0.4):
+            best = searched(best, reach, heeded, each_alone)
     return choice.law(best)
 
 
-def _shortfall(assessment: Assessment, spare: float = 0.0) -> float:
-    """Return a penalty for too little phase margin. No gain helps a point that is out of reach."""
+def shortfall(assessment: Assessment, spare: float = 0.0) -> float:
+    """Return a penalty for too little margin. No gain helps a point that is out of reach."""
     if assessment.overloaded or assessment.outside or assessment.beyond_the_model:
         return 0.0
     if not (margins := assessment.margins):
-        return _UNSTABLE + min(assessment.spectral_radius or 1e3, 1e3)
-    return max(0.0, PHASE_MARGIN + spare - (margins["phase"] or 180.0))
+        return PHASE_MARGIN + 50 * min(assessment.spectral_radius or 2.0, 2.0)
+    decibels = 20 * math.log10(margins["gain"] or math.inf)
+    lacking = (
+        PHASE_MARGIN + spare - (margins["phase"] or 180.0),
+        5 * (GAIN_MARGIN - decibels) + spare,
+    )
+    return sum(max(0.0, x) for x in lacking)
 
 
 class _Choice:

@@ -9,7 +9,7 @@ import pandas as pd
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.findings import conduction
 from pbcfmi.bench.bench import Bench
-from pbcfmi.bench.region import grid, is_wide
+from pbcfmi.bench.region import grid, is_wide, rows, widest_first
 from pbcfmi.core.arrays import Values
 from pbcfmi.results import spec
 from pbcfmi.results.region_plot import Axis, MarginMap
@@ -21,7 +21,7 @@ _HALVINGS = 6
 
 
 def margin_map(bench: Bench) -> MarginMap:
-    """The two widest ranges are its axes. For a line and a load, the load comes first."""
+    """The two widest ranges are its axes."""
     ranges, units = bench.ranges, units_of(bench.plant.inputs, bench.plant.parameters)
 
     def assessed(values: Values) -> Assessment:
@@ -35,18 +35,18 @@ def margin_map(bench: Bench) -> MarginMap:
             first, second = (middle, second) if is_alike else (first, middle)
         return [(first[name] + second[name]) / 2 for name in shown]
 
-    shown = sorted(ranges, key=lambda n: -np.ptp(ranges[n]) / np.abs(ranges[n]).max())[:2]
-    points, boundary = grid(ranges, _COUNTS.get(len(ranges), 2)), []
-    if len(ranges) <= 2:
-        in_rows = sorted(points, key=lambda point: [point[name] for name in shown[::-1]])
-        for pair in itertools.pairwise(in_rows):
+    shown, count, boundary = widest_first(ranges)[:2], _COUNTS.get(len(ranges), 2), []
+    for row in rows(ranges, count) if len(ranges) <= 2 else ():
+        for pair in itertools.pairwise(row):
             first, second = map(assessed, pair)
-            are_neighbours = pair[0][shown[0]] < pair[1][shown[0]] and first.at and second.at
-            if are_neighbours and first.is_discontinuous != second.is_discontinuous:
+            if first.at and second.at and first.is_discontinuous != second.is_discontinuous:
                 boundary.append(edge(*pair))
-    rows = [{PLANT + n: x for n, x in point.items()} | _row(assessed(point)) for point in points]
+    table = [
+        {PLANT + name: x for name, x in point.items()} | _row(assessed(point))
+        for point in grid(ranges, count)
+    ]
     axes = [Axis(PLANT + name, units[name], is_wide(*ranges[name])) for name in shown]
-    return MarginMap(pd.DataFrame(rows), axes, np.reshape(boundary, (-1, len(shown))))
+    return MarginMap(pd.DataFrame(table), axes, np.reshape(boundary, (-1, len(shown))))
 
 
 def _row(assessment: Assessment) -> dict[str, object]:

@@ -1,13 +1,13 @@
 """Two blocks that let a law for continuous conduction work in discontinuous conduction too.
 
 There the current starts from 0 in each period. Its sample in the middle of the pulse is then
-proportional to the duty cycle, and its mean to the square of that. With the current I at which
-this begins, and the duty cycle u_I that the law would give in continuous conduction:
+proportional to the duty cycle, and its mean to the square of that. With the duty cycle u_I that
+continuous conduction would need, and the current I at the boundary:
 
     sample = I u/u_I,    mean = I (u/u_I)²
 
 The first block shows the law that mean and u_I. The second turns the law's u_I into u.
-Above I, neither changes anything.
+In continuous conduction, neither changes anything.
 """
 
 from dataclasses import dataclass, replace
@@ -28,6 +28,25 @@ _NO_CURRENT = 1e-8  # as a fraction of I; the square root needs a slope there
 
 
 @dataclass(frozen=True)
+class Boundary:
+    """I = light_load · (at_no_duty − slope u_I). The line moves u_I, and may move I with it."""
+
+    light_load: Setting[float]
+    """I at the first operating point, in A."""
+    at_no_duty: float
+    slope: float
+    current: int
+    """Where the switched current is among the states."""
+
+    def at(self, u_continuous: Any) -> Any:
+        return self.light_load * (self.at_no_duty - self.slope * u_continuous)
+
+    def conducting(self, sample: Any, u: Any) -> Any:
+        """Return u/u_I, the fraction of a period for which the current flows."""
+        return (sample / self.light_load + self.slope * u) / self.at_no_duty
+
+
+@dataclass(frozen=True)
 class _Raised(History):
     """The controls of earlier samples, as they would have been in continuous conduction."""
 
@@ -40,16 +59,13 @@ class _Raised(History):
 
 @dataclass(frozen=True)
 class MeanCurrent(Block[None]):
-    """Find the mean of a discontinuous current: sample · min(1, sample/I)."""
+    """Find the mean of a discontinuous current, and the duty cycle u_I."""
 
     name = "mean current"
 
-    light_load: Setting[float]
-    """I, in A."""
+    boundary: Boundary
     place: int
     """Where the current is among the measurements."""
-    current: int
-    """Where it is among the states."""
     is_early: int
     """It is 1 if the sampled pulse is that of the step which the law takes to be the next."""
 
@@ -57,21 +73,22 @@ class MeanCurrent(Block[None]):
         return None
 
     def step(self, state: None, sample: Sample) -> tuple[None, Sample]:
-        current, u = (
-            sample.measurements[self.place],
-            sample.past[sample.timing.delay - self.is_early],
-        )
-        conducting = np.clip(current / self.light_load, 0.0, 1.0)
+        current, boundary = sample.measurements[self.place], self.boundary.at(sample.u_star[0])
+        u = sample.past[sample.timing.delay - self.is_early]
+        conducting = np.clip(self.boundary.conducting(current, u[0]), 0.0, 1.0)
         faint = _FAINT * (1 - conducting)
         u_continuous = np.minimum((u + faint * sample.u_star) / (conducting + faint), sample.high)
         shortfall = np.where(conducting < 1, u_continuous - u, 0.0)
-        measurements = gathered(
-            [y * conducting if k == self.place else y for k, y in enumerate(sample.measurements)]
+        means = [
+            y * conducting if k == self.place else y for k, y in enumerate(sample.measurements)
+        ]
+        was_light = sample.previous.exists & (sample.previous.z[self.boundary.current] < boundary)
+        return None, replace(
+            sample,
+            measurements=gathered(means),
+            past=_Raised(sample.past.controls, sample.past, shortfall),
+            is_estimate_stale=was_light & (current > _CLEARLY_CONTINUOUS * boundary),
         )
-        past = _Raised(sample.past.controls, sample.past, shortfall)
-        was_light = sample.previous.exists & (sample.previous.z[self.current] < self.light_load)
-        has_jumped = was_light & (current > _CLEARLY_CONTINUOUS * self.light_load)
-        return None, replace(sample, measurements=measurements, past=past, is_estimate_stale=has_jumped)
 
 
 @dataclass(frozen=True)
@@ -83,19 +100,17 @@ class DiscontinuousDuty(Block[None]):
 
     name = "light load"
 
-    light_load: Setting[float]
-    current: int
-    """Where that is among the states."""
+    boundary: Boundary
 
     def start(self, design: Design) -> None:
         return None
 
     def step(self, state: None, sample: Sample) -> tuple[None, Sample]:
-        k, i_star = self.current, sample.z_star[self.current]
-        shortened = sample.u * np.sqrt(np.clip(i_star / self.light_load, _NO_CURRENT, 1.0))
+        k, boundary = self.boundary.current, self.boundary.at(sample.u_star[0])
+        shortened = sample.u * np.sqrt(np.clip(sample.z_star[k] / boundary, _NO_CURRENT, 1.0))
         rise_by_u = sample.h * (sample.M_inverse @ sample.model.jacobians(sample.z, sample.u)[1])[k]
-        lacking = i_star - np.maximum(sample.state_after_the_delay()[k], self.light_load)
-        was_light = np.minimum(sample.z[k], sample.previous.z[k]) < self.light_load
-        is_leaving = was_light & (lacking > 0)
-        u = np.where(is_leaving, np.maximum(sample.u, sample.u_star + lacking / rise_by_u), shortened)
+        lacking = sample.z_star[k] - np.maximum(sample.state_after_the_delay()[k], boundary)
+        lengthened = np.maximum(sample.u, sample.u_star + lacking / rise_by_u)
+        was_light = np.minimum(sample.z[k], sample.previous.z[k]) < boundary
+        u = np.where(was_light & (lacking > 0), lengthened, shortened)
         return None, replace(sample, u=np.clip(u, sample.low, sample.high))
