@@ -27,9 +27,11 @@ from pbcfmi.core.units import show
 from pbcfmi.loop.margins import Margins, largest_stable_step, margins
 from pbcfmi.loop.period_map import STABLE_BELOW, Loop, Opened
 from pbcfmi.plants.diodes import Diodes, Rectifier
+from pbcfmi.plants.phases import phase_currents
 from pbcfmi.plants.plant import named_point
 
 _LINEAR_MODULATION, _SIX_STEP = 3**-0.5, 2 / np.pi
+_NO_LOAD = 1e-3  # in A
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,23 @@ class Assessment:
         """The plant's states, outputs and controls where it settles."""
         flow, at = self.loop.flow, self.at
         return named_point(flow.plant, flow.values, at.z, at.u) if at else None
+
+    @cached_property
+    def phase_currents(self) -> dict[str, float]:
+        """The mean currents of parallel phases, unless set-points decide those."""
+        plant, at = self.loop.plant, self.at
+        if not at or len(plant.setpoints) > 1:
+            return {}
+        rows = phase_currents(self.loop.model, at.z, at.u, plant.states.values())
+        rows = rows * np.sign((rows @ at.z).sum() or 1.0)
+        return {list(plant.states)[np.abs(row).argmax()]: float(row @ at.z) for row in rows}
+
+    @property
+    def imbalance(self) -> float | None:
+        """How far a phase's current is from their mean at most, as a fraction of that."""
+        if not len(currents := np.array(list(self.phase_currents.values()))):
+            return None
+        return float(np.abs(currents - currents.mean()).max() / max(currents.mean(), _NO_LOAD))
 
     @property
     def is_discontinuous(self) -> bool:

@@ -40,6 +40,7 @@ class Summary(TypedDict):
     conduction: str | None
     ripple: dict[str, float] | None
     sample_error: dict[str, float] | None
+    imbalance: float | None
 
 
 class Interval(Summary):
@@ -88,6 +89,7 @@ def summary(time: float, assessment: Assessment) -> Summary:
         "conduction": conduction(assessment.is_discontinuous) if assessment.at else None,
         "ripple": periodic.ripple if periodic else None,
         "sample_error": periodic.sample_error if periodic else None,
+        "imbalance": assessment.imbalance,
     }
 
 

@@ -63,8 +63,13 @@ class Periodic:
         if idle is not None and (idle > _LEAST_IDLE or len(u) <= 1):
             return idle > _LEAST_IDLE
         # One phase may be idle while the diode of another conducts.
-        z = w[: len(flow.plant.states)]
-        return bool(self.diodes and self.diodes.blocks(flow.values, z, u))
+        if self.diodes:
+            return self.diodes.blocks(flow.values, w[: len(flow.plant.states)], u)
+        # Nothing tells of this FMU's diodes, but a current that dwells at 0 does.
+        is_a_current = [flow.plant.outputs.get(name) == "A" for name in flow.rig.signals]
+        sizes = np.abs(self._waveforms.values[:, is_a_current])
+        dwells = (sizes < 1e-3 * sizes.max(axis=0)).mean(axis=0) > 5 * _LEAST_IDLE
+        return bool(idle is None and not flow.plant.states and dwells.any())
 
     @property
     def multipliers(self) -> Vector:

@@ -157,7 +157,7 @@ class Bench:
     @cached_property
     def diodes(self) -> Diodes | None:
         """These say where the averaged model holds, if that is not everywhere."""
-        if self.diode:
+        if self.diode and self.has_model:
             return Rectifier(self.designed_for._model, self.period)
         return self.plant._diodes
 
@@ -380,6 +380,8 @@ class Bench:
 
     @cached_property
     def start_control(self) -> Array:
+        if isinstance(self.plant, Opaque):
+            return self.plant.first_control
         values = self.nominal.at(self.clock.start)
         return nominal_models(self.designed_for, [whole(self.designed_for)], values)[0].u_star
 

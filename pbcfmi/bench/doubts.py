@@ -9,12 +9,10 @@ from pbcfmi.bench.bench import Assessed, Bench
 from pbcfmi.control.laws.pbc import Pbc
 from pbcfmi.core.errors import logger
 from pbcfmi.core.units import show
-from pbcfmi.loop.period_map import Loop
-from pbcfmi.plants.derived import Derived
 from pbcfmi.plants.dissipation import squared_controls
-from pbcfmi.plants.model import whitening
-from pbcfmi.plants.plant import Plant
 from pbcfmi.scenario.document import BUNDLED
+
+_IMBALANCE = 0.01
 
 
 def note_doubtful_models(bench: Bench) -> None:
@@ -27,8 +25,8 @@ def note_doubtful_models(bench: Bench) -> None:
     if not (bench.laws and bench.has_model):
         return
     loop, controls = bench.loop_at(bench.clock.start), bench.plant.controls
-    if isinstance(bench.plant, Derived) and len(controls) > len(bench.plant.setpoints):
-        _note_unequal_phases(bench.designed_for, loop)
+    if len(controls) > len(bench.plant.setpoints):
+        _note_unequal_phases(bench)
     limits = np.array(list(controls.values()))
     for j in squared_controls(loop.model, loop.z_star, loop.u_star, limits):
         logger.warning(
@@ -39,17 +37,17 @@ def note_doubtful_models(bench: Bench) -> None:
         )
 
 
-def _note_unequal_phases(plant: Plant, loop: Loop) -> None:
-    """Warn if the operating point, which has the least loss, gives the phases unequal currents."""
-    g, names = loop.model.jacobians(loop.z_star, loop.u_star)[1], list(plant.states)
-    driven = np.abs(whitening(loop.model) @ g).argmax(axis=0)
-    currents = {names[k]: loop.z_star[k] for k in driven if plant.states[names[k]] == "A"}
-    sizes = np.abs(list(currents.values()))
-    if len(currents) == len(driven) and np.ptp(sizes) > 0.02 * sizes.max() + 1e-6:
+def _note_unequal_phases(bench: Bench) -> None:
+    start, worst = max(bench.assessed, key=lambda pair: pair[1].imbalance or 0.0)
+    if (worst.imbalance or 0.0) > _IMBALANCE:
+        structure, currents = bench.structures[0], worst.phase_currents
+        is_blind = structure.acts_on_errors or not currents.keys() <= set(structure.sensors.names)
         logger.warning(
-            "the phases carry unequal currents, since that has the least loss: %s. To share "
-            "otherwise, give a set-point to each of these currents but one.",
+            "from t = %g s the phases carry unequal currents, up to %.1f %% off their mean: %s. "
+            "To share them, %s.",
+            *(start, 100 * (worst.imbalance or 0.0)),
             ", ".join(f"{name} = {show(current, 'A', 3)}" for name, current in currents.items()),
+            "measure each under the type pbc" if is_blind else 'set controller.estimator = "auto"',
         )
 
 

@@ -121,7 +121,8 @@ class Circuit:
         for name in (part.name for part in switches_of(self.stage) if part.name not in driven):
             yield f"{name} is always {'on' if name in self.gates.always_on else 'off'}."
         if self.left_out:
-            yield f"Left out of the averaged model: {', '.join(self.left_out[:40])}."
+            model = "averaged model" if self.drawing.given.sets_duties else "power stage"
+            yield f"Left out of the {model}: {', '.join(self.left_out[:40])}."
         if self.unasked:
             yield (
                 f"Of those, {_listed(sorted(self.unasked))} could not be averaged. A switched run "

@@ -50,11 +50,15 @@ def _averaged_text(
 
 
 def source_as_drawn(circuit: Circuit) -> Source:
-    """Return the circuit itself, with all its signals, for a run with no controller."""
+    """Return the circuit itself, with all its signals, for a run with no averaged model.
+
+    Under a modulator, its node voltages are those that the scenario names.
+    """
     whole = circuit.whole
     inputs = [b.name for b in whole.of_kind(_INPUTS) if b.name in whole.parameters]
     states, is_gated = {z: z for z in whole.states}, circuit.drawing.given.is_gated
-    return _switched(circuit, is_gated, inputs, states, {}, list(whole.voltages))
+    named = [v for v in whole.voltages if not is_gated or v in circuit.drawing.given.mentioned]
+    return _switched(circuit, is_gated, inputs, states, {}, named)
 
 
 def gated_source(circuit: Circuit, tangents: Collection[str]) -> Source:

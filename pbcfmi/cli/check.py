@@ -9,7 +9,7 @@ from pbcfmi.analysis.certificate import NONE, UNSTABLE
 from pbcfmi.bench.bench import Bench
 from pbcfmi.cli.calls import scenario_and_changes
 from pbcfmi.commands.check import Findings, Region, failure, findings, place_of, read_to_check
-from pbcfmi.control.modulators.modulator import FREQUENCY, MEAN, MID_ON, PEAK_CURRENT
+from pbcfmi.control.modulators.modulator import FREQUENCY
 from pbcfmi.core.errors import logger
 from pbcfmi.core.storage import json_bytes
 from pbcfmi.core.units import family, show
@@ -63,13 +63,15 @@ def _steady_rows(bench: Bench, rows: Sequence[Mapping[str, Any]]) -> tables.Rows
     for row in rows:
         point, wanted = row["equilibrium"] or {}, bench.nominal.at(row["time"])
         sizes = {unit: 0.0 for unit in map(family, units.values())}
-        for name, value in point.items():
+        for name, value in (*point.items(), *(row["ripple"] or {}).items()):
             sizes[family(units[name])] = max(sizes[family(units[name])], abs(value))
         cells = []
         for name in shown:
             value, size = point.get(name), sizes[family(units[name])]
             cell = tables.maybe(
-                value and (value if abs(value) > 1e-9 * size else 0.0), units[name], 5
+                value and (value if abs(value) > (1e-6 if row["ripple"] else 1e-9) * size else 0.0),
+                units[name],
+                5,
             )
             if value is not None and name in plant.setpoints and not bench.profiles:
                 off = (value - wanted[name]) / (abs(wanted[name]) or size or 1.0)
@@ -80,8 +82,7 @@ def _steady_rows(bench: Bench, rows: Sequence[Mapping[str, Any]]) -> tables.Rows
 
 
 def _units(bench: Bench) -> dict[str, str]:
-    plant, kind = bench.designed_for, bench.modulator.type if bench.modulator else ""
-    of_u = {PEAK_CURRENT: "A", FREQUENCY: "Hz"}.get(kind, "")
+    plant, of_u = bench.designed_for, bench.modulator.unit if bench.modulator else ""
     units = {**plant.states, **plant.outputs, **dict.fromkeys(plant.controls, of_u)}
     integrals = set(map(integral_name, units))
     return {name: unit for name, unit in units.items() if name not in integrals}
@@ -137,15 +138,13 @@ def _model_lines(bench: Bench, checked: Findings) -> Iterator[str]:
     yield "The switched model was used. Values are means over a step, and ripples are peak to peak."
     if not (modulator := bench.modulator):
         return
-    when = {MEAN: "averages over a period", MID_ON: "samples in the middle of a pulse"}.get(
-        str(modulator.sample_at), f"samples at {modulator.sample_at} of a period"
-    )
-    yield f"The ADC {when}. Counted from that period as 0, the control acts from period {modulator.wait}."
+    yield modulator.timing
     if modulator.counts and (periodic := bench.periodic_at(bench.visited[0])):
         (name, (_, unit)), u = next(iter(bench.plant.setpoints.items())), periodic.orbit.u[0]
         count = (u**2 * bench.period if modulator.type == FREQUENCY else 1) / modulator.counts
+        moved = show(abs(periodic.gain(name)) * count, unit, 3)
         yield (
-            f"One count of the timer moves {name} by {show(abs(periodic.gain(name)) * count, unit, 3)}. "
+            f"One count of the timer moves {name} by {moved}. "
             "The margins leave that out, and a run shows the limit cycle that it may cause."
         )
 
@@ -183,6 +182,10 @@ def _notes(bench: Bench, checked: Mapping[str, Any]) -> Iterator[str]:
         yield "With the estimator, the proof covers errors in constant sources only."
     if checked["designed_gains"]:
         yield gains_line(checked["designed_gains"])
+    if imbalances := [r["imbalance"] for r in checked["intervals"] if r["imbalance"] is not None]:
+        yield f"The imbalance of the phases' currents is at most {100 * max(imbalances):.2f} %."
+        if not bench.assessed[0][1].phase_currents.keys() <= set(bench.structures[0].sensors.names):
+            yield "Not every phase has a sensor, so that holds only for the stated resistances."
     if bench.profiles:
         yield "Profiles are frozen: a row is the worst of its start and of their extremes."
     if loads := [

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from typing import Any, Protocol
 
 import numpy as np
+import scipy
 
 from pbcfmi.analysis.passive import PassiveControllers
 from pbcfmi.control.laws.law import ControlLaw
+from pbcfmi.control.laws.linear import Linear
 from pbcfmi.control.laws.pbc import GAINS, Pbc
 from pbcfmi.core.arrays import Matrix, Vector
 from pbcfmi.core.errors import InputError
@@ -31,7 +33,9 @@ class Space(Protocol):
 
 def space_of(loop: Loop, is_certified: bool) -> Space:
     """`loop` is that at the start of the run."""
-    if not isinstance(law := loop.tasks[0].structure.law, Pbc):
+    if isinstance(law := loop.tasks[0].structure.law, Linear) and law.num_z:
+        return ScaledInS(law, loop.period)
+    if not isinstance(law, Pbc):
         # Tustin's method maps a pole above half the sample rate to one that rings.
         return Scaled(law.parameters(), {"poles": 0.5 / loop.period})
     if is_certified or not (law.has_estimator or law.voltage_loop_bandwidth):
@@ -76,6 +80,20 @@ class Scaled:
                     self.start_gains[name], map(_rounded, k * _numbers(self.start_gains[name]))
                 )
         return gains
+
+
+class ScaledInS(Scaled):
+    """A compensator in z is searched in s, where its coefficients do not nearly cancel."""
+
+    def __init__(self, law: Linear, step: float) -> None:
+        num, den = law.polynomials()
+        super().__init__({"num": (num / den[0]).tolist(), "den": (den[1:] / den[0]).tolist()}, {})
+        self.start_gains, self._step = {"num_z": law.num_z, "den_z": law.den_z}, step
+
+    def gains(self, x: Vector) -> Gains:
+        in_s = super().gains(x)
+        num_z, den_z = scipy.signal.bilinear(in_s["num"], [1.0, *in_s["den"]], 1 / self._step)
+        return {"num_z": num_z.tolist(), "den_z": den_z.tolist()}
 
 
 class PassiveGains:

@@ -117,7 +117,7 @@ class _Open:
                 system.drive(slave, list(first), Curve.through([0.0], [list(first.values())]))
         counted = [IDLE_TIME] if IDLE_TIME in self.plant.outputs else []
         logged = [Port(PLANT, theirs(name)) for name in (*rig.signals, *counted)]
-        rows = 2 * _POINTS_OF_A_WAVEFORM + 200 * self.modulator.stops
+        rows = _POINTS_OF_A_WAVEFORM + 4 * self.modulator.stops + 2
         self.stepper = run = Stepper(system, Clock(0.0, _STEPS * rig.step, rig.step), logged, rows)
 
         self.values, given = run.values, run.outputs[MODULATOR]

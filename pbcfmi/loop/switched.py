@@ -61,7 +61,8 @@ class SwitchedFlow(Flow):
 
     def by_inputs(self, x: Vector, u: Vector) -> Matrix:
         """Return the Jacobian of that w by the plant's inputs."""
-        scales = np.where(self._inputs != 0, np.abs(self._inputs), sizes(x).min())
+        # An input may move a step very little, and does so smoothly.
+        scales = 30 * np.where(self._inputs != 0, np.abs(self._inputs), sizes(x).min())
         every = self._differences(lambda p: self.rig.after_a_step(x, u, p), self._inputs, scales)
         return every[:, [list(self.rig.inputs).index(name) for name in self.plant.inputs]]
 

@@ -189,4 +189,5 @@ def open_loop_poles(model: Model, z: Vector, u: Vector) -> Vector:
 
 def driven_states(model: Model, z: Vector, u: Vector) -> list[int]:
     """Return, for each control, the state whose energy it moves most."""
-    return np.abs(whitening(model) @ model.jacobians(z, u)[1]).argmax(axis=0).tolist()
+    effects = np.abs(model.jacobians(z, u)[1]) / np.sqrt(model.mass.diagonal())[:, None]
+    return effects.argmax(axis=0).tolist()

@@ -13,6 +13,7 @@ import scipy
 from pbcfmi.core.arrays import Matrix, Vector
 from pbcfmi.core.errors import InputError
 from pbcfmi.plants.model import Model, central_differences, state_scales, whitening
+from pbcfmi.plants.phases import sharing_conditions
 from pbcfmi.plants.port_hamiltonian import loss_matrix, lossless_state
 
 MARGIN = 0.002
@@ -33,6 +34,7 @@ def search(
 ) -> Vector:
     """Return the equilibrium with the least loss among those at which the outputs are as wanted.
 
+    Parallel phases carry equal currents instead, since the hottest phase limits the converter.
     `units` are those of the states. `limits` has a row (lowest, highest) for each control.
     """
     problem = _Problem(model, units, limits, outputs, wanted)
@@ -43,7 +45,8 @@ def search(
                 u = problem.low + fraction * (problem.high - problem.low)
                 solutions += _Scaled(problem, first_state(u), u).solutions()
         if solutions:
-            return min(solutions, key=lambda point: problem.loss(*point))[0]
+            least = min(solutions, key=lambda point: problem.loss(*point))
+            return next(iter(problem.with_equal_phases(*least)), least)[0]
     raise InputError("no control within its limits holds it")
 
 
@@ -68,6 +71,18 @@ class _Problem:
     def loss(self, z: Vector, u: Vector) -> float:
         away = z - lossless_state(self.model, z, u, self.units)
         return float(away @ loss_matrix(self.model, z, u) @ away)
+
+    def with_equal_phases(self, z: Vector, u: Vector) -> list[tuple[Vector, Vector]]:
+        """Return the solution near (z, u) at which the phases share, if that is left to choose."""
+        S = sharing_conditions(self.model, z, u, self.units) if self.spare_controls else ()
+        if not 0 < len(S) == self.spare_controls:
+            return []
+
+        def outputs(z: Matrix, u: Matrix) -> Matrix:
+            return np.vstack([self._outputs(z, u), S @ z])
+
+        limits, wanted = np.column_stack([self.low, self.high]), np.pad(self._wanted, (0, len(S)))
+        return _Scaled(_Problem(self.model, self.units, limits, outputs, wanted), z, u).solutions()
 
     def residual(self, z: Vector, u: Vector) -> Vector:
         miss = self._outputs(z[:, None], u[:, None])[:, 0] - self._wanted

@@ -53,8 +53,8 @@ def _by_reruns(bench: Bench, first: float, reruns: Reruns) -> dict[str, Any]:
     effects: dict[str, dict[str, Any]] = {}
     if any([*bench.sensor.noise.values(), *bench.sensor.resolution.values()]):
         effects["noise"] = {"sensor": SensorTable()}
-    if bench.delay:
-        effects["delay"] = {"delay": 0}
+    if bench.delay > (least := bench.modulator.extra_delay if bench.modulator else 0):
+        effects["delay"] = {"delay": least}
     if len(effects) > 1:
         effects["noise and delay"] = effects["noise"] | effects["delay"]
     ideal = bench

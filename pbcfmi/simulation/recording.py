@@ -141,6 +141,7 @@ def _layout(bench: Bench, columns: Sequence[str], more: Mapping[str, str]) -> La
     units |= {estimate_name(name): duals.get(unit, "") for name, unit in plant.states.items()}
     units |= {observed_name(name): unit for name, unit in plant.states.items()}
     units |= {after_name(name): unit for name, unit in plant.outputs.items()}
+    units |= dict.fromkeys(plant.controls, bench.modulator.unit) if bench.modulator else {}
     limits = {
         n: [x if np.isfinite(x) else None for x in ends] for n, ends in plant.controls.items()
     }

@@ -12,7 +12,7 @@ from pbcfmi.bench.plant_slave import measured_inputs, more_signals, plant_slave
 from pbcfmi.codegen.trees import flat
 from pbcfmi.control import hardware
 from pbcfmi.control.controller import ControllerState
-from pbcfmi.control.modulators.modulator import Modulator
+from pbcfmi.control.modulators.modulator import PEAK_CURRENT, Modulator
 from pbcfmi.control.modulators.slave import IS_SAMPLE, MODULATOR, PLANT, attach, port
 from pbcfmi.control.nominal.model import nominal_models
 from pbcfmi.control.slave import controller_slave
@@ -32,6 +32,7 @@ from pbcfmi.results.layout import SAMPLE, controllers_column, duty_name
 from pbcfmi.simulation.diodes import GATES_ACT, TRUE, FreewheelingDiodes, has_diodes
 
 _SENSOR = " sensor"
+_TRACED, _MOST_TRACED = 24, 2_000_000  # in a period, and in a run
 
 
 @dataclass(frozen=True)
@@ -156,7 +157,13 @@ def wire(
         read = [n for n in measured if any(n in stage.slave.inputs for stage in chains[0])]
         sampled = [] if modulator.samples_as_a_step_ends else read
         timer = attach(
-            system, modulator, list(targets), [*sampled, *averaged], theirs, bool(averaged)
+            system,
+            modulator,
+            list(targets),
+            [*sampled, *averaged],
+            theirs,
+            bool(averaged),
+            0 if averaged else _traced(bench),
         )
         timer.first_samples = first_samples
         measured |= {name: Port(MODULATOR, port("sample", name)) for name in sampled}
@@ -184,6 +191,14 @@ def wire(
     for name, their_name in more_signals(bench, Archive(bench.fmu.path)).items():
         logged[f"{PLANT}.{name}" if name in logged else name] = Port(PLANT, their_name)
     return system, logged
+
+
+def _traced(bench: Bench) -> int:
+    """Return the rows to log in each period. A resonant current has its peak between two edges."""
+    assert bench.modulator
+    if bench.has_model or (bench.origin.drawn and bench.modulator.type == PEAK_CURRENT):
+        return 0
+    return min(_TRACED, _MOST_TRACED // (bench.clock.steps * bench.modulator.periods))
 
 
 def _modulators_columns(modulator: Modulator, controls: Sequence[str]) -> dict[str, Port]:

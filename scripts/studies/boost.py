@@ -148,7 +148,7 @@ def geometry(out: Path) -> Iterator[Claim]:
         ends.append([row["reference"]["i_L"], v, last["i_L"], last["v_C"]])
         misses.append(abs(last["v_C"] / (row["gamma"] * v) - 1))
     yield (
-        "With P_net > 0 and ū in range, the mPID rests at γ z*, to 0.1 %, whatever its gains.",
+        "With P_net > 0 and ū in range, the mPID settles at γ z*, to 0.1 %, whatever its gains.",
         f"at most {max(misses):.0e} off, for 800 V and 1000 V under two sets of gains",
         max(misses) < 1e-3,
     )

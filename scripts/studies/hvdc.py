@@ -42,7 +42,7 @@ def claims(pbc: pbcfmi.Result, pi: pbcfmi.Result) -> Iterator[Claim]:
     )
     predicted = max(row["delta_x"] for row in pbc.summary["intervals"])
     yield (
-        "At rest, that error is below 10 %.",
+        "In the steady state, that error is below 10 %.",
         f"{100 * predicted:.3f} % by Δx; {100 * error.max():.2f} % when the interval ends",
         predicted < 0.1,
     )

@@ -131,7 +131,7 @@ def test_with_exact_estimates_the_lyapunov_function_never_rises(seed):
     is_global = assessed.verdict.word == "certified globally"
     assert is_global or is_local or law.saturate
     size = 2.0 if is_global and "can be solved" not in assessed.verdict.reason else 0.02
-    start = z_star * (1 + size * assessed.plant.random.normal(size=len(z_star)))
+    start = z_star * (1 + size * assessed.loop.plant.random.normal(size=len(z_star)))
     values = assessed.certificate.lyapunov(
         *simulate(assessed, gains, start, np.linspace(0, 5, 200))
     )

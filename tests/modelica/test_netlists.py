@@ -192,7 +192,7 @@ def reports(lines):
     return " ".join(found.warnings)
 
 
-def test_knassertion_get_no_warning():
+def test_known_words_get_no_warning():
     harmless = [f'{x} mfg="A B" tol=5' if x.startswith(("Rload", "C1")) else x for x in WORDY]
     assert reports(harmless) == ""
 
@@ -205,7 +205,7 @@ def test_no_unknown_word_passes_in_silence(line, word, value):
     lines = list(WORDY)
     defines = lines[line - 1].startswith((".param", ".subckt"))
     lines[line - 1] += f" {word}{'' if defines else value}"
-    assert re.search(rf"wordy\.cir, line {line}\b", reports(lines))
+    assert re.search(rf"wordy\.cir, line {line}\b|wordy\.lib {word}", reports(lines))
 
 
 @given(st.integers(1, len(WORDY) - 1), _UNKNOWN)

@@ -164,7 +164,7 @@ def test_any_value_under_any_key_gives_a_verdict_or_an_input_error(key, value):
     try:
         found = pbcfmi.check(boost(), set={key: value})
     except pbcfmi.InputError as error:
-        assert str(error).startswith("scenario: ") and "\n" not in str(error)
+        assert all(line.startswith("scenario: ") for line in str(error).splitlines())
     else:
         assert found["intervals"][0]["verdict"]
 

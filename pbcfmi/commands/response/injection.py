@@ -52,6 +52,8 @@ def _amplitudes(model: SmallSignal, source: str, frequency: Array) -> Array:
     states = np.abs([model.response(source, name, omega) for name in names])
     sizes = [np.sqrt(M @ states**2 / (M @ [model.means[name] ** 2 for name in names]))]
     span = max(1.0, *(abs(u) for u in model.point[1]))
+    if model.h != model.loop.period and source not in map(added, plant.controls):
+        span /= 100  # a frequency moves the steps, which must stay in time with the sines
     sizes += [np.abs(model.response(source, name, omega)) / span for name in plant.controls]
     if source in map(added, plant.controls):
         sizes.append(np.ones(len(omega)) / span)
@@ -68,9 +70,9 @@ def _run(bench: Bench, model: SmallSignal, line: Response, wave: Array) -> Array
     # A mean needs the end of its step, and a frequency's steps are not of one length.
     clock = Clock(0.0, times[-1] + (10 * model.h if modulator else 0), loop.period, None)
 
-    def timeline(values: Values, name: str | None) -> Timeline:
+    def timeline(values: Values, name: str | None, early: float = 0.0) -> Timeline:
         names = [name] if name else []
-        curve = Curve.through(times, values[name] + wave) if name else Curve.join([], clock)
+        curve = Curve.through(times - early, values[name] + wave) if name else Curve.join([], clock)
         return Timeline({n: x for n, x in values.items() if n != name}, names, curve)
 
     setpoint = {f"{name}_ref": name for name in plant.setpoints}.get(line.source)
@@ -79,7 +81,7 @@ def _run(bench: Bench, model: SmallSignal, line: Response, wave: Array) -> Array
         bench.undisturbed(),
         clock=clock,
         actual=timeline(loop.flow.values, line.source if line.source in plant.inputs else None),
-        nominal=timeline(loop.nominal, setpoint),
+        nominal=timeline(loop.nominal, setpoint, model.h / 2 if modulator else 0.0),
         laws=[law.model_copy(update={"ramp": _steep(law.ramp)}) for law in bench.laws],
         sensor=SensorTable(),
         modulator=modulator,

@@ -75,6 +75,8 @@ class Sample(Signals):
     """How far u* has moved in this sample."""
     u: Vector
     is_ramping: Any = np.False_
+    above_the_mean: Any = 0.0
+    """How far each state was above its mean at the sample, in discontinuous conduction."""
     is_estimate_stale: Any = np.False_
     """Whether conduction has just turned continuous, so that the estimator must learn anew."""
     u_unlimited: Vector | None = None

@@ -86,6 +86,8 @@ class MeanCurrent(Block[None]):
         return None, replace(
             sample,
             measurements=gathered(means),
+            above_the_mean=np.eye(len(sample.z))[self.boundary.current]
+            * (current - means[self.place]),
             past=_Raised(sample.past.controls, sample.past, shortfall),
             is_estimate_stale=was_light & (current > _CLEARLY_CONTINUOUS * boundary),
         )

@@ -87,7 +87,8 @@ class EsrFilter(Block[EsrState]):
         assert self.modulator
         z, u = sample.previous.z, sample.past[sample.timing.delay]
         gate = self.modulator.value.gate_at_the_sample(u)
-        z_rate = sample.M_inverse @ (sample.model.f(z, u) - sample.model.f(z, gate))
+        at_the_sample = sample.model.f(z + sample.above_the_mean, gate)
+        z_rate = sample.M_inverse @ (sample.model.f(z, u) - at_the_sample)
         return self.esr_time * z_rate[list(self.capacitors)]
 
 

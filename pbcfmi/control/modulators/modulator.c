@@ -24,6 +24,7 @@ typedef struct {
 
     int64_t period, has_sampled, has_tripped, has_begun;
     double began, length, last; /* the step's start, a period's length, and the last call */
+    double next_mark;
     double gap;                 /* from the current to its threshold, at the last call */
 } Modulator;
 
@@ -138,13 +139,14 @@ EXPORTED int modulate(double t, double h, double *io, Modulator *m) {
         has_flipped |= s.gates[j] != is_high;
         s.gates[j] = is_high;
     }
+    *s.is_logged = has_flipped || (m->logs_marks && now >= m->next_mark);
     if (m->marks) { /* An output may jump at an edge, so one stop comes just after that. */
         const double spacing = m->length / m->marks;
-        next = fmin(next, start + spacing * (floor((now - start) / spacing) + 1));
-        if (has_flipped || is_a_new_period) next = fmin(next, t + 1e-6 * m->length);
+        m->next_mark = start + spacing * (floor((now - start) / spacing) + 1);
+        if (has_flipped || is_a_new_period) m->next_mark = fmin(m->next_mark, t + 1e-6 * m->length);
+        next = fmin(next, m->next_mark);
     }
     *s.next = next + slack < *s.end ? next : INFINITY;
-    *s.is_logged = has_flipped || m->logs_marks;
     m->last = t;
     return 0;
 }

@@ -56,6 +56,11 @@ class Modulator:
         return self.type == DUTY
 
     @property
+    def unit(self) -> str:
+        """That of its controls."""
+        return {PEAK_CURRENT: "A", FREQUENCY: "Hz"}.get(self.type, "")
+
+    @property
     def samples_as_a_step_ends(self) -> bool:
         """Whether the controller can read the plant directly."""
         at_a_start = self.sample_at == 0 or (self.sample_at == MID_ON and self.edge == STRADDLING)
@@ -76,6 +81,14 @@ class Modulator:
     def samples_mid_on(self) -> bool:
         middles = {CENTRED: 0.5, STRADDLING: 0.0}
         return self.sample_at in (MID_ON, middles.get(self.edge))
+
+    @property
+    def timing(self) -> str:
+        """A sentence that says when it samples, and when the control acts."""
+        ways = {MEAN: "averages over a period", MID_ON: "samples in the middle of a pulse"}
+        way = ways.get(str(self.sample_at)) or f"samples at {self.sample_at:g} of a period"
+        later = {0: "that period", 1: "the next period"}.get(self.wait)
+        return f"The ADC {way}, and the control acts from {later or f'{self.wait} periods on'}."
 
     def instant(self, duty: Any) -> Any:
         """Return when the sample is complete, in periods from the start of its period."""

@@ -38,8 +38,12 @@ class ModulatorSlave(CompiledSlave):
         integrated: Sequence[str],
         others: Sequence[str],
         needs_means: bool,
+        traced: int,
     ) -> None:
-        """It watches the `integrated` signals, whose integrals are inputs too, and the `others`."""
+        """It watches the `integrated` signals, whose integrals are inputs too, and the `others`.
+
+        So many `traced` rows in each period go into the log, beside those at the edges.
+        """
         at, gates, watched = modulator.sample_at, modulator.gates, [*integrated, *others]
         sampled_period, sampling = -modulator.wait % modulator.periods, 0
         if modulator.samples_as_a_step_ends:
@@ -59,7 +63,8 @@ class ModulatorSlave(CompiledSlave):
             watched=len(watched),
             integrated=len(integrated),
             current=watched.index(modulator.current) if modulator.current else 0,
-            marks=_MARKS_FOR_A_MEAN * needs_marks,
+            marks=_MARKS_FOR_A_MEAN if needs_marks else traced,
+            logs_marks=traced > 0,
             **{name: getattr(modulator, name) for name in _AS_THEY_ARE},
         )
         tables = [*(x for gate in gates for x in gate[1:]), *[0.0] * (2 * len(watched))]
@@ -70,7 +75,8 @@ class ModulatorSlave(CompiledSlave):
         memory = np.append(np.frombuffer(settings), tables)
         failure = "its frequency is not above 0. Keep it so, in plant.controls"
         super().__init__(_library().modulate, memory, inputs, outputs, failure)
-        self.stops = modulator.periods * (2 * len(gates) + 1)
+        edges = 2 * len(gates) + 1
+        self.stops = modulator.periods * (settings.marks + 2 * edges + 1 if traced else edges)
         self.sets_the_step = modulator.type == FREQUENCY
         self.first_samples: Mapping[str, float] = {}
         self._watched = watched
@@ -95,6 +101,7 @@ def attach(
     watched: Sequence[str],
     theirs: Callable[[str], str],
     needs_means: bool = False,
+    traced: int = 0,
 ) -> ModulatorSlave:
     """Add a modulator that drives the gates of the system's plant. Its controls are left open.
 
@@ -104,7 +111,7 @@ def attach(
     watched = list(dict.fromkeys(filter(None, [*watched, modulator.current])))
     integrated = [name for name in watched if integral_name(name) in plant.slave.outputs]
     others = [name for name in watched if name not in integrated]
-    slave = ModulatorSlave(modulator, controls, integrated, others, needs_means)
+    slave = ModulatorSlave(modulator, controls, integrated, others, needs_means, traced)
     system.add(MODULATOR, slave)
     plant.modulator = MODULATOR
     for name in list(slave.inputs)[len(controls) :]:

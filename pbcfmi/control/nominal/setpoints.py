@@ -12,6 +12,7 @@ from pbcfmi.core.arrays import Array, Matrix, Vector
 from pbcfmi.core.errors import InputError
 from pbcfmi.plants.model import energy_norm, whitening
 from pbcfmi.plants.operating_point import MARGIN
+from pbcfmi.plants.phases import sharing_conditions
 from pbcfmi.plants.plant import model_of
 from pbcfmi.plants.port_hamiltonian import loss_matrix, lossless_state, sources
 
@@ -59,7 +60,7 @@ class Setpoints:
     """Those whose rows do not follow the nominal values."""
     measured_inputs: list[str]
     spare: Matrix
-    """More rows of S, which give the spare controls to the least loss."""
+    """More rows of S, which give the spare controls to equal phases, or else to the least loss."""
     spare_values: Vector
     weight: Vector
     rising: Vector | None = None
@@ -172,9 +173,13 @@ class Setpoints:
         # The loss is least where it does not change with the controls that move no set-point.
         spare_controls = np.linalg.svd(S @ dz_du)[2][count:]
         spare = spare_controls @ dz_du.T @ loss_matrix(model, z, u)
+        units = [nominal.plant.states[name] for name in nominal.states]
+        sharing = sharing_conditions(model, z, u, units) if len(spare) else spare
+        if len(sharing) == len(spare) and np.allclose(sharing @ z, 0, atol=1e-6 * np.abs(z).max()):
+            spare = sharing
         room = np.minimum(u - nominal.low, nominal.high - u) / (nominal.high - nominal.low)
         is_at_a_limit = len(spare) > 0 and room.min() < 1.001 * MARGIN
-        S, units = np.vstack([S, spare]), map(nominal.plant.states.__getitem__, nominal.states)
+        S = np.vstack([S, spare])
         rising = np.linalg.solve(S @ dz_du, np.eye(len(u))[0])
         return replace(
             self,

@@ -1,7 +1,17 @@
 """The page that says how to use an exported controller."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from string import Template
 
+from pbcfmi.control.modulators.modulator import (
+    CENTRED,
+    FREQUENCY,
+    PEAK_CURRENT,
+    PHASE_SHIFT,
+    STRADDLING,
+    TRAILING,
+    Modulator,
+)
 from pbcfmi.core.units import show
 from pbcfmi.export.c.controller import CController, template
 from pbcfmi.export.c.files import for_each
@@ -19,10 +29,26 @@ _NOTES = {
   point. Take that from one power flow, as in `pbcfmi check --json`.""",
     "Observer": """Its gains are for this step and for the first set-point. For another step, export
   again.""",
-    "ESR": """It allows for the step across the ESR. That holds for samples that are taken while the
-  switch is off, midway between two pulses.""",
-    "Carriers": """It takes the ripple out of its measurements. That holds for centred pulses spread
-  evenly over the period, sampled midway between two of the first.""",
+    "Light load": """Below `light_load`, it takes the current to start from 0 in each period, and
+  shortens the pulse to suit. That needs the sample in the middle of the pulse.""",
+}
+_COMPARE = """extern const uint16_t TIMER_PERIOD; /* the compare value for a duty cycle of 1 */
+void set_compare(int channel, uint16_t counts);"""
+_COUNTS = Template("""static uint16_t counts_for($type duty) {
+    const $type possible = duty < 0.0$f ? 0.0$f : duty > 1.0$f ? 1.0$f : duty;
+    return (uint16_t)(possible * ($type)TIMER_PERIOD + 0.5$f);
+}
+
+""")
+_SETTERS = {
+    PEAK_CURRENT: ("set_threshold", "amperes"),
+    PHASE_SHIFT: ("set_lag", "periods"),
+    FREQUENCY: ("set_frequency", "hertz"),
+}
+_EDGES = {
+    CENTRED: "Each pulse is centred in its period.",
+    TRAILING: "Each pulse begins its period.",
+    STRADDLING: "Each pulse is centred on the start of a period.",
 }
 
 
@@ -38,6 +64,11 @@ def usage(c: CController, proof: str, cost: str, warnings: Iterable[str]) -> str
     )
     is_signed = bool((first.low < 0).any())
     duty = f"{number(0.5)} + {number(0.5)} * output.{{member}}" if is_signed else "output.{member}"
+    write, timer = f"    set_compare({{k}}, counts_for({duty}));", _COMPARE
+    modulator = c.structure.modulator
+    if setter := _SETTERS.get(modulator.type if modulator else ""):
+        write = f"    {setter[0]}(output.{{member}});"
+        timer, is_signed = f"void {setter[0]}({c.precision.type} {setter[1]});", False
     sentences = (_as_text(warning[:1].upper() + warning[1:]) for warning in warnings)
     bullets = "".join(f"- {sentence}\n" for sentence in sentences)
     return template("usage.md").substitute(
@@ -45,7 +76,9 @@ def usage(c: CController, proof: str, cost: str, warnings: Iterable[str]) -> str
         warnings=f"## Warnings of the export\n\n{bullets}\n" if bullets else "",
         step=show(c.step, "s"),
         read=sensors,
-        write=for_each(c, first.controls, f"    set_compare({{k}}, counts_for({duty}));"),
+        write=for_each(c, first.controls, write),
+        timer=timer,
+        counts="" if setter else _COUNTS.substitute(c.words),
         gates_on=c.flags["gates_on"],
         delay=c.structure.delay,
         wait=c.structure.delay + 1,
@@ -72,7 +105,23 @@ def _notes(c: CController, is_signed: bool) -> Iterable[tuple[str, str]]:
         "Modulation": is_signed,
         "Dispatch": not all(structure.setpoints.closed),
         "Observer": not structure.sensors.gives_each_state,
-        "ESR": structure.modulator and structure.sensors.behind_an_esr,
-        "Carriers": structure.removes_ripple,
+        "Light load": "light_load" in c.settings,
     }
-    return ((title, text) for title, text in _NOTES.items() if applies[title])
+    if structure.modulator:
+        yield "Timer", "\n  ".join(_timer(structure.modulator))
+    yield from ((title, text) for title, text in _NOTES.items() if applies[title])
+
+
+def _timer(modulator: Modulator) -> Iterator[str]:
+    yield "The code and its margins are for this timing."
+    if modulator.sets_a_duty:
+        yield _EDGES[modulator.edge]
+        if lags := ", ".join(f"{gate.phase:g}" for gate in modulator.gates[1:]):
+            yield f"The other carriers lag the first by {lags} of a period."
+    if modulator.type == PEAK_CURRENT:
+        yield f"The threshold falls by {modulator.ramp * 1e-6:g} A/µs from the start of each period."
+    if modulator.type == FREQUENCY:
+        yield "Call the step once in each period, however long that is, and leave `config.step`."
+    if modulator.periods > 1:
+        yield f"A step is {modulator.periods} periods."
+    yield modulator.timing

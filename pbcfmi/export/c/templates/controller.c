@@ -118,7 +118,7 @@ void ${name}_defaults(${name}_config *config) { *config = DEFAULTS; }
 
 ${name}_status ${name}_init(${name}_instance *c, const ${name}_config *config) {
     const ${name}_config wanted = (config != NULL) ? *config : DEFAULTS;
-    c->state = START;
+    c->state = START;$fill
     c->is_configured = fits(c, &wanted);
     c->settings = c->is_configured ? wanted : DEFAULTS;
 @free     c->config = c->settings;
