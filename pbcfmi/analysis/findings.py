@@ -117,7 +117,8 @@ def interval(time: float, assessment: Assessment) -> Interval:
 
 def open_loop_interval(time: float, periodic: Periodic | None) -> Interval:
     """Return the steady state of a circuit that runs on its own pulses."""
-    row = dict.fromkeys(Interval.__annotations__) | {"reference": {}, "P_net_zero_at": {}}
+    row: dict[str, object] = dict.fromkeys(Interval.__annotations__)
+    row |= {"reference": {}, "P_net_zero_at": {}}
     row |= {"time": time, "model": SwitchedAssessment.model, "verdict": NONE, "reason": NOT_FOUND}
     if periodic:
         radius = float(np.abs(periodic.multipliers).max())

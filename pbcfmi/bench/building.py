@@ -11,10 +11,12 @@ from pbcfmi.bench.models import Opaque, averaged_circuit, derived_plant, opaque_
 from pbcfmi.bench.modulating import modulator_of
 from pbcfmi.bench.plant_fmu import Origin, source_of
 from pbcfmi.bench.plant_slave import plant_slave
+from pbcfmi.control.laws.law import ControlLaw
 from pbcfmi.control.laws.linear import Linear
 from pbcfmi.control.modulators.modulator import DUTY
 from pbcfmi.control.supervision import Supervision
 from pbcfmi.core.errors import InputError, RunError, about, logger
+from pbcfmi.core.units import amperes
 from pbcfmi.fmi.archive import Archive
 from pbcfmi.modelica.source import is_class_name
 from pbcfmi.plants.derived import Derived
@@ -50,6 +52,9 @@ def build(scenario: Scenario, exporter: str = "auto", with_fmu: bool = True) -> 
                 switched(scenario.document, str(error)), exporter
             )
         stated = plant.controls
+        plant._phases_share = all(
+            _measures_each_phase(law, plant) for law in scenario.controller.laws
+        )
         narrower, reason = _bounds_of_the_model(plant, origin)
         try:
             plant.controls = {**stated, **narrower}
@@ -115,6 +120,14 @@ def _with_its_plant(scenario: Scenario, exporter: str) -> tuple[Scenario, Plant,
         return scenario, opaque_plant(scenario, origin), origin
     return scenario, *(
         averaged_circuit(scenario, origin, drawn) if drawn else derived_plant(scenario, origin)
+    )
+
+
+def _measures_each_phase(law: ControlLaw, plant: Plant) -> bool:
+    if law.sensors is None:
+        return not isinstance(law, Linear)
+    return sum(bool(amperes(plant.states.get(name, ""))) for name in law.sensors) >= len(
+        plant.controls
     )
 
 

@@ -13,12 +13,13 @@ from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.building import build, switched
 from pbcfmi.bench.region import Frozen, grid
 from pbcfmi.control.laws.law import ControlLaw
-from pbcfmi.core.arrays import Values
+from pbcfmi.core.arrays import Values, Vector
 from pbcfmi.core.errors import InputError, about, logger
 from pbcfmi.core.settings import flatten
 from pbcfmi.core.storage import remembered, sha256
 from pbcfmi.design import bandwidths, compensator, gain_rule
 from pbcfmi.loop import orbits
+from pbcfmi.loop.flow import Flow
 from pbcfmi.loop.period_map import averaged_loop
 from pbcfmi.plants.plant import converters, signal_values
 from pbcfmi.scenario.document import Document, Given, Table
@@ -30,9 +31,19 @@ def prepare(
     overrides: Mapping[str, Any] | None = None,
     exporter: str = "auto",
     with_fmu: bool = False,
+    is_for_another_master: bool = False,
 ) -> Bench:
-    """Take a scenario through the first three stages."""
-    return design(build(parse(given, overrides), exporter, with_fmu))
+    """Take a scenario through the first three stages.
+
+    Another master cannot switch within a step, so for that a bundled plant stays averaged.
+    """
+    bench = build(parse(given, overrides), exporter, with_fmu)
+    if not (is_for_another_master and bench.diode and not bench.modulator):
+        return design(bench)
+    if obstacle := next(_obstacles_at_the_setpoints(bench), None):
+        logger.warning("the averaged plant is exported, though it does not hold: %s.", obstacle)
+    with about(bench.document.label):
+        return with_designed_gains(bench)
 
 
 def design(bench: Bench) -> Bench:
@@ -75,8 +86,8 @@ def with_designed_gains(bench: Bench) -> Bench:
     if not any(wanted):
         return bench
     first, points = bench.structures[0], _design_points(bench)
-    is_exact = bench.ranges or "modulator" in bench.resolved or first.acts_on_errors
-    is_exact = is_exact or (bench.modulator and any(_obstacles_at_the_setpoints(bench)))
+    is_exact = bool(bench.ranges) or "modulator" in bench.resolved or first.acts_on_errors
+    is_exact = is_exact or bool(bench.modulator and any(_obstacles_at_the_setpoints(bench)))
     as_they_run = [*bench.visited, *(bench.region or bench.weak_points)] if is_exact else []
 
     def searched() -> tuple[list[Table], bool]:
@@ -131,7 +142,8 @@ def _compensator(bench: Bench) -> Table:
     structure, plant = bench.structures[0], bench.designed_for
     if len(plant.setpoints) > 1:
         raise InputError("linear is designed for one set-point only. Give its coefficients.")
-    (sensor,), (name,), points = structure.sensors.names, plant.setpoints, []
+    (sensor,), (name,) = structure.sensors.names, plant.setpoints
+    points: list[tuple[Flow, Vector, Vector]] = []
     modulator = None if bench.why_not_periodic else bench.modulator
     for point in [*bench.visited, *bench.region]:
         if modulator:
@@ -155,7 +167,7 @@ def _design_points(bench: Bench) -> list[tuple[Values, Values]]:
     The plant is as the controller takes it to be, except for the inputs that an estimator follows.
     """
     corners = [bench.visited[0].moved(values) for values in grid(bench.ranges, 2)]
-    first, *later = [*bench.visited, *corners]
+    first, *later = bench.visited + corners
     structure = bench.structures[0]
     if not (structure.passive and bandwidths.is_needed(structure.passive)):
         later = []

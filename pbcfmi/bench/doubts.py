@@ -40,8 +40,7 @@ def note_doubtful_models(bench: Bench) -> None:
 def _note_unequal_phases(bench: Bench) -> None:
     start, worst = max(bench.assessed, key=lambda pair: pair[1].imbalance or 0.0)
     if (worst.imbalance or 0.0) > _IMBALANCE:
-        structure, currents = bench.structures[0], worst.phase_currents
-        is_blind = structure.acts_on_errors or not currents.keys() <= set(structure.sensors.names)
+        currents, is_blind = worst.phase_currents, not bench.plant._phases_share
         logger.warning(
             "from t = %g s the phases carry unequal currents, up to %.1f %% off their mean: %s. "
             "To share them, %s.",

@@ -1,5 +1,6 @@
 """Which control drives each switch, from the pulses of the netlist or as the scenario says."""
 
+import itertools
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -154,6 +155,12 @@ def find_gates(
             if sets_duties:
                 _refuse_two_phases_as_one(control, stage)
     controls = [_marked_if_shifted(control, shifted) for control in controls]
+    for moving, fixed in itertools.product(shifted, sorted(gates.keys() - {*shifted})):
+        if fixed in pulses and _is_a_short(stage, {moving, fixed}):
+            raise InputError(
+                f"modulator.shifted: {moving} and {fixed} are a leg, so they must move together. "
+                "Name both or neither."
+            )
     if not controls:
         raise InputError(
             f"no pulse turns {switches[0].name} on and off. Say what drives each switch, as in "

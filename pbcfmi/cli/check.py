@@ -184,8 +184,6 @@ def _notes(bench: Bench, checked: Mapping[str, Any]) -> Iterator[str]:
         yield gains_line(checked["designed_gains"])
     if imbalances := [r["imbalance"] for r in checked["intervals"] if r["imbalance"] is not None]:
         yield f"The imbalance of the phases' currents is at most {100 * max(imbalances):.2f} %."
-        if not bench.assessed[0][1].phase_currents.keys() <= set(bench.structures[0].sensors.names):
-            yield "Not every phase has a sensor, so that holds only for the stated resistances."
     if bench.profiles:
         yield "Profiles are frozen: a row is the worst of its start and of their extremes."
     if loads := [

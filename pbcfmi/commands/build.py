@@ -96,7 +96,12 @@ def _sources(
         from pbcfmi.bench.plant_slave import configured_source
         from pbcfmi.plants.derived import Derived
 
-        bench = prepare(open_document(model).with_libraries(libraries), None, exporter)
+        bench = prepare(
+            open_document(model).with_libraries(libraries),
+            None,
+            exporter,
+            is_for_another_master=True,
+        )
         with about(bench.document.label):
             source = configured_source(bench)
         if (drawn := bench.origin.drawn) and drawn.has_a_model:

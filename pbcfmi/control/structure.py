@@ -296,7 +296,8 @@ class Structure:
         falls = np.array([model.f(first.z_star, 0 * first.u_star)[k] for model in models])
         if np.ptp(falls) > 1e-5 * abs(falls[0]):
             return Boundary(current, 1.0, 0.0, k)
-        return Boundary(current, *[float(1 / (1 - first.u_star[0]))] * 2, k)
+        slope = float(1 / (1 - first.u_star[0]))
+        return Boundary(current, slope, slope, k)
 
     @cached_property
     def _for_light_load(self) -> tuple[MeanCurrent | None, DiscontinuousDuty | None]:

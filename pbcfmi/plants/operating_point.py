@@ -30,11 +30,16 @@ Outputs = Callable[[Matrix, Matrix], Matrix]
 
 
 def search(
-    model: Model, units: Sequence[str], limits: Matrix, outputs: Outputs, wanted: Vector
+    model: Model,
+    units: Sequence[str],
+    limits: Matrix,
+    outputs: Outputs,
+    wanted: Vector,
+    phases_share: bool = True,
 ) -> Vector:
     """Return the equilibrium with the least loss among those at which the outputs are as wanted.
 
-    Parallel phases carry equal currents instead, since the hottest phase limits the converter.
+    If `phases_share`, those carry equal currents instead, since the hottest limits the converter.
     `units` are those of the states. `limits` has a row (lowest, highest) for each control.
     """
     problem = _Problem(model, units, limits, outputs, wanted)
@@ -46,7 +51,7 @@ def search(
                 solutions += _Scaled(problem, first_state(u), u).solutions()
         if solutions:
             least = min(solutions, key=lambda point: problem.loss(*point))
-            return next(iter(problem.with_equal_phases(*least)), least)[0]
+            return next(iter(problem.with_equal_phases(*least) if phases_share else ()), least)[0]
     raise InputError("no control within its limits holds it")
 
 

@@ -25,7 +25,7 @@ def phase_currents(model: Model, z: Vector, u: Vector, units: Iterable[str]) -> 
         return none
     voltages = g[driven, range(len(u))]
     signs = np.sign(voltages)[:, None]  # an inductor may be drawn either way round
-    coupling = signs * F[np.ix_(driven, ~is_a_current)]
+    coupling = signs * F[driven][:, ~is_a_current]
     are_alike = (
         np.ptp(u) < _ALIKE
         and np.ptp(np.abs(voltages)) < _ALIKE * np.abs(voltages).max()

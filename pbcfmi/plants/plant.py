@@ -79,6 +79,8 @@ class Plant:
     """Name to unit, for what `output_values` derives from the state."""
     _diodes: Diodes | None = None
     """A plant that was averaged from a switched one has these, to say where that holds."""
+    _phases_share = True
+    """Whether z* gives parallel phases equal currents. Only a sensor in each can hold them so."""
     _structure: Mapping[str, Any] = {}
     """The parameters that shape a bundled plant's Modelica twin, where they are not the default."""
 
@@ -116,11 +118,18 @@ class Plant:
     def reference(self, p: Values, setpoint: Values) -> Vector:
         """Return the operating point z*: the equilibrium that meets the set-points.
 
-        Of several, this finds the one with the least loss. Override it with a closed form.
+        Of several, this finds the one at which parallel phases share, or else the one with the least
+        loss. Override it with a closed form.
         """
         values = {name: p[name] for name in (*self.parameters, *self.inputs)}
         wanted = {name: setpoint[name] for name in self.setpoints}
-        key = (self._code, *self.controls.values(), *values.items(), *wanted.items())
+        key = (
+            self._code,
+            self._phases_share,
+            *self.controls.values(),
+            *values.items(),
+            *wanted.items(),
+        )
         if key not in _OPERATING_POINTS:
             if len(_OPERATING_POINTS) > _MOST_OPERATING_POINTS:
                 _OPERATING_POINTS.clear()
@@ -130,6 +139,7 @@ class Plant:
                 np.array(list(self.controls.values())),
                 partial(signal_values, self, wanted, p),
                 np.array(list(wanted.values())),
+                self._phases_share,
             )
         return _OPERATING_POINTS[key].copy()
 

@@ -115,18 +115,17 @@ def test_a_switched_run_follows_the_averaged_one():
     assert "v_out" in result.comparison.index
 
 
-def test_discontinuous_conduction_is_refused_averaged_and_runs_switched():
+def test_discontinuous_conduction_is_run_and_checked_switched_without_being_asked():
     scenario = regulated(BUCK, 12, voltage_loop=1e3) | {"stop_time": 0.02}
     scenario["event"] = [{"time": 1e-3, "plant": {"Rload": 40}}]
-    with pytest.raises(pbcfmi.InputError, match=r'from t = 0.001 s .* D1 .*modulation = "pwm"'):
-        pbcfmi.run(scenario)
-    scenario["controller"]["modulation"] = "pwm"
     result = pbcfmi.run(scenario)
+    assert result.summary["scenario"]["controller"]["modulation"] == "pwm"
     assert result.passed is None and "discontinuous" in result.summary["message"]
     assert result.signals["i_l1"].min() == approx(0, abs=1e-4)
-    assert mean_of(result, "v_out", 1e-4) == approx(12, rel=0.01)
     heavy, light = pbcfmi.check(scenario)["intervals"]
-    assert heavy["margins"] and not light["margins"] and "discontinuous" in light["reason"]
+    assert [heavy["conduction"], light["conduction"]] == ["continuous", "discontinuous"]
+    assert light["model"] == "switched" and light["margins"]
+    assert mean_of(result, "v_out", 1e-4) == approx(light["equilibrium"]["v_out"], rel=1e-4)
 
 
 def test_a_transient_that_blocks_the_diode_is_warned_of(caplog):

@@ -168,14 +168,14 @@ def test_a_diode_in_both_modes_against_closed_forms_and_ngspice(model, load):
     assert [mean, late["i_L"].max()] == approx(spice, rel=5e-3)
 
 
-def test_below_the_boundary_load_nothing_is_certified_and_a_run_warns(caplog):
+def test_below_the_boundary_load_nothing_is_certified_and_it_runs_switched(caplog):
     changes = {"plant.rectifier": "diode", "event": [{"time": 1e-3, "plant.G_0": 0.01}]}
     heavy, light = pbcfmi.check("buck-load-step", set=changes)["intervals"]
-    u = heavy["equilibrium"]["u"]
+    u = pbcfmi.check("buck-load-step")["intervals"][0]["equilibrium"]["u"]
     assert heavy["boundary_load"] == approx(48 * u * (1 - u) * 2e-6 / 22e-6 / 2)
     assert heavy["verdict"] == "certified locally"
-    assert light["verdict"] == "not certified" and "discontinuous" in light["reason"]
-    pbcfmi.run("buck-load-step", set=changes)
-    assert "the diode would block" in caplog.text
-    switched = pbcfmi.run("buck-load-step", set=changes | {"controller.modulation": "pwm"})
+    assert light["verdict"] == "not certified" and light["conduction"] == "discontinuous"
+    pbcfmi.export_ssp("buck-load-step", "loop.ssp", set=changes)
+    assert "the averaged plant is exported, though it does not hold" in caplog.text
+    switched = pbcfmi.run("buck-load-step", set=changes)
     assert switched.passed is None and switched.signals["i_L"].min() > -1e-6

@@ -95,11 +95,11 @@ def test_the_average_of_an_ideal_diode_is_what_the_switched_model_does(exporter)
     assert switched.summary["merit"][0]["final"] == approx(24, rel=1e-3)
 
 
-def test_its_discontinuous_conduction_is_refused_at_the_boundary():
+def test_its_discontinuous_conduction_begins_at_the_boundary():
     # The boundary is at R = 2 L / (T u (1 − u)²), which is about 153 Ω.
     assert reference(BOOST, **{"plant.R": 145})["v_C"] == approx(24)
-    with pytest.raises(pbcfmi.InputError, match="discontinuous"):
-        reference(BOOST, **{"plant.R": 161})
+    (light,) = pbcfmi.check(BOOST, set={"plant.R": 161, "controller.estimator": 500})["intervals"]
+    assert (light["model"], light["conduction"]) == ("switched", "discontinuous")
 
 
 @pytest.mark.slow

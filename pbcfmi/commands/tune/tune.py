@@ -149,7 +149,7 @@ def tune(
 def _can_follow(evaluator: Evaluator, designed: Gains) -> bool:
     """Return whether the gains are held to the comparison, by which a run without a spec passes."""
     bench = evaluator.bench
-    if bench.spec:
+    if bench.spec or not bench.has_model:
         return False
     sensor_errors = [*bench.sensor.noise.values(), *bench.sensor.resolution.values()]
     is_ideal = not (bench.delay or any(sensor_errors))

@@ -58,13 +58,16 @@ def export_ssp(
         >>> export_ssp("buck-load-step", "loop.ssp").name
         'loop.ssp'
     """
-    bench, path = prepare(scenario, set, exporter, with_fmu=True), Path(out)
+    bench, path = (
+        prepare(scenario, set, exporter, with_fmu=True, is_for_another_master=True),
+        Path(out),
+    )
     targets = resolve([platforms] if isinstance(platforms, str) else platforms)
     note_doubtful_models(bench)
     if bench.modulator:
         raise InputError(
-            f"{bench.document.label}: controller.modulation: "
-            "other masters cannot switch within a step. Remove it."
+            f"{bench.document.label}: it runs switched, and other masters cannot switch within a "
+            "step. Remove controller.modulation and [modulator], and keep conduction continuous."
         )
     if bench.incidents.failures:
         raise InputError(

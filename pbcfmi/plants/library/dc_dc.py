@@ -149,12 +149,12 @@ class InterleavedBoost(Plant):
         )
 
     def reference(self, p: Values, setpoint: Values) -> Array:
-        """Return z*. The phases carry equal currents."""
+        """Return z*. Left alone, the phases share the current as their conductances do."""
         R, v = self._resistances(p), setpoint["v_C"]
         if not R.all():
             raise InputError("every phase needs some resistance, or nothing shares the current")
-        total = supplying(load_power(p, v), p["v_0"], R.mean() / len(R))
-        return np.append(np.full(len(R), total / len(R)), v)
+        fractions = np.full(len(R), 1 / len(R)) if self._phases_share else 1 / R / (1 / R).sum()
+        return np.append(supplying(load_power(p, v), p["v_0"], R @ fractions**2) * fractions, v)
 
     def _resistances(self, p: Values) -> Array:
         return p["R"] + np.array([p[f"R_extra{j}"] for j in self._each])
