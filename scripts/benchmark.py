@@ -25,6 +25,7 @@ SECTIONS = {
     "grid": commands.grid,
     "openmodelica": commands.openmodelica,
     "circuit": circuits.switched_boost,
+    "periodic": circuits.steady_state,
     "size": sizes.large_circuits,
 }
 

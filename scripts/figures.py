@@ -37,6 +37,8 @@ def plots(out: Path) -> None:
         pbcfmi.sweep(scenario, TOLERANCES, samples=30, out=scratch)
         for name in ("signals", "compare", "sweep"):
             shutil.copy(Path(scratch, f"{name}.png"), out / f"tutorial-{name}.png")
+        pbcfmi.response(EXAMPLE.with_name("modulators") / "duty.toml", out=scratch)
+        shutil.copy(Path(scratch, "range.png"), out / "margin-map.png")
 
 
 def main() -> None:

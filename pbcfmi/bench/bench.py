@@ -125,6 +125,12 @@ class Bench:
         return bool(self.modulator and self.origin.drawn)
 
     @property
+    def opens_its_gates(self) -> bool:
+        """Whether a stop opens the switches of a netlist that has no model to stand in for that."""
+        has_a_safe_output = any(law.safe_output for law in self.laws)
+        return self.drives_a_netlist and not (self.has_model or has_a_safe_output)
+
+    @property
     def runs_on_its_pulses(self) -> bool:
         """Whether it is a netlist with no controller."""
         return bool(self.origin.drawn) and not (self.modulator or self.has_model)

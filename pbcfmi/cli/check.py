@@ -92,8 +92,8 @@ def _shown(bench: Bench) -> list[str]:
     """Return the set-points, and as many other signals as a line has room for."""
     plant, units = bench.designed_for, _units(bench)
     if bench.runs_on_its_pulses:
-        last_first = sorted(reversed(units), key=lambda name: "out" not in name)
-        return [*last_first[:2], *(n for n in units if n[0] == "i" and n not in last_first[:2])][:5]
+        outputs = [name for name in units if "out" in name] or [*units][-2:]
+        return list(dict.fromkeys([*outputs, *(name for name in units if name[0] == "i")]))[:5]
     others = [*plant.states] if len(units) <= 7 else []
     if not bench.has_model:
         others = [name for name, unit in plant.outputs.items() if unit == "A"][:2]

@@ -28,7 +28,7 @@ from pbcfmi.control.sensing import Sensing
 from pbcfmi.control.supervision import Supervision, lockouts, stuck_sensors, supervisor
 from pbcfmi.core.arrays import Vector
 from pbcfmi.core.errors import InputError, about
-from pbcfmi.core.units import without_prefix
+from pbcfmi.core.units import amperes, without_prefix
 from pbcfmi.plants.model import driven_states
 from pbcfmi.plants.plant import model_of, named_after
 
@@ -274,9 +274,12 @@ class Structure:
     @property
     def light_load_obstacle(self) -> str | None:
         """This names what it lacks, if its law cannot allow for discontinuous conduction."""
-        current = self.first.states[self.switched_current]
+        first, current = self.first, self.first.states[self.switched_current]
+        g = np.abs(first.model.jacobians(first.z_star, first.u_star)[1][:, 0])
+        voltages = g * [bool(amperes(first.plant.states[name])) for name in first.states]
         needs = {
-            "a converter with one duty cycle": len(self.first.u_star) == 1,
+            "a converter with one duty cycle": len(first.u_star) == 1,
+            "a switch that drives one inductor": np.sum(voltages > 0.1 * voltages.max()) == 1,
             "an estimator": self.has_estimator,
             f"a sensor for {current}": current in self.sensors.names,
             'controller.modulation = "pwm"': self.modulator,

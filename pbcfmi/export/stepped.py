@@ -82,7 +82,11 @@ class Running:
 
 class ScenarioController:
     def __init__(self, bench: Bench) -> None:
-        self._bench, self._chains, plant = bench, list(stages(bench)), bench.plant
+        self._bench, self._chains, plant = (
+            bench,
+            list(stages(bench, has_a_timer=False)),
+            bench.plant,
+        )
         self._structures = structures(bench, bench.delay) if bench.laws else []
         self._places = []
         for chain, structure in zip(self._chains, self._structures, strict=False):

@@ -10,6 +10,7 @@ import numpy as np
 from pbcfmi.codegen.function import Gradient
 from pbcfmi.codegen.trees import GUESS, Leaf, Template, filled, leaves
 from pbcfmi.control.blocks.block import Sample
+from pbcfmi.control.blocks.reference import Ramp
 from pbcfmi.control.controller import Controller, ControllerState, traced_step
 from pbcfmi.control.nominal.model import Nominal
 from pbcfmi.control.structure import Structure
@@ -72,6 +73,8 @@ class Task:
         with np.errstate(all="ignore"):
             every = np.pad(measurements, (0, whole.monitors))
             others = whole.restarted(whole.start(), every, self.period).blocks
+        if Ramp.name in others:  # which would begin at the measurement
+            others[Ramp.name] = replace(others[Ramp.name], r_ramped=whole.r)
         return replace(named, blocks=others | named.blocks)
 
     @cached_property

@@ -71,7 +71,7 @@ class Episodes:
             self._note("tripped by a sensor", name, times[has_tripped & (bad_sensor == number)])
             self._note("stuck", name, times[column("stuck_sensor") == number])
 
-        plant = "diodes" if has_diodes(structure) else "safe output"
+        plant = "diodes" if has_diodes(structure) or self._bench.opens_its_gates else "safe output"
         for (kind, signal), episodes in self._episodes.items():
             if kind in STOPS and signal in (converter.name, *structure.measurements):
                 episodes[:] = [episode | {"plant": plant} for episode in episodes]

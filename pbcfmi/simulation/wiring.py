@@ -52,14 +52,20 @@ def structures(bench: Bench, delay: int) -> list[Structure]:
     ]
 
 
-def stages(bench: Bench, built_in_delay: int = 0) -> Iterator[list[Stage]]:
+def stages(
+    bench: Bench, built_in_delay: int = 0, has_a_timer: bool = True
+) -> Iterator[list[Stage]]:
     """Yield, for each controller, the slaves from the measurements to the controls.
 
     `built_in_delay` is how many samples of delay the master itself will add.
+    If it `has_a_timer`, the age of the modulator's sample makes up a part of the delay.
     """
     delay = max(bench.delay, built_in_delay)
-    # A sample's own age makes up the rest.
-    waiting = delay - built_in_delay - (bench.modulator.extra_delay if bench.modulator else 0)
+    waiting = (
+        delay
+        - built_in_delay
+        - (bench.modulator.extra_delay if bench.modulator and has_a_timer else 0)
+    )
     if bench.laws:
         delayed = structures(bench, delay)
         for k, (changing, curve) in enumerate(_designs(bench, delayed)):
@@ -179,7 +185,7 @@ def wire(
             latest |= {name: Port(stage.name, name) for name in stage.slave.outputs}
         for name in plant.controls.keys() & latest.keys():
             system.connect(latest[name], targets[name])
-        gates_act = latest.pop(GATES_ACT, None if bench.has_model else latest.get(GATES_ON))
+        gates_act = latest.pop(GATES_ACT, latest.get(GATES_ON) if bench.opens_its_gates else None)
         if gates_act and bench.drives_a_netlist and GATES_ON in fmu.inputs:
             system.connect(gates_act, Port(PLANT, GATES_ON))
         for name, source in latest.items():

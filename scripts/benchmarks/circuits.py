@@ -1,6 +1,7 @@
 """One switched boost with a diode in three simulators. Each gives its time for a period."""
 
 import re
+import shutil
 import subprocess
 import time
 from collections.abc import Callable, Iterator
@@ -109,3 +110,43 @@ def switched_boost(folder: Path) -> Iterator[Row]:
     yield "the same, for all of `pbcfmi.run()`", best.pop("all of pbcfmi.run()") * 1e6
     for name, seconds in best.items():
         yield f"its speed over {name}", seconds / own
+
+
+def _ngspice_to_settle(netlist: Path, load: float, point: dict[str, float]) -> float:
+    """Return its time for the shortest run from rest that ends within 0.1 % of the steady state."""
+    plant = {"circuit": str(netlist), "Rload": load, "u": point["u"]}
+    log = pbcfmi.run({"stop_time": 0.3, "step": PERIOD, "plant": plant}).signals
+    means = np.diff(log["v_out_integral"]) / PERIOD
+    stop = PERIOD * (np.flatnonzero(np.abs(means / point["v_out"] - 1) > 9e-4)[-1] + 2)
+    text = netlist.read_text().replace("5.17u", repr(point["u"] * PERIOD - 1e-9))
+    text = text.replace("Rload out 0 4", f"Rload out 0 {load}").replace("D1 0", "A1 0")
+    text = text.replace("D(Vfwd", "sidiode(Roff=100Meg Vrev=1k Vfwd").removesuffix(".end\n")
+    commands = f".tran 0.2u {stop} uic\n.meas tran mean avg v(out) from={stop - PERIOD} to={stop}\n"
+    (deck := netlist.with_name("settling.cir")).write_text(f"{text}{commands}.end\n")
+    began = time.perf_counter()
+    done = subprocess.run(["ngspice", "-b", deck], capture_output=True, text=True, check=True)
+    seconds, mean = time.perf_counter() - began, re.findall(r"mean\s*=\s*(\S+)", done.stdout)[0]
+    if abs(float(mean) / point["v_out"] - 1) > 1.5e-3:
+        raise SystemExit(f"ngspice ends at {mean} V, and not at {point['v_out']} V")
+    return seconds
+
+
+def steady_state(folder: Path) -> Iterator[Row]:
+    """The example's buck under a PID, with its FMU built and open."""
+    netlist = Path(shutil.copy(Path(__file__).parents[2] / "examples/modulators/buck.cir", folder))
+    controller = {"type": "linear", "num_z": [0.98848, -1.8626, 0.87725], "den_z": [1, -1.2, 0.2]}
+    tables = {"stop_time": 1e-3, "plant": {"circuit": str(netlist)}, "setpoint": {"v_out": 12}}
+    tables |= {"controller": controller | {"delay": 1}, "modulator": {"edge": "trailing"}}
+    bench = prepare(tables, None, "builtin")
+    for name, load in (("full", 4.0), ("10 %", 40.0), ("1 %", 400.0)):
+        point, times = bench.visited[0].moved({"Rload": load}), []
+        for _ in range(10):
+            began = time.perf_counter()
+            assessment = bench.assess_anew(point, bench.laws)
+            assert assessment.margins and assessment.means
+            times.append(time.perf_counter() - began)
+        theirs = min(_ngspice_to_settle(netlist, load, assessment.means) for _ in range(REPEATS))
+        yield (
+            f"% of ngspice's time for a steady state with margins, {name} load",
+            100 * min(times) / theirs,
+        )

@@ -269,3 +269,19 @@ def test_check_and_a_run_agree_on_stability(seed):
     control = log["duty" if "duty" in log else "u"][log["sample"] > 0].to_numpy()
     grows = np.abs(control[-1000:] - u).max() > np.abs(control[:15] - u).max()
     assert (row["verdict"] == "unstable") == grows == (factor > limit)
+
+
+def test_an_averaged_loop_with_a_ramp_and_a_wrong_estimate_starts_where_it_settles():
+    controller = {"estimate": {"i_0": 20}, "ramp": {"v_C": 1e3}, "enable": True, "delay": 1}
+    tables = {"plant": {"model": "boost", "i_0": 30}, "controller": controller}
+    result = pbcfmi.run(tables | {"stop_time": 0.02, "initial": "steady_state"}, compare=False)
+    settled = result.summary["intervals"][0]["equilibrium"]["v_C"]
+    assert settled < 375 and result.signals["v_C"].to_numpy() == approx(settled, abs=1e-6)
+
+
+def test_a_resonant_tank_under_a_duty_cycle_needs_no_averaged_model():
+    tables = {"stop_time": 1e-4, "setpoint": {"v_out": 40}, "controller": {"type": "linear"}}
+    tables = with_netlist(converters.llc(), tables | {"plant": {"controls": {"u": [0.05, 0.45]}}})
+    (row,) = (summary := pbcfmi.run(tables).summary)["intervals"]
+    assert row["model"] == "switched" and row["spectral_radius"] < 1
+    assert summary["merit"][0]["final"] == approx(40 - row["sample_error"]["v_out"], abs=1e-5)

@@ -119,6 +119,8 @@ def tune(
     evaluator = Evaluator(given, spans, allowed)
     space = space_of(given.loop_at(given.clock.start), evaluator.needs_a_certificate)
     points = grid(spans, _GRID_POINTS.get(len(spans), 2) if evaluator.needs_a_certificate else 3)
+    region = ({name: point.actual[name] for name in spans} for point in given.region)
+    points += [point for point in region if point not in points]
     search = Search(
         evaluator, space, points, limit, _can_follow(evaluator, space.gains(space.starts[0])), seed
     )

@@ -138,7 +138,8 @@ class Pi2d(Law):
         # The control puts a voltage across the inductor, and diverts current from the capacitor.
         drive, diverted, passed_on = g[i, 0], g[v, 0], F[v, i]
         inner = 2 * np.pi * self.bandwidth
-        right_half_plane_zero = np.divide(passed_on * drive, L * -diverted)
+        with np.errstate(divide="ignore"):  # a buck has it at infinity
+            right_half_plane_zero = np.divide(passed_on * drive, L * -diverted)
         outer = np.where(
             passed_on * drive * diverted < 0,
             np.minimum(inner / 10, right_half_plane_zero / 5),
