@@ -14,9 +14,10 @@ def _pulse(node, on, period, delay=0.0):
 
 def buck(v_in=24, L="47u", R_L="40m", output=("220u", "30m", 4), R_on="50m", period=1e-5, duty=0.5):
     return (
-        f"Buck\nVin in 0 {v_in}\nS1 in sw g 0 fet\nD1 0 sw diode\nL1 sw x {L}\nRdcr x out {R_L}\n"
-        f"{_OUTPUT.format(*output)}{_pulse('g', duty * period, period)}{_SWITCH.format('fet', R_on)}"
-        ".model diode D(Vfwd=0.4 Ron=20m)\n"
+        f"Buck\nVin in 0 {v_in}\nS1 in sw g 0 fet\nD1 0 sw diode\n"
+        f"L1 sw x {L}\nRdcr x out {R_L}\n"
+        f"{_OUTPUT.format(*output)}{_pulse('g', duty * period, period)}"
+        f"{_SWITCH.format('fet', R_on)}.model diode D(Vfwd=0.4 Ron=20m)\n"
     )
 
 

@@ -12,6 +12,7 @@ from pbcfmi.bench.building import build
 from pbcfmi.bench.region import Frozen, rows
 from pbcfmi.control.laws.pbc import AUTO
 from pbcfmi.control.modulators.modulator import MID_ON
+from pbcfmi.control.nominal.boundary import Boundary, switched_current
 from pbcfmi.design import bandwidths
 from pbcfmi.plants.model import per_mass
 from pbcfmi.plants.plant import model_of
@@ -46,7 +47,7 @@ def allowed_for(bench: Bench) -> Bench:
     is_met = any(0 <= mean < half_ripple for mean, half_ripple, _ in currents)
     if is_unasked and (not is_met or replace(structure, modulator=modulator).light_load_obstacle):
         return bench
-    shape = structure.boundary(1.0)
+    shape = Boundary.of(structure.first, 1.0)
     least = min((half_ripple / shape.at(u) for _, half_ripple, u in currents), default=0.0)
     current = float(f"{_BELOW_THE_BOUNDARY * max(least, 0.0):.3g}")
     changes: Table = {"controller.light_load": current}
@@ -65,7 +66,7 @@ def weakest_points(bench: Bench) -> Iterator[Frozen]:
     law = bench.structures[0].passive if bench.laws else None
     if not (law and law.light_load and isinstance(law.light_load, float)):
         return
-    boundary, (first, *later) = bench.structures[0].boundary(law.light_load), bench.visited
+    boundary, (first, *later) = Boundary.of(bench.first[0], law.light_load), bench.visited
 
     def between(start: Frozen, end: Frozen, x: float) -> Frozen:
         return start.moved({n: a + x * (end.actual[n] - a) for n, a in start.actual.items()})
@@ -88,6 +89,6 @@ def weakest_points(bench: Bench) -> Iterator[Frozen]:
 def _conduction(bench: Bench, point: Frozen) -> _Conduction | None:
     if not (at := bench.operating_point(point)):
         return None
-    model, (z, u), k = model_of(bench.plant, point.actual), at, bench.structures[0].switched_current
+    model, (z, u), k = model_of(bench.plant, point.actual), at, switched_current(bench.first[0])
     rise_by_u = per_mass(model, model.jacobians(z, u)[1])[k, 0]
     return _Conduction(z[k], rise_by_u * bench.period * u[0] * (1 - u[0]) / 2, u[0])

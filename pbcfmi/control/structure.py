@@ -8,7 +8,7 @@ import numpy as np
 
 from pbcfmi.codegen.trees import leaves
 from pbcfmi.control.blocks.block import Block
-from pbcfmi.control.blocks.light_load import Boundary, DiscontinuousDuty, MeanCurrent
+from pbcfmi.control.blocks.light_load import DiscontinuousDuty, MeanCurrent
 from pbcfmi.control.blocks.limiter import CurrentLimiter
 from pbcfmi.control.blocks.passive import SampledPassiveLaw
 from pbcfmi.control.blocks.reference import Ramp, ReferenceGenerator, VoltageLoop
@@ -19,18 +19,17 @@ from pbcfmi.control.laws.law import ControlLaw, current_limits, ramp_slopes
 from pbcfmi.control.laws.linear import Linear
 from pbcfmi.control.laws.pbc import Pbc
 from pbcfmi.control.modulators.modulator import Modulator
+from pbcfmi.control.nominal.boundary import Boundary, drives_one_inductor, switched_current
 from pbcfmi.control.nominal.model import Nominal
 from pbcfmi.control.nominal.operating_point import OperatingPoints
 from pbcfmi.control.nominal.sensors import Sensors
 from pbcfmi.control.nominal.setpoints import Conditions, Setpoints
-from pbcfmi.control.nominal.signal_forms import perturbed
 from pbcfmi.control.sensing import Sensing
 from pbcfmi.control.supervision import Supervision, lockouts, stuck_sensors, supervisor
 from pbcfmi.core.arrays import Vector
 from pbcfmi.core.errors import InputError, about
-from pbcfmi.core.units import amperes, without_prefix
-from pbcfmi.plants.model import driven_states
-from pbcfmi.plants.plant import model_of, named_after
+from pbcfmi.core.units import without_prefix
+from pbcfmi.plants.plant import named_after
 
 LIMITING, UNREACHABLE = "limiting", "unreachable"
 
@@ -266,20 +265,13 @@ class Structure:
         except (InputError, np.linalg.LinAlgError):
             return None
 
-    @cached_property
-    def switched_current(self) -> int:
-        """The state on which the first control acts most."""
-        return driven_states(self.first.model, self.first.z_star, self.first.u_star)[0]
-
     @property
     def light_load_obstacle(self) -> str | None:
         """This names what it lacks, if its law cannot allow for discontinuous conduction."""
-        first, current = self.first, self.first.states[self.switched_current]
-        g = np.abs(first.model.jacobians(first.z_star, first.u_star)[1][:, 0])
-        voltages = g * [bool(amperes(first.plant.states[name])) for name in first.states]
+        first, current = self.first, self.first.states[switched_current(self.first)]
         needs = {
             "a converter with one duty cycle": len(first.u_star) == 1,
-            "a switch that drives one inductor": np.sum(voltages > 0.1 * voltages.max()) == 1,
+            "a switch that drives one inductor": drives_one_inductor(first),
             "an estimator": self.has_estimator,
             f"a sensor for {current}": current in self.sensors.names,
             'controller.modulation = "pwm"': self.modulator,
@@ -287,27 +279,12 @@ class Structure:
         }
         return next((need for need, is_met in needs.items() if not is_met), None)
 
-    def boundary(self, current: float) -> Boundary:
-        """Return the boundary of continuous conduction that has this current at the start.
-
-        If the line is cut off between two pulses, as in a buck, the current falls at a known rate
-        for the time 1 − u_I. If not, as in a boost, the line hardly moves the boundary.
-        """
-        first, k = self.first, self.switched_current
-        lines = (name for name, (_, unit) in first.plant.inputs.items() if unit == "V")
-        models = [first.model, *(model_of(first.plant, perturbed(first.values, n)) for n in lines)]
-        falls = np.array([model.f(first.z_star, 0 * first.u_star)[k] for model in models])
-        if np.ptp(falls) > 1e-5 * abs(falls[0]):
-            return Boundary(current, 1.0, 0.0, k)
-        slope = float(1 / (1 - first.u_star[0]))
-        return Boundary(current, slope, slope, k)
-
     @cached_property
     def _for_light_load(self) -> tuple[MeanCurrent | None, DiscontinuousDuty | None]:
         current = self.passive.light_load if self.passive else None
         if not (self.modulator and current and isinstance(current, float)):
             return None, None
-        boundary = self.boundary(current)
+        boundary = Boundary.of(self.first, current)
         place = self.sensors.names.index(self.first.states[boundary.current])
         return MeanCurrent(boundary, place, self.modulator.extra_delay), DiscontinuousDuty(boundary)
 

@@ -118,7 +118,7 @@ class Plant:
     def reference(self, p: Values, setpoint: Values) -> Vector:
         """Return the operating point z*: the equilibrium that meets the set-points.
 
-        Of several, this finds the one at which parallel phases share, or else the one with the least
+        Of several, this finds the one at which parallel phases share, or else that with the least
         loss. Override it with a closed form.
         """
         values = {name: p[name] for name in (*self.parameters, *self.inputs)}

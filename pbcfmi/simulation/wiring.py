@@ -5,13 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pbcfmi.analysis.equilibrium import Equilibrium
-from pbcfmi.analysis.periodic import NOT_FOUND
 from pbcfmi.bench.bench import Bench
-from pbcfmi.bench.plant_slave import measured_inputs, more_signals, plant_slave
+from pbcfmi.bench.plant_slave import measured_inputs, more_signals
 from pbcfmi.codegen.trees import flat
 from pbcfmi.control import hardware
-from pbcfmi.control.controller import ControllerState
 from pbcfmi.control.modulators.modulator import PEAK_CURRENT, Modulator
 from pbcfmi.control.modulators.slave import IS_SAMPLE, MODULATOR, PLANT, attach, port
 from pbcfmi.control.nominal.model import nominal_models
@@ -19,17 +16,16 @@ from pbcfmi.control.slave import controller_slave
 from pbcfmi.control.structure import Structure
 from pbcfmi.control.supervision import safe_output
 from pbcfmi.core.arrays import Array, Values
-from pbcfmi.core.errors import InputError, about
+from pbcfmi.core.errors import about
 from pbcfmi.core.timing import Curve
 from pbcfmi.fmi.archive import Archive
-from pbcfmi.fmi.fmu import FmuSlave
 from pbcfmi.fmi.slave import Slave
 from pbcfmi.fmi.system import Port, System
-from pbcfmi.loop.task import Task
 from pbcfmi.plants.dynamics import MovingPlant
-from pbcfmi.plants.plant import GATES_ON, named_after, start_name, state_of_start
+from pbcfmi.plants.plant import GATES_ON, named_after
 from pbcfmi.results.layout import SAMPLE, controllers_column, duty_name
 from pbcfmi.simulation.diodes import GATES_ACT, TRUE, FreewheelingDiodes, has_diodes
+from pbcfmi.simulation.starting import settled_state, started_plant
 
 _SENSOR = " sensor"
 _TRACED, _MOST_TRACED = 24, 2_000_000  # in a period, and in a run
@@ -70,7 +66,7 @@ def stages(
         delayed = structures(bench, delay)
         for k, (changing, curve) in enumerate(_designs(bench, delayed)):
             structure, first = delayed[k], delayed[k].first
-            state = _settled_state(bench, structure, k) if bench.starts_periodic else None
+            state = settled_state(bench, structure, k) if bench.starts_periodic else None
             slave = controller_slave(structure, changing, bench.compiled, state)
             driven, u_before = list(slave.inputs)[len(structure.measurements) :], first.u_star
             if bench.supervision:
@@ -97,42 +93,6 @@ def with_enable(bench: Bench, structure: Structure, curve: Curve) -> Curve:
     return Curve.join([curve, enable], bench.clock)
 
 
-def _steady_loop(bench: Bench) -> Equilibrium:
-    assessment = bench.assess(bench.visited[0])
-    if not assessment.steady or assessment.overloaded or assessment.note:
-        reason = assessment.note or assessment.verdict.reason
-        raise InputError(
-            f"initial: there is no steady state to start in: {reason}. Remove the key."
-        )
-    return assessment.steady
-
-
-def _settled_state(bench: Bench, structure: Structure, number: int) -> ControllerState:
-    at = _steady_loop(bench)
-    assert at.state is not None
-    task, state, measurements = list(at.loop.each_task(at.state))[number]
-    return Task(structure, task.nominal).running(state, measurements)
-
-
-def _started_plant(bench: Bench) -> tuple[FmuSlave, Values]:
-    """Return the plant's slave, and the samples from before the start if it starts periodic.
-
-    A law with no model has no operating point, so that is its default.
-    """
-    if bench.starts_periodic and bench.laws:
-        z = _steady_loop(bench).z.tolist()
-        if not bench.modulator:
-            starts = dict(zip(map(start_name, bench.designed_for.states), z, strict=True))
-            return plant_slave(replace(bench, stated={**bench.stated, **starts})), {}
-    is_default = bench.laws and not bench.has_model and not any(map(state_of_start, bench.stated))
-    periodic = bench.periodic_at(bench.visited[0]) if bench.starts_periodic or is_default else None
-    if not periodic and bench.starts_periodic:
-        raise InputError(f"initial: {NOT_FOUND}. Remove the key.")
-    slave = plant_slave(replace(bench, starts_periodic=True) if periodic else bench)
-    slave.first_state = periodic.first_state if periodic else None
-    return slave, periodic.samples if periodic else {}
-
-
 def _control_before_the_start(bench: Bench, structure: Structure) -> Array:
     """Return what a supervised controller's plant gets, until the first control acts."""
     if bench.incidents.enable.get(bench.clock.start, structure.law.enable) is False:
@@ -150,7 +110,7 @@ def wire(
     """
     plant, theirs, system, modulator = bench.plant, bench.origin.name_of, System(), bench.modulator
     chains = list(stages(bench) if chains is None else chains)
-    fmu, first_samples = _started_plant(bench)
+    fmu, first_samples = started_plant(bench)
     system.add(PLANT, fmu)
     with about("plant"):
         system.drive(PLANT, [theirs(name) for name in bench.actual.names], bench.actual.curve)

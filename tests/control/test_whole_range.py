@@ -38,7 +38,7 @@ def test_from_a_tenth_of_the_load_the_dip_is_halved_and_the_c_is_the_same():
     result = pbcfmi.run(tables)
     _, rising, falling = result.summary["merit"]
     # Two periods pass before any law can act, and those alone cost 0.30 V.
-    assert -0.325 < rising["worst_deviation"] and falling["worst_deviation"] < 0.334
+    assert rising["worst_deviation"] > -0.325 and falling["worst_deviation"] < 0.334
     assert result.passed
     designed = result.summary["scenario"]
     plain = pbcfmi.run(designed, set={"controller.light_load": 0}).summary["merit"][1]

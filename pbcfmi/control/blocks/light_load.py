@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.codegen.symbols import gathered
-from pbcfmi.codegen.trees import Setting
 from pbcfmi.control.blocks.block import Block, History, Sample
+from pbcfmi.control.nominal.boundary import Boundary
 from pbcfmi.control.signals import Design
 from pbcfmi.core.arrays import Vector
 
@@ -25,25 +25,6 @@ _FAINT = 0.02
 """A sample below this fraction of I is mostly noise, and u_I then tends to the nominal u*."""
 _CLEARLY_CONTINUOUS = 1.25  # as a multiple of I
 _NO_CURRENT = 1e-8  # as a fraction of I; the square root needs a slope there
-
-
-@dataclass(frozen=True)
-class Boundary:
-    """I = light_load · (at_no_duty − slope u_I). The line moves u_I, and may move I with it."""
-
-    light_load: Setting[float]
-    """I at the first operating point, in A."""
-    at_no_duty: float
-    slope: float
-    current: int
-    """Where the switched current is among the states."""
-
-    def at(self, u_continuous: Any) -> Any:
-        return self.light_load * (self.at_no_duty - self.slope * u_continuous)
-
-    def conducting(self, sample: Any, u: Any) -> Any:
-        """Return u/u_I, the fraction of a period for which the current flows."""
-        return (sample / self.light_load + self.slope * u) / self.at_no_duty
 
 
 @dataclass(frozen=True)

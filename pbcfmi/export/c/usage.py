@@ -119,7 +119,7 @@ def _timer(modulator: Modulator) -> Iterator[str]:
         if lags := ", ".join(f"{gate.phase:g}" for gate in modulator.gates[1:]):
             yield f"The other carriers lag the first by {lags} of a period."
     if modulator.type == PEAK_CURRENT:
-        yield f"The threshold falls by {modulator.ramp * 1e-6:g} A/µs from the start of each period."
+        yield f"The threshold falls by {modulator.ramp * 1e-6:g} A/µs within each period."
     if modulator.type == FREQUENCY:
         yield "Call the step once in each period, however long that is, and leave `config.step`."
     if modulator.periods > 1:
