@@ -48,7 +48,11 @@ def prepare(
 
 def design(bench: Bench) -> Bench:
     """Return the bench with all its gains. It is switched wherever averaging does not hold."""
-    obstacle = None if bench.modulator else next(_obstacles_at_the_setpoints(bench), None)
+    is_designed = any(law.gains_to_design for law in bench.laws)
+    holds_the_setpoints = any(s.has_estimator or s.acts_on_errors for s in bench.structures)
+    obstacle = None
+    if not bench.modulator and (bench.ranges or (is_designed and holds_the_setpoints)):
+        obstacle = next(_obstacles_at_the_setpoints(bench), None)  # the design depends on this
     if not obstacle:
         bench = light_load.allowed_for(bench)
         if weak_points := list(light_load.weakest_points(bench)):
@@ -57,7 +61,6 @@ def design(bench: Bench) -> Bench:
             bench = with_designed_gains(bench)
         if bench.modulator or not (bench.laws and bench.diodes):
             return bench
-        # Without an integrator, the loop settles elsewhere than at its set-points.
         obstacles = (bench.assess(point).beyond_the_model for point in bench.visited)
         if not (obstacle := next(filter(None, obstacles), None)):
             return bench
@@ -75,9 +78,10 @@ def design(bench: Bench) -> Bench:
 def _obstacles_at_the_setpoints(bench: Bench) -> Iterator[str]:
     if bench.laws and bench.diodes:
         for point in [*bench.visited, *bench.region]:
-            if (at := bench.operating_point(point)) and (
-                obstacle := bench.diodes.obstacle(point.actual, *at)
-            ):
+            at = bench.operating_point(point)
+            # The law may hold another point, as on its current limit.
+            is_held = at and (point not in bench.visited or bench.diodes.blocks(point.actual, *at))
+            if at and is_held and (obstacle := bench.diodes.obstacle(point.actual, *at)):
                 yield obstacle
 
 

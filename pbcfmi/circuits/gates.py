@@ -148,7 +148,7 @@ def find_gates(
             )
         pulses = {name: pulse for name, pulse in pulses.items() if given[name] not in ("on", "off")}
     if given:
-        controls = _as_given(given, pulses, _USUAL_DUTY if sets_duties else 0.5)
+        controls = _as_given(given, pulses, sets_duties)
     else:
         controls = _from_pulses(pulses, stage, shifted)
         for control in controls:
@@ -191,7 +191,7 @@ def _gate_of(switch: Part, drivers: Drivers, is_given: bool) -> Gate:
 
 
 def _as_given(
-    given: Mapping[str, str], pulses: Mapping[str, Timing], usual_duty: float
+    given: Mapping[str, str], pulses: Mapping[str, Timing], sets_duties: bool
 ) -> list[Control]:
     by_control: dict[str, tuple[list[str], list[str]]] = {}
     for switch, text in given.items():
@@ -206,7 +206,8 @@ def _as_given(
     controls = []
     for k, (name, (switches, complements)) in enumerate(sorted(by_control.items())):
         pulse = next((pulses[switch] for switch in switches if switch in pulses), None)
-        duty, phase = (pulse.duty, pulse.phase) if pulse else (usual_duty, k / len(by_control))
+        assumed = (_USUAL_DUTY, k / len(by_control)) if sets_duties else (0.5, 0.0)
+        duty, phase = (pulse.duty, pulse.phase) if pulse else assumed
         leg = tuple(switches), tuple(complements)
         controls.append(Control(name, duty, phase, *leg, is_assumed=not pulse))
     return controls
