@@ -77,6 +77,29 @@ class Periodic:
         x = self.flow.inner(self.orbit.w)
         return multipliers(self.flow.linearised(x, self.orbit.u)[1][-len(x) :] - np.eye(len(x)))
 
+    @property
+    def is_stable(self) -> bool:
+        return bool(np.abs(self.multipliers).max() < STABLE_BELOW)
+
+    def cure_by_a_ramp(self, wanted: Values, is_cured: Callable[["Periodic"], bool]) -> str:
+        """Name the least slope ramp under which the steady state at `wanted` is cured."""
+        flow, (w, u), modulator = self.flow, self.orbit, self.flow.rig.modulator
+
+        def cures(ramp: float) -> bool:
+            other = replace(flow, rig=flow.rig.with_ramp(ramp))
+            orbit = orbits.regulated(other, wanted, u, flow.inner(w))
+            return orbit is not None and is_cured(Periodic(other, orbit))
+
+        swing = self.ripple[modulator.current] * modulator.periods / flow.rig.step
+        ramps = modulator.ramp + swing * np.append(0, 2.0 ** np.arange(-3, 4))
+        if (k := next((k for k in range(1, len(ramps)) if cures(ramps[k])), None)) is None:
+            return "no ramp alone cures it"
+        too_little, enough = ramps[k - 1 : k + 1]
+        while enough - too_little > 1e-3 * enough:
+            middle = (too_little + enough) / 2
+            too_little, enough = (too_little, middle) if cures(middle) else (middle, enough)
+        return f"a modulator.ramp above {enough * 1e-6:.3g} A/us cures it"
+
     def gain(self, signal: str) -> float:
         """Return how far a signal's mean moves in the end, as all controls move alike."""
         _, A, B, *_ = self.flow.over(*self.orbit, self.flow.rig.step)
@@ -260,39 +283,16 @@ class SwitchedAssessment(Assessment):
         assert self.opened and self.periodic
         worst = max(self.opened.multipliers, key=abs)
         growth = f"grows by a factor of {abs(worst):.5g} in each step"
-        if self._flow.rig.modulator.type == PEAK_CURRENT:
-            is_the_current_loop = np.abs(self.periodic.multipliers).max() >= STABLE_BELOW
-            if is_the_current_loop or worst.real < -1:
-                ramp = self._least_ramp
-                cure = "no ramp alone cures it"
-                if ramp:
-                    cure = f"a modulator.ramp above {ramp * 1e-6:.3g} A/us cures it"
-                return f"a subharmonic oscillation {growth}, and {cure}"
+        has_a_ramp = self._flow.rig.modulator.type == PEAK_CURRENT
+        if has_a_ramp and (not self.periodic.is_stable or worst.real < -1):
+            # The voltage loop moves the least ramp, so each is tried in the closed loop.
+            cure = self.periodic.cure_by_a_ramp(self._wanted, self._is_stable_from)
+            return f"a subharmonic oscillation {growth}, and {cure}"
         frequency = show(abs(np.angle(worst)) / (2 * np.pi * self.opened.h), "Hz", 3)
         if worst.imag == 0:
             return f"a {'subharmonic oscillation' if worst.real < 0 else 'drift'} {growth}"
         return f"an oscillation at {frequency} {growth}"
 
-    @property
-    def _least_ramp(self) -> float | None:
-        """The voltage loop moves this, so each ramp is tried in the closed loop."""
-        assert self.periodic
-        flow, (w, u) = self._flow, self.periodic.orbit
-        modulator = flow.rig.modulator
-        period = flow.rig.step / modulator.periods
-
-        def is_stable(ramp: float) -> bool:
-            other = replace(flow, rig=flow.rig.with_ramp(ramp))
-            orbit = orbits.regulated(other, self._wanted, u, flow.inner(w))
-            trial = orbit and replace(self, loop=replace(self.loop, flow=other))._from(orbit)
-            return bool(trial and trial.at and not trial.is_unstable_when_sampled)
-
-        swing = self.periodic.ripple[modulator.current] / period
-        ramps = modulator.ramp + swing * np.append(0, 2.0 ** np.arange(-3, 4))
-        if (k := next((k for k in range(1, len(ramps)) if is_stable(ramps[k])), None)) is None:
-            return None
-        unstable, stable = ramps[k - 1 : k + 1]
-        while stable - unstable > 1e-3 * stable:
-            middle = (unstable + stable) / 2
-            unstable, stable = (unstable, middle) if is_stable(middle) else (middle, stable)
-        return float(stable)
+    def _is_stable_from(self, periodic: Periodic) -> bool:
+        trial = replace(self, loop=replace(self.loop, flow=periodic.flow))._from(periodic.orbit)
+        return bool(trial.at) and not trial.is_unstable_when_sampled

@@ -146,6 +146,7 @@ class Bench(Setup):
         if (key := (modulator, step, *sensors, *parameters.values())) not in self.rigs:
             changed = {name: x for name, x in parameters.items() if x != first[name]}
             integrals = set(map(integral_name, plant.outputs))
+            legs = drawn.circuit.gates.controls if drawn else ()
             self.rigs[key] = Rig(
                 partial(self.open_plant, self.with_parameters(changed) if changed else self),
                 modulator,
@@ -155,9 +156,7 @@ class Bench(Setup):
                 sensors,
                 inputs,
                 self.origin.name_of,
-                any(leg.dead_before or leg.dead_after for leg in drawn.circuit.gates.controls)
-                if drawn
-                else False,
+                any(leg.dead_before or leg.dead_after for leg in legs),
             )
         return SwitchedFlow(plant, actual, model_of(plant, actual), sensors, self.rigs[key])
 

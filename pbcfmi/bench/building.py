@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from pbcfmi.bench.bench import Bench
-from pbcfmi.bench.checks import checked
+from pbcfmi.bench.checks import UnreachableError, checked
 from pbcfmi.bench.circuit import BeyondTheAverageError, Drawn, with_moving_tangents
 from pbcfmi.bench.models import Opaque, averaged_circuit, derived_plant, opaque_plant
 from pbcfmi.bench.modulating import modulator_of
@@ -31,6 +31,8 @@ from pbcfmi.scenario.plant_table import read_plant
 from pbcfmi.scenario.quantities import SLOW
 from pbcfmi.scenario.schedule import Schedule, read_schedule
 
+_PWM = {"controller.modulation": "pwm"}
+
 
 class BeyondTheModelError(InputError):
     """A scenario is sound but for the `min` or `max` that the model gives a control."""
@@ -44,9 +46,24 @@ def build(scenario: Scenario, exporter: str = "auto", with_fmu: bool = True) -> 
 
     Without `with_fmu`, an FMU is built only if it says part of what the scenario means.
     """
+    try:
+        return _built(scenario, exporter, with_fmu, may_average=True)
+    except UnreachableError as error:
+        # Discontinuous conduction needs a shorter pulse, which may be within the limits.
+        laws = scenario.controller.laws
+        if not (scenario.drawing and laws and isinstance(laws[0], Linear)):
+            raise
+        with contextlib.suppress(InputError):
+            bench = _built(parse(scenario.document, _PWM), exporter, with_fmu, may_average=False)
+            logger.info("The switched model is used, since only that reaches the set-point.")
+            return bench
+        raise error from None
+
+
+def _built(scenario: Scenario, exporter: str, with_fmu: bool, may_average: bool) -> Bench:
     with about(scenario.document.label):
         try:
-            scenario, plant, origin = _with_its_plant(scenario, exporter)
+            scenario, plant, origin = _with_its_plant(scenario, exporter, may_average)
         except BeyondTheAverageError as error:
             scenario, plant, origin = _with_its_plant(
                 switched(scenario.document, str(error)), exporter
@@ -81,10 +98,12 @@ def switched(document: Document, obstacle: str) -> Scenario:
         "The switched model is used, since the averaged one does not hold: %s.",
         obstacle.rstrip("."),
     )
-    return parse(document, {"controller.modulation": "pwm"})
+    return parse(document, _PWM)
 
 
-def _with_its_plant(scenario: Scenario, exporter: str) -> tuple[Scenario, Plant, Origin]:
+def _with_its_plant(
+    scenario: Scenario, exporter: str, may_average: bool = True
+) -> tuple[Scenario, Plant, Origin]:
     """Return the scenario with what its netlist adds, the Python model, and the FMU's origin."""
     folder, drawn, laws = scenario.document.folder, None, scenario.controller.laws
     acts_on_errors = bool(laws) and all(isinstance(law, Linear) for law in laws)
@@ -95,7 +114,9 @@ def _with_its_plant(scenario: Scenario, exporter: str) -> tuple[Scenario, Plant,
             f'model, and {scenario.modulator.type} has neither. Set controller.type = "linear".'
         )
     if scenario.drawing:
-        drawn = Drawn.of(scenario.drawing, scenario.document, not acts_on_errors)
+        drawn = Drawn.of(
+            scenario.drawing, scenario.document, bool(laws) and not acts_on_errors, may_average
+        )
         top = drawn.completed(scenario.top)
         scenario = replace(scenario, top=top, plant=read_plant(top, folder))
     table = scenario.plant

@@ -20,6 +20,10 @@ from pbcfmi.plants.validation import validate
 from pbcfmi.scenario.user_code import blaming
 
 
+class UnreachableError(InputError):
+    """The averaged model has no equilibrium at the set-points."""
+
+
 def checked(bench: Bench, is_switched: bool) -> Bench:
     """Return the bench, with its timing and the defaults of its laws, which follow from the plant.
 
@@ -196,7 +200,7 @@ def _check_reachable(plant: Plant, nominal: Timeline) -> None:
         values = nominal.at(t)
         if cause := _obstacle(plant, values):
             when = f" at t = {t:g} s" if t > nominal.curve.times[0] else ""
-            raise InputError(_explain(plant, values, before, cause, when))
+            raise UnreachableError(_explain(plant, values, before, cause, when))
         before = {name: values[name] for name in plant.setpoints}
 
 

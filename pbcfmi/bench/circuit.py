@@ -51,11 +51,13 @@ class Drawn:
     """Whether it is averaged for a design. Without a controller or a duty cycle, it is not."""
 
     @classmethod
-    def of(cls, drawing: Drawing, document: Document, needs_a_model: bool) -> "Drawn":
+    def of(
+        cls, drawing: Drawing, document: Document, needs_a_model: bool, may_average: bool
+    ) -> "Drawn":
         """If the controller `needs_a_model`, a circuit that cannot be averaged is refused."""
         circuit, is_gated = Circuit.of(drawing), drawing.given.is_gated
         is_controlled = not document.table.keys().isdisjoint(("setpoint", "controller"))
-        if is_controlled and drawing.given.sets_duties:
+        if is_controlled and drawing.given.sets_duties and may_average:
             try:
                 averaged = circuit.for_a_design()
                 if needs_a_model or averaged.averaged_states:

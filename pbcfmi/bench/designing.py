@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.analysis.assessment import Assessment
+from pbcfmi.analysis.periodic import Periodic
 from pbcfmi.bench import light_load
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.building import build, switched
@@ -155,6 +156,12 @@ def _compensator(bench: Bench) -> Table:
             wanted, x = {sensor: point.nominal[name]}, flow.rig.first_state
             if orbit := orbits.regulated(flow, wanted, structure.first.u_star, x):
                 points.append((flow, *orbit))
+                if modulator.current and not (periodic := Periodic(flow, orbit)).is_stable:
+                    cure = periodic.cure_by_a_ramp(wanted, lambda other: other.is_stable)
+                    raise InputError(
+                        f"no compensator is designed, since at u = {orbit.u[0]:.4g} A the current "
+                        f"has a subharmonic oscillation, and {cure}. Leave some room."
+                    )
         elif at := bench.operating_point(point):
             loop = averaged_loop([structure], point.actual, point.nominal)
             y = signal_values(plant, loop.flow.measured, point.actual, *at)

@@ -29,7 +29,8 @@ from pbcfmi.scenario.parsing import Scenario
 def modulator_of(scenario: Scenario, controls: Sequence[str], drawn: Drawn | None) -> Modulator:
     """Return it without its `wait`, which may depend on the duty cycle."""
     table, step, delay = scenario.modulator, scenario.top.step, scenario.controller.choice.delay
-    ready_after = to_si(delay, "s") if isinstance(delay, str) else delay * step
+    ready_after, steps = (to_si(delay, "s"), 0) if isinstance(delay, str) else (0.0, delay)
+    periods = round(step / scenario.period)
     if ready_after > DELAY_SAMPLES * step:
         raise InputError(f"controller.delay: is more than {DELAY_SAMPLES} steps. Shorten it.")
     if table.dead_time and not drawn:
@@ -44,15 +45,18 @@ def modulator_of(scenario: Scenario, controls: Sequence[str], drawn: Drawn | Non
     if any(isinstance(law, Pbc) and law.light_load for law in scenario.controller.laws):
         # A discontinuous current reads 0 between two pulses.
         edge, sample_at = STRADDLING if table.sample_at is None else edge, MID_ON
+    if table.type == DUTY:
+        gates = _duty_gates(scenario, controls, legs)
+    else:
+        gates = _gates_of_one_control(scenario, drawn)
     return Modulator(
-        gates=tuple(
-            _duty_gates(scenario, controls, legs) if table.type == DUTY else _gates(scenario, drawn)
-        ),
+        gates=tuple(gates),
         type=table.type,
         edge=table.edge or edge,
-        periods=round(step / scenario.period),
+        periods=periods,
         sample_at=sample_at if table.sample_at is None else table.sample_at,
         ready_after=ready_after,
+        ready_after_periods=steps * periods,
         current=table.current or "",
         ramp=table.ramp or 0.0,
         min_pulse=table.min_pulse or 0.0,
@@ -75,9 +79,9 @@ def drawn_control(modulator: Modulator, drawn: Drawn) -> list[float] | None:
             pair for pair in zip(legs, modulator.gates, strict=True) if pair[0].is_shifted
         )
         return [(_rise(leg, legs) - gate.phase + 0.5) % 1 - 0.5]
-    return {DUTY: [leg.duty for leg in legs], FREQUENCY: [1 / drawn.circuit.period]}.get(
-        modulator.type
-    )
+    if modulator.type == FREQUENCY:
+        return [1 / drawn.circuit.period]
+    return [leg.duty for leg in legs] if modulator.sets_a_duty else None
 
 
 def _duty_gates(scenario: Scenario, controls: Sequence[str], legs: Sequence[Control]) -> list[Gate]:
@@ -95,8 +99,8 @@ def _duty_gates(scenario: Scenario, controls: Sequence[str], legs: Sequence[Cont
     return even
 
 
-def _gates(scenario: Scenario, drawn: Drawn | None) -> list[Gate]:
-    """Return the gates of a modulator with one control. Outside a netlist, the first is `u`."""
+def _gates_of_one_control(scenario: Scenario, drawn: Drawn | None) -> list[Gate]:
+    """Outside a netlist, the first gate is the input `u`."""
     table = scenario.modulator
     if not drawn:
         return [Gate("u"), *(Gate(name, is_shifted=True) for name in table.shifted or ())]
@@ -119,10 +123,8 @@ def _gates(scenario: Scenario, drawn: Drawn | None) -> list[Gate]:
         )
     gates = []
     for leg in legs:
-        dead, phase = (
-            (leg.dead_before + leg.dead_after) / 2,
-            _rise(leg, legs) - lag * leg.is_shifted,
-        )
+        dead = (leg.dead_before + leg.dead_after) / 2
+        phase = _rise(leg, legs) - lag * leg.is_shifted
         gates.append(Gate(leg.name, phase % 1, leg.duty + dead, dead * period, leg.is_shifted))
     return gates
 

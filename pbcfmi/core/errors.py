@@ -52,7 +52,7 @@ def about(subject: str, joint: str = ": ") -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        kind = UnknownKeyError if isinstance(error, UnknownKeyError) else InputError
+        kind = InputError if vars(error) else type(error)  # its attributes would be lost
         raise kind(*(f"{subject}{joint}{mistake}" for mistake in error.args)) from error.__cause__
 
 

@@ -33,7 +33,7 @@ def designed(
     if np.abs(poles).max() > 1 + 1e-6:
         raise InputError(
             "no compensator is designed for a plant that is unstable under a constant control. "
-            "Under peak current, raise modulator.ramp. Otherwise give the coefficients."
+            "Give the coefficients."
         )
     ringing = np.log(poles[poles.imag > 0])
     near = ringing.imag[:, None] + np.outer(ringing.real, np.linspace(-4, 4, 17))

@@ -10,7 +10,7 @@ from pbcfmi.core.arrays import Matrix, Values, Vector
 from pbcfmi.loop.newton import least_step
 from pbcfmi.loop.switched import SwitchedFlow, sizes
 
-_ITERATIONS, _HALVINGS = 30, 8
+_ITERATIONS, _HALVINGS, _BISECTIONS = 30, 8, 16
 _LONGEST_MOVE = 0.3  # of the control
 _TRANSIENTS = (0, 50, 500, 5000)  # in steps, before each new try of Newton's method
 _NOISE = 3e-9  # of a state's size, from the rounding of the events' times
@@ -53,11 +53,24 @@ def every_regulated(
         misses = [orbit.w[flow.place_of(name)] - value for orbit in (first, second)]
         is_known = besides is not None and first.u.mean() <= besides.mean() <= second.u.mean()
         if misses[0] * misses[1] <= 0 and not is_known:
-            for start in (first, second)[:: 1 if abs(misses[0]) < abs(misses[1]) else -1]:
-                between = np.array([first.u, second.u])
-                if orbit := _newton(flow, flow.inner(start.w), start.u, wanted, between):
-                    yield orbit
-                    break
+            yield from filter(None, [_between(flow, wanted, first, second)])
+
+
+def _between(flow: SwitchedFlow, wanted: Values, first: Orbit, second: Orbit) -> Orbit | None:
+    """Halve the interval of u until Newton's method succeeds, as it may not across a dead time."""
+    ((name, value),) = wanted.items()
+
+    def miss(orbit: Orbit) -> float:
+        return orbit.w[flow.place_of(name)] - value
+
+    for _ in range(_BISECTIONS):
+        w, u = min(first, second, key=lambda orbit: abs(miss(orbit)))
+        if orbit := _newton(flow, flow.inner(w), u, wanted, np.array([first.u, second.u])):
+            return orbit
+        if not (middle := under(flow, (first.u + second.u) / 2, flow.inner(w), tries=3)):
+            break
+        first, second = (first, middle) if miss(first) * miss(middle) <= 0 else (middle, second)
+    return None
 
 
 def sweep(flow: SwitchedFlow, x: Vector) -> Iterator[Orbit]:

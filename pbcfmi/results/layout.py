@@ -24,9 +24,12 @@ def duty_name(control: str, controls: Collection[str]) -> str:
 
 
 def control_column(control: str, controls: Collection[str], columns: Collection[str]) -> str:
-    """Return the column of a control's value. Under PWM, the control's own has its gate."""
+    """Return the column of a control's value. Under PWM, the control's own has its gate.
+
+    `columns` are those of a switched run, and are empty for any other.
+    """
     duty = duty_name(control, controls)
-    return duty if SAMPLE in columns and duty in columns else control
+    return duty if duty in columns else control
 
 
 def after_name(output: str) -> str:
@@ -77,8 +80,7 @@ class Layout:
             return times, log[name]
         middles = (times[rows[1:]] + times[rows[:-1]]) / 2
         if name in self.controls:
-            duty = duty_name(name, self.controls)
-            return middles, log[duty if duty in log.names else name][rows[:-1]]
+            return middles, log[control_column(name, self.controls, log.names)][rows[:-1]]
         if integral_name(name) in log.names:
             return middles, np.diff(log[integral_name(name)][rows]) / np.diff(times[rows])
         values = log[name]

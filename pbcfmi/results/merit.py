@@ -134,7 +134,7 @@ class Merit:
         for name, (low, high) in self._layout.controls.items():
             if low is not None and high is not None:
                 margin = _NEAR_LIMIT * (high - low)
-                names = columns.names if isinstance(columns, Log) else ()
+                names = columns.names if isinstance(columns, Log) and self._layout.switched else ()
                 u = columns[control_column(name, self._layout.controls, names)]
                 near |= (u <= low + margin) | (u >= high - margin)
         totals = np.full(len(times), total)

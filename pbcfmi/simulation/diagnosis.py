@@ -74,7 +74,8 @@ def blocking_diode(bench: Bench, log: Log) -> tuple[float, str] | None:
     if not bench.diodes:
         return None
     z = np.column_stack([log[name] for name in plant.states])
-    duties = [log[control_column(u, plant.controls, log.names)] for u in plant.controls]
+    switched = log.names if bench.modulator else ()
+    duties = [log[control_column(u, plant.controls, switched)] for u in plant.controls]
     samples = np.flatnonzero(log[SAMPLE]) if bench.modulator else np.arange(len(times))
     intervals = np.split(samples, np.searchsorted(times[samples], bench.starts[1:]))
     for start, rows in zip(bench.starts, intervals, strict=True):

@@ -43,7 +43,8 @@ class Episodes:
                 flag = controllers_column(first.converter.prefix + kind, bench.plant_signals)
                 if flag in columns:
                     self._note(kind, first.converter.name, columns["time"][columns[flag] > 0])
-            names = [control_column(u, first.controls, columns) for u in first.controls]
+            switched = columns if bench.modulator else ()
+            names = [control_column(u, first.controls, switched) for u in first.controls]
             u = np.column_stack([columns[name] for name in names])
             saturated = np.count_nonzero((u <= first.low) | (u >= first.high), axis=1)
             # Under shifted carriers a sample is off the mean by its fraction of the ripple.

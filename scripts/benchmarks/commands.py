@@ -56,7 +56,8 @@ def python(*arguments: Any, **environment: str) -> str:
     options: dict[str, Any] = {
         "capture_output": True,
         "text": True,
-        "env": os.environ | environment,
+        # An installed package has its bytecode, as the libraries that it is compared with do.
+        "env": os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | environment,
     }
     return subprocess.run(command, check=True, **options).stdout
 

@@ -285,3 +285,24 @@ def test_a_resonant_tank_under_a_duty_cycle_needs_no_averaged_model():
     (row,) = (summary := pbcfmi.run(tables).summary)["intervals"]
     assert row["model"] == "switched" and row["spectral_radius"] < 1
     assert summary["merit"][0]["final"] == approx(40 - row["sample_error"]["v_out"], abs=1e-5)
+
+
+def test_a_design_names_the_ramp_that_the_current_loop_lacks():
+    changes = {"controller": {"type": "linear"}, "modulator.ramp": 0}
+    with pytest.raises(pbcfmi.InputError, match=r"subharmonic oscillation, .* above 0\.23\d A/us"):
+        pbcfmi.check(scenario("peak current"), set=changes)
+
+
+def test_a_duty_limit_that_only_discontinuous_conduction_meets_is_no_obstacle():
+    row = interval(scenario("light flyback"), **{"plant.controls.u": [0, 0.3]})
+    assert row["margins"]["phase"] == approx(CASES["light flyback"][1].phase, abs=0.2)
+
+
+def test_a_delay_in_steps_is_whole_periods_at_any_frequency():
+    changes = {"controller.delay": 1, "modulator.sample_at": 0, "setpoint.v_out": 44}
+    row = interval(scenario("frequency"), **changes)
+    assert row["equilibrium"]["u"] > 1e5
+    assert (
+        row["margins"]
+        == interval(scenario("frequency"), **changes | {"controller.delay": "1 us"})["margins"]
+    )

@@ -43,7 +43,8 @@ class Modulator:
     wait: int = 0
     """The periods from the start of the sampled one until the control acts."""
     ready_after: float = 0.0
-    """The time from the sample until the control is ready, in s."""
+    ready_after_periods: int = 0
+    """The time from the sample until the control is ready: in s, or in periods."""
     current: str = ""
     """The signal that is compared with the threshold, under peak current."""
     ramp: float = 0.0
@@ -97,7 +98,8 @@ class Modulator:
         return 1.0 if self.sample_at == MEAN else self.sample_at
 
     def periods_to_wait(self, duty: float, period: float) -> int:
-        return math.ceil(self.instant(duty) + self.ready_after / period - 1e-9)
+        ready = self.instant(duty) + self.ready_after / period + self.ready_after_periods
+        return math.ceil(ready - 1e-9)
 
     def gate_at_the_sample(self, duty: Vector) -> Vector:
         """Return the level of each gate that the ADC sees."""

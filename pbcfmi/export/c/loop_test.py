@@ -106,7 +106,8 @@ class _Run:
     ) -> None:
         plant, clock = bench.plant, bench.clock
         system, ports = wire(bench, chains)
-        controls = [control_column(u, plant.controls, ports) for u in plant.controls]
+        switched = ports if bench.modulator else ()
+        controls = [control_column(u, plant.controls, switched) for u in plant.controls]
         logged = [ports[name] for name in (*_compared(plant), *controls)]
         flag = [ports[SAMPLE]] if bench.modulator else []
         statuses = [
