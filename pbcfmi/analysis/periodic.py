@@ -212,7 +212,8 @@ class SwitchedAssessment(Assessment):
     @cached_property
     def verdict(self) -> Verdict:
         if not self.at:
-            return Verdict(NONE, NOT_FOUND)
+            hint = ", and modulator.min_pulse may pass more than the load takes"
+            return Verdict(NONE, NOT_FOUND + hint * bool(self._flow.rig.modulator.min_pulse))
         if self.is_unstable_when_sampled and not self.outside:
             word, notes = UNSTABLE, [self._instability]
         elif self.beyond_the_model:

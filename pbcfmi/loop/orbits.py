@@ -99,8 +99,9 @@ def _newton(
         residual, scale = w[rows] - np.append(x, setpoints), np.append(sizes(x), spans[:free])
         step = least_step(J, -residual)
         length = np.linalg.norm(step / scale)
-        if length < flow.precision / 100:
-            return Orbit(w, u)
+        if length < flow.precision / 100:  # as it also is where u has no effect
+            is_met = (np.abs(residual) < flow.precision * sizes(w[rows])).all()
+            return Orbit(w, u) if is_met else None
         du = np.pad(step[n:], (0, len(u) - free))
         room = _LONGEST_MOVE * np.maximum(np.abs(u), 0.05 * spans)
         fraction = 1 / np.abs(du / room).max(initial=1.0)

@@ -306,3 +306,11 @@ def test_a_delay_in_steps_is_whole_periods_at_any_frequency():
         row["margins"]
         == interval(scenario("frequency"), **changes | {"controller.delay": "1 us"})["margins"]
     )
+
+
+def test_a_load_below_what_the_blanking_passes_has_no_steady_state_and_spoils_no_design():
+    changes = {"controller": {"type": "linear"}, "modulator.min_pulse": "500 ns"}
+    checked = pbcfmi.check(scenario("peak current"), set=changes | {"range.plant.Rload": [2, 2e4]})
+    worst, (row,) = checked["range"]["worst"], checked["intervals"]
+    assert worst["margins"] is None and row["margins"]["phase"] > 40
+    assert worst["equilibrium"] is None or not worst["within_limits"]
