@@ -74,7 +74,7 @@ def summary(time: float, assessment: Assessment) -> Summary:
         "time": time,
         "verdict": assessment.verdict.word,
         "reason": "; ".join(reasons),
-        "reference": _reference(average or assessment),
+        "reference": _reference(assessment),
         "equilibrium": assessment.means,
         "within_limits": not assessment.outside if assessment.at else None,
         "gamma": gamma[0] if gamma and len(gamma) == 1 else None,
@@ -140,8 +140,11 @@ def conduction(is_discontinuous: bool) -> str:
 
 
 def _reference(assessment: Assessment) -> dict[str, float]:
+    """Return the averaged model's operating point, or only the set-points if there is none."""
+    if isinstance(assessment, SwitchedAssessment) and assessment.assess_the_average:
+        assessment = assessment.assess_the_average()
     loop = assessment.loop
-    if not loop.plant.states or not assessment.averaged:
+    if not loop.plant.states:
         return {name: loop.nominal[name] for name in loop.plant.setpoints}
     has_adapted = assessment.adapts and (assessment.at or assessment.overloaded)
     values = loop.flow.values if has_adapted else loop.nominal

@@ -216,6 +216,16 @@ static bool is_rectifying(const Closed *closed) {
     return false;
 }
 
+/* Without a bridge, a diode that blocks while a switch is on has only handed its current over. */
+static bool is_in_a_pulse(const Closed *closed) {
+    bool is_on = false;
+    for (int k = 0; k < N_SWITCHES; k++) {
+        if (SWITCHES[k].role == COMPLEMENT) return false;
+        is_on |= SWITCHES[k].role == WITH_U && closed->of[k];
+    }
+    return is_on;
+}
+
 static Status give_up(Instance *m, double t, const char *reason) {
     m->state.mode = BROKEN;
     return report(m, FAILED, "The circuit failed at t = %.9g: %s", t, reason);
@@ -272,7 +282,8 @@ static Status do_step(Instance *m, double t, double length) {
                 return give_up(m, now, "a diode chatters. Give it some resistance.");
             const long long done = advance(c, memory->x, ticks, r + FIRST_INTEGRAL);
             if (is_rectifying(&memory->closed)) memory->has_rectified = true;
-            else if (memory->has_rectified) r[IDLE_TIME] += done * (PERIOD / TICKS);
+            else if (memory->has_rectified && !is_in_a_pulse(&memory->closed))
+                r[IDLE_TIME] += done * (PERIOD / TICKS);
             ticks -= done;
         }
         now = then;

@@ -136,9 +136,9 @@ def test_a_filter_on_a_sense_divider_leaves_the_gains_alone():
 
 
 @pytest.mark.slow
-def test_phases_with_unequal_currents_are_named_and_can_be_made_to_share(caplog):
+def test_phases_share_by_set_points_too_and_are_named_if_they_have_no_sensors(caplog):
     scenario, shares = FAULTS / "sharing/s.toml", {f"setpoint.i_l{k}": 25 for k in (1, 2, 3)}
     last = pbcfmi.run(scenario, set=shares, compare=False).signals.iloc[-1]
     assert last["i_l4"] == approx(25, rel=1e-3) and "unequal" not in caplog.text
-    pbcfmi.check(scenario)
-    assert "unequal currents, since that has the least loss: i_l1 = 28 A" in caplog.text
+    pbcfmi.check(scenario, set={"controller.sensors": ["v_out"]})
+    assert "unequal currents, up to 16.0 % off their mean: i_l1 = 28 A" in caplog.text

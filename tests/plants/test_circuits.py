@@ -141,7 +141,9 @@ def test_the_leakage_that_a_design_ignores_is_in_its_switched_run():
     plant = {"ignore": ["K1", "Dclamp", "Cclamp", "Rclamp"]}
     scenario = regulated(circuit("flyback.cir"), 12, plant, modulation="pwm", estimator=500)
     scenario["stop_time"] = 0.02
-    designed = pbcfmi.check(scenario)["intervals"][0]["reference"]["u"]
+    (row,) = pbcfmi.check(scenario)["intervals"]
+    designed = row["reference"]["u"]
+    assert row["conduction"] == "continuous"  # though the leakage stops the diode within the pulse
     result = pbcfmi.run(scenario, compare=False)
     u = result.signals["duty"].iloc[-1]
     assert u > designed + 0.002
@@ -182,10 +184,11 @@ def test_a_wrong_key_is_named(plant, cause):
 
 
 @pytest.mark.slow
-def test_a_sweep_changes_values_and_refuses_a_discontinuous_case():
+def test_a_sweep_changes_values_and_runs_a_discontinuous_case_switched():
     table = pbcfmi.sweep(regulated(BUCK, 12), vary={"plant.Rload": [2, 4, 100]})
     assert list(table["peak_current"][:2]) == approx([6, 3], rel=1e-6)
-    assert "discontinuous" in table["message"][2]
+    # The mean current is 0.12 A, and only a switched run has a peak above that.
+    assert table["status"][2] == "ok" and table["peak_current"][2] > 0.5
 
 
 @pytest.mark.slow

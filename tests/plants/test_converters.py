@@ -76,11 +76,11 @@ def test_the_limits_of_a_control_can_be_set():
         pbcfmi.run(boost(plant={"model": "boost", "controls": {"duty": [0, 1]}}))
 
 
-def test_phases_share_by_least_loss():
+def test_unequal_phases_carry_equal_currents():
     changes = {"plant.phases": 4, "plant.R_extra": [0, 0.02, 0, 0.06], "event": []}
     last = pbcfmi.run("interleaved-boost-sharing", set=changes).signals.iloc[-1]
     currents = last.filter(like="i_L").to_numpy()
-    assert currents / currents[0] == approx([1, 0.5, 1, 0.25]) and last["v_C"] == approx(100)
+    assert currents / currents[0] == approx([1, 1, 1, 1]) and last["v_C"] == approx(100)
 
 
 @pytest.mark.parametrize("phases", [2, 3])

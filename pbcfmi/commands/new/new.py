@@ -75,5 +75,7 @@ def _obstacle(draft: Draft, label: str) -> str | None:
     except (InputError, RunError) as error:
         return str(error).removeprefix(f"{label}: ")
     if bench.modulator:
-        draft.state("controller.modulation", "pwm", "The averaged model does not hold throughout.")
+        is_light = any(row["conduction"] == "discontinuous" for row in checked["intervals"])
+        reason = "conduction is discontinuous" if is_light else "averaging does not hold"
+        draft.state("controller.modulation", "pwm", f"It runs switched, since {reason}.")
     return failure(checked)
