@@ -48,7 +48,7 @@ class Periodic:
 
     @property
     def ripple(self) -> dict[str, float]:
-        """From peak to peak."""
+        """Return the peak-to-peak ripple of each signal in the periodic steady state."""
         ripples = np.ptp(self._waveforms.values, axis=0)
         return dict(zip(self.flow.rig.signals, ripples.tolist(), strict=True))
 

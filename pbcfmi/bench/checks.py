@@ -85,14 +85,15 @@ def _find_the_first_control(bench: Bench, plant: Opaque) -> None:
         return
     name, (_, unit) = next(iter(plant.setpoints.items()))
     reached = [orbit.w[flow.place_of(name)] for orbit in orbits.sweep(flow, x)]
-    found = "None was found for any control"
+    what_is_reachable = "None was found for any control"
     if reached:
-        found = (
+        what_is_reachable = (
             f"Those that were found give {show(min(reached), unit)} to {show(max(reached), unit)}"
         )
     raise InputError(
         f"setpoint.{name}: no periodic steady state was found at {show(wanted[name], unit)}, "
-        f"with u within [{low[0]:.6g}, {high[0]:.6g}]. {found}. Change it, or plant.controls."
+        f"with u within [{low[0]:.6g}, {high[0]:.6g}]. "
+        f"{what_is_reachable}. Change it, or plant.controls."
     )
 
 

@@ -88,7 +88,10 @@ class _NoEquations(Model):
 
 
 def opaque_plant(scenario: Scenario, origin: Origin, gates: Collection[str] = ()) -> Opaque:
-    """With `gates`, its controls are those of the modulator that drives them."""
+    """Return the plant of an FMU whose equations are unknown.
+
+    If a modulator drives its `gates`, the plant takes the controls of that modulator.
+    """
     path, slave = origin.built.path, scenario.controller.slave
     with about("plant.fmu"):
         archive = Archive(path)

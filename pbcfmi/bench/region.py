@@ -46,7 +46,10 @@ def grid(ranges: Ranges, count: int = 0) -> list[dict[str, float]]:
 
 
 def widest_first(ranges: Ranges) -> list[str]:
-    """Of a line and a load, the load then comes first."""
+    """Return the names of the ranges, in falling order of their relative width.
+
+    The load usually varies more than the line voltage, and so comes first.
+    """
     return sorted(ranges, key=lambda name: -np.ptp(ranges[name]) / np.abs(ranges[name]).max())
 
 

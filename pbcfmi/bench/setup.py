@@ -41,7 +41,7 @@ from pbcfmi.scenario.spec import Requirement
 class Setup:
     document: Document
     resolved: Table
-    """With every default spelled out; itself a valid scenario."""
+    """The scenario with every default filled in, which can itself be run."""
     clock: Clock
     tolerance: float
     plant: Plant

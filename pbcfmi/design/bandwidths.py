@@ -115,7 +115,8 @@ def designed(
         assessments = [assess(choice.law(best)) for assess in exact]
         if not max(shortfalls := list(map(shortfall, assessments))):
             break
-        exactly_heeded[worst] = assessments[worst := int(np.argmax(shortfalls))]
+        worst = int(np.argmax(shortfalls))
+        exactly_heeded[worst] = assessments[worst]
         for reach in (1.0, 0.4):
             best = searched(best, reach, heeded, each_alone)
     return choice.law(best)

@@ -118,7 +118,11 @@ def _output_impedance(model: SmallSignal, signal: str) -> tuple[str, list[Respon
 
 
 def _impedance_at_the_largest_load(model: SmallSignal, signal: str) -> tuple[str, list[Response]]:
-    """With no equations to tell, the load is the input that the control has most to make up for."""
+    """Return the name of the load and the output impedance at it.
+
+    The equations are unknown here, so the load is found from the responses.
+    It is the input whose relative change moves the steady control most.
+    """
     actual, v = model.loop.flow.values, model.means[signal]
     loads = [name for name in model.loop.plant.inputs if model.inputs[name] in _LOAD_UNITS]
     if not loads or model.outputs[signal] != "V":

@@ -13,7 +13,7 @@ from pbcfmi.plants.plant import integral_name, named_after
 from pbcfmi.results.log import Log
 
 DUTY, SAMPLE = "duty", "sample"
-"""With switching: the duty cycle, and 1 in the rows at which a step starts."""
+"""A switched run logs the duty cycle, and a flag that is 1 where a controller step starts."""
 # A held control lags or leads the continuous one by up to a step wherever that jumps.
 CONTROL_ALLOWANCE = 50
 _LEAST_RANGE = 1e-3

@@ -36,7 +36,10 @@ class MarginMap(NamedTuple):
 
 
 def draw(mapped: MarginMap, title: str) -> Figure:
-    """Of the points that differ only in a range that has no axis, the worst is shown."""
+    """Draw the phase margin over the operating region.
+
+    If a range has no axis, the plot shows the smallest margin over that range.
+    """
     figure = Figure((8, 5), dpi=130, layout="constrained")
     axes, (x, *others) = figure.add_subplot(), mapped.axes
     by_point = mapped.table.groupby([axis.key for axis in mapped.axes])["phase_margin"]

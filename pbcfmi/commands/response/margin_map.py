@@ -36,7 +36,9 @@ def margin_map(bench: Bench) -> MarginMap:
         return [(first[name] + second[name]) / 2 for name in shown]
 
     shown, count, boundary = widest_first(ranges)[:2], _COUNTS.get(len(ranges), 2), []
-    for row in rows(ranges, count) if len(ranges) <= 2 else ():
+    # The boundary of discontinuous conduction is drawn only if every range has an axis.
+    rows_to_search = rows(ranges, count) if len(ranges) <= 2 else []
+    for row in rows_to_search:
         for pair in itertools.pairwise(row):
             first, second = map(assessed, pair)
             if first.at and second.at and first.is_discontinuous != second.is_discontinuous:

@@ -1,5 +1,5 @@
 /* A timer and its ADC. The master calls this as each step begins, and then with h = 0 at each
- * instant that it asks for. modulator.py has the order of its signals.
+ * instant that it asks for. slave.py has the order of its signals.
  */
 enum { DUTY, PEAK_CURRENT, PHASE_SHIFT, FREQUENCY };
 enum { CENTRED, TRAILING, STRADDLING };
