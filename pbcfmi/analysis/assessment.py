@@ -104,6 +104,10 @@ class Assessment:
         """Whether the controller's operating point follows what it measures."""
         return self.loop.tasks[0].structure.adapts
 
+    @property
+    def _is_in_z(self) -> bool:
+        return self.loop.tasks[0].structure.is_in_z
+
     @cached_property
     def certificate(self) -> Certificate | None:
         return Certificate(self.steady) if self.steady and not obstacle(self.loop) else None
@@ -111,7 +115,7 @@ class Assessment:
     @cached_property
     def poles(self) -> Array | None:
         """The poles of the continuous loop, with the slowest first."""
-        if not self.steady:
+        if not self.steady or self._is_in_z:
             return None
         try:
             poles = np.linalg.eigvals(system_matrix(self.steady))
@@ -156,6 +160,8 @@ class Assessment:
     def verdict(self) -> Verdict:
         if self.poles is not None and self.is_unstable:
             return Verdict(UNSTABLE, f"a pole has the real part +{self.poles[0].real:.4g} 1/s")
+        if self.is_unstable_when_sampled and self._is_in_z:
+            return Verdict(UNSTABLE, f"its spectral radius is {self.spectral_radius:.5g}")
         if self.is_unstable_when_sampled:
             return Verdict(
                 UNSTABLE,
@@ -185,7 +191,10 @@ class Assessment:
                 NONE, "the set-point is out of reach, and it settles at the nearest point"
             )
         notes = [verdict.reason]
-        if verdict.word == NONE and self.poles is not None and self.poles[0].real < 0:
+        is_stable = (
+            self.steady if self._is_in_z else self.poles is not None and self.poles[0].real < 0
+        )
+        if verdict.word == NONE and is_stable:
             notes.append("its linearisation is stable")
         if (self.modulation or 0) > _LINEAR_MODULATION:
             notes.append(f"|u| = {self.modulation:.3f} is beyond linear modulation, 1/√3")
@@ -229,7 +238,7 @@ class Assessment:
         return self.diodes.obstacle(self.loop.flow.values, self.at.z, self.at.u)
 
     def max_step(self, longest: float) -> float | None:
-        if not self.at or (x := self.at.state) is None or self.is_unstable:
+        if not self.at or (x := self.at.state) is None or self.is_unstable or self._is_in_z:
             return None
 
         def radius(h: float) -> float:

@@ -4,10 +4,12 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from pbcfmi.analysis.equilibrium import Equilibrium, first_guess
 from pbcfmi.codegen.symbols import gathered
 from pbcfmi.control.blocks.block import Block, Sample
+from pbcfmi.control.blocks.filter import LinearLimiter
 from pbcfmi.control.blocks.sampling import LawState
 from pbcfmi.control.continuous import ContinuousLaw
 from pbcfmi.control.controller import Controller
@@ -38,6 +40,8 @@ def on_the_limits(loop: Loop, passed: Held) -> tuple[Held, Equilibrium | None]:
     (structure, nominal), *others = ((task.structure, task.nominal) for task in loop.tasks)
     if others or not structure.limiter:
         return passed, None
+    if isinstance(structure.limiter, LinearLimiter):
+        return passed, _with_every_control_overruled(loop, passed)
     pending = [{k: limit} for k, limit in passed.items()]
     for held in pending:
         more = passed
@@ -54,6 +58,19 @@ def on_the_limits(loop: Loop, passed: Held) -> tuple[Held, Equilibrium | None]:
         larger = (held | {k: limit} for k, limit in more.items() if k not in held)
         pending += [candidate for candidate in larger if candidate not in pending]
     return passed, None
+
+
+def _with_every_control_overruled(loop: Loop, held: Held) -> Equilibrium | None:
+    """Solve f(z, u) = 0 with these currents on their limits, if there is one for each control."""
+    if len(held) != len(loop.u_star):
+        return None
+    n, states = len(loop.z_star), list(held)
+
+    def residual(x: Vector) -> Vector:
+        return np.append(loop.model.f(x[:n], x[n:]), x[states] - list(held.values()))
+
+    solution = scipy.optimize.root(residual, np.append(loop.z_star, loop.u_star))
+    return Equilibrium(loop, *np.split(solution.x, [n])) if solution.success else None
 
 
 @dataclass(frozen=True)

@@ -245,7 +245,7 @@ class SwitchedAssessment(Assessment):
     def _wanted(self) -> Values:
         """The set-points, by the measurements that an integrator would hold at them."""
         structure, names = self.loop.tasks[0].structure, list(self.loop.plant.setpoints)
-        sensors = structure.sensors.names if structure.acts_on_errors else names
+        sensors = [structure.sensors.names[k] for k in structure.sensors.regulated] or names
         return {y: self.loop.nominal[name] for y, name in zip(sensors, names, strict=True)}
 
     def _starts(self, u: Vector) -> Iterator[Orbit]:

@@ -145,7 +145,7 @@ def _with_its_plant(
 
 
 def _measures_each_phase(law: ControlLaw, plant: Plant) -> bool:
-    if law.sensors is None:
+    if law.sensors is None or isinstance(law, Linear):
         return not isinstance(law, Linear)
     return sum(bool(amperes(plant.states.get(name, ""))) for name in law.sensors) >= len(
         plant.controls
@@ -238,10 +238,11 @@ def _resolved(scenario: Scenario, schedule: Schedule, origin: Origin) -> Table:
     plant |= (schedule.actual if origin.has_model else {}) | dict(origin.values) | schedule.stated
     if origin.drawn and origin.has_model:  # a moving tangent would stay fixed if it were stated
         plant = {key: x for key, x in plant.items() if key not in origin.drawn.moving_tangents}
+    unused = {key for key in ("range", "counts") if not getattr(schedule.sensor, key)}
     tables = top.model_dump(exclude_none=True) | {
         "plant": plant,
         "setpoint": schedule.setpoint,
-        "sensor": schedule.sensor.model_dump(exclude=set() if schedule.sensor.range else {"range"}),
+        "sensor": schedule.sensor.model_dump(exclude=unused),
         "event": schedule.changes.event_tables(),
         "profile": schedule.changes.profile_tables,
     }

@@ -10,6 +10,7 @@ from pbcfmi.bench.models import Opaque
 from pbcfmi.bench.modulating import drawn_control, timed
 from pbcfmi.control.laws.pbc import Pbc
 from pbcfmi.control.modulators.modulator import FREQUENCY, MID_ON
+from pbcfmi.control.supervision import lockouts
 from pbcfmi.core.arrays import Values
 from pbcfmi.core.errors import InputError, UnknownKeyError, about, suggest
 from pbcfmi.core.timing import Timeline
@@ -127,6 +128,7 @@ def _checked_controller(bench: Bench) -> Bench:
     elif bench.slave_class:
         measured += _checked_inputs_of_a_slave(bench)
     _check_sensor_errors(bench, measured or bench.plant.states)
+    _check_what_the_adcs_read(bench)
     return bench
 
 
@@ -185,7 +187,7 @@ def _checked_inputs_of_a_slave(bench: Bench) -> list[str]:
 
 
 def _check_sensor_errors(bench: Bench, measured: Collection[str]) -> None:
-    tables = {key: getattr(bench.sensor, key) for key in ("noise", "resolution", "range")}
+    tables = {key: getattr(bench.sensor, key) for key in ("noise", "resolution", "range", "counts")}
     for key, table in (tables | {"failure": bench.incidents.failures}).items():
         for name in table:
             if name not in measured:
@@ -193,6 +195,23 @@ def _check_sensor_errors(bench: Bench, measured: Collection[str]) -> None:
                     f"sensor.{key}.{name}: unknown key, since the controller does not measure it. "
                     f"{suggest('', measured)}"
                 )
+
+
+def _check_what_the_adcs_read(bench: Bench) -> None:
+    """An ADC clips, so a controller would never see its signal reach a value beyond its range."""
+    wanted = bench.nominal.sample(bench.nominal.curve.times)
+    needs = [(f"setpoint.{n}", n, x) for n in bench.plant.setpoints for x in np.ravel(wanted[n])]
+    for structure in bench.structures:
+        limits = zip(structure.first.states, structure.limits, strict=True)
+        needs += [(f"controller.limit.{name}", name, x) for name, x in limits if x < np.inf]
+        for name, ends in lockouts(structure.law, structure.first).items():
+            needs += [(f"controller.lockout.{name}", name, x) for x in ends]
+    for key, name, value in needs:
+        if (adc := bench.sensor.adcs.get(name)) and not adc.readable[0] < value < adc.readable[1]:
+            raise InputError(
+                f"{key}: {value:g} is beyond what its ADC reads, {adc.readable[0]:g} to "
+                f"{adc.readable[1]:g}. Widen sensor.counts.{name}.range."
+            )
 
 
 def _check_reachable(plant: Plant, nominal: Timeline) -> None:

@@ -12,6 +12,7 @@ from pbcfmi.analysis.periodic import Periodic
 from pbcfmi.bench import light_load
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.building import build, switched
+from pbcfmi.bench.reducing import in_its_form
 from pbcfmi.bench.region import Frozen, grid
 from pbcfmi.control.laws.law import ControlLaw
 from pbcfmi.core.arrays import Values, Vector
@@ -87,6 +88,11 @@ def _obstacles_at_the_setpoints(bench: Bench) -> Iterator[str]:
 
 
 def with_designed_gains(bench: Bench) -> Bench:
+    """Return the bench with all its gains, and with its law in the form that it asks for."""
+    return in_its_form(_with_all_gains(bench))
+
+
+def _with_all_gains(bench: Bench) -> Bench:
     wanted = [law.gains_to_design for law in bench.laws]
     if not any(wanted):
         return bench
@@ -147,7 +153,7 @@ def _compensator(bench: Bench) -> Table:
     structure, plant = bench.structures[0], bench.designed_for
     if len(plant.setpoints) > 1:
         raise InputError("linear is designed for one set-point only. Give its coefficients.")
-    (sensor,), (name,) = structure.sensors.names, plant.setpoints
+    (name,), sensor = plant.setpoints, structure.sensors.names[structure.sensors.regulated[0]]
     points: list[tuple[Flow, Vector, Vector]] = []
     modulator = None if bench.why_not_periodic else bench.modulator
     for point in [*bench.visited, *bench.region]:

@@ -1,5 +1,6 @@
 """Warnings about a model that may not be what the user meant, and about an unstable loop."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.bench.bench import Assessed, Bench
 from pbcfmi.control.laws.pbc import Pbc
+from pbcfmi.control.modulators.modulator import FREQUENCY
 from pbcfmi.core.errors import logger
 from pbcfmi.core.units import show
 from pbcfmi.plants.dissipation import squared_controls
@@ -94,4 +96,40 @@ def sampling_warning(bench: Bench) -> str | None:
     return (
         f"the sampled loop is unstable from t = {start:g} s (spectral radius "
         f"{a.spectral_radius:.4g}). To cure it, {', or '.join(remedies)}."
+    )
+
+
+def timer_steps(bench: Bench) -> tuple[str, float] | None:
+    """Return the first regulated signal, and the most that one count of the timer moves it."""
+    modulator, moves = bench.modulator, []
+    if not (modulator and modulator.counts and bench.laws):
+        return None
+    name = next(iter(bench.plant.setpoints))
+    for periodic in filter(None, map(bench.periodic_at, [*bench.visited, *bench.region])):
+        whole = periodic.orbit.u[0] ** 2 * bench.period if modulator.type == FREQUENCY else 1
+        moves.append(abs(periodic.gain(name)) * whole / modulator.counts)
+    return (name, max(moves)) if moves else None
+
+
+def timer_warning(bench: Bench) -> str | None:
+    """Say if the timer is too coarse for the ADC.
+
+    An integrator settles only on a count that puts the signal within the ADC's step of its
+    set-point. If one count moves it farther than that step, there may be no such count.
+    """
+    if not (bench.modulator and (steps := timer_steps(bench))):
+        return None
+    (name, moved), structure = steps, bench.structures[0]
+    sensor = (
+        structure.sensors.names[structure.sensors.regulated[0]]
+        if structure.acts_on_errors
+        else name
+    )
+    if not 0 < (resolution := bench.sensor.resolution_of(sensor)) < moved:
+        return None
+    unit, enough = bench.plant.setpoints[name][1], bench.modulator.counts * moved / resolution
+    return (
+        f"the timer is too coarse for the ADC, which causes a limit cycle: one count moves {name} "
+        f"by up to {show(moved, unit, 3)}, and the ADC resolves {show(resolution, unit, 3)}. "
+        f"Give the timer at least {math.ceil(enough)} counts, or the ADC fewer bits."
     )

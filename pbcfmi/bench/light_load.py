@@ -36,7 +36,7 @@ def allowed_for(bench: Bench) -> Bench:
     """Return it with `light_load`, if an "auto" design meets discontinuous conduction."""
     if not (bench.modulator and bench.laws and (law := bench.structures[0].passive)):
         return bench
-    is_unasked = law.light_load is None and bandwidths.is_needed(law)
+    is_unasked = law.light_load is None and bandwidths.is_needed(law) and law.form != "linear"
     if not (law.light_load == AUTO or is_unasked):
         return bench
     structure, modulator = bench.structures[0], bench.modulator

@@ -11,6 +11,7 @@ from pbcfmi.bench.models import Opaque
 from pbcfmi.bench.plant_fmu import Origin, PlantFmu
 from pbcfmi.bench.region import Frozen, Ranges
 from pbcfmi.control.laws.law import ControlLaw
+from pbcfmi.control.laws.linear_form import LinearForm
 from pbcfmi.control.modulators.modulator import TRAILING, Modulator
 from pbcfmi.control.nominal.model import Nominal, nominal_models
 from pbcfmi.control.structure import Structure
@@ -99,6 +100,11 @@ class Setup:
     @property
     def has_model(self) -> bool:
         return not isinstance(self.plant, Opaque)
+
+    @property
+    def is_reduced(self) -> bool:
+        """Whether its controller is the linear form of a law."""
+        return any(isinstance(law, LinearForm) for law in self.laws)
 
     @property
     def blocks(self) -> bool:

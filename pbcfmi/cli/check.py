@@ -7,15 +7,16 @@ from typing import Any
 
 from pbcfmi.analysis.certificate import NONE, UNSTABLE
 from pbcfmi.bench.bench import Bench
+from pbcfmi.bench.doubts import timer_steps
 from pbcfmi.cli.calls import scenario_and_changes
 from pbcfmi.commands.check import Findings, Region, failure, findings, place_of, read_to_check
-from pbcfmi.control.modulators.modulator import FREQUENCY
+from pbcfmi.control.coefficients import Coefficients
 from pbcfmi.core.errors import logger
 from pbcfmi.core.storage import json_bytes
 from pbcfmi.core.units import family, show
 from pbcfmi.plants.plant import Plant, integral_name
 from pbcfmi.results import spec, tables
-from pbcfmi.results.verdict import gains_line, plant_answer
+from pbcfmi.results.verdict import gains_line, linear_form_lines, plant_answer
 from pbcfmi.scenario.quantities import units_of
 
 _PROOF = re.compile("Proposition|fails$|proof|near the equilibrium|its linearisation")
@@ -44,6 +45,8 @@ def _text(bench: Bench, checked: Findings, has_details: bool) -> str:
         parts.append(_region_text(bench, checked["range"]))
     if "spec" in checked:
         parts.append(tables.as_text(spec.table_rows(checked["spec"]["rows"], {})))
+    if "coefficients" in checked:
+        parts.append(_coefficients_text(checked["coefficients"]))
     parts.append("\n".join([*_model_lines(bench, checked), *_notes(bench, checked)]))
     if has_details and bench.laws:
         proofs = tables.certificate_rows(rows, units_of(bench.plant.setpoints))
@@ -130,21 +133,38 @@ def _region_text(bench: Bench, region: Region) -> str:
     return f"{tables.as_text(table)}\n{line}"
 
 
+def _coefficients_text(by_control: Mapping[str, Coefficients]) -> str:
+    rows = []
+    for control, coefficients in by_control.items():
+        rows += [
+            [f"b, from {w} to {control}", *map(str, b)] for w, b in coefficients["num_z"].items()
+        ]
+        rows.append([f"a, of {control}", *map(str, coefficients["den_z"])])
+    width = max(map(len, rows))
+    table = [["coefficients in z", *(f"j = {j}" for j in range(width - 1))]]
+    table += [row + ["0"] * (width - len(row)) for row in rows]
+    return (
+        f"{tables.as_text(table)}\n"
+        "They mean u[k] = b0 w[k] + b1 w[k-1] + ... - a1 u[k-1] - a2 u[k-2] - ..., with a row of b "
+        "for each input w.\nThe signals are in SI, and count from the operating point. "
+        "A library that adds the a terms needs them with the other sign."
+    )
+
+
 def _model_lines(bench: Bench, checked: Findings) -> Iterator[str]:
     if not any(row["model"] == "switched" for row in checked["intervals"]):
-        yield _step_line(bench, checked["max_step"])
+        if not bench.is_reduced:
+            yield _step_line(bench, checked["max_step"])
         yield "The averaged model was used."
         return
     yield "The switched model was used. Values are means over a step, and ripples are peak to peak."
     if not (modulator := bench.modulator):
         return
     yield modulator.timing
-    if modulator.counts and (periodic := bench.periodic_at(bench.visited[0])):
-        (name, (_, unit)), u = next(iter(bench.plant.setpoints.items())), periodic.orbit.u[0]
-        count = (u**2 * bench.period if modulator.type == FREQUENCY else 1) / modulator.counts
-        moved = show(abs(periodic.gain(name)) * count, unit, 3)
+    if steps := timer_steps(bench):
+        name, moved = steps[0], show(steps[1], bench.plant.setpoints[steps[0]][1], 3)
         yield (
-            f"One count of the timer moves {name} by {moved}. "
+            f"One count of the timer moves {name} by up to {moved}. "
             "The margins leave that out, and a run shows the limit cycle that it may cause."
         )
 
@@ -174,7 +194,9 @@ def _step_line(bench: Bench, step: float | None) -> str:
 def _notes(bench: Bench, checked: Mapping[str, Any]) -> Iterator[str]:
     if not bench.laws:
         return
-    if bench.has_model:
+    if bench.is_reduced:
+        yield from linear_form_lines(checked["worse_than_the_full_law"])
+    elif bench.has_model:
         yield "Certificates are proofs for the continuous loop, and --details gives their terms."
     yield "Margins are for the sampled loop, linearised where it settles."
     is_certified = any(row["verdict"] not in (NONE, UNSTABLE) for row in checked["intervals"])

@@ -137,6 +137,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="from the set-point in the steady state, as in 2%% or 5V",
     )
     add("--max-current", metavar="CURRENT", help="the largest peak, as in 110A")
+    add("--max-noise", metavar="RMS", help="of a control under the sensors' noise, as in 0.01")
     add("--step", metavar="TIME", help="the sample time; default: the scenario's")
     add("--seed", type=int, default=0, metavar="N", help="of the search")
     add("--out", metavar="FILE", help="default: NAME-tuned.toml")

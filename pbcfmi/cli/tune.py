@@ -21,6 +21,7 @@ def tune(options: argparse.Namespace) -> None:
         ranges=pairs(options.range, "--range", "plant.i_0=14:40"),
         max_deviation=options.max_deviation,
         max_current=options.max_current,
+        max_noise=options.max_noise,
         step=options.step,
         seed=options.seed,
         out=out,
@@ -43,6 +44,7 @@ def _cells(design: Mapping[str, Any], units: Mapping[str, str]) -> dict[str, str
         cells[row["name"]] = spec.figure_text(row, "value", units) + (
             "" if row["passed"] else " (misses)"
         )
+    cells["noise in the control"] = f"{design['noise']:.2g} RMS" if design["noise"] else "-"
     if "spec" in design:
         return cells | {"meets the spec": "yes" if design["spec"]["passed"] else "no"}
     settling = design["settling_time"]

@@ -9,8 +9,10 @@ from pbcfmi.analysis.findings import NO_CONTROLLER, Interval, interval, open_loo
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.building import BeyondTheModelError
 from pbcfmi.bench.designing import prepare, with_designed_gains
-from pbcfmi.bench.doubts import max_step, note_doubtful_models
-from pbcfmi.core.errors import InputError, RunError, about
+from pbcfmi.bench.doubts import max_step, note_doubtful_models, timer_warning
+from pbcfmi.bench.reducing import where_it_is_worse
+from pbcfmi.control.coefficients import Coefficients, coefficients
+from pbcfmi.core.errors import InputError, RunError, about, logger
 from pbcfmi.core.units import show
 from pbcfmi.loop.margins import Margins
 from pbcfmi.plants.derived import Derived
@@ -60,6 +62,10 @@ class Findings(TypedDict):
     spec: NotRequired[Evaluated]
     """The margins against those that the scenario requires, if it requires any."""
     range: NotRequired[Region]
+    coefficients: NotRequired[dict[str, Coefficients]]
+    """Those of a linear controller in z, for each control."""
+    worse_than_the_full_law: NotRequired[list[str]]
+    """For the linear form, a sentence for each operating point at which it is so."""
     plant_check: Probed | None
     designed_gains: dict[str, float] | None
 
@@ -102,6 +108,8 @@ def findings(bench: Bench, passed_bounds: str) -> Findings:
         rows = [open_loop_interval(start, bench.periodic_at(points[0])) for start, points in each]
         return {"max_step": None, "intervals": rows, "plant_check": None, "designed_gains": None}
     assessed = bench.assessed
+    if warning := timer_warning(bench):
+        logger.warning(warning)
     rows = [interval(start, assessment) for start, assessment in assessed]
     for row in rows:
         if passed_bounds and row["verdict"] != UNSTABLE:
@@ -121,6 +129,10 @@ def findings(bench: Bench, passed_bounds: str) -> Findings:
     }
     if isinstance(bench.plant, Derived):
         checked["form"] = bench.plant.text
+    if bench.structures[0].acts_on_errors:
+        checked["coefficients"] = coefficients(bench.structures[0])
+    if bench.is_reduced:
+        checked["worse_than_the_full_law"] = where_it_is_worse(bench)
     is_the_plant = not passed_bounds and (not probed or probed["passed"])
     if bench.ranges and is_the_plant:
         checked["range"] = _region(bench)

@@ -5,7 +5,7 @@ typedef struct {
     int64_t count;
     double (*uniform)(void *generator);
     void *generator;
-    struct { double noise, resolution; } of[];
+    struct { double noise, resolution, least, most; } of[];
 } Sensors;
 
 EXPORTED int sense(double t, double h, double *io, const Sensors *s) {
@@ -15,7 +15,10 @@ EXPORTED int sense(double t, double h, double *io, const Sensors *s) {
             const double radius = sqrt(-2.0 * log(1.0 - s->uniform(s->generator)));
             value += s->of[k].noise * radius * cos(6.283185307179586 * s->uniform(s->generator));
         }
-        io[s->count + k] = resolution ? resolution * rint(value / resolution) : value;
+        const double zero = isfinite(s->of[k].least) ? s->of[k].least : 0;
+        if (resolution) value = zero + resolution * rint((value - zero) / resolution);
+        if (value < s->of[k].least) value = s->of[k].least;
+        io[s->count + k] = value > s->of[k].most ? s->of[k].most : value;
     }
     return 0;
 }

@@ -16,17 +16,12 @@ HEALTHY, NOT_A_NUMBER, STUCK, FIXED = range(4)
 
 
 class Sensor(CompiledSlave):
-    """Adds Gaussian noise of a given RMS value, then rounds to the ADC's resolution."""
+    """It adds Gaussian noise, rounds to the ADC's resolution, and clips to the ADC's range."""
 
-    def __init__(
-        self,
-        names: Sequence[str],
-        noise: Mapping[str, float],
-        resolution: Mapping[str, float],
-        seed: Sequence[int],
-    ) -> None:
-        pairs = [(noise.get(name, 0.0), resolution.get(name, 0.0)) for name in names]
-        super().__init__(_library().sense, np.append(np.zeros(3), pairs), names, names)
+    def __init__(self, errors: Mapping[str, Sequence[float]], seed: Sequence[int]) -> None:
+        """Each sensor has its noise in RMS, its resolution, and its least and greatest value."""
+        memory, names = np.append(np.zeros(3), list(errors.values())), list(errors)
+        super().__init__(_library().sense, memory, names, names)
         self._seed = seed
 
     def open(

@@ -8,6 +8,7 @@ import numpy as np
 
 from pbcfmi.codegen.trees import leaves
 from pbcfmi.control.blocks.block import Block
+from pbcfmi.control.blocks.filter import LinearLimiter
 from pbcfmi.control.blocks.light_load import DiscontinuousDuty, MeanCurrent
 from pbcfmi.control.blocks.limiter import CurrentLimiter
 from pbcfmi.control.blocks.passive import SampledPassiveLaw
@@ -17,9 +18,11 @@ from pbcfmi.control.blocks.takeover import HoldingControl, Takeover
 from pbcfmi.control.controller import LOGS, Controller
 from pbcfmi.control.laws.law import ControlLaw, current_limits, ramp_slopes
 from pbcfmi.control.laws.linear import Linear
+from pbcfmi.control.laws.linear_form import LinearForm
 from pbcfmi.control.laws.pbc import Pbc
 from pbcfmi.control.modulators.modulator import Modulator
 from pbcfmi.control.nominal.boundary import Boundary, drives_one_inductor, switched_current
+from pbcfmi.control.nominal.linearised import Linearised
 from pbcfmi.control.nominal.model import Nominal
 from pbcfmi.control.nominal.operating_point import OperatingPoints
 from pbcfmi.control.nominal.sensors import Sensors
@@ -61,7 +64,9 @@ class Structure:
         """
         cascade = law.states_of_a_cascade(first)
         if isinstance(law, Linear):
-            sensors = Sensors.of_errors(first, law.sensors)
+            sensors = law.its_sensors(first)
+        elif isinstance(law, LinearForm):
+            sensors = Sensors.of_errors(first, law.sensors or [])
         elif law.sensors is None:
             has_estimator = isinstance(law, Pbc) and law.has_estimator
             sensors = Sensors.of_every_state(first, has_estimator and not states_only)
@@ -92,9 +97,10 @@ class Structure:
         )
         if self.acts_on_errors:
             r = self.setpoints.values(nominal)
-            if is_supervised and (points := self.operating_points(nominal)):
-                blocks.append(HoldingControl(points))
-            blocks.append(Ramp(self.slopes, S=None, r_0=None) if has_a_ramp else None)
+            regulated = self.sensors.regulated
+            if is_supervised and not self.is_in_z and (points := self.operating_points(nominal)):
+                blocks.append(HoldingControl(points, regulated))
+            blocks.append(Ramp(self.slopes, None, None, regulated) if has_a_ramp else None)
         elif self.moves_reference:
             conditions, r = self.conditions(nominal), self.setpoints.values(nominal)
             blocks.append(Ramp(self.slopes, conditions.S, conditions.r_0) if has_a_ramp else None)
@@ -126,8 +132,13 @@ class Structure:
 
     @property
     def acts_on_errors(self) -> bool:
-        """Whether it measures only the signals that have set-points, and knows of no state."""
-        return isinstance(self.law, Linear)
+        """Whether it measures the errors of its set-points, and knows of no state."""
+        return self.sensors.gives_errors
+
+    @property
+    def is_in_z(self) -> bool:
+        """Whether its law is a filter for this one step, with no counterpart in continuous time."""
+        return isinstance(self.law, LinearForm)
 
     @property
     def measurements(self) -> list[str]:
@@ -179,7 +190,9 @@ class Structure:
             with about(next((key for key, has in reasons.items() if has), "voltage_loop")):
                 setpoints = self.setpoints
             ramp_slopes(law, first, setpoints)
-        if law.sensors is not None and not self.acts_on_errors:
+        if self.acts_on_errors:
+            _ = self.limiter  # which refuses a current that it cannot limit
+        elif law.sensors is not None:
             self.sensing.check_what_is_regulated(limits)
         if self.passive and self.passive.light_load and (obstacle := self.light_load_obstacle):
             raise InputError(f"light_load: it needs {obstacle}. See to that, or remove the key.")
@@ -323,10 +336,12 @@ class Structure:
         return np.where(limits > 0, limits, np.inf)
 
     @cached_property
-    def limiter(self) -> CurrentLimiter | None:
+    def limiter(self) -> CurrentLimiter | LinearLimiter | None:
         if not self.law.limit:
             return None
         first, limits = self.first, current_limits(self.law, self.first)
+        if self.acts_on_errors:
+            return Linearised.of(first, self.sensors.names).limiter(limits, self.step, self.delay)
         is_limited = limits > 0
         gain = first.design.M_inverse @ first.model.jacobians(first.z_star, first.u_star)[1]
         directions = np.where(is_limited[:, None], gain, 0.0)

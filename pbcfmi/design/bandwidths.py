@@ -23,6 +23,7 @@ from pbcfmi.core.arrays import Matrix, Vector
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.units import amperes
 from pbcfmi.design import gain_rule
+from pbcfmi.design.noise import MOST_NOISE, SENSOR_NOISE
 from pbcfmi.loop.flow import AveragedFlow
 from pbcfmi.loop.margins import least_distance
 from pbcfmi.loop.period_map import Loop
@@ -36,7 +37,6 @@ TOLERANCE = 0.2
 """Each L and C may be off by this fraction."""
 DISTANCE_AT_A_CORNER = 0.3
 """The least |1 + loop gain| with each L and C off by its tolerance."""
-_SENSOR_NOISE, _MOST_NOISE = 2e-4, 0.03  # of each measurement, and of the control's range
 _FASTEST = 2.0  # in radians a sample
 _MOST_POINTS, _MOST_ROUNDS = 12, 5
 _UNSTABLE = 1e3  # the least penalty of a loop that is so
@@ -232,7 +232,7 @@ class _Trial:
         missing = max(0.0, 1.02 * DISTANCE - self.distance) + max(
             0.0, DISTANCE_AT_A_CORNER - at_a_corner
         )
-        return 30 * missing + 5 * max(0.0, math.log(self._noise / _MOST_NOISE))
+        return 30 * missing + 5 * max(0.0, math.log(self._noise / MOST_NOISE))
 
     @property
     def performance(self) -> float:
@@ -257,10 +257,10 @@ class _Trial:
     def _noise(self) -> float:
         """How far one sample of noise moves a control, as a fraction of its range."""
         task, first, (state, measurements) = self._task, self._structure.first, self._sample
-        newest = task.acting - task.delay * len(task.acting)
+        newest = task.places_of_the_controls[0]
         kicks = (
             task.update(state, measurements).by_measurement[newest]
-            * _SENSOR_NOISE
+            * SENSOR_NOISE
             * np.abs(measurements)
         )
         return float((np.linalg.norm(kicks, axis=1) / (first.high - first.low)).max()) + 1e-300

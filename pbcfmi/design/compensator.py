@@ -13,13 +13,13 @@ import numpy as np
 
 from pbcfmi.core.arrays import Array, Vector
 from pbcfmi.core.errors import InputError
+from pbcfmi.design.noise import MOST_NOISE, SENSOR_NOISE
 from pbcfmi.loop.flow import Flow
 from pbcfmi.loop.margins import transfer
 from pbcfmi.loop.period_map import multipliers
 
 DISTANCE = 0.7
 """The least |1 + loop gain|. It gives at least 41° and 10 dB of margin."""
-_SENSOR_NOISE, _MOST_NOISE = 2e-4, 0.03  # of the measurement, and of the control's range
 _ZEROS = [0.0, *np.exp(-np.geomspace(3e-4, 1.0, 19))]
 _POLES = (0.0, 0.5, 0.8)
 
@@ -49,7 +49,7 @@ def designed(
             "and lowers it at another. Narrow plant.controls or the range."
         )
     span = min(high - low for low, high in flow.plant.controls.values())
-    loudest = _MOST_NOISE * span / (_SENSOR_NOISE * abs((C @ w).item()) + 1e-300)
+    loudest = MOST_NOISE * span / (SENSOR_NOISE * abs((C @ w).item()) + 1e-300)
 
     best, coefficients = 0.0, {}
     for zeros, p in itertools.product(itertools.combinations_with_replacement(_ZEROS, 2), _POLES):

@@ -29,10 +29,11 @@ STABLE_BELOW = 1 + 1e-11  # rounding leaves a multiplier of exactly 1 a little t
 class Opened:
     """The Jacobian of P, with the loop opened at the plant's input u.
 
-        x⁺ − x = A x + B u + B_f f + B_y y + B_r r
-        the control that reaches the plant = C x + D_r r
+        x⁺ − x = A x + B u + B_f f + B_y y + B_r r + B_n n
+        the control that reaches the plant = C x + D_r r + D_n n
 
-    Here f is a force on M dz/dt, y adds to the next samples, and r are the set-points.
+    Here f is a force on M dz/dt, y adds to the next samples, r are the set-points, and n is the
+    noise on each controller's measurements.
     """
 
     h: float
@@ -43,6 +44,8 @@ class Opened:
     B_y: Matrix
     B_r: Matrix
     D_r: Matrix
+    B_n: Matrix
+    D_n: Matrix
 
     @property
     def closed(self) -> Matrix:
@@ -102,8 +105,8 @@ class Loop:
             raise NotImplementedError("only a loop whose tasks have one period can be opened")
         _, whole, kept = self._step(x, 0)
         A, C = whole.A[np.ix_(kept, kept)], whole.C[:, kept]
-        B, B_f, B_y, B_r = (X[kept] for X in (whole.B, whole.B_f, whole.B_y, whole.B_r))
-        return Opened(whole.h, A, B, C, B_f, B_y, B_r, whole.D_r)
+        inputs = {name: getattr(whole, name)[kept] for name in ("B", "B_f", "B_y", "B_r", "B_n")}
+        return replace(whole, A=A, C=C, **inputs)
 
     def state(
         self,
@@ -202,6 +205,10 @@ class Loop:
                     x[part], x[sensors]
                 )
 
+        each = zip(self._parts, self._sensors, strict=True)
+        B_n = scipy.linalg.block_diag(*(A[part, sensors] for part, sensors in each))
+        B_n = np.pad(B_n, [(flowing, 0), (0, 0)])
+
         following = np.eye(size) + A
         is_read = np.concatenate([[True] * flowing, *(task.is_dynamic for task in self.tasks)])
         C, D_r = following[acting], B_r[acting]
@@ -213,7 +220,8 @@ class Loop:
         to_the_flow = np.eye(size, flowing)
         B, B_f = to_the_flow @ motion.by_control, to_the_flow @ motion.by_force
         B_y = to_the_flow[:, len(self.plant.states) :]
-        return change, Opened(motion.duration, A, B, C, B_f, B_y, B_r, D_r), is_read
+        opened = Opened(motion.duration, A, B, C, B_f, B_y, B_r, D_r, B_n, B_n[acting])
+        return change, opened, is_read
 
     @cached_property
     def _h(self) -> float:

@@ -65,10 +65,15 @@ class SmallSignal:
 
     @cached_property
     def opened(self) -> Opened:
+        return self.with_setpoints.opened(self.x)
+
+    @cached_property
+    def with_setpoints(self) -> Loop:
+        """This is the loop, with tasks that also give their derivatives by the set-points."""
         by_setpoint = map(self._controllers_by, self.loop.plant.setpoints)
         each = zip(self.loop.tasks, zip(*by_setpoint, strict=True), strict=True)
         tasks = tuple(replace(task, by_setpoints=moves) for task, moves in each)
-        return replace(self.loop, tasks=tasks).opened(self.x)
+        return replace(self.loop, tasks=tasks)
 
     @cached_property
     def matrices(self) -> tuple[Matrix, Matrix, Matrix, Matrix]:

@@ -85,10 +85,15 @@ class Task:
         )
 
     @cached_property
-    def acting(self) -> Vector:
-        """These are the places in its state of the controls that the plant has now."""
+    def places_of_the_controls(self) -> Matrix:
+        """These are the places in its state of its controls, in rows from the newest."""
         places = np.flatnonzero(self._by_entry(lambda leaf: leaf.path[0] == "past"))
-        return places.reshape(self.structure.delay + 2, -1)[self.delay]
+        return places.reshape(self.structure.delay + 2, -1)
+
+    @property
+    def acting(self) -> Vector:
+        """These are the places of the controls that the plant has now."""
+        return self.places_of_the_controls[self.delay]
 
     def _by_entry(self, function: Callable[[Leaf], Any]) -> Vector:
         """Return, for each entry of its state, what the function says of its field."""

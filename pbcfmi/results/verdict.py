@@ -39,6 +39,8 @@ def verdict(summary: Mapping[str, Any]) -> str:
     elif lines[0] != summary["message"] != "Not compared." and (spec or summary.get("tripped")):
         lines.append(summary["message"].replace("FAILED", "Not compared"))
     lines += episode_lines(summary.get("episodes", []))
+    if (worse := summary.get("worse_than_the_full_law")) is not None:
+        lines += linear_form_lines(worse)
     if gains := summary.get("designed_gains"):
         lines.append(gains_line(gains))
     if (end := summary.get("ended_at")) is not None:
@@ -108,6 +110,19 @@ def _cost_of_sampling(rows: Sequence[Mapping[str, Any]]) -> str:
         f"What sampling, delay and noise cost: {worst['signal']} is farthest from the continuous "
         f"law, by {percent(worst['rms_share'])} RMS of its range."
     )
+
+
+def linear_form_lines(worse: Sequence[str]) -> list[str]:
+    """Say where the linear form is worse than the full law, with the first few places in full."""
+    if not worse:
+        return ["The linear form is nowhere clearly worse than the full law."]
+    more = [f"  It is worse in {len(worse) - 4} more places."] if worse[4:] else []
+    return [
+        "The linear form is worse than the full law in these places:",
+        *(f"  {sentence}" for sentence in worse[:4]),
+        *more,
+        'Where that matters, narrow the range, or set controller.form = "full".',
+    ]
 
 
 def gains_line(gains: Mapping[str, float]) -> str:

@@ -135,15 +135,20 @@ def _transfer_function(system: Any) -> Table:
     """Return the [controller] table for a system of python-control."""
     control = importlib.import_module("control")
     is_linear = isinstance(system, control.TransferFunction | control.StateSpace)
-    if not (is_linear and system.issiso() and system.isctime()):
+    if not (is_linear and system.issiso()):
         raise InputError(
-            "controller: a python-control system must be linear, in continuous time, and have one "
-            "input and one output. It is sampled here, by Tustin's method."
+            "controller: a python-control system must be linear, with one input and one output."
         )
     has_states = isinstance(system, control.StateSpace) and system.nstates
     polynomials = _polynomials(system) if has_states else control.tfdata(system)
     num, den = (np.ravel(polynomial).astype(float).tolist() for polynomial in polynomials)
-    return {"type": "linear", "num": num, "den": den}
+    if system.isctime():
+        return {"type": "linear", "num": num, "den": den}
+    if len(num) > len(den):
+        raise InputError("controller: the system has more zeros than poles in z. Add a delay.")
+    # Its coefficients are those of falling powers of z, so a shorter numerator is a delay.
+    table = {"type": "linear", "num_z": [0.0] * (len(den) - len(num)) + num, "den_z": den}
+    return table if system.dt is True else table | {"step_z": float(system.dt)}
 
 
 def _polynomials(system: Any) -> tuple[Vector, Vector]:

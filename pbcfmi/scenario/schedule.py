@@ -142,4 +142,29 @@ def _read_sensor(table: Table, plant: Plant) -> schema.SensorTable:
             ranges[name] = list(
                 rising_pair(given, quantities.unit(name), "at each end of its range")
             )
-    return sensor.model_copy(update=errors | {"range": ranges})
+    counts = _read_adcs(sensor.counts, quantities)
+    if twice := sorted(counts.keys() & errors["resolution"].keys()):
+        raise InputError(f"sensor.resolution.{twice[0]}: its ADC's counts give that. Remove it.")
+    return sensor.model_copy(update=errors | {"range": ranges, "counts": counts})
+
+
+def _read_adcs(table: Table, quantities: Quantities) -> Table:
+    """Return the bits and the range of each ADC in SI, by its signal, whose name may have dots."""
+    given: dict[str, Table] = {}
+    for key, value in pairs_by_name(table).items():
+        name, _, last = key.rpartition(".")
+        if not name:
+            raise InputError(
+                f"sensor.counts.{key}: must be a table, as in "
+                '{ bits = 12, range = ["0 V", "16.5 V"] }.'
+            )
+        given.setdefault(name, {})[last] = value
+    adcs = {}
+    for name, keys in given.items():
+        with about(f"sensor.counts.{name}"):
+            unit = quantities.unit(name)
+        adc = schema.Adc.read(keys, f"sensor.counts.{name}.")
+        with about(f"sensor.counts.{name}.range"):
+            ends = rising_pair(adc.range, unit, "at a count of 0, and that at 2^bits")
+        adcs[name] = {"bits": adc.bits, "range": list(ends)}
+    return adcs

@@ -130,11 +130,44 @@ class ControllerChoice(Settings):
     estimate: Table = {}
 
 
+class Adc(Settings):
+    """It gives counts from 0 to 2^bits − 1, where 0 stands for the lower end of its range."""
+
+    bits: Annotated[int, Field(ge=4, le=24)]
+    range: list[Any]
+
+    @property
+    def resolution(self) -> float:
+        return (self.range[1] - self.range[0]) / 2**self.bits
+
+    @property
+    def readable(self) -> tuple[float, float]:
+        """The measurements at its lowest and its highest count."""
+        return self.range[0], self.range[1] - self.resolution
+
+
 class SensorTable(Settings):
     seed: Annotated[int, Field(ge=0)] = 0
     noise: Table = {}
     resolution: Table = {}
     range: Table = {}
+    counts: Table = {}
+
+    @property
+    def adcs(self) -> dict[str, Adc]:
+        return {name: Adc(**table) for name, table in self.counts.items()}
+
+    def resolution_of(self, name: str) -> float:
+        """Return the least change that a sensor shows, or 0 if it does not round."""
+        return self.adcs[name].resolution if name in self.counts else self.resolution.get(name, 0.0)
+
+    def errors_of(self, name: str) -> tuple[float, float, float, float]:
+        """Return a sensor's noise, its resolution, and the least and the most that it reads."""
+        ends = self.adcs[name].readable if name in self.counts else (-math.inf, math.inf)
+        return self.noise.get(name, 0.0), self.resolution_of(name), *ends
+
+    def is_ideal(self, name: str) -> bool:
+        return not (self.noise.get(name) or self.resolution_of(name))
 
 
 class Event(Settings):

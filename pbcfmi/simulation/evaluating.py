@@ -14,6 +14,7 @@ from pbcfmi import __version__
 from pbcfmi.analysis.findings import summary as interval_summary
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.plant_slave import keeps_its_own_start
+from pbcfmi.control.structure import LIMITING
 from pbcfmi.core.arrays import Vector
 from pbcfmi.core.errors import Interrupted, RunError, as_interrupted, logger
 from pbcfmi.core.storage import sha256
@@ -22,6 +23,7 @@ from pbcfmi.results import folder, spec, verdict
 from pbcfmi.results.layout import compare
 from pbcfmi.results.log import Log
 from pbcfmi.results.result import Result
+from pbcfmi.simulation.against_the_full_law import worse_than_the_full_law
 from pbcfmi.simulation.cause import Reruns, find_cause
 from pbcfmi.simulation.diagnosis import blocking_diode, warn_if_discontinuous
 from pbcfmi.simulation.plant_check import plant_check, withhold_certificates
@@ -65,6 +67,8 @@ def _findings(recording: Recording, compares: bool) -> tuple[dict[str, Any], Log
     if compares:
         reference, compared = _compared(recording, verdict.is_another_plant(entries))
         entries |= compared
+    if compares and bench.is_reduced:
+        entries["worse_than_the_full_law"] = worse_than_the_full_law(recording)
     if bench.spec:
         margins = spec.margin_rows(bench.spec, bench.assessments)
         entries["spec"] = spec.evaluated(spec.run_rows(bench.spec, recorder.merit) + margins)
@@ -145,6 +149,12 @@ def _why_it_cannot_be_compared(recording: Recording) -> str | None:
     bench, recorder = recording.bench, recording.recorder
     if not (bench.laws and bench.has_model):
         return "the averaged solution needs a Python model and a control law"
+    if bench.is_reduced:
+        return "the linear form is a filter in z, and has no continuous law"
+    if bench.structures[0].acts_on_errors and any(
+        episode["kind"] == LIMITING for episode in recorder.episodes.in_order()
+    ):
+        return "the current limit was active, and the continuous compensator has none"
     if bench.blocks and (recorder.log["i_L"][1:] <= 0).any():
         return "conduction was discontinuous, which the averaged model is not"
     if bench.switches_a_circuit:

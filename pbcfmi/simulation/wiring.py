@@ -227,10 +227,10 @@ def _with_hardware(
         driven = list(slave.inputs)[len(failing) :]
         curve = bench.incidents.failure_curve(bench.clock, failing)
         chain.insert(0, Stage(f"{controller.name} failing{_SENSOR}", slave, driven, curve))
-    if sensed := [
-        n for n in controller.slave.inputs if sensor.noise.get(n) or sensor.resolution.get(n)
-    ]:
-        slave = hardware.Sensor(sensed, sensor.noise, sensor.resolution, [sensor.seed, number])
+    if errors := {
+        n: sensor.errors_of(n) for n in controller.slave.inputs if not sensor.is_ideal(n)
+    }:
+        slave = hardware.Sensor(errors, [sensor.seed, number])
         chain.insert(0, Stage(controller.name + _SENSOR, slave))
     if delay:
         chain.append(Stage(f"{controller.name} delay", hardware.delay(controls, delay, start)))

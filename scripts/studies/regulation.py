@@ -13,8 +13,9 @@ from studies.common import draw, each, table, time_within
 
 BAND = 0.005
 NOISE = 2e-4
-"""RMS, as a share of the set-point and of three times the inductor's current."""
+"""RMS, as a share of the set-point and of three times the largest current, as in `tune`."""
 TYPE_III, TUNED, AUTO, CASCADE = "Type III", "pbc, tuned", 'pbc, "auto"', "Cascaded PI"
+LINEAR = "pbc, linear form"
 _SEEDS = 3
 
 Table = dict[str, Any]
@@ -25,7 +26,8 @@ class Converter:
     plant: Table
     output: str
     voltage: float
-    current: float
+    most_noise: float
+    """The RMS in the duty cycle to which each tuning is held."""
     step: float
     interval: float
     """The time that each step is given to die away."""
@@ -61,6 +63,7 @@ class Converter:
         return {
             TYPE_III: {"type": "linear"} | self.type_iii,
             TUNED: auto,
+            LINEAR: auto | {"form": "linear"},
             AUTO: auto,
             CASCADE: {"type": "pi2d"} | self.cascade | sensors,
         }
@@ -72,7 +75,9 @@ class Converter:
         return error.abs().max(), time_within(log, error, BAND * self.voltage, start, np.inf)
 
     def noise(self, law: Table) -> float:
-        sizes = {self.output: NOISE * self.voltage, "i_L": NOISE * 3 * self.current}
+        intervals = pbcfmi.check(self.with_both_steps(law))["intervals"]
+        current = max((row["equilibrium"] or {})["i_L"] for row in intervals)
+        sizes = {self.output: NOISE * self.voltage, "i_L": NOISE * 3 * current}
         noise = {name: sizes[name] for name in law.get("sensors") or [self.output]}
         quiet = self.scenario(law) | {"stop_time": 5000 * self.step, "sensor": {"noise": noise}}
         return pbcfmi.run(quiet, compare=False).signals["u"].std()
@@ -82,26 +87,23 @@ _BUCK = {"model": "buck", "L": 15e-6, "C": 220e-6, "R": 0.01, "G": 0, "G_0": 0, 
 CONVERTERS = {
     "Buck with ESR": Converter(
         _BUCK | {"v_0": 48, "i_0": 5, "controls": {"u": [0.02, 0.9]}},
-        *("v_out", 12, 5, 5e-6, 2e-3, 10),
+        *("v_out", 12, 0.002, 5e-6, 2e-3, 10),
         {"gain": 200, "zeros": [1.3e3, 1.3e3], "poles": [0, 36e3, 100e3]},
         {"K_Pv": 2, "K_Iv": 3e3, "K_Pi": 0.015, "K_Ii": 100},
     ),
     "Small boost": Converter(
         {"model": "boost", "L": 47e-6, "C": 220e-6, "v_0": 12, "i_0": 2},
-        *("v_C", 24, 6.4, 10e-6, 10e-3, 4),
+        *("v_C", 24, 0.002, 10e-6, 10e-3, 4),
         {"gain": 10, "zeros": [400, 400], "poles": [0, 20e3, 50e3]},
         {"K_Pv": 1.5, "K_Iv": 900, "K_Pi": 0.04, "K_Ii": 120},
     ),
     "Paper's boost": Converter(
         {"model": "boost", "L": 1.12e-3, "C": 6.8e-3, "v_0": 278, "i_0": 20},
-        *("v_C", 380, 74, 50e-6, 50e-3, 40),
+        *("v_C", 380, 0.01, 50e-6, 50e-3, 40),
         {"gain": 1, "zeros": [30, 30], "poles": [0, 2e3, 10e3]},
         {"K_Pv": 4, "K_Iv": 400, "K_Pi": 0.012, "K_Ii": 10},
     ),
 }
-# Two of its poles are above half the sample rate, where `tune` puts none.
-_RINGING = {"type": "linear", "gain": 786, "zeros": [617, 8010], "poles": [0, 201e3, 642e3]}
-_BEYOND_THE_TUNING = {"Buck with ESR": {"Type III, ringing": _RINGING}}
 
 
 def study(out: Path) -> None:
@@ -113,7 +115,7 @@ def study(out: Path) -> None:
             title: _designed(converter, start) if title == AUTO else start | stored[name][title]
             for title, start in converter.laws().items()
         }
-        for title, law in (laws | _BEYOND_THE_TUNING.get(name, {})).items():
+        for title, law in laws.items():
             results = {
                 kind: pbcfmi.run(converter.scenario(law, change), compare=False)
                 for kind, change in converter.steps.items()
@@ -157,6 +159,9 @@ def _designed(converter: Converter, law: Table) -> Table:
 def _tuned(converter: Converter, law: Table) -> Table:
     """Each tuning goes on from the last, so that the start matters little."""
     for seed in range(_SEEDS):
-        law = pbcfmi.tune(converter.with_both_steps(law), seed=seed)["scenario"]["controller"]
+        tuned = pbcfmi.tune(
+            converter.with_both_steps(law), seed=seed, max_noise=converter.most_noise
+        )
+        law = tuned["scenario"]["controller"]
     names = ("K_", "estimator", "voltage_loop", "gain", "zeros", "poles")
     return {key: value for key, value in law.items() if key.startswith(names) and value}

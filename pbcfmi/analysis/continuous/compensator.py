@@ -37,13 +37,17 @@ class AveragedCompensator:
     by_z: Vector
     """The size of each measurement's derivative by each state."""
     lag: float
+    regulated: tuple[int, ...]
+    """The places of the measurements that have set-points. It has no current limit."""
 
     @classmethod
     def of(cls, structure: Structure, nominal: Nominal) -> Self:
         law, first = structure.law.continuous(nominal), structure.first
         assert isinstance(law, TransferFunction)
         at_first = first.values, first.z_star, first.u_star
-        by_z = np.abs(signal_jacobians(first.plant, structure.sensors.names, *at_first)[0])
+        regulated = structure.sensors.regulated
+        names = [structure.sensors.names[k] for k in regulated]
+        by_z = np.abs(signal_jacobians(first.plant, names, *at_first)[0])
         setpoints, slopes = structure.setpoints.values(nominal), structure.slopes
         return cls(
             law,
@@ -52,6 +56,7 @@ class AveragedCompensator:
             np.where(slopes, slopes, NO_RAMP),
             by_z,
             AT_ONCE * structure.step,
+            regulated,
         )
 
     @property
@@ -59,11 +64,12 @@ class AveragedCompensator:
         return 2 * len(self.setpoints)
 
     def start(self, measurements: Vector, z_rate: Vector) -> CompensatorState:
-        r = np.where(self.slopes < NO_RAMP, measurements, self.setpoints)
-        return CompensatorState(self.law.start(self.design), measurements, r)
+        y = measurements[list(self.regulated)]
+        r = np.where(self.slopes < NO_RAMP, y, self.setpoints)
+        return CompensatorState(self.law.start(self.design), y, r)
 
     def settled(self, state: ControllerState, sample: Sample, x: Vector) -> CompensatorState:
-        return CompensatorState(x, sample.measurements, self.setpoints)
+        return CompensatorState(x, sample.measurements[list(self.regulated)], self.setpoints)
 
     def scales(self, z_scale: Vector) -> CompensatorState:
         y_scale = np.where(self.by_z.any(axis=1), self.by_z @ z_scale, 1.0)
@@ -79,7 +85,7 @@ class AveragedCompensator:
         u = self.law.offset + w
         rates = CompensatorState(
             x=(A @ x + B_e[:, None] * error + B_w[:, None] * w).ravel(),
-            y=(measure(u)[0] - state.y) / self.lag,
+            y=(measure(u)[0][list(self.regulated)] - state.y) / self.lag,
             r=np.clip((self.setpoints - state.r) / self.lag, -self.slopes, self.slopes),
         )
         return u, rates

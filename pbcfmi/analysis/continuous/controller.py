@@ -16,6 +16,7 @@ from pbcfmi.analysis.continuous.sensing import (
 )
 from pbcfmi.codegen import Function, iterate
 from pbcfmi.control.blocks.block import Sample
+from pbcfmi.control.blocks.filter import LinearLimiter
 from pbcfmi.control.blocks.limiter import APPROACH, CurrentLimiter
 from pbcfmi.control.blocks.reference import VoltageLoop
 from pbcfmi.control.blocks.sensors import OutputOffset
@@ -129,6 +130,7 @@ class AveragedController:
     def of(cls, structure: Structure, nominal: Nominal) -> Self:
         law, sensing = structure.law.continuous(nominal), AveragedSensing.of(structure, nominal)
         reference = MovingReference.of(structure, nominal) if structure.moves_reference else None
+        assert not isinstance(structure.limiter, LinearLimiter)
         blocks = (
             structure.limiter,
             float(structure.step),

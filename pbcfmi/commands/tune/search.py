@@ -76,6 +76,8 @@ class Search:
         if trial.peak_current > self.limit:
             least = show(trial.peak_current, "A")
             return f"meet --max-current: the least peak current found is {least}."
+        if trial.noise > self.evaluator.most_noise:
+            return f"meet --max-noise: the least noise found is {trial.noise:.3g} RMS."
         if missed := [row for row in trial.rows if not row["passed"]]:
             worst, plant = max(missed, key=spec.ratio), self.evaluator.bench.plant
             best, limit = (
@@ -93,6 +95,7 @@ class Search:
         if trial.uncertified or trial.unstable or not math.isfinite(trial.peak_current):
             return _UNSOUND + len(trial.uncertified) + min(trial.radius, 10.0)
         ratios = [max(trial.excess), trial.peak_current / self.limit, trial.strays]
+        ratios.append(trial.noise / self.evaluator.most_noise)
         of_the_spec = [min(spec.ratio(row), 1e3) for row in trial.rows]
         penalty = 30 * sum(
             math.log(max(1.002 * x, 1.0)) for x in (*ratios, *of_the_spec) if x < math.inf

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,11 +11,14 @@ from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.certificate import GLOBAL, LOCAL, obstacle
 from pbcfmi.analysis.passive import PassiveControllers
 from pbcfmi.bench.bench import Bench
+from pbcfmi.bench.reducing import laws_with
 from pbcfmi.bench.region import Frozen, Ranges
 from pbcfmi.commands.tune.runs import Point, grid, tour
 from pbcfmi.control.laws.law import ControlLaw
 from pbcfmi.core.arrays import Vector
-from pbcfmi.core.units import family
+from pbcfmi.core.errors import InputError
+from pbcfmi.core.units import amperes, family
+from pbcfmi.design.noise import SENSOR_NOISE, control_noise
 from pbcfmi.design.tuning_space import Gains
 from pbcfmi.loop.margins import least_distance
 from pbcfmi.plants.plant import named_point
@@ -25,6 +29,8 @@ from pbcfmi.simulation.simulating import simulate
 
 _BAND = 0.005
 """A disturbance is over once the signal stays this near to its final value."""
+_CURRENT_RANGE = 3.0
+"""A current's sensor must read transients, so its range is taken as this multiple."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,8 @@ class Trial:
     radius: float
     distance: float
     """The least |1 + loop gain|."""
+    noise: float = 0.0
+    """The largest RMS of a control under the sensors' noise. A search finds it only if bounded."""
     rows: list[spec.Row] = field(default_factory=list)
     settling_time: float = math.inf
     peak_current: float = math.inf
@@ -54,15 +62,21 @@ class Trial:
 
 
 class Evaluator:
-    def __init__(self, bench: Bench, ranges: Ranges, allowed: Mapping[str, float]) -> None:
+    def __init__(
+        self, bench: Bench, ranges: Ranges, allowed: Mapping[str, float], most_noise: float
+    ) -> None:
         """`allowed` is the steady-state error for each set-point."""
-        self.bench, self.ranges = bench, ranges
+        self.bench, self.ranges, self.most_noise = bench, ranges, most_noise
+        self._laws: tuple[Gains, Sequence[ControlLaw]] = {}, bench.laws
         self._allowed, self._sizes = allowed, setpoint_sizes(bench)
         self.needs_a_certificate = needs_a_certificate(bench)
         self._assessed: dict[Frozen, Assessment] = {}
 
     def analyse(self, gains: Gains, points: Sequence[Point], quickly: bool = False) -> Trial:
-        laws = [law.model_copy(update=gains) for law in self.bench.laws]
+        try:
+            laws = self._with(gains)
+        except InputError:  # these gains have no linear form
+            return Trial(gains, points, points, [math.inf], math.inf, False, math.inf, 0.0)
         each = [
             (point, self._assess(laws, values, quickly))
             for point in points
@@ -79,7 +93,13 @@ class Evaluator:
         opened = [a.opened for a in assessments if a.opened]
         is_stable = not any(a.is_unstable_when_sampled for a in assessments)
         needs_distance = is_stable and not self.needs_a_certificate
+        noise = 0.0
+        if is_stable and (self.most_noise < math.inf or not quickly):
+            noise = max(
+                (control_noise(loop, self._sensor_noise).max() for loop in opened), default=0
+            )
         return Trial(
+            noise=noise,
             gains=gains,
             uncertified=[point for point, a in each if not self._is_sound(a, quickly)],
             unstable=[point for point, a in each if a.is_unstable_when_sampled],
@@ -93,7 +113,7 @@ class Evaluator:
 
     def simulate(self, trial: Trial) -> Trial:
         """Add the worst figures of all runs, at each corner of the parameters."""
-        laws, merits = [law.model_copy(update=trial.gains) for law in self.bench.laws], []
+        laws, merits = self._with(trial.gains), []
         for bench in self._runs(self.slowest(trial)):
             recording = simulate(
                 replace(bench, laws=laws, like=self.bench.structures), is_a_trial=True
@@ -118,8 +138,7 @@ class Evaluator:
         )
 
     def strays(self, gains: Gains) -> float:
-        laws = [law.model_copy(update=gains) for law in self.bench.laws]
-        return excess(replace(self.bench, laws=laws, like=self.bench.structures))
+        return excess(replace(self.bench, laws=self._with(gains), like=self.bench.structures))
 
     def slowest(self, trial: Trial) -> float:
         """Return the longest time constant of the sampled loop."""
@@ -128,6 +147,25 @@ class Evaluator:
     @property
     def runs_its_own_events(self) -> bool:
         return bool(self.bench.spec) or self.ranges.keys().isdisjoint(self.bench.plant.inputs)
+
+    @cached_property
+    def _sensor_noise(self) -> Vector:
+        """The RMS on each measurement. If the scenario gives none, it is that of a usual ADC."""
+        bench, sensor = self.bench, self.bench.sensor
+        names = [name for structure in bench.structures for name in structure.sensors.names]
+        if not all(map(sensor.is_ideal, names)):
+            errors = np.array([sensor.errors_of(name)[:2] for name in names])
+            return np.hypot(errors[:, 0], errors[:, 1] / math.sqrt(12))
+        points = [{**point.actual, **(bench.assess(point).means or {})} for point in bench.visited]
+        sizes = [max(abs(point.get(name, 0.0)) for point in points) for name in names]
+        units = {**bench.plant.states, **bench.plant.outputs}
+        room = [_CURRENT_RANGE if amperes(units.get(name, "")) else 1.0 for name in names]
+        return SENSOR_NOISE * np.multiply(sizes, room)
+
+    def _with(self, gains: Gains) -> Sequence[ControlLaw]:
+        if gains != self._laws[0]:
+            self._laws = gains, laws_with(self.bench, gains)
+        return self._laws[1]
 
     def _values(self, point: Point) -> Iterator[Frozen]:
         """Yield the plant's values and the controller's, for each operating point of the runs."""

@@ -13,6 +13,7 @@ import tomli_w
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.designing import prepare
 from pbcfmi.bench.doubts import note_doubtful_models
+from pbcfmi.bench.reducing import with_the_full_law
 from pbcfmi.bench.region import Ranges
 from pbcfmi.commands.tune.runs import grid
 from pbcfmi.commands.tune.search import Search
@@ -22,6 +23,7 @@ from pbcfmi.core.errors import InputError, RunError, about, logger
 from pbcfmi.core.settings import check_sign
 from pbcfmi.core.storage import output_folder, write_bytes
 from pbcfmi.core.units import family, to_si
+from pbcfmi.design.noise import MOST_NOISE
 from pbcfmi.design.tuning_space import Gains, space_of
 from pbcfmi.plants.plant import converters
 from pbcfmi.results import spec, tables
@@ -35,10 +37,10 @@ _GRID_POINTS = {0: 1, 1: 21, 2: 7, 3: 5, 4: 3, 5: 3}  # on each range, by the nu
 Design = dict[str, Any]
 """The law's parameters by their keys, and its worst figures over the ranges.
 
-Those are `settling_time`, `deviation`, `peak_current`, `excursion`, `certified` and
+Those are `settling_time`, `deviation`, `peak_current`, `excursion`, `noise`, `certified` and
 `stable_when_sampled`, and with a spec also `spec`. None marks a figure that has no end.
 """
-FIGURES = ("settling_time", "deviation", "peak_current", "excursion")
+FIGURES = ("settling_time", "deviation", "peak_current", "excursion", "noise")
 
 
 class Tuned(TypedDict):
@@ -63,6 +65,7 @@ def tune(
     out: str | os.PathLike[str] | None = None,
     set: Mapping[str, Any] | None = None,
     exporter: str = "auto",
+    max_noise: float | str | None = None,
 ) -> Tuned:
     """Search for the parameters of the scenario's law that meet its spec with the most room.
 
@@ -79,6 +82,7 @@ def tune(
         out: A file for the tuned scenario.
         set: Changes to the scenario, by dotted keys such as "controller.K_P".
         exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
+        max_noise: The largest RMS of a control under the sensors' noise, as in 0.01.
 
     Returns:
         The gains and figures before and after, what was checked, and the tuned scenario's tables.
@@ -111,13 +115,17 @@ def tune(
     spans, allowed = _read_ranges(given, ranges or {}), _read_deviation(given, max_deviation)
     with about("--max-current"):
         limit = math.inf if max_current is None else check_sign(to_si(max_current, "A"), True)
+    with about("--max-noise"):
+        most_noise = math.inf if max_noise is None else check_sign(to_si(max_noise, ""), True)
     if out is not None:
         output_folder(Path(out).parent)
     if given.has_model and (probed := plant_check(given))["passed"] is False:
         raise RunError(f"no gains can be certified for this FMU. {plant_answer(probed)}")
 
-    evaluator = Evaluator(given, spans, allowed)
-    space = space_of(given.loop_at(given.clock.start), evaluator.needs_a_certificate)
+    evaluator = Evaluator(given, spans, allowed, most_noise)
+    space = space_of(
+        with_the_full_law(given).loop_at(given.clock.start), evaluator.needs_a_certificate
+    )
     points = grid(spans, _GRID_POINTS.get(len(spans), 2) if evaluator.needs_a_certificate else 3)
     region = ({name: point.actual[name] for name in spans} for point in given.region)
     points += [point for point in region if point not in points]
@@ -133,9 +141,16 @@ def tune(
         )
         best = before
     elif search.unmet(best):
-        loose = Evaluator(given, spans, _read_deviation(given, None))
+        loose = Evaluator(given, spans, _read_deviation(given, None), most_noise)
         raise RunError(_binding(search, best, None if max_deviation is None else loose))
 
+    span = min(high - low for low, high in given.plant.controls.values())
+    if max_noise is None and best.noise > MOST_NOISE * span:
+        logger.warning(
+            "these gains pass %.2g RMS of noise to the control, which is %.0f %% of its range. "
+            "To bound that, add --max-noise.",
+            *(best.noise, 100 * best.noise / span),
+        )
     table = _with_gains(given, best.gains)
     if out is not None:
         write_bytes(Path(out), tomli_w.dumps(table).encode())
@@ -151,10 +166,9 @@ def tune(
 def _can_follow(evaluator: Evaluator, designed: Gains) -> bool:
     """Return whether the gains are held to the comparison, by which a run without a spec passes."""
     bench = evaluator.bench
-    if bench.spec or not bench.has_model:
+    if bench.spec or bench.is_reduced or not bench.has_model:
         return False
-    sensor_errors = [*bench.sensor.noise.values(), *bench.sensor.resolution.values()]
-    is_ideal = not (bench.delay or any(sensor_errors))
+    is_ideal = not bench.delay and all(map(bench.sensor.is_ideal, bench.plant_signals))
     if evaluator.needs_a_certificate and (is_ideal or evaluator.strays(designed) <= 1):
         return True
     logger.warning(
@@ -199,7 +213,7 @@ def _with_gains(bench: Bench, gains: Gains) -> Table:
 def _centred(given: Bench, exporter: str) -> Bench:
     """The implicit form damps what the certified law does not, and a search would exploit that."""
     names = [converter.prefix for converter in converters(given.plant)]
-    named_laws = zip(names, given.laws, strict=True)
+    named_laws = zip(names, with_the_full_law(given).laws, strict=True)
     changes = {
         f"controller.{name}sampling": "centred"
         for name, law in named_laws

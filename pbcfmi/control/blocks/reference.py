@@ -31,14 +31,17 @@ class Ramp(Block[RampState]):
     """The greatest slope of each set-point, in its unit per second. With 0, it jumps."""
     S: Sparse[Matrix | None]
     r_0: Sparse[Vector | None]
-    """Both are None if the measurements are the regulated signals themselves."""
+    regulated: tuple[int, ...] = ()
+    """Without S and r_0, these are the places of the measurements that have the set-points."""
 
     def start(self, design: Design) -> RampState:
         return RampState(np.zeros(len(self.ramp)), np.zeros(len(self.ramp)))
 
     def restart(self, state: RampState, sample: Sample) -> tuple[RampState, Sample]:
         """Begin at the measured value."""
-        r_measured = sample.measurements if self.S is None else self.S @ sample.z + self.r_0
+        r_measured = sample.measurements[list(self.regulated)]
+        if self.S is not None:
+            r_measured = self.S @ sample.z + self.r_0
         first = replace(self.start(sample), r_ramped=r_measured)
         return first, self.step(first, sample)[1]
 

@@ -91,6 +91,13 @@ class TransferFunction(ContinuousLaw):
         B_e, B_w = b[1:] - b[0] * self.Delta, self.Delta - a[1:]
         return StateSpace(self.omega * A, self.omega * B_e, self.omega * B_w, C, b[0])
 
+    def in_a_step(self, h: float) -> StateSpace:
+        """Return the matrices that give the change of x over a step, by Tustin's method."""
+        A, B_e, B_w, C, D = self.state_space()
+        W = h * np.linalg.inv(np.eye(len(A)) - h / 2 * A)
+        dx_by_x, dx_by_error, dx_by_w = W @ A, W @ B_e, W @ B_w
+        return StateSpace(dx_by_x, dx_by_error, dx_by_w, C, D)
+
     def holding(self, u: Vector) -> Vector:
         """Return the x in which it settles while the error is 0 and the control is u."""
         A, _, B_w, _, _ = self.state_space()
@@ -112,6 +119,8 @@ class Tustin(Block[LawState]):
     name = "law"
 
     law: TransferFunction
+    regulated: tuple[int, ...]
+    """The places of the measurements that have set-points."""
 
     def start(self, design: Design) -> LawState:
         return LawState.at(self.law.start(design))
@@ -125,10 +134,9 @@ class Tustin(Block[LawState]):
         return LawState.at(self.law.holding(at.u))
 
     def step(self, state: LawState, sample: Sample) -> tuple[LawState, Sample]:
-        A, B_e, B_w, C, D = self.law.state_space()
-        error, x = sample.r - sample.measurements, state.x.reshape(len(A), len(sample.r))
-        W = sample.h * np.linalg.inv(np.eye(len(A)) - sample.h / 2 * A)
-        dx_by_x, dx_by_error, dx_by_w = W @ A, W @ B_e, W @ B_w
+        dx_by_x, dx_by_error, dx_by_w, C, D = self.law.in_a_step(sample.h)
+        error = sample.r - sample.measurements[list(self.regulated)]
+        x = state.x.reshape(len(C), len(error))
 
         # The step of x is a known part, and a part by w, which the mean of x gives in turn.
         dx_known = dx_by_x @ x + dx_by_error[:, None] * error
@@ -137,3 +145,11 @@ class Tustin(Block[LawState]):
         w = self.law.limited(v, sample)
         dx = dx_known + dx_by_w[:, None] * w
         return state.plus(dx.ravel()), replace(sample, u=self.law.offset + w)
+
+    def anti_windup(self, before: LawState, after: LawState, sample: Sample) -> LawState:
+        """The states follow the control that the current limit has left."""
+        overruled = sample.u - sample.u_unlimited
+        if self.law.setpoints == 1:
+            overruled = np.sum(overruled, keepdims=True) * (1 / len(overruled))
+        dx_overruled = self.law.in_a_step(sample.h).B_w[:, None] * overruled
+        return replace(after, x=after.x + dx_overruled.ravel())

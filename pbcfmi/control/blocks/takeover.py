@@ -77,8 +77,11 @@ class HoldingControl(_AtAStart):
     name = "holding control"
 
     operating_points: OperatingPoints
+    regulated: tuple[int, ...]
+    """The places of the measurements that have set-points."""
 
     def restart(self, state: None, sample: Sample) -> tuple[None, Sample]:
         """Find the control that holds the regulated signals at their measurements."""
-        holding = self.operating_points.find(sample, sample.measurements, sample.precision)
+        r_measured = sample.measurements[list(self.regulated)]
+        holding = self.operating_points.find(sample, r_measured, sample.precision)
         return None, replace(sample, u_star=holding.u_star)

@@ -7,11 +7,13 @@ import numpy as np
 from pydantic import model_validator
 
 from pbcfmi.control.blocks.sampling import TransferFunction, Tustin
-from pbcfmi.control.laws.law import ControlLaw, Gain
+from pbcfmi.control.laws.law import ControlLaw, Gain, current_limits
 from pbcfmi.control.nominal.model import Nominal
+from pbcfmi.control.nominal.sensors import Sensors
 from pbcfmi.core.arrays import Vector
 from pbcfmi.core.errors import InputError
-from pbcfmi.core.settings import Number, Numbers, quantity
+from pbcfmi.core.settings import Duration, Number, Numbers, quantity
+from pbcfmi.core.units import show
 from pbcfmi.plants.model import open_loop_poles
 
 MOST_POLES = 8
@@ -32,6 +34,8 @@ class Linear(ControlLaw):
     den: Numbers | None = None
     num_z: Numbers | None = None
     den_z: Numbers | None = None
+    step_z: Duration | None = None
+    """The step that the coefficients in z are for. Any other is then refused."""
     gain: Number | None = None
     zeros: Frequencies | None = None
     poles: Frequencies | None = None
@@ -42,7 +46,7 @@ class Linear(ControlLaw):
     @model_validator(mode="before")
     @classmethod
     def _from_a_system(cls, table: Any) -> Any:
-        """A python-control system has become a table of its `num` and `den`."""
+        """A python-control system has become a table of its coefficients."""
         if not isinstance(system := table.get("system"), dict):
             return table
         polynomials = {key: value for key, value in system.items() if key != "type"}
@@ -52,6 +56,11 @@ class Linear(ControlLaw):
         offset = first.u_star.tolist() if self.offset is None else self.offset
         law = self.model_copy(update={"offset": offset})
         law._step = step
+        if self.step_z is not None and abs(self.step_z - step) > 1e-6 * step:
+            raise InputError(
+                f"type: the coefficients in z are for a step of {show(self.step_z, 's')}, and the "
+                f"scenario's is {show(step, 's')}. Set step to that, or discretise the system anew."
+            )
         return law
 
     @property
@@ -80,8 +89,25 @@ class Linear(ControlLaw):
             )
         if len(self.offset or ()) not in (1, controls):
             raise InputError(f"offset: needs one value, or one for each of {controls} controls.")
-        if self.limit:
-            raise InputError("limit: this controller measures no current. Remove the limit.")
+
+    def its_sensors(self, nominal: Nominal) -> Sensors:
+        """It measures the signals that have set-points, and the currents that have limits."""
+        if self.limit and not nominal.states:
+            raise InputError(
+                "limit: it needs the averaged model of a duty cycle, and this plant has none. "
+                "Remove the limit, and bound the control by plant.controls."
+            )
+        limited = [nominal.states[k] for k in np.flatnonzero(current_limits(self, nominal))]
+        needed = list(dict.fromkeys([*nominal.plant.setpoints, *limited]))
+        sensors = Sensors.of_errors(nominal, needed if self.sensors is None else self.sensors)
+        regulated = [sensors.names[k] for k in sensors.regulated]
+        if not set(sensors.names) <= {*regulated, *limited}:
+            raise InputError(
+                f"sensors: this controller measures {' and '.join(needed)}, and nothing else. "
+                "Name just that, or remove the key."
+            )
+        # Without a limit, they are in the order of the set-points, however they were named.
+        return sensors if limited else Sensors.of_errors(nominal, regulated)
 
     def polynomials(self) -> tuple[Vector, Vector]:
         """Return the numerator and the denominator in s."""
@@ -98,6 +124,22 @@ class Linear(ControlLaw):
             )
         return np.trim_zeros(num, "f"), np.trim_zeros(den, "f")
 
+    def in_z(self) -> tuple[Vector, Vector]:
+        """Return the coefficients of z⁰, z⁻¹ and so on that it runs with. The last begin with 1."""
+        if self.num_z and self.den_z:
+            return np.divide(self.num_z, self.den_z[0]), np.divide(self.den_z, self.den_z[0])
+        num, den = self.polynomials()
+        # Tustin's method puts s = (2/h)(1 − z⁻¹)/(1 + z⁻¹).
+        order = len(den) - 1
+        powers_of_s = np.array(
+            [
+                np.poly([1] * k + [-1] * (order - k)) * (2 / self._step) ** k
+                for k in range(order + 1)
+            ]
+        ).reshape(order + 1, -1)
+        num_z, den_z = (side[::-1] @ powers_of_s[: len(side)] for side in (num, den))
+        return num_z / den_z[0], den_z / den_z[0]
+
     def continuous(self, nominal: Nominal) -> TransferFunction:
         num, den = self.polynomials()
         Delta, omega = _anti_windup(np.roots(num), np.roots(den), nominal, self._step)
@@ -106,7 +148,7 @@ class Linear(ControlLaw):
         return TransferFunction(padded, den, offset, omega, Delta, len(nominal.plant.setpoints))
 
     def sampled(self, nominal: Nominal) -> Tustin:
-        return Tustin(self.continuous(nominal))
+        return Tustin(self.continuous(nominal), self.its_sensors(nominal).regulated)
 
     def described(self) -> Mapping[str, Gain]:
         return {

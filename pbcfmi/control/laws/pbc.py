@@ -84,6 +84,8 @@ class Pbc(ControlLaw):
     voltage_loop: Annotated[float | Auto, BeforeValidator(_bandwidth)] = 0.0
     light_load: Annotated[float | Auto, BeforeValidator(_current)] | None = None
     """The sampled current below which conduction is taken to be discontinuous. With 0, never."""
+    form: Literal["full", "linear"] | None = None
+    """With "linear", the design ends by reducing the law to a linear filter."""
 
     def continuous(self, nominal: Nominal) -> PassiveLaw:
         identity = np.eye(len(nominal.u_star))

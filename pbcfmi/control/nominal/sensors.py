@@ -29,29 +29,14 @@ class Sensors:
     """Those of the measured states and outputs, and of the set-points."""
     left_out: list[int] = field(default_factory=list)
     """The states that a cascade neither measures nor needs. They count as being at z*."""
-    gives_errors: bool = False
-    """Whether there is just one measurement for each set-point, and none is taken for a state."""
+    regulated: tuple[int, ...] = ()
+    """For a law that acts on errors, this is the place of each set-point's measurement."""
 
     @classmethod
-    def of_errors(cls, nominal: Nominal, names: Sequence[str] | None) -> Self:
-        """A capacitor's terminal voltage may stand for its own, since the two settle alike."""
-        setpoints = list(nominal.plant.setpoints)
-        if names is None:
-            return cls(setpoints, [], gives_errors=True)
+    def of_errors(cls, nominal: Nominal, names: Sequence[str]) -> Self:
+        """Return the sensors of a law that takes no measurement for a state."""
         _check_names(nominal, names)
-
-        def regulated_by(name: str) -> str:
-            is_an_output = name in nominal.plant.outputs and name not in setpoints
-            state = SignalForm.of(nominal, name).state if is_an_output else None
-            return name if state is None else nominal.states[state]
-
-        by_setpoint = {regulated_by(name): name for name in names}
-        if len(names) != len(setpoints) or by_setpoint.keys() != set(setpoints):
-            raise InputError(
-                f"sensors: this controller measures {' and '.join(setpoints)}, and nothing else. "
-                "Name just that, or remove the key."
-            )
-        return cls([by_setpoint[name] for name in setpoints], [], gives_errors=True)
+        return cls(list(names), [], regulated=tuple(regulated_sensors(nominal, names)))
 
     @classmethod
     def of_every_state(cls, nominal: Nominal, measures_setpoints: bool) -> Self:
@@ -98,6 +83,11 @@ class Sensors:
         return cls(list(names), in_order, gives_each_state, others, inputs, forms, left_out)
 
     @property
+    def gives_errors(self) -> bool:
+        """Whether the law compares measurements with set-points, and takes none for a state."""
+        return bool(self.regulated)
+
+    @property
     def are_the_states(self) -> bool:
         """Whether the measurements are the states and nothing else, in their order."""
         return self.read_each_state_directly and self.names == self.of_the_state
@@ -129,6 +119,25 @@ class Sensors:
         forms = (self.forms[name] for name in self.of_the_state)
         exact = [f for f in forms if f.is_linear and f.depends_on.isdisjoint(nominal.plant.inputs)]
         return _spans(nominal, exact, rows)
+
+
+def regulated_sensors(nominal: Nominal, names: Sequence[str]) -> list[int]:
+    """Return the place among the measurements of each signal that has a set-point.
+
+    A capacitor's terminal voltage may stand for its own, since the two settle alike.
+    """
+    plant, places = nominal.plant, {name: k for k, name in enumerate(names)}
+    if not places.keys() >= plant.setpoints.keys():
+        for k, name in enumerate(names):
+            state = SignalForm.of(nominal, name).state if name in plant.outputs else None
+            if state is not None:
+                places.setdefault(nominal.states[state], k)
+    if missing := [name for name in plant.setpoints if name not in places]:
+        raise InputError(
+            f"sensors: a linear controller acts on the error of {missing[0]}, so it must measure "
+            f"that. Add {missing[0]} to sensors."
+        )
+    return [places[name] for name in plant.setpoints]
 
 
 def _check_names(nominal: Nominal, names: Sequence[str]) -> None:

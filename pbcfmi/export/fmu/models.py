@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.bench.bench import Bench
-from pbcfmi.codegen import c_text, native
+from pbcfmi.codegen import native
 from pbcfmi.codegen.c_text import DOUBLE
 from pbcfmi.control.blocks.supervisor import STATUSES
 from pbcfmi.core import limits
@@ -180,12 +180,10 @@ def _symmetric_entries(like: Variable, K: Matrix) -> Iterator[tuple[Variable, li
 
 
 def _sensor(sensor: SensorTable, law: CController, number: int) -> str:
-    names = law.sensors
     seeded: Any = np.random.PCG64([sensor.seed, number]).state["state"]
     halves = {key: f"{{{x >> 64:#x}u, {x % 2**64:#x}u}}" for key, x in seeded.items()}
     return template("sensor.c").substitute(
-        noise=c_text.DOUBLE.initialiser([sensor.noise.get(name, 0.0) for name in names]),
-        resolution=c_text.DOUBLE.initialiser([sensor.resolution.get(name, 0.0) for name in names]),
+        errors=DOUBLE.initialiser(list(map(sensor.errors_of, law.sensors))),
         state=halves["state"],
         increment=halves["inc"],
     )

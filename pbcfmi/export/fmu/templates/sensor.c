@@ -1,11 +1,13 @@
 
-/* The scenario's noise and resolution, drawn as in its own run: by PCG64, and Box and Muller. */
+/* The scenario's sensors. Their noise is drawn as in its own run: by PCG64, and Box and Muller. */
 typedef unsigned long long Word;
 typedef struct {
     Word high, low;
 } Sensor;
 
-static const double NOISE[LAW_SENSORS] = $noise, RESOLUTION[LAW_SENSORS] = $resolution;
+static const struct {
+    double noise, resolution, least, most;
+} ERRORS[LAW_SENSORS] = $errors;
 static const Sensor SEEDED = $state, INCREMENT = $increment;
 static const Sensor MULTIPLIER = {0x2360ed051fc65da4u, 0x4385df649fccf645u};
 
@@ -28,10 +30,14 @@ static void start_sensor(Sensor *s) { *s = SEEDED; }
 static void sense(Sensor *s, const double *actual, double *z) {
     for (int k = 0; k < LAW_SENSORS; k++) {
         z[k] = actual[k];
-        if (NOISE[k] != 0) {
+        if (ERRORS[k].noise != 0) {
             const double radius = sqrt(-2 * log(1 - uniform(s)));
-            z[k] += NOISE[k] * radius * cos(6.283185307179586 * uniform(s));
+            z[k] += ERRORS[k].noise * radius * cos(6.283185307179586 * uniform(s));
         }
-        if (RESOLUTION[k] != 0) z[k] = RESOLUTION[k] * rint(z[k] / RESOLUTION[k]);
+        const double zero = isfinite(ERRORS[k].least) ? ERRORS[k].least : 0;
+        const double resolution = ERRORS[k].resolution;
+        if (resolution != 0) z[k] = zero + resolution * rint((z[k] - zero) / resolution);
+        if (z[k] < ERRORS[k].least) z[k] = ERRORS[k].least;
+        if (z[k] > ERRORS[k].most) z[k] = ERRORS[k].most;
     }
 }

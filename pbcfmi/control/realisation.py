@@ -1,0 +1,107 @@
+"""From any state-space system in z to the `Filter` that a microcontroller runs, and back."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from pbcfmi.control.blocks.filter import Filter
+from pbcfmi.core.arrays import Array, Matrix, Vector
+from pbcfmi.core.errors import InputError
+
+_AT_ONE = 1e-9
+"""A pole that is this near to z = 1 is an integrator."""
+_NEGLIGIBLE = 1e-7
+
+
+class System(NamedTuple):
+    """x⁺ = A x + B w and v = C x + D w."""
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    D: Matrix
+
+    def at(self, z: Array) -> Array:
+        """Return the transfer matrix at each z."""
+        shifts = z[:, None, None] * np.eye(len(self.A)) - self.A
+        return self.C @ np.linalg.solve(shifts, self.B) + self.D
+
+    @property
+    def dc_gain(self) -> Matrix:
+        return self.at(np.ones(1))[0]
+
+
+def without_integrators(system: System) -> tuple[Matrix, System]:
+    """Return R and the stable system F for which the whole is R / (z − 1) + F(z)."""
+    A, (scale, _) = scipy.linalg.matrix_balance(system.A, permute=False, separate=True)
+    T, Q, q = scipy.linalg.schur(A, sort=lambda re, im: abs(complex(re - 1, im)) < _AT_ONE)
+    B, C = Q.T @ (system.B / scale[:, None]), system.C * scale @ Q
+    poles = np.linalg.eigvals(T[q:, q:])
+    if (np.abs(poles) > 1 - _AT_ONE).any() or np.abs(np.triu(T[:q, :q], 1)).max(initial=0) > 1e-7:
+        raise InputError(
+            "the controller by itself has a pole on or outside the unit circle, beside a simple "
+            "integrator, so its states have no bound while the control is on a limit"
+        )
+    # This change of coordinates makes T block-diagonal.
+    X = np.linalg.solve((T[q:, q:] - np.eye(len(T) - q)).T, T[:q, q:].T).T
+    residue = C[:, :q] @ (B[:q] - X @ B[q:])
+    return residue, System(T[q:, q:], B[q:], C[:, q:] + C[:, :q] @ X, system.D)
+
+
+def realised(
+    residue: Matrix, lags: System, regulated: Sequence[int], y_star: Vector, holding: Matrix
+) -> Filter:
+    """Return the filter for R / (z − 1) + F(z), about the measurements y* and their control.
+
+    The inputs of R and F are the deviations of the set-points and of the measurements, in which a
+    regulated one is its error, and then the anti-windup signal u − v.
+    """
+    m, p, places = len(lags.C), len(y_star), list(regulated)
+    A, B, C, D = _triangular(lags)
+    C_s = _directions(residue[:, :-m])
+    B_s = np.linalg.pinv(C_s) @ residue
+
+    # With its input w as a function of (1, y), while the error is 0:
+    w_by_y = np.vstack([np.eye(1, 1 + p), np.eye(1 + p)[1:][places], np.eye(1 + p)[1:]])
+    w_by_y[[1 + len(places) + k for k in places]] = 0.0
+    w_star = w_by_y[1:] @ np.append(1, y_star)
+
+    def with_its_constant(X: Matrix, at_the_point: Vector | float = 0.0) -> Matrix:
+        constant = at_the_point - X @ w_star
+        is_rounding = np.abs(constant) < _NEGLIGIBLE * (np.abs(X) @ np.abs(w_star))
+        return np.column_stack([np.where(is_rounding, 0.0, constant), X])
+
+    (B, L), (B_s, L_s) = ((with_its_constant(X[:, :-m]), X[:, -m:]) for X in (B, B_s))
+    D = with_its_constant(D[:, :-m], holding @ np.append(1, y_star))
+    x_by_y = np.linalg.solve(np.eye(len(A)) - A, B @ w_by_y)
+    s_by_y_and_u = np.linalg.pinv(C_s) @ np.hstack([-D @ w_by_y - C @ x_by_y, np.eye(m)])
+    settling = np.vstack([s_by_y_and_u, np.pad(x_by_y, [(0, 0), (0, m)])])
+    return Filter(tuple(places), A, B, C, D, L, B_s, C_s, L_s, holding, settling)
+
+
+def as_a_system(law: Filter) -> System:
+    """Return the filter within its limits, from the set-points and the measurements."""
+    A = scipy.linalg.block_diag(np.eye(len(law.B_s)), law.A)
+    return System(A, np.vstack([law.B_s, law.B])[:, 1:], np.hstack([law.C_s, law.C]), law.D[:, 1:])
+
+
+def _triangular(system: System) -> System:
+    """Return it with a triangular A and with ones in C, which spares multiplications."""
+    A, Q = scipy.linalg.schur(system.A) if len(system.A) else (system.A, system.A)
+    B, C = Q.T @ system.B, system.C @ Q
+    largest = C[np.abs(C).argmax(axis=0), np.arange(len(A))]
+    scale = np.where(np.abs(largest) > 1e-3 * np.abs(largest).max(initial=0), largest, 1.0)
+    return System(A * scale[:, None] / scale, B * scale[:, None], C / scale, system.D)
+
+
+def _directions(residue: Matrix) -> Matrix:
+    """Return a column for each combination of the controls that has an integrator."""
+    columns = residue[:, residue.any(axis=0)]
+    if not columns.size:
+        return np.zeros((len(residue), 0))
+    basis = scipy.linalg.orth(columns / np.linalg.norm(columns, axis=0), rcond=_NEGLIGIBLE)
+    if basis.shape[1] == len(residue):
+        return np.eye(len(residue))
+    return (basis / basis[np.abs(basis).argmax(axis=0), np.arange(basis.shape[1])]).round(12)
