@@ -181,6 +181,27 @@ class Setup:
         actual = replace(self.actual, fixed={**self.actual.fixed, **values})
         return replace(self, actual=actual, stated={**self.stated, **values})
 
+    def held_at(self, point: Frozen, steps: int) -> Self:
+        """Return it at one operating point, for so many steps in which nothing happens."""
+        clock = Clock(0.0, steps * self.clock.step, self.clock.step)
+        moved = {n: x for n, x in point.actual.items() if x != self.actual.at(self.clock.start)[n]}
+        inputs = [name for name in self.plant.inputs if name in (*moved, *self.actual.names)]
+        course = Curve.join(
+            [Curve.through([0.0], [[point.actual[name] for name in inputs]])], clock
+        )
+        return replace(
+            self,
+            clock=clock,
+            actual=Timeline(
+                {n: x for n, x in point.actual.items() if n not in inputs}, inputs, course
+            ),
+            nominal=Timeline(point.nominal, [], Curve.join([], clock)),
+            stated={**self.stated, **moved},
+            starts=[0.0],
+            profiles=[],
+            incidents=Incidents(),
+        )
+
     def undisturbed(self) -> Self:
         """Return it with a controller that runs throughout, for a run that measures the loop."""
         return replace(self, incidents=Incidents(), supervision=None)

@@ -11,6 +11,7 @@ from pbcfmi.core.units import to_si
 from pbcfmi.scenario.document import open_document, parse_value
 
 _SUFFIXES = {"ssp": (".ssp",), "fmu": (".fmu",), "c": ("", ".c", ".h")}
+_FOR_C = ("arithmetic", "float32", "constant_settings")
 
 
 def run(options: argparse.Namespace) -> int:
@@ -115,7 +116,7 @@ def export(options: argparse.Namespace) -> None:
     _check_flags(options)
     given = scenario_and_changes(options) | {"out": options.out, "exporter": options.exporter}
     if options.kind == "c":
-        paths, proof = pbcfmi.export_c(**given, float32=options.float32, fixed=options.fixed)
+        paths, proof = pbcfmi.export_c(**given, **{key: getattr(options, key) for key in _FOR_C})
         print(proof)
     elif options.kind == "fmu":
         paths = pbcfmi.export_fmu(**given, fmi=options.fmi, platforms=options.platform)
@@ -126,9 +127,9 @@ def export(options: argparse.Namespace) -> None:
 
 def _check_flags(options: argparse.Namespace) -> None:
     kind, suffix = options.kind, Path(options.out).suffix.lower()
-    for flag in ("float32", "fixed"):
-        if getattr(options, flag) and kind != "c":
-            raise InputError(f"--{flag} is for C. Add --as c, or remove it.")
+    for key in _FOR_C:
+        if getattr(options, key) and kind != "c":
+            raise InputError(f"--{key.replace('_', '-')} is for C. Add --as c, or remove it.")
     if options.fmi != 2 and kind != "fmu":
         raise InputError("--fmi is for a controller's FMU. Add --as fmu, or remove it.")
     if options.platform and kind == "c":

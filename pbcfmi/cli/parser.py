@@ -153,8 +153,18 @@ def make_parser() -> argparse.ArgumentParser:
         help="the whole loop as SSP (the default), or the controller as an FMU or as C",
     )
     add("--out", required=True, metavar="PATH", help="a file; for C, a folder")
-    add("--float32", action="store_true", help="for C: in single precision")
-    add("--fixed", action="store_true", help="for C: read the settings at init only, for speed")
+    add(
+        "--arithmetic",
+        choices=("float64", "float32", "q31", "q15"),
+        help="for C; q31 and q15 are fixed point, for a linear controller; default: float64",
+    )
+    add("--float32", action="store_true", help="the same as --arithmetic float32")
+    add(
+        "--constant-settings",
+        "--fixed",
+        action="store_true",
+        help="for C: read the settings at init only, for the shortest step",
+    )
     add("--fmi", type=int, choices=(2, 3), default=2, help="for an FMU: the version; default: 2")
     add("--platform", **platforms)
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 WIDTH = 100
+_ORDINALS = ("second", "third", "fourth", "fifth", "sixth", "seventh", "eighth")
 _RESERVED = """auto break case char const continue default do double else enum extern float for
 goto if inline int long register restrict return short signed sizeof static struct switch typedef
 union unsigned void volatile while bool true false class new delete this template operator private
@@ -20,9 +21,13 @@ explicit export friend mutable namespace noexcept not not_eq nullptr or or_eq pr
 throw try typeid typename using virtual xor xor_eq"""
 _COMMON_MACROS = """I PI HALF_PI TWO_PI EULER HIGH LOW INPUT OUTPUT DOMAIN OVERFLOW UNDERFLOW EDOM
 ERANGE complex imaginary stdin stdout stderr"""
-_SPELLED = str.maketrans(
-    {"−": "-", "θ": "theta", "×": " by ", "⁻": "^-", "µ": "u", "Ω": "Ohm", "≤": "<="}
-)
+_SIGNS = {"−": "-", "×": " by ", "·": " * ", "√": "sqrt ", "⁻": "^-", "⁺": "_next", "ᵀ": "^T"}
+_SIGNS |= {"µ": "u", "Ω": "Ohm", "≤": "<=", "≥": ">=", "±": "+/-", "°": " deg", "∂": "d"}
+_GREEK = {
+    letter: (str.title if letter.isupper() else str.lower)(unicodedata.name(letter).split()[-1])
+    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨ"
+}
+_SPELLED = str.maketrans(_GREEK | _SIGNS | {"λ": "lambda"})
 
 
 @dataclass(frozen=True)
@@ -69,11 +74,12 @@ def clash_of(name: str) -> str | None:
 
 
 def new_name(wanted: str, taken: Counter[str]) -> str:
-    """Return a legal name, and add it to those taken. A repeated one gets a number: v, v2, v3."""
+    """Return a legal name, and add it to those taken. A repeated v becomes second_v, third_v."""
     stem = name = identifiers([wanted])[wanted]
     while name in taken or clash_of(name):
         taken[stem] += 1
-        name = f"{stem}{'_' if stem[-1].isdigit() else ''}{taken[stem]}"
+        count = max(taken[stem], 2)
+        name = f"{_ORDINALS[count - 2]}_{stem}" if count < len(_ORDINALS) + 2 else f"{stem}_{count}"
     taken[name] = 1
     return name
 
@@ -93,9 +99,13 @@ def wrapped(line: str) -> list[str]:
     """Code is broken before an operator or after a comma, and a comment between words."""
     margin = " " * (len(line) - len(line.lstrip()))
     if line.lstrip().startswith("/*"):
-        return textwrap.wrap(
-            line, WIDTH - 3, subsequent_indent=f"{margin} * ", break_long_words=False
+        *lines, last = textwrap.wrap(
+            line.removesuffix(" */"),
+            WIDTH - 3,
+            subsequent_indent=f"{margin} * ",
+            break_long_words=False,
         )
+        return [*lines, f"{last} */"]
     indent, lines = margin + " " * 8, []
     while len(line) > WIDTH and "/*" not in line:
         breaks = [

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pbcfmi.codegen.graph import Node, ancestry
+from pbcfmi.codegen.operations import CALLS
 
 
 def all_finite(values: Iterable[Any]) -> Any:
@@ -56,7 +57,7 @@ def worth_preparing(
     """Return the nodes that follow from the settings alone, and that the rest of a step reads.
 
     Both `settings` and `constants` are the serials of symbols. What follows from the constants
-    alone is left to the C compiler.
+    alone is left to the C compiler, unless it calls the library, which not every compiler folds.
     """
     fixed, constant, read = {*settings, *constants}, set(constants), list(results)
     for x in ancestry(results):
@@ -64,7 +65,7 @@ def worth_preparing(
         serials = {a.serial for a in operands}
         if operands and serials <= fixed and x.operation != "lookup":
             fixed.add(x.serial)
-            if serials <= constant:
+            if serials <= constant and x.operation not in CALLS:
                 constant.add(x.serial)
         else:
             read += operands

@@ -15,7 +15,7 @@ from pbcfmi.codegen.symbols import Symbols
 
 _HERE = str(Path(__file__).parent)
 _LIBRARIES = {"numpy", *sys.stdlib_module_names}
-_LONGEST = 28
+_LONGEST, _PART_OF = 36, "part_of_"
 _SHORTER = {"2_times_": "twice_", "1_over_": "per_", "1_": "one_", "minus_minus_": ""}
 _IN_WORDS = {
     "add": "{0}_plus_{1}",
@@ -116,6 +116,11 @@ def name_the_rest(nodes: list[Node]) -> dict[int, str]:
     users: dict[int, str] = {}
     for x in reversed(nodes):
         whole = x.name or x.hint or users.get(x.serial, "value")
-        names[x.serial] = in_words(x) or f"{whole}_term"
+        names[x.serial] = in_words(x) or _PART_OF + whole
         users |= {a.serial: whole for a in x.operands if isinstance(a, Node)}
     return names
+
+
+def is_made_up(name: str) -> bool:
+    """Return whether a name only says which other value this one goes into."""
+    return name.startswith(_PART_OF)

@@ -77,3 +77,5 @@ OPERATIONS = {
 }
 LOGICAL = {"logical_and", "logical_or", "logical_not"}
 GIVING_TRUTH = {"less", "less_equal", "equal", "not_equal", "isfinite", *LOGICAL}
+CALLS = {name for name, operation in OPERATIONS.items() if "{f}(" in operation.in_c}
+CALLS -= {"absolute", "copysign"}

@@ -11,7 +11,7 @@ import numpy as np
 from pbcfmi.codegen import c_text, symbols
 from pbcfmi.codegen.function import Function
 from pbcfmi.codegen.graph import Node, ancestry, gives_truth, is_number
-from pbcfmi.codegen.naming import name_the_rest
+from pbcfmi.codegen.naming import is_made_up, name_the_rest
 from pbcfmi.codegen.operations import (
     AND,
     ATOM,
@@ -35,12 +35,13 @@ class Assignment(NamedTuple):
     type: str = REAL
 
 
-_LONGEST_INLINE = 72
+_LONGEST_INLINE, _LONGEST_FORMULA = 72, 200
 _IN_SINGLE_PRECISION = {"exp": "exponential", "exp2": "power_of_two"}
-# A variable may not hide these names, of the helpers and of <math.h>.
+# A variable may not hide these names, of the helpers and of the C library.
 _IN_USE = """lesser greater eliminate exponential power_of_two c t I N MODEL y0 y1 j0 j1 gamma
 exp exp2 expm1 log log1p pow sqrt fabs floor copysign isfinite
-sin cos tan sinh cosh tanh asin acos atan atan2 atanh"""
+sin cos tan sinh cosh tanh asin acos atan atan2 atanh
+abs div exit free index rand remainder remove round signal system time"""
 
 
 def helpers(code: str) -> str:
@@ -225,7 +226,12 @@ class Printer:
         if is_trivial or not (is_shared or x.name or len(expression.text) > _LONGEST_INLINE):
             return expression
         self._head(x)
-        name = self._new_name(self._names.get(x.serial, "t"))
+        wanted = self._names.get(x.serial, "t")
+        # A formula says more than a made-up name, and a compiler shares those that are repeated.
+        is_nameless = is_made_up(wanted) or not (is_shared or x.name or x.hint)
+        if self._is_for_reading and is_nameless and len(expression.text) <= _LONGEST_FORMULA:
+            return expression
+        name = self._new_name(wanted)
         self.add(f"const {self._types[x.serial]} {name} = {expression.text};")
         return _Text(name)
 

@@ -101,6 +101,7 @@ class Controller:
         for name, block in self.blocks.items():
             entering(name, block.restart if "restart" in vars(type(block)) else block)
             states[name], sample = block.restart(state.blocks[name], sample)
+        entering("history", History.holding)
         u_before = np.where(sample.is_bumpless, sample.u_star, state.past[0])
         return replace(first, z_previous=sample.z, past=state.past.holding(u_before), blocks=states)
 

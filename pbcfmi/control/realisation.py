@@ -51,14 +51,19 @@ def without_integrators(system: System) -> tuple[Matrix, System]:
 
 
 def realised(
-    residue: Matrix, lags: System, regulated: Sequence[int], y_star: Vector, holding: Matrix
+    residue: Matrix,
+    lags: System,
+    regulated: Sequence[int],
+    point: tuple[Vector, Vector],
+    holding: Matrix,
 ) -> Filter:
-    """Return the filter for R / (z − 1) + F(z), about the measurements y* and their control.
+    """Return the filter for R / (z − 1) + F(z), about a point of its measurements and controls.
 
     The inputs of R and F are the deviations of the set-points and of the measurements, in which a
     regulated one is its error, and then the anti-windup signal u − v.
     """
-    m, p, places = len(lags.C), len(y_star), list(regulated)
+    (y_star, u_star), places = point, list(regulated)
+    m, p = len(u_star), len(y_star)
     A, B, C, D = _triangular(lags)
     C_s = _directions(residue[:, :-m])
     B_s = np.linalg.pinv(C_s) @ residue
@@ -74,7 +79,7 @@ def realised(
         return np.column_stack([np.where(is_rounding, 0.0, constant), X])
 
     (B, L), (B_s, L_s) = ((with_its_constant(X[:, :-m]), X[:, -m:]) for X in (B, B_s))
-    D = with_its_constant(D[:, :-m], holding @ np.append(1, y_star))
+    D = with_its_constant(D[:, :-m], u_star)
     x_by_y = np.linalg.solve(np.eye(len(A)) - A, B @ w_by_y)
     s_by_y_and_u = np.linalg.pinv(C_s) @ np.hstack([-D @ w_by_y - C @ x_by_y, np.eye(m)])
     settling = np.vstack([s_by_y_and_u, np.pad(x_by_y, [(0, 0), (0, m)])])

@@ -19,17 +19,19 @@ class Saturation:
     steepness: Any = 0.0
     inflection: Any = 0.0
     """The v at which w is steepest."""
+    near_its_inflection: Any = 0.0
+    """The same nearly, where a logarithm would cost too much."""
 
-    def __call__(self, v: Vector) -> Vector:
+    def __call__(self, v: Vector, is_bounded: bool = False) -> Vector:
+        """Return w(v). It takes less work for a v that `bounded` has given."""
         return v
+
+    def within_limits(self, u: Vector) -> Vector:
+        return u
 
     def bounded(self, s: Vector) -> Vector:
         """Return an integrator's state, kept to where it can still move w."""
         return s
-
-    def beyond_u_star(self, s: Vector, u_star: Vector, is_bounded: bool) -> Vector:
-        """Return w(s) − u*."""
-        return self(s) - u_star
 
     def slope_at(self, u: Vector) -> Vector:
         """Return dw/dv where w gives u."""
@@ -50,7 +52,7 @@ class Clipping(Saturation):
     def __init__(self, low: Vector, high: Vector) -> None:
         self._low, self._high = low, high
 
-    def __call__(self, v: Vector) -> Vector:
+    def __call__(self, v: Vector, is_bounded: bool = False) -> Vector:
         return np.clip(v, self._low, self._high)
 
 
@@ -64,34 +66,38 @@ class Tanh(Saturation):
 
     @cached_property
     def inflection(self) -> Vector:
-        ratio = (self._high - self._u_star) / (self._u_star - self._low)
-        return self._u_star + np.log(ratio) * (0.5 / self.steepness)
+        return self._u_star + np.log(self._room_ratio) * (0.5 / self.steepness)
 
-    def __call__(self, v: Vector) -> Vector:
-        exponent = self._exponent(v)
-        return self._low + self._above_the_lowest(_capped(exponent))
+    @cached_property
+    def near_its_inflection(self) -> Vector:
+        """Borchardt's formula for the logarithm is near enough, even with u* next to a limit."""
+        room_ratio = self._room_ratio
+        logarithm = 6 * (room_ratio - 1) / (room_ratio + 1 + 4 * np.sqrt(room_ratio))
+        return self._u_star + logarithm * (0.5 / self.steepness)
 
-    def bounded(self, s: Vector) -> Vector:
-        integrator_bound, beyond_u_star = FLAT / self.steepness, s - self._u_star
-        is_wound_up = np.abs(beyond_u_star) > integrator_bound
-        return np.where(is_wound_up, self._u_star + np.copysign(integrator_bound, beyond_u_star), s)
+    def within_limits(self, u: Vector) -> Vector:
+        return np.clip(u, self._low, self._high)
 
-    def beyond_u_star(self, s: Vector, u_star: Vector, is_bounded: bool) -> Vector:
-        exponent = self._exponent(s) if is_bounded else _capped(self._exponent(s))
-        return (self._low - u_star) + self._above_the_lowest(exponent)
-
-    def _exponent(self, v: Vector) -> Vector:
-        steepness_in_base_2 = -2 / np.log(2) * self.steepness
-        return steepness_in_base_2 * (v - self._u_star)
-
-    def _above_the_lowest(self, exponent: Vector) -> Vector:
+    def __call__(self, v: Vector, is_bounded: bool = False) -> Vector:
         """This is tanh by way of a power of 2, which is quicker, and with no logarithm for u_0.
 
-        The divisor is at least 1, so no rounding takes the result below 0 or past the span.
+        The divisor is at least 1, so no rounding takes the result below the lower limit.
         """
-        span = self._high - self._low
-        room_ratio = (self._high - self._u_star) / (self._u_star - self._low)
-        return span / (1 + room_ratio * np.exp2(exponent))
+        steepness_in_base_2, span = 2 / np.log(2) * self.steepness, self._high - self._low
+        exponent = capped = steepness_in_base_2 * (self._u_star - v)
+        if not is_bounded:  # then the power and its derivative could overflow
+            capped = np.where(np.abs(exponent) > _CAP, np.copysign(_CAP, exponent), exponent)
+        return self._low + span / (1 + self._room_ratio * np.exp2(capped))
+
+    @property
+    def _room_ratio(self) -> Vector:
+        room_above, room_below = self._high - self._u_star, self._u_star - self._low
+        return room_above / room_below
+
+    def bounded(self, s: Vector) -> Vector:
+        integrator_bound, below_u_star = FLAT / self.steepness, self._u_star - s
+        is_wound_up = np.abs(below_u_star) > integrator_bound
+        return np.where(is_wound_up, self._u_star - np.copysign(integrator_bound, below_u_star), s)
 
     def slope_at(self, u: Vector) -> Vector:
         slope_factor = 2 * self.steepness / (self._high - self._low)
@@ -106,8 +112,3 @@ class Tanh(Saturation):
         a, b = self.steepness * (start - self.inflection), self.steepness * (v - self.inflection)
         log_cosh = np.logaddexp(b, -b) - np.logaddexp(a, -a)
         return (self._high - self._low) / 2 / self.steepness * (log_cosh - np.tanh(a) * (b - a))
-
-
-def _capped(exponent: Vector) -> Vector:
-    """Keep a power of 2 and its derivative finite, in single precision too."""
-    return np.where(np.abs(exponent) > _CAP, np.copysign(_CAP, exponent), exponent)

@@ -9,10 +9,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pbcfmi.analysis.equilibrium import Equilibrium
+from pbcfmi.control.blocks.sampling import TransferFunction
 from pbcfmi.control.laws.linear_form import LinearForm
 from pbcfmi.control.nominal.linearised import Linearised
 from pbcfmi.control.nominal.sensors import regulated_sensors
 from pbcfmi.control.realisation import System, realised, without_integrators
+from pbcfmi.control.structure import Structure
 from pbcfmi.core.arrays import Array, Matrix, Vector
 from pbcfmi.core.errors import InputError
 from pbcfmi.design.noise import gramian_root
@@ -46,7 +48,7 @@ def linear_form(at: Equilibrium) -> LinearForm:
     tracking = min(_TRACKING * zero, _FASTEST_TRACKING) * np.eye(len(at.u))
     more_columns = [(0, 0), (0, len(at.u))]
     lags = lags._replace(B=np.pad(lags.B, more_columns), D=np.pad(lags.D, more_columns))
-    law = realised(np.hstack([residue, tracking]), lags, regulated, y_star, holding)
+    law = realised(np.hstack([residue, tracking]), lags, regulated, (y_star, at.u), holding)
     return LinearForm.of(task.structure.law, sensors, law)
 
 
@@ -140,3 +142,39 @@ def _reductions(system: System, sizes: Vector) -> Iterator[list[System]]:
         by_x, by_w = (np.linalg.solve(np.eye(n - k) - A[k:, k:], X) for X in (A[k:, :k], B[k:]))
         added = (into @ by for into in (A[:k, k:], C[:, k:]) for by in (by_x, by_w))
         yield [truncated, System(*map(np.add, truncated, added))]
+
+
+def as_a_filter(structure: Structure) -> LinearForm:
+    """Return a compensator as a filter in z, with the same response and the same anti-windup."""
+    first, sensors, law = (
+        structure.first,
+        structure.sensors,
+        structure.law.continuous(structure.first),
+    )
+    assert isinstance(law, TransferFunction)
+    dx_by_x, dx_by_error, dx_by_w, C, D = law.in_a_step(structure.step)
+    # These are the equations of `Tustin.step`, with w = v + (u − v).
+    loop_gain = 1 / (1 - 0.5 * C @ dx_by_w)
+    C, D = loop_gain * (C + 0.5 * C @ dx_by_x), float(loop_gain * (D + 0.5 * C @ dx_by_error))
+    A, B = np.eye(len(C)) + dx_by_x + np.outer(dx_by_w, C), dx_by_error + dx_by_w * D
+
+    # Each set-point has a copy of that. A single one drives all controls alike.
+    count, m, p = law.setpoints, len(first.u_star), len(sensors.names)
+    errors = np.eye(count + p + m)[[count + k for k in sensors.regulated]]
+    spread = np.eye(m) if count == m else np.ones((m, 1))
+    excess = np.linalg.pinv(spread) @ np.eye(count + p + m)[-m:]
+    B_whole = np.kron(errors, B[:, None]) + np.kron(excess, dx_by_w[:, None])
+    system = System(np.kron(np.eye(count), A), B_whole, np.kron(spread, C), D * spread @ errors)
+
+    if first.states:
+        model = Linearised.of(first, sensors.names)
+        y_star, holding = model.y_star, model.holding()
+    else:
+        y_star, holding = (
+            structure.setpoints.values(first),
+            np.pad(first.u_star[:, None], [(0, 0), (0, p)]),
+        )
+    filter = realised(
+        *without_integrators(system), sensors.regulated, (y_star, law.offset), holding
+    )
+    return LinearForm.of(structure.law, sensors.names, filter)

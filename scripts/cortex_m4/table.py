@@ -44,9 +44,11 @@ class Figures(NamedTuple):
     ram: int
 
 
-def figures(name: str, is_fixed: bool) -> Figures:
+def figures(name: str, has_constant_settings: bool) -> Figures:
     with tempfile.TemporaryDirectory() as scratch:
-        exported = pbcfmi.export_c(CONTROLLERS[name], scratch, float32=True, fixed=is_fixed)
+        exported = pbcfmi.export_c(
+            CONTROLLERS[name], scratch, float32=True, fixed=has_constant_settings
+        )
         source = Path(scratch, "controller.c")
         first, *later = measure.replay(source, Path(scratch))
         flash, instance, stack = measure.sizes(source, Path(scratch))
@@ -60,7 +62,10 @@ def main() -> None:
     print("| Controller | Worst step | With `--fixed` | Its estimate | Its start | Flash | RAM |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     for name in CONTROLLERS:
-        free, fixed = figures(name, is_fixed=False), figures(name, is_fixed=True)
+        free, fixed = (
+            figures(name, has_constant_settings=False),
+            figures(name, has_constant_settings=True),
+        )
         counts = " | ".join(map(str, (free.worst, fixed.worst, fixed.estimate, fixed.first)))
         print(f"| {name} | {counts} | {fixed.flash / 1000:.1f} kB | {fixed.ram} B |", flush=True)
 

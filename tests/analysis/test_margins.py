@@ -78,7 +78,7 @@ def test_a_lightly_damped_zero_hides_no_gain_margin(seed):
     zeros = np.expm1(h * np.array([zero, zero.conjugate()]))
     poles = np.expm1(-h * pole * np.array([*spread, *1 / spread]))
     A, B, C, _ = zpk2ss(zeros, poles, (h * pole) ** 2)
-    found = margins(loop := Opened(h, A, B, -C, *[np.empty(0)] * 4))
+    found = margins(loop := Opened(h, A, B, -C, *[np.empty(0)] * 6))
     assert all(is_stable(loop, gain) for gain in np.geomspace(1, 0.999 * found["gain"], 2000))
     assert not is_stable(loop, 1.001 * found["gain"])
 

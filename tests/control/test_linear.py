@@ -77,9 +77,11 @@ def test_it_follows_a_ramp_and_drives_parallel_phases_alike():
         ({"gain": 1, "zeros": [1e3]}, "no more zeros than poles"),
         ({"num": [1]}, "either num and den, or gain"),
         ({"num": [1], "den": [0]}, "divides by 0"),
-        ({"gain": 1, "limit": {"i": 9}}, "measures no current"),
-        ({"gain": 1, "sensors": ["i"]}, "measures v, and nothing else"),
-        ({"system": control.tf(1, [1, -1], 5e-6)}, "continuous"),
+        ({"gain": 1, "limit": {"i": 9}, "sensors": ["v"]}, "Add it to sensors"),
+        ({"gain": 1, "sensors": ["i", "v"]}, "measures v, and nothing else"),
+        ({"gain": 1, "sensors": ["i"]}, "Add v to sensors"),
+        ({"system": control.tf(1, [1, -1], 1e-6)}, "are for a step of 1 us"),
+        ({"system": control.tf([1, 0], 1, 5e-6)}, "more zeros than poles in z"),
     ],
 )
 def test_what_is_no_compensator_is_refused(keys, words):

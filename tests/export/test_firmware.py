@@ -26,12 +26,14 @@ def bench(*flags):
     return lambda trial: subprocess.run(["./bench", trial]).returncode
 
 
-@pytest.mark.parametrize("is_fixed", [False, True])
-def test_it_starts_stops_and_trips(is_fixed):
-    pbcfmi.export_c(BOOST, "c", set=GUARDED, float32=is_fixed, fixed=is_fixed)
+@pytest.mark.parametrize("has_constant_settings", [False, True])
+def test_it_starts_stops_and_trips(has_constant_settings):
+    pbcfmi.export_c(
+        BOOST, "c", set=GUARDED, float32=has_constant_settings, fixed=has_constant_settings
+    )
     sanitize = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-    failing_line = bench("-DHAS_A_RANGE", *["-DIS_FIXED"] * is_fixed, *sanitize)
-    trials = TRIALS.split() + ["changed_config"] * (not is_fixed)
+    failing_line = bench("-DHAS_A_RANGE", *["-DIS_FIXED"] * has_constant_settings, *sanitize)
+    trials = TRIALS.split() + ["changed_config"] * (not has_constant_settings)
     assert {trial: failing_line(trial) for trial in trials} == dict.fromkeys(trials, 0)
 
 
@@ -207,8 +209,8 @@ def test_it_reads_well_and_passes_the_checkers(kind):
     ],
 )
 def test_the_boost_s_worst_step_is_within_its_budget(name, free, fixed):
-    assert measured(name, is_fixed=False).worst <= free
-    assert measured(name, is_fixed=True).worst <= fixed
+    assert measured(name, has_constant_settings=False).worst <= free
+    assert measured(name, has_constant_settings=True).worst <= fixed
 
 
 @pytest.mark.slow
@@ -216,18 +218,18 @@ def test_the_boost_s_worst_step_is_within_its_budget(name, free, fixed):
     "name", ["Ćuk", "Inverter", "SEPIC with two sensors", "Buck with a type III"]
 )
 def test_the_estimate_is_near_the_count_and_the_manual_has_both(name):
-    found = measured(name, is_fixed=True)
+    found = measured(name, has_constant_settings=True)
     assert 0.9 * found.worst <= found.estimate <= 1.4 * found.worst
     page = (ROOT / "docs/firmware.md").read_text("utf-8")
     (row,) = re.findall(rf"(?m)^\| {name} \| \d+ \| (\d+) \| (\d+) \|", page)
     assert list(map(int, row)) == approx([found.worst, found.estimate], rel=0.05)
 
 
-def measured(name, is_fixed):
+def measured(name, has_constant_settings):
     tool("arm-none-eabi-gcc"), tool("qemu-system-arm")
     sys.path.insert(0, str(CORTEX))
     try:
         import table
     finally:
         sys.path.remove(str(CORTEX))
-    return table.figures(name, is_fixed)
+    return table.figures(name, has_constant_settings)

@@ -95,16 +95,13 @@ class Sample(Signals):
         z_middle = (self.z + self.previous.z) * 0.5
         return self.model.mass @ self.z_rate - self.model.f(z_middle, self.past[self.timing.delay])
 
-    def modelled_rate(self, z: Vector, u: Vector) -> Vector:
-        """Return dz/dt by the nominal model and the estimated error of its sources."""
-        return self.M_inverse @ (self.model.f(z, u) + self.e)
-
     def state_after_the_delay(self) -> Vector:
         """Predict the state at which the next control will begin to act."""
+        h_per_M = self.h * self.M_inverse
 
         def one_step_on(k: Any, z_ahead: Vector) -> Vector:
             u = self.past[self.timing.predicted_delay - 1 - k]
-            return z_ahead + self.h * self.modelled_rate(z_ahead, u)
+            return z_ahead + h_per_M @ (self.model.f(z_ahead, u) + self.e)
 
         return fold(one_step_on, self.z, self.timing.predicted_delay)
 

@@ -39,6 +39,8 @@ class DisturbanceEstimator(Block[EstimatorState]):
     """The nominal sources, to which e is added for the log."""
     starts_quickly: bool = False
     """Whether a start can be bumpless, or its estimate can go stale."""
+    compensates_rounding: bool = True
+    """Whether e is summed by Kahan's method, which only a slow estimator needs."""
 
     def start(self, design: Design) -> EstimatorState:
         zeros = np.zeros(len(design.z_star))
@@ -54,15 +56,16 @@ class DisturbanceEstimator(Block[EstimatorState]):
 
     def step(self, state: EstimatorState, sample: Sample) -> tuple[EstimatorState, Sample]:
         Gamma, age, learns = 2 * np.pi * self.estimator, state.age, sample.previous.exists
-        filter_gain = -np.expm1(-Gamma * sample.previous.h)
+        filter_gain = rate = -np.expm1(-Gamma * sample.previous.h)
         lead_gain = -np.expm1(-Gamma * sample.timing.lead * sample.h)
         if self.starts_quickly:
             age = np.where(sample.is_estimate_stale, 0.0, age)
-            filter_gain = np.where(filter_gain * age < 1, np.divide(1.0, age), filter_gain)
+            rate = np.maximum(filter_gain, np.divide(1.0, age))
             age, learns = age + 1, learns & (age > 0)
-        residual, gain = sample.residual(), np.where(learns, filter_gain, 0.0)
-        e, e_lost = compensated_sum(state.e, gain * (residual - state.e), state.e_lost)
-        e_ahead = e + np.where(learns, lead_gain, 0.0) * (residual - e)
+        innovation, gain = sample.residual() - state.e, np.where(learns, rate, 0.0)
+        e_step, lost_before = gain * innovation, self.compensates_rounding * state.e_lost
+        e, e_lost = compensated_sum(state.e, e_step, lost_before)
+        e_ahead = e + np.where(learns, lead_gain, 0.0) * (innovation - e_step)
         return EstimatorState(e, e_lost, age), replace(sample, e=e_ahead).logging(
             E=self.sources + e
         )

@@ -56,7 +56,8 @@ class Filter(Block[FilterState]):
         """Begin as if the set-points had always been where the signals are now."""
         y = sample.measurements
         u_holding = np.clip(self.holding @ np.hstack([1.0, y]), sample.low, sample.high)
-        return self._settled_at(y, u_holding), replace(sample, u_star=u_holding)
+        taken_over = replace(sample, u_star=u_holding, is_bumpless=np.True_)
+        return self._settled_at(y, u_holding), taken_over
 
     def settled(self, design: Design, at: Settled) -> FilterState:
         return self._settled_at(at.measurements, at.u)

@@ -10,7 +10,6 @@ from pbcfmi.codegen.trees import Setting, Sparse
 from pbcfmi.control.blocks.block import Block, Sample
 from pbcfmi.control.signals import Design
 from pbcfmi.core.arrays import Matrix, Vector
-from pbcfmi.plants.port_hamiltonian import under
 
 APPROACH = 0.5
 """The fraction of its distance to the limit that a current may cover in one step."""
@@ -60,9 +59,9 @@ class CurrentLimiter(Block[LimiterState]):
 
         def change_over_a_step(z: Vector, u: Vector) -> tuple[Vector, Vector]:
             """Return that of the state by the midpoint rule, and the state in the step's middle."""
-            f = under(sample.model, u, bias)
-            z_halfway = z + half_h_per_M @ f(z)
-            return h_per_M @ f(z_halfway), z_halfway
+            euler = h_per_M @ (sample.model.f(z, u) + bias)
+            half_h_A = half_h_per_M @ sample.model.jacobians(z, u)[0]
+            return euler + half_h_A @ euler, z + 0.5 * euler
 
         def one_step_on(k: Any, z_ahead: Vector) -> Vector:
             return (
@@ -73,20 +72,22 @@ class CurrentLimiter(Block[LimiterState]):
         dz_ahead, z_acting = change_over_a_step(z_ahead, sample.u)
         dz_by_u = h_per_M @ sample.model.jacobians(z_acting, sample.u)[1]
         i_max = np.where(self.limit != 0, self.limit, _NO_LIMIT)
-        most_fall, most_rise = APPROACH * (i_max + z_ahead), APPROACH * (i_max - z_ahead)
+        reach = APPROACH * i_max
         low, high = sample.low, sample.high
         if not self.law_saturates:
             low, high = np.minimum(low, sample.u), np.maximum(high, sample.u)
 
-        u, limiting = sample.u, np.False_
+        u, is_limiting = sample.u, np.False_
         for k in self.order_of_correction:
-            change = dz_ahead[k] + dz_by_u[k] @ (u - sample.u)
-            excess = change - np.clip(change, -most_fall[k], most_rise[k])
+            # The current may change by as much as keeps this within its reach.
+            heading = dz_ahead[k] + dz_by_u[k] @ (u - sample.u) + APPROACH * z_ahead[k]
+            size = np.abs(heading)
             authority = dz_by_u[k] @ self.directions[k]
-            acts = (excess != 0) & (authority != 0)
-            u = np.where(acts, np.clip(u - self.directions[k] * (excess / authority), low, high), u)
-            limiting = limiting | acts
-        return state, replace(sample, u=u, u_unlimited=sample.u).logging(limiting=limiting)
+            acts = (size > reach[k]) & (authority != 0)
+            correction = np.where(acts, heading * (size - reach[k]) / (size * authority), 0.0)
+            u = np.clip(u - self.directions[k] * correction, low, high)
+            is_limiting = is_limiting | acts
+        return state, replace(sample, u=u, u_unlimited=sample.u).logging(limiting=is_limiting)
 
     def _filtered(self, state: LimiterState, sample: Sample) -> tuple[LimiterState, Vector]:
         """Filter the residual at two bandwidths, and use the one that predicts the larger current.
@@ -94,10 +95,10 @@ class CurrentLimiter(Block[LimiterState]):
         In a transient, an error in L cannot be told from a voltage source.
         """
         is_limited = np.isin(np.arange(len(self.limit)), self.limited)
-        residual, has_previous = sample.residual(), sample.previous.exists
-        filtered = np.where(is_limited, state.quick + QUICK * (residual - state.quick), residual)
-        quick = np.where(has_previous, filtered, state.quick)
-        slow_gain = np.where(is_limited, SLOW, 0.0)
-        slow = np.where(has_previous, state.slow + slow_gain * (residual - state.slow), state.slow)
+        # A sample with none before it has no residual, and leaves both filters as they are.
+        residual = np.where(sample.previous.exists, sample.residual(), state.quick)
+        quick = np.where(is_limited, state.quick + QUICK * (residual - state.quick), residual)
+        slow_filtered = state.slow + np.where(is_limited, SLOW, 0.0) * (residual - state.slow)
+        slow = np.where(sample.previous.exists, slow_filtered, state.slow)
         bias = np.where(is_limited & ((slow - quick) * sample.z > 0), slow, quick)
         return LimiterState(quick, slow), bias

@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pbcfmi.codegen import fold, iterate
+from pbcfmi.codegen import fold
 from pbcfmi.codegen.trees import Guess
 from pbcfmi.control.blocks.block import Block, Sample, compensated_sum
 from pbcfmi.control.continuous import PassiveLaw
+from pbcfmi.control.implicit import ImplicitEquations
 from pbcfmi.control.saturation import Saturation
 from pbcfmi.control.signals import Design, Settled
 from pbcfmi.core.arrays import Matrix, Vector
-
-ITERATIONS = 100
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,8 @@ class SampledPassiveLaw(Block[PassiveState]):
     """Only its gains and its saturation are used, so that the averaged solution checks the rest."""
     bounds_integrator: bool = False
     """Whether s is kept to where it can still move the control."""
+    compensates_rounding: bool = True
+    """Whether s is summed by Kahan's method, which only a slow integrator needs."""
 
     def start(self, design: Design) -> PassiveState:
         zeros = np.zeros(len(design.u_star))
@@ -84,9 +85,9 @@ class Explicit(SampledPassiveLaw):
         ) * y_change
         s = self._integrator(state, sample, w)
         v = s - law.K_P @ y - law.K_D @ d
-        u_law, leaking = w(v), w.beyond_u_star(s, sample.u_star, self.bounds_integrator)
+        u_law, leaking = w(v), w(s, self.bounds_integrator) - sample.u_star
         ds = -(h * law.K_I) @ (y + law.K_L @ leaking)
-        s_next, s_lost = compensated_sum(s, ds, state.s_lost)
+        s_next, s_lost = compensated_sum(s, ds, self.compensates_rounding * state.s_lost)
         following = replace(state, s=s_next, s_lost=s_lost, d=d)
         return following, replace(sample, u=u_law).logging(y=y, s=s)
 
@@ -117,6 +118,8 @@ class Implicit(SampledPassiveLaw):
 
     The slope is a difference of two samples. A quick loop is less robust with it, and noisier.
     """
+    iterations: int = 0
+    """The Newton steps in each sample. With 0, it takes as many as it needs to converge."""
 
     def start(self, design: Design) -> PassiveState:
         return replace(super().start(design), v_beyond_s=np.zeros(len(design.u_star)))
@@ -129,13 +132,15 @@ class Implicit(SampledPassiveLaw):
         s = self._integrator(state, sample, w)
 
         # A measured drift needs neither the load nor the line.
-        B = (sample.M_inverse @ G).T @ sample.model.jacobians(sample.z, sample.past[0])[1]
+        G_per_M = (sample.M_inverse @ G).T
+        B = G_per_M @ sample.model.jacobians(sample.z, sample.past[0])[1]
         drift = G.T @ sample.z_rate - B @ sample.past[delay]
         theta = self._timing(state, sample, G, B, drift)
         if self.predicts_by_the_model:
             z_ahead = sample.state_after_the_delay()
             y_ahead = G.T @ (z_ahead - sample.z_star)
-            drift = G.T @ sample.modelled_rate(z_ahead, sample.past[0]) - B @ sample.past[0]
+            f_ahead = sample.model.f(z_ahead, sample.past[0])
+            drift = G_per_M @ (f_ahead + sample.e) - B @ sample.past[0]
         else:
 
             def one_step_on(age: Any, y_ahead: Vector) -> Vector:
@@ -144,26 +149,36 @@ class Implicit(SampledPassiveLaw):
             y_ahead = fold(one_step_on, y, delay)
 
         # Each term of the law is now a known part, plus a matrix times w(v) or w(s_θ).
-        y_known, y_by_u = y_ahead + theta.y * h * drift, theta.y[:, None] * h * B
-        fresh = theta.d * h / (law.tau + theta.d * h)
-        d_known, d_by_u = state.d + fresh * (drift + theta.trend - state.d), fresh * B
-        integral = theta.s[:, None] * h * law.K_I
-        leakage = integral @ law.K_L
+        time_ahead = theta.y * h
+        y_known, y_by_u = y_ahead + time_ahead * drift, time_ahead[:, None] * B
+        # With these choices, a processor skips most of the derivative where that has no gain.
+        has_a_derivative = np.any(law.K_D != 0)
+        fresh = np.where(has_a_derivative, theta.d * h / (law.tau + theta.d * h), 0.0)
+        d_filtered = state.d + fresh * (drift + theta.trend - state.d)
+        d_known, d_by_u = np.where(has_a_derivative, d_filtered, 0.0), fresh * B
+        integral = theta.s[:, None] * (h * law.K_I)
+        leakage, ds_by_u = integral @ law.K_L, integral @ y_by_u
         ds_known = leakage @ sample.u_star - integral @ y_known
-        v_known = ds_known - law.K_P @ y_known - law.K_D @ d_known
-        v_by_u = integral @ y_by_u + law.K_P @ y_by_u + law.K_D @ d_by_u
+        action_known = law.K_P @ y_known + law.K_D @ d_known
+        action_by_u = law.K_P @ y_by_u + law.K_D @ d_by_u
 
-        A = np.block([[v_by_u, leakage], [integral @ y_by_u, leakage]])
-        assert state.v_beyond_s is not None
-        first = np.stack([state.v_beyond_s, 0 * s])
-        (v_beyond_s, ds_theta), u_law, has_converged = _solve(
-            A, np.stack([v_known, ds_known]), s, first, w, sample.precision
+        equations = ImplicitEquations(
+            action_known, action_by_u, ds_known, ds_by_u, leakage, s, w, self.bounds_integrator
         )
-        s_next, s_lost = compensated_sum(s, ds_theta * (1 / theta.s), state.s_lost)
+        if self.iterations:
+            solution = equations.after(self.iterations, sample)
+        else:
+            solution = equations.solved(state.v_beyond_s, sample.precision)
+        v_beyond_s, ds_theta, u_law, has_converged = solution
+        lost_before = self.compensates_rounding * state.s_lost
+        s_next, s_lost = compensated_sum(s, ds_theta / theta.s, lost_before)
+        beyond_theta = np.where(has_a_derivative, 1 / theta.d - 1, 0.0)
+        d_theta = d_known + d_by_u @ u_law
+        d_next = d_theta + beyond_theta * (d_theta - state.d)
         following = PassiveState(
             s=s_next,
             s_lost=s_lost,
-            d=state.d + (d_known + d_by_u @ u_law - state.d) * (1 / theta.d),
+            d=d_next,
             v_beyond_s=v_beyond_s,
             z_rate=None if state.z_rate is None else sample.z_rate,
         )
@@ -196,50 +211,25 @@ class Centred(Implicit):
         leakage_a_step = h * np.abs(law.K_I @ law.K_L).sum(axis=1)
         proportional = slope * np.abs(h_K_P @ B).sum(axis=1)
         derivative = slope * np.abs((filtered_K_D @ B).diagonal())
-        leakage = slope * leakage_a_step
+        leaking = slope * leakage_a_step
 
         assert state.z_rate is not None
-        z_rate_before = np.where(sample.previous.exists, state.z_rate, 0.0)
-        drift_before = G.T @ z_rate_before - B @ sample.past[delay + 1]
-        stiffness, filtering = proportional / (1 + derivative), np.divide(h, law.tau)
-        theta_y, theta_s = _theta(stiffness), _theta(leakage)
+        drift_before = G.T @ state.z_rate - B @ sample.past[delay + 1]
+        trend = np.where(sample.previous.exists, (delay + 1) * (drift - drift_before), 0.0)
+        stiffness = np.where(np.any(law.K_D != 0), proportional / (1 + derivative), proportional)
+        filtering = np.divide(h, law.tau)
+        theta_y, theta_s = _theta(stiffness), _theta(leaking)
         theta_d = np.where(law.tau != 0, _theta(filtering), 1.0)
-        return _Timing(theta_y, theta_s, theta_d, trend=(delay + 1) * (drift - drift_before))
+        return _Timing(theta_y, theta_s, theta_d, trend)
 
 
 def _theta(x: Any) -> Any:
-    """Return the fraction of a step at which a mode that decays by e⁻ˣ in it is met exactly."""
-    # The series spares small x the loss of digits in the difference.
-    square = x * x
-    series = 0.5 + x * (1 / 12 - square * (1 / 720 - square * (1 / 30240)))
-    return np.where(x < 0.3, series, 1 / (1 - np.exp(-x)) - 1 / x)
+    """Return the fraction of a step at which a mode that decays by e⁻ˣ in it is met exactly.
 
-
-def _solve(
-    A: Matrix, b: Matrix, s: Vector, first: Matrix, w: Saturation, precision: float
-) -> tuple[Matrix, Vector, Any]:
-    """Solve x + A w(s + x) = b for x = (v − s, s_θ − s). Return x, w(v), and whether it converged.
-
-    Counting x from s keeps the digits of a slow integrator's step.
-
-    No Newton step crosses the inflection of w. On either side of that, the equation curves one way
-    only, so the iterates close in and cannot swing between the flat ends of w.
+    That is 1/(1 − e⁻ˣ) − 1/x. A series and then Lambert's continued fraction give it with no
+    exponential: to 1e-8 up to x = 2, and to 4e-4 anywhere.
     """
-
-    x_inflection = w.inflection - s
-
-    def newton(x: Matrix, u: Vector) -> tuple[tuple[Matrix, Vector], Any]:
-        w_x = w(s + x)
-        slope = np.stack([w.slope_at(row) for row in w_x])
-        residual = (b - x).ravel() - A @ w_x.ravel()
-        dx = np.linalg.solve(np.eye(len(A)) + A * slope.ravel(), residual).reshape(x.shape)
-        is_close = np.abs(dx) * w.steepness <= precision + precision**2 * np.abs(x)
-        is_close = is_close | (not w.is_smooth_limit)
-        x_newton = x + dx
-        crosses = (x_newton - x_inflection) * (x - x_inflection) < 0
-        x_next = np.where(~is_close & crosses, x_inflection, x_newton)
-        u_next = w_x[0] + slope[0] * dx[0]
-        return (x_next, u_next), np.all(is_close)
-
-    (x, u), has_converged = iterate(newton, (first, np.zeros(first.shape[1])), ITERATIONS)
-    return x, u, has_converged
+    square = x * x
+    ratio = (55440 + square * (756 + square)) / (665280 + square * (20160 + square * 84))
+    series = 1 / 12 - square * (1 / 720 - square * (1 / 30240))
+    return np.where(x < 0.5, 0.5 + x * series, np.where(x < 8, 0.5 + x * ratio, 1 - 1 / x))

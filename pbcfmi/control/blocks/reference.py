@@ -77,7 +77,8 @@ class VoltageLoop:
     def load(self, model: Model, z: Vector, r: Vector) -> Vector:
         """Return the virtual load in each equation."""
         error = r[list(self.rows)] - z[list(self.capacitors)]
-        return 2 * np.pi * self.voltage_loop * (model.mass[:, list(self.capacitors)] @ error)
+        conductance = 2 * np.pi * self.voltage_loop * model.mass[:, list(self.capacitors)]
+        return conductance @ error
 
 
 @dataclass(frozen=True)

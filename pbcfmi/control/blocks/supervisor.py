@@ -187,9 +187,10 @@ class StuckSensors(Block[StuckState]):
             if self.are_the_states
             else state.last_measurement
         )
-        left = np.where(state.settling > 0, state.settling - 1, 0.0)
-        settling = np.where(measurement == last, left, SETTLING)
-        has_settled = settling == 0
+        is_the_same, is_due = measurement == last, state.settling <= 1
+        left = np.where(is_due, state.settling, state.settling - 1)
+        settling = np.where(is_the_same, left, SETTLING)
+        has_settled = is_the_same & is_due
         e_settled = np.where(has_settled, state.e_settled, e)
         is_stuck = has_settled & (np.abs(e - state.e_settled) > self.implausible)
         stuck_sensor: Any = 0.0

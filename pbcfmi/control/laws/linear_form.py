@@ -24,6 +24,11 @@ class LinearForm(ControlLaw):
         law._filter, law._full = filter, full
         return law
 
+    def with_filter(self, filter: Filter) -> Self:
+        law = self.model_copy()
+        law._filter = filter
+        return law
+
     @property
     def full(self) -> ControlLaw:
         """The law that it stands for."""

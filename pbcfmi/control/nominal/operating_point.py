@@ -52,14 +52,19 @@ def newton_step(at: Design, conditions: Conditions, r: Vector, e: Vector) -> Ste
     miss = weight * (r - conditions.r_0 - conditions.S @ (at.z_star + drift))
     S_u = S @ dz_du
 
-    free, is_at_the_peak = np.linalg.solve(S_u, miss), np.False_
+    du_full = du_to_the_setpoints = np.linalg.solve(S_u, miss)
+    is_at_the_peak = np.False_
     if (rising := conditions.rising) is not None:
         bend = S[0] @ dz_df @ curvature(at.model, at.z_star, at.u_star, dz_du @ rising, rising)
-        free, is_at_the_peak = _short_of_the_peak(free, rising, S_u[0] @ rising, bend)
-    if conditions.setpoints < len(free):
-        du_allowed, falls_short = _setpoints_first(free, S_u[: conditions.setpoints], least, most)
+        du_full, is_at_the_peak = _short_of_the_peak(
+            du_to_the_setpoints, rising, S_u[0] @ rising, bend
+        )
+    if conditions.setpoints < len(du_full):
+        du_allowed, falls_short = _setpoints_first(
+            du_full, S_u[: conditions.setpoints], least, most
+        )
     else:
-        du_allowed, falls_short = _clip_and_refit(free, S_u, miss, least, most)
+        du_allowed, falls_short = _clip_and_refit(du_full, S_u, miss, least, most)
     longest_step = LONGEST_STEP * (at.high - at.low)
     du = _shortened(du_allowed, longest_step)
     return Step(drift + dz_du @ du, du, is_at_the_peak | falls_short)
@@ -130,9 +135,9 @@ def _dispatched(at: Design, conditions: Conditions, r: Vector, least: Vector, mo
     z_star = np.linalg.inv(conditions.S) @ (r - conditions.r_0)
     closed = np.array(conditions.closed)
     f, g = at.model.f(z_star, at.u_star)[closed], at.model.jacobians(z_star, at.u_star)[1][closed]
-    free = np.linalg.solve(g.T @ g, -g.T @ f)
-    du = np.clip(free, least, most)
-    return Step(z_star - at.z_star, du, np.any(du != free))
+    du_full = np.linalg.solve(g.T @ g, -g.T @ f)
+    du = np.clip(du_full, least, most)
+    return Step(z_star - at.z_star, du, np.any(du != du_full))
 
 
 def _short_of_the_peak(du: Vector, rising: Vector, slope: Any, bend: Any) -> tuple[Vector, Any]:
@@ -140,15 +145,15 @@ def _short_of_the_peak(du: Vector, rising: Vector, slope: Any, bend: Any) -> tup
 
     `slope` and `bend` are the output's first and second derivatives along `rising`.
     """
-    towards_the_peak = np.where(bend < 0, 1.0, -1.0)
-    room = slope / np.abs(bend) - FOLD_MARGIN
     along = du @ rising
-    is_cut = ~((slope > 0) & (towards_the_peak * along <= room)) & (bend != 0)
-    return np.where(is_cut, du - along * rising + towards_the_peak * room * rising, du), is_cut
+    is_safe = (slope > 0) & (slope + bend * along >= FOLD_MARGIN * np.abs(bend))
+    is_cut = ~is_safe & (bend != 0)
+    room = (FOLD_MARGIN * np.abs(bend) - slope) / bend
+    return np.where(is_cut, du - along * rising + room * rising, du), is_cut
 
 
 def _clip_and_refit(
-    free: Vector, S_u: Matrix, miss: Vector, least: Vector, most: Vector
+    du_full: Vector, S_u: Matrix, miss: Vector, least: Vector, most: Vector
 ) -> tuple[Vector, Any]:
     """Pin the controls that pass a limit, and let the others make up for it by least squares."""
 
@@ -160,29 +165,33 @@ def _clip_and_refit(
         is_new = clipped != wanted
         return (clipped, is_pinned | is_new), ~np.any(is_new)
 
-    du = np.clip(free, least, most)
-    (du, is_pinned), _ = iterate(refit, (du, du != free), len(du) - 1)
+    du = np.clip(du_full, least, most)
+    (du, is_pinned), _ = iterate(refit, (du, du != du_full), len(du) - 1)
     return du, np.any(is_pinned)
 
 
-def _setpoints_first(free: Vector, S_u: Matrix, least: Vector, most: Vector) -> tuple[Vector, Any]:
+def _setpoints_first(
+    du_full: Vector, S_u: Matrix, least: Vector, most: Vector
+) -> tuple[Vector, Any]:
     """Meet the set-points by the least step, and then go towards the least loss up to a limit.
 
-    `free` is the step that would do both. A four-switch buck-boost changes its mode in this way.
+    `du_full` is the step that would do both. A four-switch buck-boost changes its mode in this way.
     """
     # This keeps the equation regular once too few controls are left to meet the set-points.
     regular = 1e-9 * np.sum(S_u * S_u) * np.eye(len(S_u))
 
     def refit(du: Vector, is_pinned: Vector) -> tuple[tuple[Vector, Vector], Any]:
         held, S_left = np.where(is_pinned, du, 0.0), np.where(is_pinned, 0.0, S_u)
-        wanted = held + S_left.T @ np.linalg.solve(S_left @ S_left.T + regular, S_u @ (free - held))
+        wanted = held + S_left.T @ np.linalg.solve(
+            S_left @ S_left.T + regular, S_u @ (du_full - held)
+        )
         clipped = np.clip(wanted, least, most)
         is_new = clipped != wanted
         return (clipped, np.logical_or(is_pinned, is_new)), ~np.any(is_new)
 
-    first = np.zeros(len(free)), np.zeros(len(free), dtype=bool)
-    (du, is_pinned), _ = iterate(refit, first, len(free))
-    further = free - du
+    first = np.zeros(len(du_full)), np.zeros(len(du_full), dtype=bool)
+    (du, is_pinned), _ = iterate(refit, first, len(du_full))
+    further = du_full - du
     room = np.where(further != 0, (np.where(further > 0, most, least) - du) / further, 1.0)
     controls_left = np.sum(np.where(is_pinned, 0.0, 1.0))
     return du + np.minimum(1.0, np.min(room)) * further, controls_left < len(S_u)

@@ -1,6 +1,7 @@
 """One converter's controller as firmware sees it: its signals and its settings."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from string import Template as Text
 from typing import Any
@@ -12,10 +13,15 @@ from pbcfmi.codegen import c_text, native
 from pbcfmi.codegen.trees import SETTING, leaves
 from pbcfmi.control.controller import Controller
 from pbcfmi.control.laws.law import Gain
+from pbcfmi.control.modulators.modulator import DUTY, PHASE_SHIFT
+from pbcfmi.control.signals import Settled
 from pbcfmi.control.structure import LIMITING, UNREACHABLE, Structure
 from pbcfmi.control.supervision import lockouts
 from pbcfmi.core.arrays import Array
+from pbcfmi.export.c.shortening import with_fixed_iterations, with_matrices, with_plain_sums
+from pbcfmi.plants.plant import signal_values
 from pbcfmi.scenario.quantities import units_of
+from pbcfmi.scenario.schema import Adc
 
 _COMMON_GAINS = {
     "estimator": Gain("bandwidth of the disturbance estimator", "Hz"),
@@ -47,15 +53,24 @@ class CController:
     title: str
     precision: c_text.Precision
     longest_delay: int
-    is_fixed: bool = False
+    has_constant_settings: bool = False
     """Whether its settings are read at `init` only."""
+    adcs: Mapping[str, Adc] = field(default_factory=dict)
 
     @cached_property
     def blocks(self) -> Controller:
         structure, first = self.structure, self.structure.first
         controller = replace(structure.controller(first), r=structure.setpoints.values(first))
-        is_single = bool(self.precision.suffix)
-        return replace(controller, precision=_SINGLE_PRECISION) if is_single else controller
+        controller = with_matrices(controller)
+        if not self.precision.suffix:
+            return controller
+        if self.has_constant_settings:
+            controller = with_plain_sums(controller, self.step)
+        if structure.passive:
+            z, u = first.z_star, first.u_star
+            y = signal_values(first.plant, structure.sensors.names, first.values, z, u)
+            controller = with_fixed_iterations(controller, Settled(y, z, u, u, 0 * z), self.step)
+        return replace(controller, precision=_SINGLE_PRECISION)
 
     @property
     def setpoints(self) -> dict[str, str]:
@@ -70,6 +85,14 @@ class CController:
         plant = self.structure.first.plant
         units = {**plant.states, **plant.outputs, **units_of(plant.inputs)}
         return {name: units[name] for name in self.structure.measurements}
+
+    @property
+    def timer_counts(self) -> int:
+        """The timer's counts in a period, if it can take the ADC's counts to those, or else 0."""
+        modulator = self.structure.modulator
+        is_proportional = modulator and modulator.type in (DUTY, PHASE_SHIFT)
+        has_adcs = self.adcs.keys() >= self.sensors.keys()
+        return modulator.counts if modulator and is_proportional and has_adcs else 0
 
     @cached_property
     def flags(self) -> dict[str, str]:

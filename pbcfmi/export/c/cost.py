@@ -39,14 +39,13 @@ class Cost:
     instructions: float
     step: float = field(compare=False)
     is_single: bool = field(compare=False)
-    is_fixed: bool = field(compare=False)
 
     @classmethod
     def of(cls, code: Routines) -> Self:
         c, counts = code.c, operations(code)
         instructions = _FRAME + sum(_INSTRUCTIONS[kind] * count for kind, count in counts.items())
         cycles = _CYCLES * instructions + (_CYCLES_OF_A_DIVISION - 1) * counts["divide"]
-        return cls(cycles, instructions, c.step, bool(c.precision.suffix), c.is_fixed)
+        return cls(cycles, instructions, c.step, bool(c.precision.suffix))
 
     @property
     def load(self) -> float:
@@ -54,7 +53,7 @@ class Cost:
         return self.cycles / CLOCK / self.step
 
     def __str__(self) -> str:
-        subject = "A step" if self.is_single else "With --float32, a step"
+        subject = "A step" if self.is_single else "In float32, a step"
         duration = show(self.cycles / CLOCK, "s", 2)
         text = (
             f"{subject} takes about {round(self.instructions, -1):.0f} instructions. On a "
@@ -63,16 +62,23 @@ class Cost:
         )
         return text if self.is_single else f"{text} That core has no hardware for doubles."
 
-    def warning(self) -> str | None:
-        if self.load <= _MOST_LOAD:
-            return None
-        remedies = [f"raise step to {show(self.cycles / CLOCK / _MOST_LOAD, 's', 2)}"]
-        remedies += [] if self.is_fixed else ["add --fixed"]
+    @property
+    def fits(self) -> bool:
+        return self.load <= _MOST_LOAD
+
+    def warning(self, cheaper: Iterable[tuple[str, "Cost"]]) -> str:
+        """Say that it does not fit, and name the first of the `cheaper` settings that does."""
+        remedy, least = "", self
+        for change, cost in cheaper:
+            if cost.fits:
+                remedy = f"To make it fit, {change}: it then needs {100 * cost.load:.0f} %."
+                break
+            least = min(least, cost)
+        longer = show(least.cycles / CLOCK / _MOST_LOAD, "s", 2)
         return (
             f"an ordinary microcontroller could not keep up: a Cortex-M4F at {show(CLOCK, 'Hz')} "
-            f"would need about {100 * self.load:.0f} % of the step. To make room, "
-            f"{', or '.join(remedies)}, or choose a simpler law or a faster processor."
-        )
+            f"would need about {100 * self.load:.0f} % of the step. "
+        ) + (remedy or f"No setting makes it fit, and the shortest needs a step of {longer}.")
 
 
 def operations(code: Routines) -> Counter[str]:
@@ -82,7 +88,7 @@ def operations(code: Routines) -> Counter[str]:
     counts = _counted(results, code.known_ahead, c.structure.delay)
     counts["store"] += len(regulate.stores) + len(regulate.outputs)
     counts["store"] += 2 * code.history * len(c.structure.first.controls)
-    if not c.is_fixed:
+    if not c.has_constant_settings:
         counts["check"] += 2 + sum(value.size for value, _ in c.settings.values())
     return counts
 

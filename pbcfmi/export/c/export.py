@@ -10,20 +10,41 @@ from typing import Any, NamedTuple
 
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.designing import prepare
-from pbcfmi.bench.doubts import note_doubtful_models, sampling_warning
+from pbcfmi.bench.doubts import note_doubtful_models, sampling_warning, timer_warning
+from pbcfmi.bench.reducing import in_its_form
 from pbcfmi.codegen import c_text
+from pbcfmi.control.laws.pbc import Pbc
 from pbcfmi.control.supervision import Supervision
-from pbcfmi.core.errors import InputError, RunError, about, logger
+from pbcfmi.core.errors import InputError, RunError, about, logger, suggest
 from pbcfmi.core.storage import check_sources, output_folder, write_together
+from pbcfmi.design.reduction import as_a_filter
 from pbcfmi.export.c.controller import CController
 from pbcfmi.export.c.cost import Cost
 from pbcfmi.export.c.files import EXACT, files, replay_files
-from pbcfmi.export.c.loop_test import LoopTest, distance_from, run_in_the_loop, sensitivity
+from pbcfmi.export.c.integer.controller import IntegerController
+from pbcfmi.export.c.integer.evidence import (
+    check_the_bits,
+    limit_cycle,
+    moved_margins,
+    samples_to_replay,
+)
+from pbcfmi.export.c.integer.files import IntegerCode
+from pbcfmi.export.c.loop_test import (
+    FloatingCode,
+    LoopTest,
+    distance_from,
+    run_in_the_loop,
+    sensitivity,
+)
 from pbcfmi.export.c.routines import Routines
-from pbcfmi.export.c.usage import usage
+from pbcfmi.export.c.usage import integer_usage, usage
 from pbcfmi.export.inputs import computed_outputs_note, with_the_inputs_it_names
 from pbcfmi.scenario.document import Given
 from pbcfmi.simulation.wiring import structures
+
+_BITS = {"q31": 32, "q15": 16}
+ARITHMETICS = ("float64", "float32", *_BITS)
+_FAR_IN_FIXED_POINT = 0.1
 
 
 class ExportedC(NamedTuple):
@@ -40,6 +61,8 @@ def export_c(
     exporter: str = "auto",
     float32: bool = False,
     fixed: bool = False,
+    arithmetic: str | None = None,
+    constant_settings: bool = False,
 ) -> ExportedC:
     """Write a scenario's controller as C, once that has run in the loop as the slave does.
 
@@ -48,8 +71,11 @@ def export_c(
         out: A folder, or a .c or .h file after which the files and identifiers are named.
         set: Changes to the scenario, by dotted keys such as "controller.K_P".
         exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
-        float32: Whether it computes in single precision.
-        fixed: Whether its settings are read at `init` only, for the shortest step.
+        float32: The same as `arithmetic="float32"`.
+        fixed: The same as `constant_settings`.
+        arithmetic: "float64", which is the default, "float32", or for a linear controller in
+            fixed point "q31" or "q15".
+        constant_settings: Whether its settings are read at `init` only, for the shortest step.
 
     Returns:
         The `files` that were written, and the `proof` and the cost of a step in words.
@@ -58,38 +84,124 @@ def export_c(
         >>> [path.name for path in export_c("buck-load-step", "firmware").files[:2]]
         ['controller.h', 'controller.c']
     """
+    arithmetic = _chosen(arithmetic, float32)
     path = Path(out)
     is_file = path.suffix.lower() in (".c", ".h") and not path.is_dir()
     folder, name = (path.parent, path.stem) if is_file else (path, "controller")
     with _recording_warnings() as warnings:
         # The C has a start of its own.
         as_run = replace(prepare(scenario, set, exporter, with_fmu=True), starts_periodic=False)
-        named = with_the_inputs_it_names(as_run)
-        bench = supervised(named, only_trips=False)
-        note_doubtful_models(bench)
-        with about(bench.document.label):
-            in_c = controllers(bench, name, c_text.SINGLE if float32 else c_text.DOUBLE, fixed)
-        if warning := sampling_warning(bench):
+        note_doubtful_models(as_run)
+        for warning in filter(None, (sampling_warning(as_run), timer_warning(as_run))):
             logger.warning(warning)
-        output_folder(folder)
-        codes = list(map(Routines, in_c))
-        test = run_in_the_loop(bench, codes)
-        verdict = _verdict(bench, test, float32)
-        _warn_of_its_supervisor(named, test)
-        costs = list(map(Cost.of, codes))
-        if warning := max(costs).warning():
-            logger.warning(warning)
+        if arithmetic in _BITS:
+            texts, proof = _in_fixed_point(as_run, name, _BITS[arithmetic], folder, warnings)
+        else:
+            precision = c_text.SINGLE if arithmetic == "float32" else c_text.DOUBLE
+            options = precision, fixed or constant_settings
+            texts, proof = _in_floating_point(as_run, name, *options, folder, warnings)
+    check_sources(folder / name for name in texts)
+    # They are renamed from the last to the first. So a kill leaves no new header beside an old
+    # source, and a new source refuses an old header.
+    write_together({folder / name: content.encode() for name, content in texts.items()})
+    return ExportedC([folder / name for name in texts], proof)
+
+
+def _chosen(arithmetic: str | None, float32: bool) -> str:
+    if arithmetic not in (None, *ARITHMETICS):
+        raise InputError(f"--arithmetic: unknown name. {suggest(str(arithmetic), ARITHMETICS)}")
+    if float32 and arithmetic not in (None, "float32"):
+        raise InputError(f"--float32 and --arithmetic {arithmetic} differ. Remove one.")
+    return arithmetic or ("float32" if float32 else "float64")
+
+
+def _in_floating_point(
+    as_run: Bench,
+    name: str,
+    precision: c_text.Precision,
+    has_constant_settings: bool,
+    folder: Path,
+    warnings: list[str],
+) -> tuple[dict[str, str], str]:
+    """Return the text of each file, and what was found in words."""
+    named = with_the_inputs_it_names(as_run)
+    bench = supervised(named, only_trips=False)
+    with about(bench.document.label):
+        in_c = controllers(bench, name, precision, has_constant_settings)
+    output_folder(folder)
+    codes = list(map(Routines, in_c))
+    test = run_in_the_loop(bench, list(map(FloatingCode, codes)))
+    verdict = _verdict(bench, test, bool(precision.suffix))
+    _warn_of_its_supervisor(named, test)
+    costs = list(map(Cost.of, codes))
+    if not max(costs).fits:
+        logger.warning(max(costs).warning(_cheaper_settings(bench, has_constant_settings)))
     if named is not as_run:
         verdict += f" Take care: {computed_outputs_note(as_run)}"
     texts = dict[str, str]()
     for code, bursts, cost in zip(codes, test.bursts, costs, strict=True):
         texts |= files(code) | replay_files(code, bursts)
         texts[f"{code.c.name}.md"] = usage(code.c, verdict, str(cost), warnings)
-    check_sources(folder / name for name in texts)
-    # They are renamed from the last to the first. So a kill leaves no new header beside an old
-    # source, and a new source refuses an old header.
-    write_together({folder / name: content.encode() for name, content in texts.items()})
-    return ExportedC([folder / name for name in texts], f"{verdict}\n{max(costs)}")
+    return texts, f"{verdict}\n{max(costs)}"
+
+
+def _cheaper_settings(bench: Bench, has_constant_settings: bool) -> Iterator[tuple[str, Cost]]:
+    """Yield the changes that shorten a step and keep the loop stable, each with its cost."""
+
+    def cost(variant: Bench) -> Cost:
+        return max(Cost.of(Routines(c)) for c in controllers(variant, "c", c_text.SINGLE, True))
+
+    flag = [] if has_constant_settings else ["add --constant-settings"]
+    if flag:
+        yield flag[0], cost(bench)
+    for key, value in (("sampling", "explicit"), ("form", "linear")):
+        if all(isinstance(law, Pbc) and getattr(law, key) != value for law in bench.laws):
+            with contextlib.suppress(InputError):  # it has no linear form
+                laws = [law.model_copy(update={key: value}) for law in bench.laws]
+                variant = in_its_form(replace(bench, laws=laws))
+                if not sampling_warning(variant):
+                    yield " and ".join([f'set controller.{key} = "{value}"', *flag]), cost(variant)
+
+
+def _in_fixed_point(
+    as_run: Bench, name: str, bits: int, folder: Path, warnings: list[str]
+) -> tuple[dict[str, str], str]:
+    """Return the text of each file, and what was found in words."""
+    with about(as_run.document.label), about(f"--arithmetic q{bits - 1}"):
+        if not (as_run.laws and as_run.structures[0].acts_on_errors):
+            raise InputError(
+                'only a linear controller has a fixed-point form. Set controller.form = "linear" '
+                'for pbc, or controller.type = "linear".'
+            )
+        bench = supervised(as_run, only_trips=False)
+        if not bench.is_reduced:
+            with about("it has no fixed-point form, since", " "):
+                bench = replace(bench, laws=[as_a_filter(bench.structures[0])])
+        (c,) = controllers(bench, name, c_text.DOUBLE, has_constant_settings=True)
+        code = IntegerCode(IntegerController(c, bits))
+        texts = code.files
+    output_folder(folder)
+    margins = moved_margins(bench, code)
+    test = run_in_the_loop(bench, [code])
+    replay = code.replay(samples_to_replay(code, test.bursts[0]))
+    check_the_bits(code, replay)
+    _warn_of_a_trip(bench, test)
+    signal, distance = max(test.distances.items(), key=lambda pair: pair[1])
+    if distance > _FAR_IN_FIXED_POINT:
+        logger.warning(
+            "in fixed point, %s is up to %.2g of its range from the run in floating point. See "
+            "that the sensors' ranges hold every measurement, or choose another arithmetic.",
+            *(signal, distance),
+        )
+    findings = [
+        f"With this C in the loop, the run's largest distance from the Python slave's is "
+        f"{distance:.2g} of range, in {signal}.",
+        "It matches its Python model bit for bit.",
+        margins,
+        limit_cycle(bench, code),
+    ]
+    page = integer_usage(code, "\n".join(findings), warnings)
+    return texts | {f"{c.name}_replay.c": replay, f"{c.name}.md": page}, "\n".join(findings)
 
 
 @contextlib.contextmanager
@@ -112,9 +224,13 @@ def _recording_warnings() -> Iterator[list[str]]:
         logger.removeFilter(record)
 
 
-def _warn_of_its_supervisor(bench: Bench, test: LoopTest) -> None:
+def _warn_of_a_trip(bench: Bench, test: LoopTest) -> None:
     if test.statuses["TRIPPED"] and not bench.incidents.failures:
         logger.warning("the controller trips in this scenario. `pbcfmi run` says when and why.")
+
+
+def _warn_of_its_supervisor(bench: Bench, test: LoopTest) -> None:
+    _warn_of_a_trip(bench, test)
     if not bench.supervision and (distance := distance_from(bench, test)) > 0.01:
         logger.warning(
             "the C starts from the measured state and bounds its integrator. This scenario's run "
@@ -139,7 +255,7 @@ def _verdict(bench: Bench, test: LoopTest, single: bool) -> str:
     elif single:
         doubt = (
             f"in single precision it is {distance:.2g} of range from the Python slave, past the "
-            f"tolerance of {bench.tolerance:g}. Lower the gains, or leave out --float32."
+            f"tolerance of {bench.tolerance:g}. Lower the gains, or export it in float64."
         )
     elif bench.nominal.curve.slopes.any() and distance <= bench.tolerance:
         return f"{verdict} On a set-point's ramp the slave interpolates its reference; C solves it."
@@ -171,7 +287,7 @@ def supervised(bench: Bench, only_trips: bool) -> Bench:
 
 
 def controllers(
-    bench: Bench, name: str, precision: c_text.Precision, is_fixed: bool = False
+    bench: Bench, name: str, precision: c_text.Precision, has_constant_settings: bool = False
 ) -> list[CController]:
     """Return one for each converter. Refuse what the C could not do as the Python slave does."""
     if not bench.laws:
@@ -198,6 +314,6 @@ def controllers(
                 structure.conditions(structure.first)
         whose = f" at {structure.first.converter.name}" * bool(structure.first.converter.name)
         about_it = f"The controller{whose} of: {title}"
-        form = precision, longest, is_fixed
+        form = precision, longest, has_constant_settings, bench.sensor.adcs
         in_c.append(CController(structure, bench.clock.step, legal, about_it, *form))
     return in_c

@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from string import Template
 
 import numpy as np
@@ -13,9 +13,11 @@ from pbcfmi.control.blocks.supervisor import STATUSES
 from pbcfmi.control.structure import LIMITING, UNREACHABLE
 from pbcfmi.core.arrays import Array
 from pbcfmi.export.c.controller import CController, template
+from pbcfmi.export.c.counts import counts_code
 from pbcfmi.export.c.routines import Routines
 from pbcfmi.export.c.symbolic import Member
 from pbcfmi.export.c.validation import conditions, entries
+from pbcfmi.scenario.schema import Adc
 
 _NEEDS_A_FULL_DOUBLE = """#if defined(DBL_MANT_DIG) && (DBL_MANT_DIG < 53)
 #error "This compiler's double has only 32 bits, so export with --float32."
@@ -45,11 +47,12 @@ _STATES = {
     "age": "the samples for which the control has acted since a bumpless start",
     "r_ramped": "how far the ramps have come",
     "x": "the states of the law",
-    "s": "the integrator",
+    "s": "the integrators",
     "d": "the filtered rate of the passive output",
     "v_beyond_s": "the last control before saturation, less s",
     "z_rate": "the state's mean rate over the last step",
     "quick": "the model's residual, through the limiter's quick filter",
+    "drift": "what the limiter has learnt of the control that holds each current",
     "slow": "the same through its slow filter",
     "last_measurement": "of each sensor that is watched for being stuck",
     "settling": "the samples for which the estimate may still follow its last change",
@@ -66,14 +69,34 @@ EXACT = 1e-9
 
 def files(code: Routines) -> dict[str, str]:
     c = code.c
-    words = c.words | _header(code) | _tables(code) | _functions(code)
-    words["clashes"] = _clashes("".join(words.values()))
+    words = c.words | _header(code) | _tables(code) | _functions(code) | _counts(c)
+    return source_and_header(c, "controller", words)
+
+
+def source_and_header(c: CController, stem: str, words: dict[str, str]) -> dict[str, str]:
+    """Fill the two templates of this name. A checksum ties the files to each other."""
+    words = words | {"clashes": _clashes("".join(words.values()))}
     words["export"] = f"0x{zlib.crc32(repr(words).encode()):08X}u"
+    kinds = {"constant": c.has_constant_settings, "tunable": not c.has_constant_settings}
     texts = {}
     for end in "hc":
-        text = _for_its_kind(template(f"controller.{end}"), c.is_fixed).substitute(words)
-        texts[f"{c.name}.{end}"] = re.sub(r"\n{3,}", "\n\n", text)
+        text = kept_lines(template(f"{stem}.{end}"), kinds).substitute(words)
+        texts[f"{c.name}.{end}"] = re.sub(r"\n{3,}", "\n\n", text).rstrip() + "\n"
     return texts
+
+
+def _counts(c: CController) -> dict[str, str]:
+    number = c.precision.number
+
+    def measurement(count: str, adc: Adc) -> str:
+        return f"{number(adc.range[0])} + {number(adc.resolution)} * (real){count}"
+
+    def compare(control: str) -> str:
+        half = f"copysign{c.precision.suffix}({number(0.5)}, {control})"
+        is_signed = (c.structure.first.low < 0).any()
+        return f"({number(c.timer_counts)} * {control} + {half if is_signed else number(0.5)})"
+
+    return counts_code(c, measurement, compare)
 
 
 def _clashes(code: str) -> str:
@@ -87,10 +110,12 @@ def _clashes(code: str) -> str:
     return "\n".join(lines)
 
 
-def _for_its_kind(whole: Template, is_fixed: bool) -> Template:
-    """Keep the lines of a template that start with @fixed, or those that start with @free."""
-    kept, dropped = ("fixed", "free") if is_fixed else ("free", "fixed")
-    return Template(re.sub(rf"(?m)^@{kept} ?|^@{dropped}\b.*\n", "", whole.template))
+def kept_lines(whole: Template, kinds: Mapping[str, bool]) -> Template:
+    """Keep each line of a template that starts with @KIND only if that kind applies."""
+    text = whole.template
+    for kind, applies in kinds.items():
+        text = re.sub(rf"(?m)^@{kind} ?" if applies else rf"(?m)^@{kind}\b.*\n", "", text)
+    return Template(text)
 
 
 def array_interface(c: CController) -> str:
@@ -143,41 +168,51 @@ def _about_the_state(name: str) -> str:
     return _STATES[name]
 
 
+def interface(c: CController, kind: str, *meanings: Mapping[str, str]) -> dict[str, str]:
+    """Return the header's statuses, sensors and signals, which are numbers of this kind.
+
+    `meanings` explain each measurement, each set-point and each control.
+    """
+    measurement, setpoint, controls = (
+        [(f"{kind} {member};", notes[name]) for name, member in c.members(notes).items()]
+        for notes in meanings
+    )
+    structs = {
+        "statuses": [(f"{c.name.upper()}_{name},", text) for name, text in STATUSES.items()],
+        "measurement": measurement,
+        "setpoint": setpoint,
+        "output": controls + [(f"int {member};", _FLAGS[key]) for key, member in c.flags.items()],
+    }
+    numbers = enumerate(map(c.sensor_macro, c.sensors), 1)
+    return {name: c_text.members(rows) for name, rows in structs.items()} | {
+        "m": str(len(controls)),
+        "sensors": str(len(measurement)),
+        "sensor_numbers": "\n".join(f"#define {macro} {k}" for k, macro in numbers),
+    }
+
+
 def _header(code: Routines) -> dict[str, str]:
     c, first = code.c, code.c.structure.first
-
-    def signals(notes: dict[str, str]) -> list[tuple[str, str]]:
-        return [
-            (f"{c.precision.type} {member};", notes[n]) for n, member in c.members(notes).items()
-        ]
-
     limits = {u: "from {:g} to {:g}".format(*first.plant.controls[u]) for u in first.controls}
     state = {name: _declared(c, name, member) for name, member in code.state.items()}
     state["past"] = f"{c.precision.type} past[{c.name.upper()}_HISTORY][{len(limits)}];"
     derived = {name: Member(str(type_of(x)), np.array(0.0)) for name, x in code.derived.items()}
     structs = {
-        "statuses": [(f"{c.name.upper()}_{name},", text) for name, text in STATUSES.items()],
-        "measurement": signals(c.sensors),
-        "setpoint": signals(c.setpoints),
-        "output": signals(limits)
-        + [(f"int {member};", _FLAGS[key]) for key, member in c.flags.items()],
         "config": [(_declared(c, name, member), text) for name, member, text in _config(c)],
         "derived": [(_declared(c, name, member), "") for name, member in derived.items()],
         "state": [(declaration, _about_the_state(name)) for name, declaration in state.items()],
     }
-    numbers = enumerate(map(c.sensor_macro, c.sensors), 1)
     variable_history = f"({c.name.upper()}_LONGEST_DELAY + 2)"
     words = {
         "n": len(first.states),
-        "m": len(limits),
         "p": len(c.blocks.r),
-        "sensors": len(c.sensors),
-        "longest_delay": c.structure.delay if c.is_fixed else c.longest_delay,
+        "longest_delay": c.structure.delay if c.has_constant_settings else c.longest_delay,
         "history": variable_history if code.has_variable_delay else code.history,
-        "sensor_numbers": "\n".join(f"#define {macro} {k}" for k, macro in numbers),
+        "header_includes": "#include <stdint.h>" if c.timer_counts else "",
     }
     tables = {name: c_text.members(rows) for name, rows in structs.items()}
-    return {name: str(value) for name, value in words.items()} | tables
+    signals = interface(c, c.precision.type, c.sensors, c.setpoints, limits)
+    return {name: str(value) for name, value in words.items()} | tables | signals
 
 
 def _tables(code: Routines) -> dict[str, str]:
@@ -216,7 +251,7 @@ def _functions(code: Routines) -> dict[str, str]:
     setpoints = enumerate(c.members(c.setpoints).values())
     same = (f"(setpoint->{member} == c->state.r[{k}])" for k, member in setpoints)
     helping = helpers("".join(code.code.values()))
-    copies_bits = "memcpy" in helping or not c.is_fixed
+    copies_bits = "memcpy" in helping or not c.has_constant_settings
     words = {
         "includes": "#include <stdint.h>\n#include <string.h>" if copies_bits else "",
         "helpers": helping,

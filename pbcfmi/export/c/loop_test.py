@@ -6,7 +6,9 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
@@ -21,7 +23,7 @@ from pbcfmi.core.platforms import PLATFORMS, host
 from pbcfmi.core.storage import write_tree
 from pbcfmi.core.timing import Clock
 from pbcfmi.core.units import family
-from pbcfmi.export.c.controller import template
+from pbcfmi.export.c.controller import CController, template
 from pbcfmi.export.c.files import array_interface, files
 from pbcfmi.export.c.routines import Routines
 from pbcfmi.export.inputs import setpoint_curves
@@ -35,6 +37,12 @@ from pbcfmi.scenario.quantities import units_of
 from pbcfmi.simulation.wiring import Stage, controller_name, stages, wire, with_enable
 
 BURST, _MOST_BURSTS, _MOST_ROWS = 16, 32, 1_000_000
+_EXPORTED = """#ifdef _WIN32
+#define EXPORTED __declspec(dllexport)
+#else
+#define EXPORTED __attribute__((visibility("default")))
+#endif
+"""
 
 
 @dataclass(frozen=True)
@@ -49,20 +57,81 @@ class LoopTest:
     """The states and controls of the run with the C in its loop."""
 
 
-def run_in_the_loop(bench: Bench, controllers: Sequence[Routines]) -> LoopTest:
+class Code(Protocol):
+    """A controller's C, in floating or in fixed point."""
+
+    @property
+    def c(self) -> CController: ...
+    @property
+    def files(self) -> dict[str, str]: ...
+    @property
+    def arrays(self) -> str: ...
+    @property
+    def kept(self) -> list[str]: ...
+
+
+@dataclass(frozen=True)
+class FloatingCode:
+    routines: Routines
+
+    @property
+    def c(self) -> CController:
+        return self.routines.c
+
+    @property
+    def files(self) -> dict[str, str]:
+        return files(self.routines)
+
+    @property
+    def arrays(self) -> str:
+        """The C by which generic code calls it."""
+        return array_interface(self.c)
+
+    @property
+    def kept(self) -> list[str]:
+        """The members of its state, which a run records for the replay."""
+        each = self.routines.state.items()
+        return [a.target for name, member in each for a in assignments(name, member.first)]
+
+
+def run_in_the_loop(bench: Bench, controllers: Sequence[Code]) -> LoopTest:
     wanted = _Run(bench, stages(bench)).signals
-    chains, ports = list(stages(bench)), list[list[Port]]()
-    with tempfile.TemporaryDirectory(prefix="pbcfmi-", ignore_cleanup_errors=True) as scratch:
-        curves = setpoint_curves(bench, [code.c.structure for code in controllers])
-        for chain, code, curve in zip(chains, controllers, curves, strict=True):
-            slave = _Compiled(code, Path(scratch, code.c.name))
-            name = controller_name(code.c.structure)
-            k = [stage.name for stage in chain].index(name)
-            chain[k] = Stage(name, slave, slave.driven, with_enable(bench, code.c.structure, curve))
-            ports.append([Port(name, output) for output in slave.outputs])
-        run = _Run(bench, chains, [port for group in ports for port in group])
+    chains, ports = _chains_with(bench, controllers)
+    run = _Run(bench, chains, [port for group in ports for port in group])
     bursts = np.split(run.bursts, np.cumsum(list(map(len, ports)))[:-1], axis=2)
     return LoopTest(_distances(bench, run.signals, wanted), run.statuses, bursts, run.signals)
+
+
+def signals_with(bench: Bench, code: Code, names: Sequence[str]) -> Array:
+    """Return these signals and the controls at each sample, with the C in the loop."""
+    return _Run(bench, _chains_with(bench, [code])[0], names=names).signals
+
+
+def _chains_with(bench: Bench, codes: Sequence[Code]) -> tuple[list[list[Stage]], list[list[Port]]]:
+    """Return the scenario's stages with the C in place of each slave, and the C's outputs."""
+    chains, ports = list(stages(bench)), list[list[Port]]()
+    curves = setpoint_curves(bench, [code.c.structure for code in codes])
+    for chain, code, curve in zip(chains, codes, curves, strict=True):
+        slave, name = _Compiled(code), controller_name(code.c.structure)
+        k = [stage.name for stage in chain].index(name)
+        chain[k] = Stage(name, slave, slave.driven, with_enable(bench, code.c.structure, curve))
+        ports.append([Port(name, output) for output in slave.outputs])
+    return chains, ports
+
+
+def compiled(code: Code, caller: str) -> ctypes.CDLL:
+    """Return the C as a library, together with a file that calls it."""
+    return _compiled(tuple((code.files | {f"{code.c.name}_caller.c": _EXPORTED + caller}).items()))
+
+
+@lru_cache(maxsize=1)
+def _compiled(sources: tuple[tuple[str, str], ...]) -> ctypes.CDLL:
+    platform = PLATFORMS[host()]
+    with tempfile.TemporaryDirectory(prefix="pbcfmi-", ignore_cleanup_errors=True) as scratch:
+        write_tree(Path(scratch), {name: text.encode() for name, text in sources})
+        library = Path(scratch, f"slave{platform.suffix}")
+        compile_c([name for name, _ in sources if name.endswith(".c")], library, platform)
+        return ctypes.CDLL(str(library))
 
 
 def distance_from(bench: Bench, test: LoopTest) -> float:
@@ -103,12 +172,14 @@ class _Run:
         bench: Bench,
         chains: Iterable[list[Stage]],
         watched: Sequence[Port] = (),
+        names: Sequence[str] = (),
     ) -> None:
+        """Any `names` take the place of the states."""
         plant, clock = bench.plant, bench.clock
         system, ports = wire(bench, chains)
         switched = ports if bench.modulator else ()
         controls = [control_column(u, plant.controls, switched) for u in plant.controls]
-        logged = [ports[name] for name in (*_compared(plant), *controls)]
+        logged = [ports[name] for name in (*(names or _compared(plant)), *controls)]
         flag = [ports[SAMPLE]] if bench.modulator else []
         statuses = [
             1 + len(logged) + k for k, port in enumerate(watched) if port.name.endswith(" status")
@@ -151,24 +222,17 @@ class _Compiled(Slave):
 
     stays_finite = False  # a failed sensor's measurement is among them
 
-    def __init__(self, code: Routines, folder: Path) -> None:
-        c, platform = code.c, PLATFORMS[host()]
+    def __init__(self, code: Code) -> None:
+        c, kept = code.c, code.kept
         self.driven = [*(f"{name}_ref" for name in c.setpoints), ENABLE]
         self.inputs = dict.fromkeys([*c.sensors, *self.driven], "")
-        kept = [a.target for n, member in code.state.items() for a in assignments(n, member.first)]
         extras = [*self.inputs, "status", *range(len(kept))]
         names = [*c.structure.first.controls, *(f"{c.name} {extra}" for extra in extras)]
         self.outputs = dict.fromkeys([*names, c.structure.flag_name("gates_on")], "")
 
         state = "\n".join(f"    state[{k}] = c->state.{text};" for k, text in enumerate(kept))
-        slave = template("slave.c").substitute(
-            c.words, arrays=array_interface(c), state=state, kept=len(kept)
-        )
-        sources = files(code) | {f"{c.name}_slave.c": slave}
-        write_tree(folder, {name: text.encode() for name, text in sources.items()})
-        library = folder / f"slave{platform.suffix}"
-        compile_c([name for name in sources if name.endswith(".c")], library, platform)
-        self._library = ctypes.CDLL(str(library))
+        words = {"arrays": code.arrays, "state": state, "kept": len(kept)}
+        self._library = compiled(code, template("slave.c").substitute(words))
 
     def open(
         self, stack: ExitStack, clock: Clock, inputs: list[str], outputs: list[str], io: Array

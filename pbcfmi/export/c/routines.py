@@ -38,7 +38,9 @@ class Routine:
     headings: dict[int, tuple[str, str]] = field(default_factory=dict)
 
     def entering(self, title: str, documented: object) -> None:
-        purpose = re.split(r"[:.]\s", f"{documented.__doc__}\n")[0]
+        if not documented.__doc__:
+            return
+        purpose = re.split(r"[:.]\s", f"{documented.__doc__.strip()}\n")[0]
         self.headings[next_serial()] = title, f"{purpose}."
 
     @property

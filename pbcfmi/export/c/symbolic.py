@@ -69,7 +69,7 @@ class Symbolic:
         parts = _Parts(c.blocks, c.structure.operating_points(c.structure.first))
         folding = Template(parts)  # the model's zeros and ones are worked into the code
         parts = folding.with_values(flat(mapped(parts, self._in_c))[folding.places])
-        delay = c.structure.delay if c.is_fixed else self._setting("delay", (), INT)
+        delay = c.structure.delay if c.has_constant_settings else self._setting("delay", (), INT)
         self.controller = replace(parts.controller, delay=delay)
         self.operating_points = parts.operating_points
 

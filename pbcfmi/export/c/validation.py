@@ -26,7 +26,13 @@ def conditions(c: CController, u_star: str) -> Iterator[tuple[str, list[str]]]:
     """
     number, delay = c.precision.number, "config->delay"
     timing = ["isfinite(config->step)", f"config->step > {number(0)}"]
-    if c.is_fixed:
+    if c.structure.acts_on_errors and (c.structure.is_in_z or c.structure.limiter):
+        timing = [
+            f"fabs{c.precision.suffix}(config->step - {number(c.step)}) <= {number(1e-6 * c.step)}"
+        ]
+        yield "The coefficients in z are for one step.", timing
+        timing = []
+    if c.has_constant_settings or (c.structure.acts_on_errors and c.structure.limiter):
         yield "The code is for one delay.", [*timing, f"{delay} == {c.structure.delay}"]
     else:
         longest = f"{c.name.upper()}_LONGEST_DELAY"

@@ -134,11 +134,17 @@ def _native_controllers(bench: Bench) -> list[CController]:
     """Return the controllers as C. There are none if they must stay in Python."""
     try:
         if not bench.slave_class:
-            return controllers(bench, "controller", DOUBLE) if bench.laws else []
+            late = replace(bench, delay=max(1, bench.delay)) if _has_one_delay(bench) else bench
+            return controllers(late, "controller", DOUBLE) if bench.laws else []
     except InputError as reason:
         logger.warning("the controller stays in Python. To have it in C: %s", reason)
     require("pythonfmu", "ssp", "A Python controller in an SSP file")
     return []
+
+
+def _has_one_delay(bench: Bench) -> bool:
+    """Return whether its C is written for just one delay, which must then include the master's."""
+    return any(structure.acts_on_errors and structure.limiter for structure in bench.structures)
 
 
 def _changing_commands(

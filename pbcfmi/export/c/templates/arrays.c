@@ -4,6 +4,8 @@
 typedef ${name}_instance Law;
 enum { LAW_SENSORS = ${NAME}_SENSORS, LAW_SETPOINTS = $count, LAW_CONTROLS = ${NAME}_CONTROLS };
 
+static inline void init_law(Law *c) { (void)${name}_init(c, 0); }
+
 /* Takes the set-points r and the measurements z, and gives the controls u and a status. */
 static int sample_from(Law *c, bool is_enabled, const double *r, const double *z, double *u) {
     const ${name}_setpoint setpoint = {$setpoints};

@@ -55,28 +55,28 @@ static void prepare(${name}_instance *c) {
 $prepare
 }
 
-@free /* Comparing bits is quicker than comparing numbers, and finds a NaN equal to itself. */
-@free static inline $bits bits_of(real x) {
-@free     $bits bits;
-@free     (void)memcpy(&bits, &x, sizeof bits);
-@free     return bits;
-@free }
-@free
-@free static inline bool config_is_in_force(const ${name}_instance *c) {
-@free     $bits changes = 0u;
-@free $changes
-@free     return changes == 0u;
-@free }
-@free
-@free /* Put the config into force if it fits, and return whether it does. */
-@free static bool take_config(${name}_instance *c) {
-@free     const bool is_fitting = fits(c, &c->config);
-@free     if (is_fitting) {
-@free         c->settings = c->config;
-@free         prepare(c);
-@free     }
-@free     return is_fitting;
-@free }
+@tunable /* Comparing bits is quicker than comparing numbers, and finds a NaN equal to itself. */
+@tunable static inline $bits bits_of(real x) {
+@tunable     $bits bits;
+@tunable     (void)memcpy(&bits, &x, sizeof bits);
+@tunable     return bits;
+@tunable }
+@tunable
+@tunable static inline bool config_is_in_force(const ${name}_instance *c) {
+@tunable     $bits changes = 0u;
+@tunable $changes
+@tunable     return changes == 0u;
+@tunable }
+@tunable
+@tunable /* Put the config into force if it fits, and return whether it does. */
+@tunable static bool take_config(${name}_instance *c) {
+@tunable     const bool is_fitting = fits(c, &c->config);
+@tunable     if (is_fitting) {
+@tunable         c->settings = c->config;
+@tunable         prepare(c);
+@tunable     }
+@tunable     return is_fitting;
+@tunable }
 
 /* Find the nominal model's operating point by Newton's method. Take the set-point if it has one. */
 static bool take_set_point(${name}_instance *c, const ${name}_setpoint *setpoint) {
@@ -121,7 +121,7 @@ ${name}_status ${name}_init(${name}_instance *c, const ${name}_config *config) {
     c->state = START;$fill
     c->is_configured = fits(c, &wanted);
     c->settings = c->is_configured ? wanted : DEFAULTS;
-@free     c->config = c->settings;
+@tunable     c->config = c->settings;
     prepare(c);
     if (!c->is_configured) {
         command(c, false);
@@ -138,7 +138,7 @@ ${name}_status ${name}_set_point(${name}_instance *c, const ${name}_setpoint *se
     ${name}_status status = c->is_configured ? ${NAME}_OK : ${NAME}_BAD_CONFIG;
     const bool is_the_same = $is_same_setpoint;
     if (c->is_configured && !is_the_same) {
-@free         (void)take_config(c); /* its limits decide what can be reached */
+@tunable         (void)take_config(c); /* its limits decide what can be reached */
         if (take_set_point(c, setpoint)) {
             prepare(c);
         } else {
@@ -151,9 +151,9 @@ ${name}_status ${name}_set_point(${name}_instance *c, const ${name}_setpoint *se
 ${name}_status ${name}_step(
     ${name}_instance *c, const ${name}_measurement *measured, ${name}_output *output) {
     ${name}_status status = ${NAME}_OK;
-@free     if (!config_is_in_force(c) && !take_config(c)) {
-@free         status = ${NAME}_BAD_CONFIG;
-@free     }
+@tunable     if (!config_is_in_force(c) && !take_config(c)) {
+@tunable         status = ${NAME}_BAD_CONFIG;
+@tunable     }
     bool has_control = admits(c, measured);
     if (has_control) {
         if (!c->state.has_started) {
@@ -168,3 +168,5 @@ ${name}_status ${name}_step(
     remember(c, output);
     return status;
 }
+
+$counts_source

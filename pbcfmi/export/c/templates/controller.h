@@ -6,13 +6,14 @@
 #define ${NAME}_H
 
 #include <stdbool.h>
+$header_includes
 
 #ifdef __cplusplus
 extern "C" {
 #endif
 
-@free #define ${NAME}_LONGEST_DELAY $longest_delay /* in samples; it may be raised */
-@fixed #define ${NAME}_LONGEST_DELAY $longest_delay /* in samples; the code is for just this delay */
+@tunable #define ${NAME}_LONGEST_DELAY $longest_delay /* in samples; it may be raised */
+@constant #define ${NAME}_LONGEST_DELAY $longest_delay /* in samples; the code is for just this delay */
 
 #define ${NAME}_EXPORT $export /* which the source must share */
 #define ${NAME}_STATES $n
@@ -55,7 +56,7 @@ $state
 } ${name}_state;
 
 typedef struct {
-@free     ${name}_config config; /* you may change this between two steps, but none of the others */
+@tunable     ${name}_config config; /* you may change this between two steps, but none of the others */
     ${name}_config settings; /* the last config that has been found to fit */
     ${name}_derived derived;
     ${name}_state state;
@@ -84,6 +85,8 @@ ${name}_status ${name}_set_point(${name}_instance *c, const ${name}_setpoint *se
 /* Call it once a sample. Apply the output, with its gates_on, whatever the status is. */
 ${name}_status ${name}_step(
     ${name}_instance *c, const ${name}_measurement *measured, ${name}_output *output);
+
+$counts_header
 
 #ifdef __cplusplus
 }

@@ -1,14 +1,9 @@
 /* As a slave of the master. It also gives its inputs back, its status, and its state before. */
 $arrays
-#ifdef _WIN32
-#define EXPORTED __declspec(dllexport)
-#else
-#define EXPORTED __attribute__((visibility("default")))
-#endif
 #define N_INPUTS (LAW_SENSORS + LAW_SETPOINTS + 1) /* the last one enables it */
 
 EXPORTED int size(void) { return sizeof(Law); }
-EXPORTED int start(Law *c) { return ${name}_init(c, 0); }
+EXPORTED void start(Law *c) { init_law(c); }
 
 EXPORTED int step(double t, double h, double *io, Law *c) {
     double *u = io + N_INPUTS, *inputs = u + LAW_CONTROLS, *state = inputs + N_INPUTS + 1;

@@ -1,0 +1,1 @@
+"""A linear controller as C in fixed point, and the Python model of that arithmetic."""
