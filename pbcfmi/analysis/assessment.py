@@ -18,7 +18,7 @@ from pbcfmi.analysis.certificate import (
     only_sources_differ,
 )
 from pbcfmi.analysis.continuous.loop import system_matrix
-from pbcfmi.analysis.equilibrium import Equilibrium, find_equilibrium
+from pbcfmi.analysis.equilibrium import Equilibrium, find_equilibrium, first_guess
 from pbcfmi.analysis.overload import Held, limits_passed, on_the_limits
 from pbcfmi.control.laws.law import ControlLaw
 from pbcfmi.core.arrays import Array, Values
@@ -50,9 +50,11 @@ class Assessment:
     @classmethod
     def of(cls, loop: Loop, diodes: Diodes | None = None) -> Self:
         at = find_equilibrium(loop)
-        if at and (passed := limits_passed(loop, at.z)):
+        # In a short circuit, the law may have no equilibrium at all without its current limit.
+        z = at.z if at else loop.plant_state(first_guess(loop))
+        if passed := limits_passed(loop, z):
             held, on_a_limit = on_the_limits(loop, passed)
-            return cls(at.loop, on_a_limit, diodes, held)
+            return cls(at.loop if at else loop, on_a_limit, diodes, held)
         return cls(at.loop if at else loop, at, diodes)
 
     def with_laws(self, laws: Sequence[ControlLaw]) -> Self:

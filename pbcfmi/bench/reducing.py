@@ -20,8 +20,8 @@ from pbcfmi.scenario.quantities import units_of
 
 _AS_ROBUST = 0.85
 """A filter covers a point if it keeps this fraction of the full law's least |1 + loop gain|."""
-_LESS_PHASE, _LESS_GAIN, _SLOWER, _FARTHER = 5.0, 2.0, 0.75, 1e-3
-"""It is worse by so many degrees or dB, at this fraction of the crossover, or this far off."""
+_LESS_PHASE, _LESS_GAIN, _SLOWER, _FARTHER = 5.0, 2.0, 2.0, 1e-3
+"""It is worse by so many degrees or dB, if it is so many times slower, or this far off."""
 
 
 def in_its_form(bench: Bench) -> Bench:
@@ -147,9 +147,10 @@ def _shortcomings(linear: Assessment, full: Assessment) -> Iterator[str]:
     gains = [20 * math.log10(margins["gain"] or math.inf) for margins in (ours, theirs)]
     if gains[0] < min(gains[1], 20) - _LESS_GAIN:
         yield "its gain margin is {:.1f} dB against {:.1f} dB".format(*gains)
-    crossovers = [margins["crossover"] or 0.0 for margins in (ours, theirs)]
-    if crossovers[0] < _SLOWER * crossovers[1]:
-        yield "it crosses over at {} against {}".format(*(show(f, "Hz", 3) for f in crossovers))
+    slowest = [-a.loop.period / math.log(min(a.spectral_radius or 0.5, 1 - 1e-12)) for a in (linear, full)]
+    if slowest[0] > _SLOWER * slowest[1]:
+        times = (show(time, "s", 3) for time in slowest)
+        yield "its slowest time constant is {} against {}".format(*times)
     for name, (_, unit) in linear.loop.plant.setpoints.items():
         wanted = linear.loop.nominal[name]
         errors = [(a.means or {})[name] - wanted for a in (linear, full)]

@@ -126,6 +126,8 @@ def shortfall(assessment: Assessment, spare: float = 0.0) -> float:
     """Return a penalty for too little margin. No gain helps a point that is out of reach."""
     if assessment.overloaded or assessment.outside or assessment.beyond_the_model:
         return 0.0
+    if not assessment.at and assessment.loop.tasks[0].structure.has_estimator:
+        return 0.0  # under an estimator, the steady state does not depend on the gains
     if not (margins := assessment.margins):
         return PHASE_MARGIN + 50 * min(assessment.spectral_radius or 2.0, 2.0)
     decibels = 20 * math.log10(margins["gain"] or math.inf)

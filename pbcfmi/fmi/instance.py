@@ -136,6 +136,17 @@ class Instance:
             pointer = ctypes.c_void_p.in_dll(self.api.dll, "omc_terminate")
             pointer.value = address(self._on_terminate)
 
+    def _release_its_thread_key(self) -> None:
+        """OpenModelica creates a thread key for each instance, and never deletes it.
+
+        A process has only about 1000 keys. Past those, the FMU would overwrite Python's own.
+        """
+        if os.name == "posix" and self.api.component:
+            with contextlib.suppress(ValueError):  # the FMU does not export its key
+                kind = ctypes.c_ulong if sys.platform == "darwin" else ctypes.c_uint
+                if (key := kind.in_dll(self.api.dll, "mmc_thread_data_key")).value:
+                    ctypes.CDLL(None).pthread_key_delete(key)
+
     def _remember(self, variables: Iterable[Variable]) -> None:
         """An array is set whole, and during a run FMI allows no get after a set."""
         for variable in variables:
@@ -164,6 +175,8 @@ class Instance:
                         return
             if self.api.component:
                 getattr(self.api, f"fmi{self.fmi}FreeInstance")(self.api.component)
+        if self.archive.by_openmodelica:
+            self._release_its_thread_key()
         # A library that embeds Python crashes the process if it is unloaded.
         if not self.archive.has(MARKER):
             self.api.freeLibrary()

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import pbcfmi
-from support import BUCK, SMALL_GAINS, small_boost
+from support import BUCK, ROOT, SMALL_GAINS, small_boost
 
 ESTIMATING = SMALL_GAINS | {"estimator": 5000 / (2 * math.pi), "sampling": "centred"}
 LAWS = {
@@ -89,3 +89,9 @@ def test_a_run_says_when_no_control_could_limit_the_current(cli):
 def test_a_wrong_name_or_value_is_refused(key, value, reason):
     with pytest.raises(pbcfmi.InputError, match=reason):
         pbcfmi.check(small_boost(), set={f"controller.{key}": value})
+
+
+def test_a_short_circuit_is_an_overload_and_does_not_stall_the_design():
+    """Without its limit, the law would have no equilibrium there."""
+    found = pbcfmi.check(ROOT / "examples/circuit/firmware.toml", set={"controller.form": "full"})
+    assert "needs more than i_l1's limit of 9 A" in found["intervals"][3]["reason"]

@@ -130,19 +130,27 @@ def _in_floating_point(
         in_c = controllers(bench, name, precision, has_constant_settings)
     output_folder(folder)
     codes = list(map(Routines, in_c))
+    if precision.suffix:  # its rounding would flip counts, which says nothing of the C
+        bench, named = _without_counts(bench), _without_counts(named)
     test = run_in_the_loop(bench, list(map(FloatingCode, codes)))
     verdict = _verdict(bench, test, bool(precision.suffix))
     _warn_of_its_supervisor(named, test)
     costs = list(map(Cost.of, codes))
     if not max(costs).fits:
         logger.warning(max(costs).warning(_cheaper_settings(bench, has_constant_settings)))
-    if named is not as_run:
+    if named.states_only:
         verdict += f" Take care: {computed_outputs_note(as_run)}"
     texts = dict[str, str]()
     for code, bursts, cost in zip(codes, test.bursts, costs, strict=True):
         texts |= files(code) | replay_files(code, bursts)
         texts[f"{code.c.name}.md"] = usage(code.c, verdict, str(cost), warnings)
     return texts, f"{verdict}\n{max(costs)}"
+
+
+def _without_counts(bench: Bench) -> Bench:
+    """Return it with sensors and a timer that do not round."""
+    sensor = bench.sensor.model_copy(update={"counts": {}, "resolution": {}})
+    return replace(bench, sensor=sensor, modulator=bench.modulator and replace(bench.modulator, counts=0))
 
 
 def _cheaper_settings(bench: Bench, has_constant_settings: bool) -> Iterator[tuple[str, Cost]]:

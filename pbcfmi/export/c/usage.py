@@ -36,8 +36,9 @@ _NOTES = {
     "Light load": """Below `light_load`, it takes the current to start from 0 in each period, and
   shortens the pulse to suit. That needs the sample in the middle of the pulse.""",
 }
-_WITHOUT_COUNTS = """Fill the measurements with these words, and call the step once a sample. For an entry point that
-takes the ADC's counts and gives the timer's, add `sensor.counts` and `modulator.counts` to the scenario."""
+_WITHOUT_COUNTS = """Fill the measurements with these words, and call the step once a sample.
+For an entry point that takes the ADC's counts and gives the timer's, add `sensor.counts` and
+`modulator.counts` to the scenario."""
 _COMPARE = """extern const uint16_t TIMER_PERIOD; /* the compare value for a duty cycle of 1 */
 void set_compare(int channel, uint16_t counts);"""
 _COUNTS = Template("""static uint16_t counts_for($type duty) {

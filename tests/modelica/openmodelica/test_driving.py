@@ -1,5 +1,6 @@
 """Installing, finding and running the real omc. A stand-in serves only where omc must misbehave."""
 
+import ctypes
 import os
 import shutil
 import signal
@@ -194,3 +195,19 @@ def test_a_killed_install_leaves_no_omc_and_the_next_one_builds(own_cache, tmp_p
     assert python(*BUILD).returncode == 0
     assert_ramps("fmus/Ramp.fmu")
     shutil.rmtree("données")
+
+
+def test_a_run_leaves_no_thread_key_behind(omc):
+    """A leak of one key in each run crashed a long tuning, after about 1000 runs."""
+
+    def lowest_free_key():
+        libc, key = ctypes.CDLL(None), ctypes.c_uint()
+        assert libc.pthread_key_create(ctypes.byref(key), None) == 0
+        libc.pthread_key_delete(key)
+        return key.value
+
+    keys = []
+    for _ in range(4):
+        pbcfmi.run("buck-load-step", exporter="openmodelica", compare=False)
+        keys.append(lowest_free_key())
+    assert keys[1] == keys[-1]

@@ -61,6 +61,11 @@ class IntegerController:
         return [2 ** max(self.bits - adc.bits, 0) if adc else 1 for adc in adcs]
 
     @property
+    def history(self) -> int:
+        """How many controls it remembers."""
+        return max(self.c.structure.delay, 1)
+
+    @property
     def ramp_shift(self) -> int:
         """A ramp keeps so many more bits than a word has."""
         return self.bits - 2
@@ -135,7 +140,8 @@ class IntegerController:
             return supervision.ranges[name]
         raise InputError(
             f"its scaling comes from the sensors' ranges, and {name} has none. Give its ADC, as in "
-            f"sensor.counts.{name} = {{ bits = 12, range = [LOWEST, HIGHEST] }}, or sensor.range.{name}."
+            f"sensor.counts.{name} = {{ bits = 12, range = [LOWEST, HIGHEST] }}, "
+            f"or else sensor.range.{name}."
         )
 
 
@@ -161,7 +167,7 @@ class Model:
             self._sample = blocks.sample(blocks.start(), np.zeros(len(controller.sensors)), 1.0)
         self._has_started = False
         safe = [int(u) for u in self._supervisor.safe_output]
-        self._past = [safe] * max(controller.c.structure.delay, 1)
+        self._past = [safe] * controller.history
         self._states, self._integrators, self._ramps = dict[str, int](), list[int](), list[int]()
 
     def command(self, is_enabled: bool) -> None:

@@ -22,7 +22,7 @@ _MOST_POINTS = 8
 
 
 def samples_to_replay(code: IntegerCode, bursts: Array) -> list[Sample]:
-    """Return the run's bursts end to end, and then jumps between the ends of the sensors' ranges."""
+    """Return the run's bursts end to end, and then jumps across the sensors' ranges."""
     c, random = code.c, np.random.default_rng(0)
     ends = np.cumsum([len(c.structure.first.controls), len(c.sensors), len(c.setpoints), 1])
     _, z, r, is_enabled, _ = np.hsplit(np.concatenate(bursts), ends)
@@ -74,7 +74,7 @@ def moved_margins(bench: Bench, code: IntegerCode) -> str:
 
 
 def limit_cycle(bench: Bench, code: IntegerCode) -> str:
-    """Hold the loop at each operating point with no noise, and say whether its control keeps moving."""
+    """Hold the loop at each operating point with no noise, and say whether it keeps moving."""
     points = [p for p in dict.fromkeys([*bench.visited, *bench.region]) if bench.assess(p).margins]
     points = points[:: 1 + (len(points) - 1) // _MOST_POINTS] if points else []
     if not (cycles := [cycle for point in points for cycle in _cycle_at(bench, code, point)]):

@@ -235,7 +235,7 @@ def _rows(matrix: Matrix, signals: Sequence[str]) -> list[Terms]:
 def _extent(
     A: Matrix, B: Matrix, inputs: Sequence[str], scaling: _Scaling
 ) -> tuple[Vector, Vector]:
-    """Return the middle of each state of x⁺ = A x + B (1, inputs), and how far it can go from there.
+    """Return the middle of each state of x⁺ = A x + B (1, inputs), and how far it can go from it.
 
     That is the sum of the sizes of its impulse responses, with each input at its full scale.
     """
@@ -250,7 +250,7 @@ def _extent(
 def _limiter_rows(
     limiter: LinearLimiter | None, y: list[str], u: list[str], scaling: _Scaling
 ) -> tuple[list[Terms], list[float], dict[str, Terms], dict[str, Terms]]:
-    """Return the centres and half widths of its bands, and the next and first values of its states."""
+    """Return the centres and half widths of its bands, and its states' next and first values."""
     if not limiter:
         return [], [], {}, {}
     drift, past = names("drift", len(limiter.limited)), names("past", limiter.delay)
