@@ -147,7 +147,9 @@ def _shortcomings(linear: Assessment, full: Assessment) -> Iterator[str]:
     gains = [20 * math.log10(margins["gain"] or math.inf) for margins in (ours, theirs)]
     if gains[0] < min(gains[1], 20) - _LESS_GAIN:
         yield "its gain margin is {:.1f} dB against {:.1f} dB".format(*gains)
-    slowest = [-a.loop.period / math.log(min(a.spectral_radius or 0.5, 1 - 1e-12)) for a in (linear, full)]
+    slowest = [
+        -a.loop.period / math.log(min(a.spectral_radius or 0.5, 1 - 1e-12)) for a in (linear, full)
+    ]
     if slowest[0] > _SLOWER * slowest[1]:
         times = (show(time, "s", 3) for time in slowest)
         yield "its slowest time constant is {} against {}".format(*times)

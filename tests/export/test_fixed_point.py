@@ -121,17 +121,18 @@ void set_gates(bool are_on) { is_on = are_on; }
 int main(void) {
     power_up();
     for (int k = 0; k < 1000; k++) {
-        const double duty = is_on ? compare / 10000.0 : 0;
+        const int32_t loaded = compare; /* the timer takes it as a period begins */
         if (on_sample() != CONTROLLER_OK) return 1;
+        const double duty = is_on ? loaded / 10000.0 : 0;
         load = (k > 300 && k < 400) ? 0.1 : 4;
         for (int part = 0; part < 20; part++) {
             v_out = (v + 0.04 * i) * load / (load + 0.04);
             i = fmax(0, i + 1e-6 / 100e-6 * (24 * duty - 0.09 * i - v_out));
             v += 1e-6 / 470e-6 * (i - v_out / load);
         }
-        highest = (k > 200) ? fmax(highest, i) : 0; /* these gates come on as a period begins */
+        highest = fmax(highest, i);
     }
-    return (fabs(v_out - 12) < 0.005 && highest > 8.9 && highest < 9.9) ? 0 : 2;
+    return (fabs(v_out - 12) < 0.005 && highest > 8.9 && highest < 9.3) ? 0 : 2;
 }
 """
 

@@ -227,9 +227,9 @@ def _theta(x: Any) -> Any:
     """Return the fraction of a step at which a mode that decays by e⁻ˣ in it is met exactly.
 
     That is 1/(1 − e⁻ˣ) − 1/x. A series and then Lambert's continued fraction give it with no
-    exponential: to 1e-8 up to x = 2, and to 4e-4 anywhere.
+    exponential: to 1e-6 up to x = 3, and to 4e-4 anywhere.
     """
     square = x * x
     ratio = (55440 + square * (756 + square)) / (665280 + square * (20160 + square * 84))
-    series = 1 / 12 - square * (1 / 720 - square * (1 / 30240))
+    series = 1 / 12 - square * (1 / 720)
     return np.where(x < 0.5, 0.5 + x * series, np.where(x < 8, 0.5 + x * ratio, 1 - 1 / x))

@@ -150,7 +150,9 @@ def _in_floating_point(
 def _without_counts(bench: Bench) -> Bench:
     """Return it with sensors and a timer that do not round."""
     sensor = bench.sensor.model_copy(update={"counts": {}, "resolution": {}})
-    return replace(bench, sensor=sensor, modulator=bench.modulator and replace(bench.modulator, counts=0))
+    return replace(
+        bench, sensor=sensor, modulator=bench.modulator and replace(bench.modulator, counts=0)
+    )
 
 
 def _cheaper_settings(bench: Bench, has_constant_settings: bool) -> Iterator[tuple[str, Cost]]:

@@ -197,7 +197,8 @@ def test_a_killed_install_leaves_no_omc_and_the_next_one_builds(own_cache, tmp_p
     shutil.rmtree("données")
 
 
-def test_a_run_leaves_no_thread_key_behind(omc):
+@pytest.mark.openmodelica
+def test_a_run_leaves_no_thread_key_behind():
     """A leak of one key in each run crashed a long tuning, after about 1000 runs."""
 
     def lowest_free_key():
