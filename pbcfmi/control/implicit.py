@@ -10,7 +10,7 @@ from pbcfmi.control.saturation import Saturation
 from pbcfmi.control.signals import Design
 from pbcfmi.core.arrays import Matrix, Vector
 
-ITERATIONS = 100
+ITERATIONS = 40
 
 
 class Solution(NamedTuple):

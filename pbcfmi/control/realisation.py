@@ -1,6 +1,6 @@
 """From any state-space system in z to the `Filter` that a microcontroller runs, and back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,21 +33,42 @@ class System(NamedTuple):
         return self.at(np.ones(1))[0]
 
 
-def without_integrators(system: System) -> tuple[Matrix, System]:
-    """Return R and the stable system F for which the whole is R / (z − 1) + F(z)."""
+def split(system: System, is_first: Callable[[complex], bool]) -> tuple[System, System]:
+    """Return two systems whose sum is this one. The first has the chosen poles, and D = 0."""
     A, (scale, _) = scipy.linalg.matrix_balance(system.A, permute=False, separate=True)
-    T, Q, q = scipy.linalg.schur(A, sort=lambda re, im: abs(complex(re - 1, im)) < _AT_ONE)
+    T, Q, q = scipy.linalg.schur(A, sort=lambda re, im: is_first(complex(re, im)))
     B, C = Q.T @ (system.B / scale[:, None]), system.C * scale @ Q
-    poles = np.linalg.eigvals(T[q:, q:])
-    if (np.abs(poles) > 1 - _AT_ONE).any() or np.abs(np.triu(T[:q, :q], 1)).max(initial=0) > 1e-7:
-        raise InputError(
-            "the controller by itself has a pole on or outside the unit circle, beside a simple "
-            "integrator, so its states have no bound while the control is on a limit"
-        )
-    # This change of coordinates makes T block-diagonal.
-    X = np.linalg.solve((T[q:, q:] - np.eye(len(T) - q)).T, T[:q, q:].T).T
-    residue = C[:, :q] @ (B[:q] - X @ B[q:])
-    return residue, System(T[q:, q:], B[q:], C[:, q:] + C[:, :q] @ X, system.D)
+    X = np.zeros((q, len(T) - q))
+    if X.size:  # this change of coordinates makes T block-diagonal
+        X = scipy.linalg.solve_sylvester(T[:q, :q], -T[q:, q:], -T[:q, q:])
+    first = System(T[:q, :q], B[:q] - X @ B[q:], C[:, :q], 0 * system.D)
+    return first, System(T[q:, q:], B[q:], C[:, q:] + C[:, :q] @ X, system.D)
+
+
+def parallel(first: System, second: System) -> System:
+    A, B = scipy.linalg.block_diag(first.A, second.A), np.vstack([first.B, second.B])
+    return System(A.reshape(len(B), len(B)), B, np.hstack([first.C, second.C]), first.D + second.D)
+
+
+def without_integrators(system: System) -> tuple[Matrix, System]:
+    """Return R and the system F for which the whole is R / (z − 1) + F(z)."""
+    integrators, rest = split(system, lambda pole: abs(pole - 1) < _AT_ONE)
+    is_marginal = np.abs(np.abs(np.linalg.eigvals(rest.A)) - 1) < _AT_ONE
+    if is_marginal.any() or np.abs(np.triu(integrators.A, 1)).max(initial=0) > _NEGLIGIBLE:
+        raise InputError("the controller has a double integrator or an undamped resonance")
+    return integrators.C @ integrators.B, rest
+
+
+def tracking_gains(A: Matrix, C: Matrix, rate: float) -> Matrix:
+    """Return the L that takes each pole of A to 1 − rate or further in, as one of A − L C.
+
+    No pole of A may be inside the unit circle. This is the Kalman gain for a system with no
+    process noise, which mirrors the poles about a circle.
+    """
+    if not len(A):
+        return np.zeros((0, len(C)))
+    P = scipy.linalg.solve_discrete_are(A.T / np.sqrt(1 - rate), C.T, 0 * A, np.eye(len(C)))
+    return A @ P @ C.T @ np.linalg.inv(np.eye(len(C)) + C @ P @ C.T)
 
 
 def realised(
@@ -65,7 +86,7 @@ def realised(
     (y_star, u_star), places = point, list(regulated)
     m, p = len(u_star), len(y_star)
     A, B, C, D = _triangular(lags)
-    C_s = _directions(residue[:, :-m])
+    C_s = directions(residue[:, :-m])
     B_s = np.linalg.pinv(C_s) @ residue
 
     # With its input w as a function of (1, y), while the error is 0:
@@ -101,7 +122,7 @@ def _triangular(system: System) -> System:
     return System(A * scale[:, None] / scale, B * scale[:, None], C / scale, system.D)
 
 
-def _directions(residue: Matrix) -> Matrix:
+def directions(residue: Matrix) -> Matrix:
     """Return a column for each combination of the controls that has an integrator."""
     columns = residue[:, residue.any(axis=0)]
     if not columns.size:

@@ -1,7 +1,7 @@
 """The linear form of a law: its linearisation, reduced to the lowest order that acts like it.
 
-The integrators are split off first, so they stay exact. The rest is reduced by balancing, and an
-order is judged by the closed loop's responses, since an error matters only where it shows in those.
+The integrators and any unstable poles are split off first, and stay exact. The rest is reduced by
+balancing. An order is judged by the closed loop's responses, since an error matters only there.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,15 @@ from pbcfmi.control.blocks.sampling import TransferFunction
 from pbcfmi.control.laws.linear_form import LinearForm
 from pbcfmi.control.nominal.linearised import Linearised
 from pbcfmi.control.nominal.sensors import regulated_sensors
-from pbcfmi.control.realisation import System, realised, without_integrators
+from pbcfmi.control.realisation import (
+    System,
+    directions,
+    parallel,
+    realised,
+    split,
+    tracking_gains,
+    without_integrators,
+)
 from pbcfmi.control.structure import Structure
 from pbcfmi.core.arrays import Array, Matrix, Vector
 from pbcfmi.core.errors import InputError
@@ -36,20 +44,40 @@ def linear_form(at: Equilibrium) -> LinearForm:
     try:
         residue, lags = without_integrators(_linearised(at, regulated))
     except InputError as error:
-        raise InputError(f'form: {error}. Lower its bandwidths, or set form = "full".') from None
+        raise InputError(f'form: {error}. Set form = "full".') from None
     loop = _ClosedLoop(at, regulated, residue)
     residue = loop.without_rounding(residue, lags)
-    lags = loop.lowest_order(lags)
+    unstable, stable = split(lags, lambda pole: abs(pole) > 1)
+    stable = loop.lowest_order(stable, unstable)
+
+    errors = [len(regulated) + k for k in regulated]
+    if len(unstable.A):  # as in a boost, whose estimator follows the zero in the right half-plane
+        growth = np.abs(np.linalg.eigvals(unstable.A)).max() - 1
+        rate = max(growth, 1 - at.loop.opened(at.state).spectral_radius)
+    else:
+        proportional = np.linalg.norm(stable.dc_gain[:, errors])
+        rate = np.linalg.norm(residue[:, errors]) / (proportional + 1e-300)
+    residue, lags = _with_anti_windup(
+        residue, unstable, stable, min(_TRACKING * rate, _FASTEST_TRACKING)
+    )
 
     holding = Linearised.of(task.nominal, sensors).holding()
     holding[:, 0] += at.u - holding @ np.append(1, y_star)
-    errors = [len(regulated) + k for k in regulated]
-    zero = np.linalg.norm(residue[:, errors]) / (np.linalg.norm(lags.dc_gain[:, errors]) + 1e-300)
-    tracking = min(_TRACKING * zero, _FASTEST_TRACKING) * np.eye(len(at.u))
-    more_columns = [(0, 0), (0, len(at.u))]
-    lags = lags._replace(B=np.pad(lags.B, more_columns), D=np.pad(lags.D, more_columns))
-    law = realised(np.hstack([residue, tracking]), lags, regulated, (y_star, at.u), holding)
+    law = realised(residue, lags, regulated, (y_star, at.u), holding)
     return LinearForm.of(task.structure.law, sensors, law)
+
+
+def _with_anti_windup(
+    residue: Matrix, unstable: System, stable: System, rate: float
+) -> tuple[Matrix, System]:
+    """Return R and F with u − v as more inputs, by which the states settle on a limit."""
+    C_s = directions(residue)
+    (m, count), lags = C_s.shape, parallel(unstable, stable)
+    A = np.eye(count + len(unstable.A))
+    A[count:, count:] = unstable.A
+    L_s, L = np.split(tracking_gains(A, np.hstack([C_s, unstable.C]), rate), [count])
+    B = np.hstack([lags.B, np.pad(L, [(0, len(stable.A)), (0, 0)])])
+    return np.hstack([residue, C_s @ L_s]), lags._replace(B=B, D=np.pad(lags.D, [(0, 0), (0, m)]))
 
 
 def _linearised(at: Equilibrium, regulated: Sequence[int]) -> System:
@@ -88,15 +116,16 @@ class _ClosedLoop:
         self._w_by_u = w_by_u * self._z[:, None, None] ** -task.delay
         self._w_by_causes = np.dstack([w_by_force, np.tile(w_by_r, (len(angles), 1, 1))])
 
-    def lowest_order(self, full: System) -> System:
-        """Return the smallest system with which the loop responds as it does with the full one."""
+    def lowest_order(self, stable: System, unstable: System) -> System:
+        """Return the smallest system that can stand for the stable part, in the closed loop."""
+        full = parallel(unstable, stable)
         wanted = self._responses(full)
 
         def misfit(system: System) -> float:
-            pairs = zip(self._responses(system), wanted, strict=True)
+            pairs = zip(self._responses(parallel(unstable, system)), wanted, strict=True)
             return max((_peaks(a - b) / (_peaks(b) + 1e-300)).max() for a, b in pairs)
 
-        for candidates in _reductions(full, self._sizes(full)):
+        for candidates in _reductions(stable, self._sizes(full)):
             if misfit(best := min(candidates, key=misfit)) <= TOLERANCE:
                 break
         return best

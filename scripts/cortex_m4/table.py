@@ -81,9 +81,7 @@ def row(title: str, tunable: int | None, constant: Figures) -> str:
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     logging.getLogger("pbcfmi").setLevel(logging.ERROR)
-    print(
-        "| Controller | Tunable | Constant settings | Estimate | Longest path | Start | Flash | RAM |"
-    )
+    print("| Controller | Tunable | Constant | Estimate | Longest path | Start | Flash | RAM |")
     print("|---|--:|--:|--:|--:|--:|--:|--:|")
     linear = next(iter(CONTROLLERS))
     for arithmetic, core in (("q15", "m0"), ("q15", "m4"), ("q31", "m4")):

@@ -9,7 +9,7 @@ import control
 import pbcfmi
 from pbcfmi import InputError
 from real_converters import SEPIC, TYPE_III, terminal_buck
-from support import ROOT, small_boost
+from support import ROOT, boost, small_boost
 
 README = ROOT / "examples/circuit/buck.toml"
 LINEAR = {"controller.form": "linear"}
@@ -150,3 +150,18 @@ def test_tune_keeps_to_a_bound_on_the_noise_that_a_run_then_has():
     quiet = {"event": [], "stop_time": 0.1, "sensor.noise.v": 2e-4 * 12}
     u = pbcfmi.run(tuned["scenario"], set=quiet, compare=False).signals["u"]
     assert u.std() == approx(tuned["after"]["noise"], rel=0.03)
+
+
+def test_a_filter_that_is_unstable_by_itself_still_comes_off_its_limit():
+    """On the paper's boost, the law has a pole just outside the unit circle."""
+    events = [{"time": 0.01, "plant.i_0": 40}, {"time": 0.06, "plant.i_0": 130}]
+    gains = {"K_P": 6e-5, "K_I": 3e-3, "K_L": 6e5, "voltage_loop": 180}
+    gains |= {"estimator": {"i_L": 530, "v_C": 130}}
+    events.append({"time": 0.12, "plant.i_0": 20})
+    tables = boost(controller=AUTO | gains | {"limit": {"i_L": 120}}, event=events, stop_time=0.25)
+    den = pbcfmi.check(tables, set=LINEAR)["coefficients"]["u"]["den_z"]
+    assert np.abs(np.roots(den)).max() > 1.005
+    assert dips(tables, LINEAR)[0] == approx(dips(tables, {})[0], rel=0.1)
+    log = pbcfmi.run(tables, set=LINEAR, compare=False).signals
+    assert log["i_L"].max() < 123 and log["v_C"].max() < 380 * 1.02
+    assert log["v_C"].iloc[-1] == approx(380, abs=0.01)

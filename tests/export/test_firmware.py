@@ -11,6 +11,7 @@ import pytest
 from pytest import approx
 
 import pbcfmi
+from pbcfmi.codegen import c_text
 from real_converters import SEPIC, TYPE_III, terminal_buck
 from support import ROOT, tool, write
 
@@ -135,6 +136,9 @@ def test_it_warns_of_a_step_that_is_too_short_and_the_page_repeats_that(cli):
     flags = [f"--set={key}={value}" for key, value in short.items()]
     code, said, warned = cli("export", CORTEX / "boost.toml", "--as=c", "--out=c", *flags)
     assert code == 0 and "% of the step of 2 us" in said and "could not keep up" in warned
+    assert 'To make it fit, set controller.form = "linear" and add --constant-settings' in warned
+    fitting = ["--set=controller.form=linear", "--constant-settings", *flags]
+    assert "keep up" not in cli("export", CORTEX / "boost.toml", "--as=c", "--out=c", *fitting)[2]
     assert "keep up" not in cli("export", CORTEX / "boost.toml", "--as=c", "--out=slower")[2]
     assert "keep up" not in Path("slower/controller.md").read_text()
 
@@ -163,6 +167,7 @@ KINDS = {
     "fixed": (BOOST, {"controller": {"sampling": "explicit"}}, {"fixed": True}),
     "observer": (SEPIC.scenario(SEPIC.load, sensors=["i_1", "v"]), {}, {"float32": True}),
     "type III": (terminal_buck(TYPE_III), {}, {"float32": True, "fixed": True}),
+    "linear form": (ROOT / "examples/circuit/firmware.toml", {}, {"arithmetic": "float32"}),
     "inverter": ("inverter-power-step", {"controller.estimator": 80}, {}),
 }
 
@@ -175,6 +180,7 @@ def test_it_reads_well_and_passes_the_checkers(kind):
     pbcfmi.export_c(tables, "c", set=changes, **options)
     code = Path("c/controller.c").read_text()
     assert not re.search(r"\b(t|x|value|carried)\d+\b|< 1;|\(real\)\(?!?(is|has)_", code)
+    assert not re.search(r"None|_term|\bfree\b|\* \*/|\blogf?\(", code)
     assert "/* LAW. " in code and max(map(len, code.splitlines())) <= 110
 
     units = ["c/controller.c", "c/controller_replay.c"]
@@ -203,9 +209,9 @@ def test_it_reads_well_and_passes_the_checkers(kind):
     ("name", "free", "fixed"),
     [
         ("Boost, explicit", 193, 140),
-        ("Boost, centred", 787, 800),
-        ("Boost with estimator and limit, explicit", 708, 450),
-        ("Boost with estimator and limit, centred", 1324, 1120),
+        ("Boost, centred", 500, 440),
+        ("Boost with estimator and limit, explicit", 520, 410),
+        ("Boost with estimator and limit, centred", 660, 550),
     ],
 )
 def test_the_boost_s_worst_step_is_within_its_budget(name, free, fixed):
@@ -225,11 +231,29 @@ def test_the_estimate_is_near_the_count_and_the_manual_has_both(name):
     assert list(map(int, row)) == approx([found.worst, found.estimate], rel=0.05)
 
 
-def measured(name, has_constant_settings):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("form", "arithmetic", "core", "budget"),
+    [
+        ("linear form", "float32", "m4", 150),
+        ("linear form", "q15", "m0", 200),
+        ("full law", "float32", "m4", 600),
+    ],
+)
+def test_the_readme_s_buck_is_within_its_budget_and_has_no_loop(form, arithmetic, core, budget):
+    found = measured(f"The README's buck, {form}", True, arithmetic=arithmetic, core=core)
+    assert found.worst <= budget and found.worst <= found.bound < 1.3 * budget
+
+
+def measured(name, has_constant_settings, **options):
     tool("arm-none-eabi-gcc"), tool("qemu-system-arm")
     sys.path.insert(0, str(CORTEX))
     try:
         import table
     finally:
         sys.path.remove(str(CORTEX))
-    return table.figures(name, has_constant_settings)
+    return table.figures(name, has_constant_settings, **options)
+
+
+def test_a_comment_spells_out_what_ascii_lacks():
+    assert c_text.comment("Γ/2π · √x ≥ Δ") == "/* Gamma/2pi * sqrt x >= Delta */"

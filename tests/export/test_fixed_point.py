@@ -11,7 +11,7 @@ from pytest import approx
 import pbcfmi
 from pbcfmi import InputError, RunError
 from pbcfmi.export.c import export
-from support import ROOT, small_boost, tool, write
+from support import ROOT, boost, small_boost, tool, write
 
 STRICT = "-O2 -Wall -Wextra -pedantic -Werror -Wshadow -Wconversion".split()
 SANITIZE = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
@@ -33,6 +33,7 @@ TYPE_III = {"controller.limit.i_l1": 9, "sensor.range": {"i_l1": [-20, 20], "v_o
 BOOST = {"sampling": "centred", "estimator": "auto", "voltage_loop": "auto", "form": "linear"}
 BOOST_RANGES = {"sensor.counts": {"i_L": adc(-5, 20, 18), "v_C": adc(0, 33, 16)}}
 PHASES = {"controller.estimator": "auto", "controller.form": "linear", "controller.limit.i_L": 30}
+PHASES["plant.k"] = 0
 PHASES["sensor.range"] = {f"i_L[{k}]": [-10, 50] for k in (1, 2, 3)} | {"v_C": [0, 150]}
 KINDS = {
     "buck": (BUCK, {}),
@@ -158,12 +159,12 @@ def test_a_coarse_timer_is_warned_of_and_has_the_limit_cycle_that_a_fine_one_has
 
 
 def test_coefficients_that_round_badly_are_reported(caplog):
-    wide = {"sensor.range": {"v_out": [-1, 15]}, "controller.gain": 0.05, "event": []}
-    wide |= {"controller.zeros": [1, 1e3], "controller.poles": [0, 3, 24e3]}
-    scenario = EXAMPLES / "circuit/type-iii.toml"
-    assert "by up to 0.00°" in pbcfmi.export_c(scenario, "c", set=wide, arithmetic="q31").proof
-    assert "moves the margins" not in caplog.text
-    pbcfmi.export_c(scenario, "c", set=wide, arithmetic="q15")
+    """This filter has a pole next to its integrator, so their large terms nearly cancel."""
+    tables = boost(controller=BOOST | {"delay": 1})
+    tables["sensor"] = {"range": {"i_L": [-50, 200], "v_C": [0, 500]}}
+    assert "by up to 0.00°" in pbcfmi.export_c(tables, "c", arithmetic="q31").proof
+    assert "moves the margins" not in caplog.text and "in fixed point" not in caplog.text
+    pbcfmi.export_c(tables, "c", arithmetic="q15")
     assert "rounding the coefficients moves the margins" in caplog.text
 
 
@@ -194,7 +195,7 @@ def test_an_adc_rounds_and_clips():
                 "controller": {"type": "linear", "gain": 1, "poles": [0, 0]},
                 "sensor": {"range": {"v_out": [0, 15]}},
             },
-            "no bound",
+            "double integrator",
         ),
     ],
 )
