@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import circuits, commands, sizes
+from benchmarks import circuits, commands, sizes, systems
 from benchmarks.loops import Contenders, Outcome
 
 SECTIONS = {
@@ -27,6 +27,7 @@ SECTIONS = {
     "circuit": circuits.switched_boost,
     "periodic": circuits.steady_state,
     "size": sizes.large_circuits,
+    "systems": systems.many_converters,
 }
 
 

@@ -17,13 +17,14 @@ from pbcfmi.analysis.certificate import (
     obstacle,
     only_sources_differ,
 )
-from pbcfmi.analysis.continuous.loop import system_matrix
+from pbcfmi.analysis.continuous.loop import needs_the_others_at_once, system_matrix
 from pbcfmi.analysis.equilibrium import Equilibrium, find_equilibrium, first_guess
 from pbcfmi.analysis.overload import Held, limits_passed, on_the_limits
 from pbcfmi.control.laws.law import ControlLaw
 from pbcfmi.core.arrays import Array, Values
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.units import show
+from pbcfmi.loop.harmonics import MOST_STATES, Harmonics, Mode, worst_of
 from pbcfmi.loop.margins import Margins, largest_stable_step, margins
 from pbcfmi.loop.period_map import STABLE_BELOW, Loop, Opened
 from pbcfmi.plants.diodes import Diodes, Rectifier
@@ -78,7 +79,7 @@ class Assessment:
     def phase_currents(self) -> dict[str, float]:
         """The mean currents of parallel phases, unless set-points decide those."""
         plant, at = self.loop.plant, self.at
-        if not at or len(plant.setpoints) > 1:
+        if not at or len(plant.setpoints) > 1 or self.loop.is_a_system:
             return {}
         rows = phase_currents(self.loop.model, at.z, at.u, plant.states.values())
         rows = rows * np.sign((rows @ at.z).sum() or 1.0)
@@ -104,11 +105,16 @@ class Assessment:
     @property
     def adapts(self) -> bool:
         """Whether the controller's operating point follows what it measures."""
-        return self.loop.tasks[0].structure.adapts
+        return self.loop.adapts
 
     @property
     def _is_in_z(self) -> bool:
-        return self.loop.tasks[0].structure.is_in_z
+        return any(task.structure.is_in_z for task in self.loop.tasks)
+
+    @property
+    def _has_no_continuous_law(self) -> bool:
+        structures = [task.structure for task in self.loop.tasks]
+        return self._is_in_z or (not self.loop.is_plain and needs_the_others_at_once(structures))
 
     @cached_property
     def certificate(self) -> Certificate | None:
@@ -117,7 +123,7 @@ class Assessment:
     @cached_property
     def poles(self) -> Array | None:
         """The poles of the continuous loop, with the slowest first."""
-        if not self.steady or self._is_in_z:
+        if not self.steady or self._has_no_continuous_law:
             return None
         try:
             poles = np.linalg.eigvals(system_matrix(self.steady))
@@ -137,7 +143,45 @@ class Assessment:
     def margins(self) -> Margins | None:
         if not self.opened or self.is_unstable_when_sampled or self.beyond_the_model:
             return None
-        return margins(self.opened)
+        if not self.loop.is_a_system:
+            return margins(self.opened)
+        return worst_of(list(self.loops.values())) if self.loops else None
+
+    @cached_property
+    def harmonics(self) -> Harmonics | None:
+        """There are none for a switched loop, nor for one that is too large."""
+        is_small = self.opened and len(self.opened.A) <= MOST_STATES
+        if not (is_small and self.averaged is self and self.spectral_radius != np.inf):
+            return None
+        assert self.at and self.at.state is not None
+        return Harmonics(self.loop, self.at.state)
+
+    @cached_property
+    def loops(self) -> dict[str, Margins] | None:
+        """The margins of each converter's loop in a system, with the others closed."""
+        if self.is_unstable_when_sampled or self.beyond_the_model:
+            return None
+        if not (self.loop.is_a_system and self.harmonics):
+            return None
+        names = (task.nominal.converter.name for task in self.loop.tasks)
+        return {name: self.harmonics.margins(k) for k, name in enumerate(names)}
+
+    @property
+    def mode(self) -> Mode | None:
+        """The least damped mode of the sampled loop."""
+        return self.harmonics.least_damped if self.harmonics else None
+
+    @property
+    def shares(self) -> dict[str, float] | None:
+        """The current that each converter with a droop feeds into its capacitor, in A."""
+        at, currents = self.at, {}
+        for task in self.loop.tasks:
+            if at and (droop := task.structure.droop) and len(droop.capacitors) == 1:
+                converter, without = task.nominal.converter, at.z.copy()
+                without[[converter.states[k] for k in droop.feeding]] = 0.0
+                fed = self.loop.model.f(at.z, at.u) - self.loop.model.f(without, at.u)
+                currents[converter.name] = float(fed[converter.states[droop.capacitors[0]]])
+        return currents or None
 
     @property
     def is_unstable(self) -> bool:
@@ -162,12 +206,12 @@ class Assessment:
     def verdict(self) -> Verdict:
         if self.poles is not None and self.is_unstable:
             return Verdict(UNSTABLE, f"a pole has the real part +{self.poles[0].real:.4g} 1/s")
-        if self.is_unstable_when_sampled and self._is_in_z:
+        if self.is_unstable_when_sampled and self._has_no_continuous_law:
             return Verdict(UNSTABLE, f"its spectral radius is {self.spectral_radius:.5g}")
         if self.is_unstable_when_sampled:
+            steps = dict.fromkeys(show(task.period, "s") for task in self.loop.tasks)
             return Verdict(
-                UNSTABLE,
-                f"stable in continuous time, but not sampled at {show(self.loop.period, 's')}",
+                UNSTABLE, f"stable in continuous time, but not sampled at {' and '.join(steps)}"
             )
         if self.overloaded:
             k, limit = next(iter(self.overloaded.items()))
@@ -194,7 +238,9 @@ class Assessment:
             )
         notes = [verdict.reason]
         is_stable = (
-            self.steady if self._is_in_z else self.poles is not None and self.poles[0].real < 0
+            self.steady
+            if self._has_no_continuous_law
+            else self.poles is not None and self.poles[0].real < 0
         )
         if verdict.word == NONE and is_stable:
             notes.append("its linearisation is stable")
@@ -245,8 +291,8 @@ class Assessment:
 
         def radius(h: float) -> float:
             try:
-                return self.loop.with_period(h).opened(x).spectral_radius
+                return self.loop.with_step(h).opened(x).spectral_radius
             except InputError:  # no observer can be designed for that step
                 return np.inf
 
-        return largest_stable_step(radius, self.loop.period, longest)
+        return largest_stable_step(radius, self.loop.step, longest)

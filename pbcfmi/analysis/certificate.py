@@ -33,12 +33,16 @@ def obstacle(loop: Loop) -> str | None:
             return "the proofs do not cover a filtered derivative"
         if not is_definite(law.K_I):
             return "K_I is not positive definite"
+    if loop.is_a_system and not loop.is_plain:
+        return "in a system, the proofs cover no estimator and no other sensors"
     structure = loop.tasks[0].structure
     additions = {
         "an observer": not structure.sensors.gives_each_state,
         "a voltage that is measured behind an ESR": structure.sensors.behind_an_esr,
         "a measured input": structure.sensors.inputs,
         "the voltage loop": structure.voltage_loop,
+        "a droop": structure.droop,
+        "a PLL": structure.pll,
     }
     return next((f"the proofs do not cover {what}" for what, has in additions.items() if has), None)
 

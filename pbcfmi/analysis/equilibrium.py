@@ -46,7 +46,7 @@ def papers_form(model: Model) -> PortHamiltonian | None:
 def power_flow(loop: Loop, model: Model) -> PowerFlow | None:
     """Return None unless y = 0 leaves each converter one degree of freedom, as in the paper."""
     form = papers_form(model)
-    if not (form and papers_form(loop.tasks[0].nominal.model)):
+    if loop.is_a_system or not (form and papers_form(loop.tasks[0].nominal.model)):
         return None
     parts, n = converters(loop.plant), len(form.M)
     switched = np.zeros((n, len(parts)))
@@ -93,8 +93,8 @@ class Equilibrium:
     @property
     def is_reached(self) -> bool:
         """Whether the set-points are within reach. Only a loop that adapts can find otherwise."""
-        adapts = self.state is not None and self.loop.tasks[0].structure.adapts
-        return not (adapts and self.inside[0][1].logs.get(UNREACHABLE))
+        adapts = self.state is not None and self.loop.adapts
+        return not (adapts and any(sample.logs.get(UNREACHABLE) for _, sample in self.inside))
 
     @cached_property
     def law_states(self) -> list[Vector]:
@@ -132,18 +132,20 @@ def find_equilibrium(loop: Loop) -> Equilibrium | None:
     if (x := loop.steady_state(first_guess(loop))) is None:
         return None
     at = Equilibrium(loop, loop.plant_state(x), loop.control(x), x)
-    if not loop.tasks[0].structure.adapts:
+    if not loop.adapts:
         return at
-    (task,), ((_, sample),) = loop.tasks, at.inside
-    moved = replace(task.nominal, z_star=sample.z_star, u_star=sample.u_star)
-    return replace(at, loop=replace(loop, tasks=(replace(task, nominal=moved),)))
+    moved = (
+        replace(task, nominal=replace(task.nominal, z_star=sample.z_star, u_star=sample.u_star))
+        for task, (_, sample) in zip(loop.tasks, at.inside, strict=True)
+    )
+    return replace(at, loop=replace(loop, tasks=tuple(moved)))
 
 
 def first_guess(loop: Loop) -> Vector:
     """An estimator removes the droop, so the guess is then the actual plant's operating point."""
     z, u = loop.z_star, loop.u_star
     structure, nominal = loop.tasks[0].structure, loop.tasks[0].nominal
-    if structure.has_estimator:
+    if structure.has_estimator and not loop.is_a_system:
         actual, r = replace(nominal.design, model=loop.model), structure.setpoints.values(nominal)
         if nearby := nearest(actual, structure.conditions(nominal), r, 0 * z):
             z, u = nearby[0].z_star, nearby[0].u_star
@@ -156,7 +158,7 @@ def _by_the_power_balance(loop: Loop) -> Equilibrium | None:
     Its integrators force y = 0, and Proposition 3 gives the rest in closed form. That also shows
     what control it would need, where it has no steady state within the limits.
     """
-    passive = PassiveControllers.of(loop) if loop.tasks[0].structure.is_plain else None
+    passive = PassiveControllers.of(loop) if loop.is_plain else None
     if not passive or any(law.G is not None for law in passive.laws):
         return None
     if (passive.K_I @ passive.K_L).any() or not (flow := power_flow(loop, loop.model)):

@@ -12,6 +12,7 @@ from pbcfmi.analysis.passive import PassiveControllers
 from pbcfmi.analysis.periodic import NOT_FOUND, STABLE_BELOW, Periodic, SwitchedAssessment
 from pbcfmi.core.arrays import Array
 from pbcfmi.core.units import show
+from pbcfmi.loop.harmonics import Mode
 from pbcfmi.loop.margins import Margins
 from pbcfmi.plants.model import whitening
 from pbcfmi.plants.plant import converters, model_of, named_point
@@ -56,6 +57,9 @@ class Interval(Summary):
     droop: dict[str, float] | None
     zero_dynamics: list[list[float]] | None
     margins: Margins | None
+    loops: dict[str, Margins] | None
+    mode: Mode | None
+    shares: dict[str, float] | None
 
 
 def summary(time: float, assessment: Assessment) -> Summary:
@@ -112,6 +116,9 @@ def interval(time: float, assessment: Assessment) -> Interval:
         "droop": _droop(average) if average else None,
         "zero_dynamics": _pairs(_zero_dynamics(average)) if average else None,
         "margins": assessment.margins,
+        "loops": assessment.loops,
+        "mode": assessment.mode,
+        "shares": assessment.shares,
     }
 
 
@@ -154,7 +161,8 @@ def _reference(assessment: Assessment) -> dict[str, float]:
 def _power_balance(assessment: Assessment) -> tuple[float | None, float | None, dict[str, float]]:
     """Return P_net and P_loss at z*, and the value of each input at which P_net reaches 0."""
     loop, plant = assessment.loop, assessment.loop.plant
-    if assessment.adapts or not papers_form(loop.model):
+    is_beyond_the_paper = assessment.adapts or loop.is_a_system or loop.tasks[0].structure.pll
+    if is_beyond_the_paper or not papers_form(loop.model):
         return None, None, {}
     is_single = len(converters(plant)) == 1
 

@@ -25,7 +25,7 @@ Held = dict[int, float]
 def limits_passed(loop: Loop, z: Vector) -> Held:
     limits = np.full(len(z), np.inf)
     for task in loop.tasks:
-        limits[task.nominal.converter.states] = task.structure.limits
+        np.minimum.at(limits, task.nominal.converter.states, task.structure.limits)
     passed = np.flatnonzero(np.abs(z) > (1 + 1e-9) * limits).tolist()
     return {k: float(np.sign(z[k]) * limits[k]) for k in passed}
 
@@ -38,7 +38,7 @@ def on_the_limits(loop: Loop, passed: Held) -> tuple[Held, Equilibrium | None]:
     stops more integrators than it holds currents.
     """
     (structure, nominal), *others = ((task.structure, task.nominal) for task in loop.tasks)
-    if others or not structure.limiter:
+    if others or loop.is_a_system or not structure.limiter:
         return passed, None
     if isinstance(structure.limiter, LinearLimiter):
         return passed, _with_every_control_overruled(loop, passed)

@@ -22,7 +22,7 @@ class PassiveControllers:
         self.K_P, self.K_I, self.K_D, self.K_L = (
             _joined([getattr(law, name) for law in laws]) for name in ("K_P", "K_I", "K_D", "K_L")
         )
-        self.G = np.zeros((len(nominal_models[0].plant.states), len(self.K_P)))
+        self.G = np.zeros((len(nominal_models[0].whole.states), len(self.K_P)))
         self._saturations = []
         for law, nominal in zip(laws, nominal_models, strict=True):
             self.G[np.ix_(nominal.converter.states, nominal.converter.controls)] = (

@@ -119,7 +119,7 @@ class Bench(Setup):
     @cached_property
     def why_not_periodic(self) -> str | None:
         """This says why no periodic steady state can be sought, if that is so."""
-        if self.designed_for is not self.plant:
+        if self.drifts:
             return "a slow state keeps it from repeating"
         if not (self.origin.drawn or MODEL_EXCHANGE in Archive(self.fmu.path).interfaces):
             return "only an FMU for Model Exchange lets its state be set"

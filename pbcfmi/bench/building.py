@@ -11,8 +11,10 @@ from pbcfmi.bench.models import Opaque, averaged_circuit, derived_plant, opaque_
 from pbcfmi.bench.modulating import modulator_of
 from pbcfmi.bench.plant_fmu import Origin, source_of
 from pbcfmi.bench.plant_slave import plant_slave
+from pbcfmi.bench.systems import delay_of, in_the_plants_order, spelled_out, system_of
 from pbcfmi.control.laws.law import ControlLaw
 from pbcfmi.control.laws.linear import Linear
+from pbcfmi.control.laws.pbc import Pbc
 from pbcfmi.control.modulators.modulator import DUTY
 from pbcfmi.control.supervision import Supervision
 from pbcfmi.core.errors import InputError, RunError, about, logger
@@ -20,8 +22,8 @@ from pbcfmi.core.units import amperes
 from pbcfmi.fmi.archive import Archive
 from pbcfmi.modelica.source import is_class_name
 from pbcfmi.plants.derived import Derived
-from pbcfmi.plants.plant import Plant
-from pbcfmi.plants.slow import WithoutSlowStates
+from pbcfmi.plants.part import Part
+from pbcfmi.plants.plant import Plant, converters
 from pbcfmi.scenario import schema
 from pbcfmi.scenario.changes import ESTIMATE, PLANT, SETPOINT, Incidents
 from pbcfmi.scenario.controller_table import ControllerTable
@@ -65,6 +67,8 @@ def _built(scenario: Scenario, exporter: str, with_fmu: bool, may_average: bool)
         try:
             scenario, plant, origin = _with_its_plant(scenario, exporter, may_average)
         except BeyondTheAverageError as error:
+            if scenario.converters:
+                raise
             scenario, plant, origin = _with_its_plant(
                 switched(scenario.document, str(error)), exporter
             )
@@ -94,6 +98,11 @@ def _built(scenario: Scenario, exporter: str, with_fmu: bool, may_average: bool)
 
 def switched(document: Document, obstacle: str) -> Scenario:
     """Return the scenario under PWM, since its averaged model meets this obstacle."""
+    if "converter" in document.table:
+        raise InputError(
+            "a system of converters runs on its averaged model only. Keep each converter in "
+            "continuous conduction, as a synchronous rectifier does."
+        )
     logger.info(
         "The switched model is used, since the averaged one does not hold: %s.",
         obstacle.rstrip("."),
@@ -185,13 +194,31 @@ def _assembled(scenario: Scenario, plant: Plant, origin: Origin) -> Bench:
         typed = plant.typed if isinstance(plant, Opaque) else None
         schedule = read_schedule(top, table, plant, clock, scenario.document.folder, typed)
     changes, first = schedule.changes, schedule.actual | schedule.drifting
-    estimates = first | schedule.estimate if origin.has_model else {}
+    has_a_pll = any(isinstance(law, Pbc) and law.pll for law in controller.laws)
+    believed = {**first, **(plant._stiff_grid if has_a_pll else {}), **schedule.estimate}
+    estimates = {name: believed[name] for name in first if origin.has_model}
     timelines = (
         changes.timeline({PLANT: first}, clock),
         changes.timeline({ESTIMATE: estimates, SETPOINT: schedule.setpoint}, clock),
     )
     if origin.drawn and origin.has_model:
         timelines = with_moving_tangents(origin.drawn, plant, timelines, clock, schedule.estimate)
+    designed_for, laws, delays = plant, controller.laws, [0] * len(converters(plant))
+    if schedule.drifting:
+        with about("plant.slow"):
+            (designed_for := Part.without_slow_states(plant, schedule.drifting)).mass(first)
+    if scenario.converters:
+        if not origin.has_model:
+            raise InputError("converter: it needs the plant's equations. Give plant.controls.")
+        declared, at_first = (
+            in_the_plants_order(plant, scenario.converters),
+            timelines[1].at(clock.start),
+        )
+        designed_for = system_of(designed_for, declared, at_first, schedule.estimate, clock.step)
+        laws, delays = [converter.law for converter in declared], list(map(delay_of, declared))
+        for law, converter in zip(laws, converters(designed_for), strict=True):
+            assert converter.plant
+            converter.plant._phases_share = _measures_each_phase(law, converter.plant)
     incidents = Incidents.of(changes.events)
     bench = Bench(
         document=scenario.document,
@@ -201,16 +228,16 @@ def _assembled(scenario: Scenario, plant: Plant, origin: Origin) -> Bench:
         solver_tolerance=top.solver_tolerance,
         compiled=top.compile_controller is not False,
         plant=plant,
-        designed_for=WithoutSlowStates(plant, schedule.drifting) if schedule.drifting else plant,
+        designed_for=designed_for,
         origin=origin,
         stated=schedule.stated,
         actual=timelines[0],
         nominal=timelines[1],
         starts=changes.starts(clock),
         profiles=list(changes.profiles.values()),
-        laws=controller.laws,
+        laws=laws,
         slave_class=controller.slave,
-        delay=0,
+        delays=delays,
         modulator=modulator_of(scenario, list(plant.controls), origin.drawn),
         period=scenario.period,
         open_plant=partial(plant_slave, for_a_search=True),
@@ -246,7 +273,13 @@ def _resolved(scenario: Scenario, schedule: Schedule, origin: Origin) -> Table:
         "event": schedule.changes.event_tables(),
         "profile": schedule.changes.profile_tables,
     }
-    if top.controller is not None:
+    if scenario.converters:
+        del tables["setpoint"]
+        tables["controller"] = {"estimate": schedule.estimate}
+        tables["converter"] = {
+            c.name: spelled_out(c, schedule.setpoint) for c in scenario.converters
+        }
+    elif top.controller is not None:
         choice, settings = scenario.controller.choice, scenario.controller.settings
         tables["controller"] = choice.model_dump() | settings | {"estimate": schedule.estimate}
     return tables

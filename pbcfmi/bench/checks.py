@@ -8,7 +8,6 @@ import numpy as np
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.models import Opaque
 from pbcfmi.bench.modulating import drawn_control, timed
-from pbcfmi.control.laws.pbc import Pbc
 from pbcfmi.control.modulators.modulator import FREQUENCY, MID_ON
 from pbcfmi.control.supervision import lockouts
 from pbcfmi.core.arrays import Values
@@ -36,14 +35,15 @@ def checked(bench: Bench, is_switched: bool) -> Bench:
     if bench.has_model:
         with blaming(f"the model {type(plant).__name__}"):
             validate(plant, bench.actual.at(bench.clock.start))
-            _check_reachable(bench.designed_for, bench.nominal)
+            _check_each_setpoint(bench)
     elif is_switched and isinstance(plant, Opaque):
         _find_the_first_control(bench, plant)
     moves = modulator.sample_at == MID_ON or modulator.type == FREQUENCY
     modulator = timed(modulator, bench.start_control[0] if moves else 0.0, bench.clock.step)
     delay = modulator.delay + modulator.extra_delay
+    delays = bench.delays if bench.is_a_system else [delay] * len(bench.delays)
     bench = _checked_controller(
-        replace(bench, delay=delay, modulator=modulator if is_switched else None)
+        replace(bench, delays=delays, modulator=modulator if is_switched else None)
     )
     _check_its_start(bench)
     signals = {*plant.states, *plant.outputs, *plant.controls, *plant.inputs}
@@ -118,11 +118,8 @@ def _checked_controller(bench: Bench) -> Bench:
     measured: list[str] = []
     if bench.laws:
         bench = _with_needed_estimators(_fitted_to_the_plant(bench))
-        for structure in bench.structures:
-            with (
-                about("controller", f".{structure.first.converter.prefix}"),
-                blaming(f"type: {type(structure.law).__name__}"),
-            ):
+        for k, structure in enumerate(bench.structures):
+            with about(bench.key_of(k), "."), blaming(f"type: {type(structure.law).__name__}"):
                 replace(structure, modulator=bench.modulator).check()
             measured += structure.measurements
     elif bench.slave_class:
@@ -149,20 +146,21 @@ def _check_spec(bench: Bench) -> None:
 
 
 def _fitted_to_the_plant(bench: Bench) -> Bench:
-    laws, first = [], bench.first
-    for law, nominal in zip(bench.laws, first, strict=True):
-        with about("controller", f".{nominal.converter.prefix}"):
-            laws.append(law.for_plant(nominal, bench.clock.step))
+    laws = []
+    for k, (law, nominal) in enumerate(zip(bench.laws, bench.first, strict=True)):
+        with about(bench.key_of(k), "."):
+            laws.append(law.for_plant(nominal, bench.clock.step * nominal.converter.every))
     return replace(bench, laws=laws)
 
 
 def _with_needed_estimators(bench: Bench) -> Bench:
-    with about("controller", "."), blaming(f"the model {type(bench.plant).__name__}"):
-        sensors = bench.structures[0].sensors
-    if sensors.gives_each_state and not sensors.of_setpoints:
-        return bench
-    laws = [law.with_an_estimator() if isinstance(law, Pbc) else law for law in bench.laws]
-    return replace(bench, laws=laws)
+    with blaming(f"controller: the model {type(bench.plant).__name__}"):
+        structures = bench.structures
+    laws = [
+        s.passive.with_an_estimator() if s.passive and s.needs_an_estimator else s.law
+        for s in structures
+    ]
+    return bench if laws == list(bench.laws) else replace(bench, laws=laws)
 
 
 def _checked_inputs_of_a_slave(bench: Bench) -> list[str]:
@@ -212,6 +210,17 @@ def _check_what_the_adcs_read(bench: Bench) -> None:
                 f"{key}: {value:g} is beyond what its ADC reads, {adc.readable[0]:g} to "
                 f"{adc.readable[1]:g}. Widen sensor.counts.{name}.range."
             )
+
+
+def _check_each_setpoint(bench: Bench) -> None:
+    if not bench.is_a_system:
+        return _check_reachable(bench.designed_for, bench.nominal)
+    for k, converter in enumerate(bench.converters):
+        alone = bench.alone(k)
+        with about(f"converter.{converter.name}"):
+            validate(alone.plant, alone.nominal.at(bench.clock.start))
+        with about(f"converter.{converter.name}", "."):
+            _check_reachable(alone.plant, alone.nominal)
 
 
 def _check_reachable(plant: Plant, nominal: Timeline) -> None:

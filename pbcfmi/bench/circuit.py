@@ -56,7 +56,9 @@ class Drawn:
     ) -> "Drawn":
         """If the controller `needs_a_model`, a circuit that cannot be averaged is refused."""
         circuit, is_gated = Circuit.of(drawing), drawing.given.is_gated
-        is_controlled = not document.table.keys().isdisjoint(("setpoint", "controller"))
+        is_controlled = not document.table.keys().isdisjoint(
+            ("setpoint", "controller", "converter")
+        )
         if is_controlled and drawing.given.sets_duties and may_average:
             try:
                 averaged = circuit.for_a_design()
@@ -81,7 +83,8 @@ class Drawn:
         plant: Table = starts | top.plant
         is_controlled = self.has_a_model or self.is_gated
         step = circuit.period / (1 if is_controlled else _STEPS_IN_A_PERIOD)
-        changes: dict[str, Any] = {"step": given.step or step, "plant": plant}
+        step = top.step if top.converter else given.step or step
+        changes: dict[str, Any] = {"step": step, "plant": plant}
         if is_controlled and given.sets_duties:
             stated = read_limits(plant.get("controls", {}))
             widest = dict.fromkeys(circuit.controls, (0.0, HIGHEST_DUTY))

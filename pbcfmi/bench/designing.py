@@ -78,7 +78,7 @@ def design(bench: Bench) -> Bench:
 
 
 def _obstacles_at_the_setpoints(bench: Bench) -> Iterator[str]:
-    if bench.laws and bench.diodes:
+    if bench.laws and bench.diodes and not bench.is_a_system:  # which settles where it must
         for point in [*bench.visited, *bench.region]:
             at = bench.operating_point(point)
             # The law may hold another point, as on its current limit.
@@ -89,13 +89,29 @@ def _obstacles_at_the_setpoints(bench: Bench) -> Iterator[str]:
 
 def with_designed_gains(bench: Bench) -> Bench:
     """Return the bench with all its gains, and with its law in the form that it asks for."""
-    return in_its_form(_with_all_gains(bench))
+    if not bench.is_a_system:
+        return in_its_form(_with_all_gains(bench))
+    laws, tables, gains = [], dict(bench.resolved["converter"]), dict(bench.designed)
+    for k, converter in enumerate(bench.converters):
+        with about(f"converter.{converter.name}", "."):
+            alone = with_designed_gains(bench.alone(k))
+        laws += alone.laws
+        tables[converter.name] = tables[converter.name] | {
+            "controller": alone.resolved["controller"]
+        }
+        gains |= {converter.prefix + name: K for name, K in alone.designed.items()}
+    resolved = bench.resolved | {"converter": tables}
+    return replace(bench, laws=laws, resolved=resolved, designed=gains)
 
 
 def _with_all_gains(bench: Bench) -> Bench:
     wanted = [law.gains_to_design for law in bench.laws]
     if not any(wanted):
         return bench
+    if (law := bench.structures[0].passive) and law.droop:
+        # The search judges how soon the voltage is back at its set-point, where a droop leaves it.
+        stiff = _with_all_gains(replace(bench, laws=[law.model_copy(update={"droop": 0.0})]))
+        return replace(stiff, laws=[stiff.laws[0].model_copy(update={"droop": law.droop})])
     first, points = bench.structures[0], _design_points(bench)
     is_exact = bool(bench.ranges) or "modulator" in bench.resolved or first.acts_on_errors
     is_exact = is_exact or bool(bench.modulator and any(_obstacles_at_the_setpoints(bench)))
@@ -121,7 +137,7 @@ def _with_all_gains(bench: Bench) -> Bench:
         if plant._identity is None or not bench.has_model:
             chosen, falls_short = searched()
         else:
-            timing = bench.delay, bench.clock.step, bench.states_only
+            timing = bench.delays[0], bench.clock.step, bench.states_only
             tables = plant._identity, plant.controls, plant.inputs, plant.setpoints
             is_switched = as_they_run and bench.modulator
             exactly = as_they_run, is_switched and (bench.modulator, sha256(bench.fmu.path))
@@ -174,7 +190,7 @@ def _compensator(bench: Bench) -> Table:
             points.append((loop.flow, np.append(at[0], y), at[1]))
     if not points:
         raise InputError("no design is possible, since no steady state meets the set-point.")
-    delay = bench.delay - (modulator.extra_delay if modulator else 0)
+    delay = structure.delay - (modulator.extra_delay if modulator else 0)
     return compensator.designed(points, sensor, bench.clock.step, delay)
 
 

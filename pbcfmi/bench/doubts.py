@@ -27,7 +27,7 @@ def note_doubtful_models(bench: Bench) -> None:
     if not (bench.laws and bench.has_model):
         return
     loop, controls = bench.loop_at(bench.clock.start), bench.plant.controls
-    if len(controls) > len(bench.plant.setpoints):
+    if len(controls) > len(bench.plant.setpoints) and not bench.is_a_system:
         _note_unequal_phases(bench)
     limits = np.array(list(controls.values()))
     for j in squared_controls(loop.model, loop.z_star, loop.u_star, limits):
@@ -56,7 +56,7 @@ def _note_the_papers_power(bench: Bench) -> None:
     table = bench.resolved["plant"]
     is_bundled = bench.document.label in BUNDLED and not Path(bench.document.label).exists()
     if (
-        table.get("model") in ("vsc_hvdc", "dc_grid")
+        table.get("model") in ("vsc_hvdc", "vsc_weak_grid", "dc_grid")
         and "three_phase" not in table
         and not is_bundled
     ):
@@ -91,6 +91,8 @@ def sampling_warning(bench: Bench) -> str | None:
         f"lower step below {show(limit, 's', 3)}" if limit else "lower the step",
         "lower the gains",
     ]
+    if limit and bench.is_a_system:
+        remedies[0] = f"make each step {bench.clock.step / limit:.3g} times shorter"
     if any(isinstance(law, Pbc) and law.sampling == "explicit" for law in bench.laws):
         remedies.insert(0, 'set controller.sampling = "centred"')
     return (

@@ -112,7 +112,9 @@ def opaque_plant(scenario: Scenario, origin: Origin, gates: Collection[str] = ()
 def derived_plant(scenario: Scenario, origin: Origin) -> tuple[Derived, Origin]:
     """Find the equations in the source. Also return the origin of the FMU that goes with them."""
     limits, top, archive = scenario.plant.limits, scenario.top, Archive(origin.built.path)
-    if scenario.controller.laws:  # before the derivation, which is slow for a large model
+    if (
+        scenario.controller.laws and not scenario.converters
+    ):  # before the derivation, which is slow for a large model
         with about("controller", "."):
             check_size(len(archive.description.derivatives), len(limits))
     form = derived_form(origin.built, limits)
@@ -122,7 +124,7 @@ def derived_plant(scenario: Scenario, origin: Origin) -> tuple[Derived, Origin]:
     if others := parameters.intersection(origin.values) - named:
         origin = replace(origin, shaping=frozenset(others))
         form = derived_form(origin.built, limits)
-    measured = [name for law in scenario.controller.laws for name in law.sensors or ()]
+    measured = [name for law in scenario.controller.laws for name in law.named_signals]
     limited = flatten((top.spec or {}).get(PEAK, {}))
     plant = Derived(form, limits, flatten(top.setpoint), [*measured, *limited])
     if form.get("averaging"):

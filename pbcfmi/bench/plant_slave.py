@@ -77,7 +77,7 @@ def plant_slave(bench: Bench, for_a_search: bool = False) -> FmuSlave:
     slave = FmuSlave(archive, values, interface, watched, logged, tolerance)
     slave.first_states = overridden
     # A control may then show at once in a measured voltage, and that is still no algebraic loop.
-    slave.is_sampled_first = bool(bench.laws or bench.delay or bench.modulator)
+    slave.is_sampled_first = bool(bench.laws or any(bench.delays) or bench.modulator)
     return slave
 
 
@@ -142,7 +142,7 @@ def _fmu_values(bench: Bench, archive: Archive) -> dict[str, tuple[str, float]]:
     if takes_duties and (has_initial_equations or bench.outputs_with_feedthrough):
         # An equation such as der(v) = 0, and the first measurements, must meet the first control.
         controls = zip(plant.controls, bench.start_control.tolist(), strict=True)
-        values |= {n: u for n, u in controls if archive.variables[theirs(n)].is_real}
+        values = {n: u for n, u in controls if archive.variables[theirs(n)].is_real} | values
     starts = {start_name(state): pair for state, pair in first_states(bench, archive).items()}
     stated_starts = set(map(start_name, plant.states))
     named = {

@@ -48,7 +48,11 @@ class Luggage:
     def _with_the_rest(self, table: Table, document: Document) -> Table:
         for profile in table.get("profile", []):
             profile["file"] = self._add(document.folder / str(profile.get("file")))
-        named = (table["plant"].get("model"), table.get("controller", {}).get("type"))
+        controlled = (table, *table.get("converter", {}).values())
+        named = [
+            table["plant"].get("model"),
+            *(t.get("controller", {}).get("type") for t in controlled),
+        ]
         for name in (name for name in named if isinstance(name, str) and ":" in name):
             if name not in self._code:
                 self._add_code(name, document.folder)

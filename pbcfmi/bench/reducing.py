@@ -39,13 +39,18 @@ def with_the_full_law(bench: Bench) -> Bench:
     """Return the bench with the law for which its linear form stands, if it has one."""
     if not bench.is_reduced:
         return bench
-    return replace(bench, laws=[law.full for law in bench.laws if isinstance(law, LinearForm)])
+    laws = [law.full if isinstance(law, LinearForm) else law for law in bench.laws]
+    return replace(bench, laws=laws)
 
 
 def _refuse_what_has_no_linear_form(bench: Bench) -> None:
     if len(bench.laws) > 1:
         raise InputError("form: the terminals of a grid have no linear form. Remove the key.")
     law = bench.structures[0].passive
+    if law and (law.droop or law.pll):
+        raise InputError(
+            f"{'droop' if law.droop else 'pll'}: the linear form cannot have it. Remove one key."
+        )
     if law and law.light_load:
         raise InputError(
             "light_load: it is not linear, so the linear form cannot have it. Remove one key."

@@ -17,20 +17,22 @@ from pbcfmi.control.nominal.model import Nominal, nominal_models
 from pbcfmi.control.structure import Structure
 from pbcfmi.control.supervision import Supervision
 from pbcfmi.core.arrays import Array, Values
+from pbcfmi.core.errors import about
 from pbcfmi.core.timing import Clock, Curve, Timeline
 from pbcfmi.fmi.fmu import FmuSlave
 from pbcfmi.loop.rig import Rig
 from pbcfmi.modelica.cache import BUILTIN
 from pbcfmi.plants.diodes import Diodes, Rectifier
 from pbcfmi.plants.plant import (
+    Converter,
     Plant,
     converters,
     model_of,
     operating_state,
     signal_jacobians,
     start_name,
-    whole,
 )
+from pbcfmi.plants.system import System
 from pbcfmi.scenario.changes import Incidents
 from pbcfmi.scenario.controller_table import SlaveClass
 from pbcfmi.scenario.document import Document, Table
@@ -47,7 +49,7 @@ class Setup:
     tolerance: float
     plant: Plant
     designed_for: Plant
-    """The plant as design and analysis take it, with its slow states as inputs."""
+    """The plant as design and analysis take it, with its converters, and slow states as inputs."""
     origin: Origin
     stated: Mapping[str, Any]
     """The values that [plant] gives."""
@@ -61,8 +63,8 @@ class Setup:
     laws: Sequence[ControlLaw]
     """One for each converter, unless the controller is the user's own or there is none."""
     slave_class: SlaveClass | None
-    delay: int
-    """The time from a sample until its control acts, to the nearest whole step."""
+    delays: Sequence[int]
+    """For each converter, the time from a sample until its control acts, in its own steps."""
     modulator: Modulator | None
     """Without one, the plant takes the control as the mean over a step."""
     period: float
@@ -100,6 +102,20 @@ class Setup:
     @property
     def has_model(self) -> bool:
         return not isinstance(self.plant, Opaque)
+
+    @property
+    def is_a_system(self) -> bool:
+        """Whether each controller knows only the equations of its own converter."""
+        return isinstance(self.designed_for, System)
+
+    @property
+    def drifts(self) -> bool:
+        """Whether it has slow states."""
+        return len(self.designed_for.states) < len(self.plant.states)
+
+    @property
+    def converters(self) -> Sequence[Converter]:
+        return converters(self.designed_for)
 
     @property
     def is_reduced(self) -> bool:
@@ -161,8 +177,7 @@ class Setup:
     @cached_property
     def first(self) -> list[Nominal]:
         """This is each controller's nominal model at the start."""
-        plant = self.designed_for
-        return nominal_models(plant, converters(plant), self.nominal.at(self.clock.start))
+        return nominal_models(self.designed_for, self.converters, self.nominal.at(self.clock.start))
 
     @cached_property
     def structures(self) -> list[Structure]:
@@ -172,9 +187,55 @@ class Setup:
                 replace(other, law=law) for other, law in zip(self.like, self.laws, strict=True)
             ]
         else:
-            options = self.delay, self.clock.step, self.states_only
-            alike = [Structure.of(law, self.first[k], *options) for k, law in enumerate(self.laws)]
+            alike = []
+            for k, law in enumerate(self.laws):
+                timing = self.delays[k], self.clock.step * self.converters[k].every
+                with about(self.key_of(k), "."):
+                    alike.append(Structure.of(law, self.first[k], *timing, self.states_only))
         return [replace(structure, supervision=self.supervision) for structure in alike]
+
+    def key_of(self, converter: int) -> str:
+        """Return the table in which a scenario gives the keys of that converter's controller."""
+        name = self.converters[converter].name
+        return (
+            f"converter.{name}.controller" if self.is_a_system else f"controller.{name}".strip(".")
+        )
+
+    def delayed(self, least: int) -> Self:
+        """Return it with at least this delay in each controller."""
+        return replace(self, delays=[max(delay, least) for delay in self.delays])
+
+    def alone(self, converter: int) -> Self:
+        """Return one converter of a system, with the rest as constant as its estimates have it."""
+        its = self.converters[converter]
+        assert its.plant
+        clock = replace(self.clock, step=self.clock.step * its.every)
+
+        def seen(timeline: Timeline, estimates: Values) -> Timeline:
+            free = [k for k, name in enumerate(timeline.names) if name not in estimates]
+            curve = timeline.curve
+            curve = Curve(curve.times, curve.values[:, free], curve.slopes[:, free])
+            return Timeline(
+                {**timeline.fixed, **estimates}, [timeline.names[k] for k in free], curve
+            )
+
+        neighbours = {
+            n: x for n, x in its.estimates.items() if n not in self.actual.at(clock.start)
+        }
+        return replace(
+            self,
+            resolved=self.resolved
+            | {"controller": self.resolved["converter"][its.name]["controller"]},
+            clock=clock,
+            plant=its.plant,
+            designed_for=its.plant,
+            actual=seen(self.actual, neighbours),
+            nominal=seen(self.nominal, its.estimates),
+            laws=[self.laws[converter]],
+            delays=[self.delays[converter]],
+            designed={},
+            like=(),
+        )
 
     def with_parameters(self, values: Values) -> Self:
         """Return it with other parameters in the plant, of which the controller is not told."""
@@ -239,13 +300,14 @@ class Setup:
     def start_control(self) -> Array:
         if isinstance(self.plant, Opaque):
             return self.plant.first_control
-        values = self.nominal.at(self.clock.start)
-        return nominal_models(self.designed_for, [whole(self.designed_for)], values)[0].u_star
+        return np.concatenate([nominal.u_star for nominal in self.first])
 
     @cached_property
     def holding_control(self) -> Array:
         """The control that holds the actual plant at its first state, if one within limits does."""
         low, high = np.transpose(list(self.plant.controls.values()))
+        if self.is_a_system:  # whose first state is no equilibrium
+            return self.start_control
         try:
             u = model_of(self.plant, self.actual.at(self.clock.start)).control(self.start)
         except np.linalg.LinAlgError:

@@ -232,7 +232,8 @@ def _from_pulses(
         if abs(pulse.period / pulses[first := next(iter(pulses))].period - 1) > 1e-6:
             raise InputError(
                 f"{name} has another period than {first}. If it switches a load, "
-                'give it as "on" or "off" in plant.gates, and change the load by an event.'
+                'give it as "on" or "off" in plant.gates, and change the load by an event. '
+                "Converters that switch at different frequencies need a model in Modelica."
             )
         key = round(pulse.phase, 6), round(pulse.duty, 6), name in shifted
         groups.setdefault(key, []).append(name)

@@ -7,7 +7,7 @@ from typing import Any
 
 import pbcfmi
 from pbcfmi.core.errors import InputError, about, logger
-from pbcfmi.core.units import to_si
+from pbcfmi.core.units import show, to_si
 from pbcfmi.scenario.document import open_document, parse_value
 
 _SUFFIXES = {"ssp": (".ssp",), "fmu": (".fmu",), "c": ("", ".c", ".h")}
@@ -55,10 +55,16 @@ def response(options: argparse.Namespace) -> None:
         signal=options.signal,
         time=options.time,
         measure=options.measure,
+        port=options.port,
         exporter=options.exporter,
     )
     print(f"The responses are those of the {written.model} model.")
-    if written.margins:
+    if written.not_passive is not None:
+        bands = (f"from {show(a, 'Hz', 3)} to {show(b, 'Hz', 3)}" for a, b in written.not_passive)
+        low, high = (show(f, "Hz", 3) for f in written.table["frequency"].iloc[[0, -1]])
+        how = f"is not passive {', and '.join(bands)}" if written.not_passive else "is passive"
+        print(f"Between {low} and {high}, the converter {how}.")
+    elif written.margins:
         print(tables.as_text([tables.MARGINS, tables.margin_cells(written.margins)]))
     if written.distance:
         print(

@@ -8,7 +8,8 @@ from typing import Any
 from pbcfmi.analysis.certificate import NONE, UNSTABLE
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.doubts import timer_steps
-from pbcfmi.cli.calls import scenario_and_changes
+from pbcfmi.cli import systems
+from pbcfmi.cli.calls import pairs, scenario_and_changes
 from pbcfmi.commands.check import Findings, Region, failure, findings, place_of, read_to_check
 from pbcfmi.control.coefficients import Coefficients
 from pbcfmi.core.errors import logger
@@ -24,7 +25,7 @@ _PROOF = re.compile("Proposition|fails$|proof|near the equilibrium|its linearisa
 
 def check(options: argparse.Namespace) -> int:
     bench, passed_bounds = read_to_check(*scenario_and_changes(options).values())
-    checked = findings(bench, passed_bounds)
+    checked = findings(bench, passed_bounds, pairs(options.limit, "--limit", "plant.R_load=1:10"))
     if options.json:
         print(json_bytes(checked).decode().rstrip())
     else:
@@ -40,7 +41,13 @@ def _text(bench: Bench, checked: Findings, has_details: bool) -> str:
     parts = [tables.as_text(_steady_rows(bench, rows))]
     if switched := [row for row in rows if row["ripple"]]:
         parts.append(tables.as_text(_ripple_rows(bench, switched)))
+    margins = systems.loop_rows(rows) if bench.is_a_system else margins
     parts += [tables.as_text(margins)] * (len(margins) > 1)
+    has_modes = has_details or bench.is_a_system or any(s.pll for s in bench.structures)
+    lines = [*systems.share_lines(rows), *systems.mode_lines(rows if has_modes else [])]
+    for key, limit in checked.get("limits", {}).items():
+        lines += systems.limit_lines(key, limit)
+    parts += ["\n".join(lines)] * bool(lines)
     if "range" in checked:
         parts.append(_region_text(bench, checked["range"]))
     if "spec" in checked:
@@ -187,6 +194,8 @@ def _step_line(bench: Bench, step: float | None) -> str:
         return "No step is known to be stable in every interval."
     if step >= bench.clock.stop - bench.clock.start:
         return "The sampled loop is stable at every step tried, up to the length of the run."
+    if bench.is_a_system:
+        return f"The edge of stability is at {step / bench.clock.step:.3g} times each of the steps."
     given = show(bench.clock.step, "s")
     return f"Largest stable step: {show(step, 's', 3)}; the scenario's is {given}."
 
@@ -200,6 +209,8 @@ def _notes(bench: Bench, checked: Mapping[str, Any]) -> Iterator[str]:
         yield "Certificates are proofs for the continuous loop, and --details gives their terms."
     yield "Margins are for the sampled loop, linearised where it settles."
     is_certified = any(row["verdict"] not in (NONE, UNSTABLE) for row in checked["intervals"])
+    if bench.is_a_system:
+        yield "Each loop's margins are with the other loops closed."
     if is_certified and bench.structures[0].has_estimator:
         yield "With the estimator, the proof covers errors in constant sources only."
     if checked["designed_gains"]:
@@ -212,7 +223,7 @@ def _notes(bench: Bench, checked: Mapping[str, Any]) -> Iterator[str]:
         r["boundary_load"] for r in checked["intervals"] if r["boundary_load"] is not None
     ]:
         yield f"Conduction is discontinuous below a load of {show(max(loads), 'A', 3)}."
-    if bench.designed_for is not bench.plant:
+    if bench.drifts:
         yield "Slow states are frozen at their first values."
     if any(requirement.signal for requirement in bench.spec):
         yield "`pbcfmi run` evaluates what the spec requires of the signals."

@@ -88,12 +88,14 @@ def make_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="also the terms of the proofs, the poles, and derived equations",
     )
+    add("--limit", **many, metavar="KEY=LOW:HIGH", help="find the value at which stability is lost")
     add("--json", action="store_true", help="print JSON and nothing else")
     add("--strict", action="store_true", help="exit with 1 if it is unstable or misses the spec")
 
     add = command("response", "draw the loop's frequency responses", "scenario", "exporter")
     add("--from", dest="source", metavar="INPUT", help="a plant input, NAME_ref or CONTROL_added")
     add("--to", dest="signal", metavar="SIGNAL", help="a state, an output or a control")
+    add("--port", metavar="NAME", help="the impedance at a converter, or at an input of the plant")
     add("--time", metavar="TIME", help="at which inputs are frozen; default: the start")
     add("--measure", action="store_true", help="add points from sines injected in co-simulation")
     add("--out", metavar="DIR", help="default: results/NAME-response")

@@ -11,6 +11,7 @@ from pbcfmi.bench.building import BeyondTheModelError
 from pbcfmi.bench.designing import prepare, with_designed_gains
 from pbcfmi.bench.doubts import max_step, note_doubtful_models, timer_warning
 from pbcfmi.bench.reducing import where_it_is_worse
+from pbcfmi.commands.limit import Limit, limit_of
 from pbcfmi.control.coefficients import Coefficients, coefficients
 from pbcfmi.core.errors import InputError, RunError, about, logger
 from pbcfmi.core.units import show
@@ -66,16 +67,22 @@ class Findings(TypedDict):
     """Those of a linear controller in z, for each control."""
     worse_than_the_full_law: NotRequired[list[str]]
     """For the linear form, a sentence for each operating point at which it is so."""
+    limits: NotRequired[dict[str, Limit]]
+    """Where stability is lost, for each key that was asked about."""
     plant_check: Probed | None
     designed_gains: dict[str, float] | None
 
 
-def check(scenario: Given, *, set: Mapping[str, Any] | None = None) -> Findings:
+def check(
+    scenario: Given, *, set: Mapping[str, Any] | None = None, limit: Mapping[str, Any] | None = None
+) -> Findings:
     """Find where a scenario's loop settles, whether it is stable and with what margins.
 
     Args:
         scenario: A file, a bundled name, or a dict of the scenario's tables.
         set: Changes to the scenario, by dotted keys such as "controller.K_P".
+        limit: For some such keys, the (lowest, highest) between which to find where stability is
+            lost.
 
     Returns:
         What `pbcfmi check --json` prints. Values are in SI, and phases in degrees.
@@ -84,7 +91,7 @@ def check(scenario: Given, *, set: Mapping[str, Any] | None = None) -> Findings:
         >>> check("boost-load-step")["intervals"][0]["verdict"]
         'certified locally'
     """
-    return findings(*read_to_check(scenario, set))
+    return findings(*read_to_check(scenario, set), limit or {})
 
 
 def read_to_check(given: Given, changes: Mapping[str, Any] | None) -> tuple[Bench, str]:
@@ -96,7 +103,7 @@ def read_to_check(given: Given, changes: Mapping[str, Any] | None) -> tuple[Benc
             return with_designed_gains(error.bench), error.reason
 
 
-def findings(bench: Bench, passed_bounds: str) -> Findings:
+def findings(bench: Bench, passed_bounds: str, limits: Mapping[str, Any]) -> Findings:
     if not (bench.laws or bench.runs_on_its_pulses):
         raise InputError(
             f"{bench.document.label}: check needs plant.model and a control law, or a netlist. "
@@ -104,6 +111,8 @@ def findings(bench: Bench, passed_bounds: str) -> Findings:
         )
     note_doubtful_models(bench)
     if not bench.laws:
+        if limits:
+            raise InputError("--limit: only a closed loop has a limit to find. Add a [setpoint].")
         each = zip(bench.starts, bench.points, strict=True)
         rows = [open_loop_interval(start, bench.periodic_at(points[0])) for start, points in each]
         return {"max_step": None, "intervals": rows, "plant_check": None, "designed_gains": None}
@@ -113,14 +122,15 @@ def findings(bench: Bench, passed_bounds: str) -> Findings:
     rows = [interval(start, assessment) for start, assessment in assessed]
     for row in rows:
         if passed_bounds and row["verdict"] != UNSTABLE:
-            row["verdict"], row["within_limits"], row["margins"] = NONE, False, None
+            row["verdict"], row["within_limits"] = NONE, False
+            row["margins"] = row["loops"] = row["mode"] = None
             row["reason"] = f"{passed_bounds}, and the set-points need more than that"
     probed = None if passed_bounds else probed_file(bench)
     if probed and not probed["passed"]:
         how = "could not be probed" if probed["passed"] is None else "is another plant"
         withhold_certificates(rows, f"the Python model was evaluated, and {probed['file']} {how}")
         for row in rows:
-            row["margins"] = None
+            row["margins"] = row["loops"] = row["mode"] = None
     checked: Findings = {
         "max_step": max_step(bench, assessed),
         "intervals": rows,
@@ -129,13 +139,15 @@ def findings(bench: Bench, passed_bounds: str) -> Findings:
     }
     if isinstance(bench.plant, Derived):
         checked["form"] = bench.plant.text
-    if bench.structures[0].acts_on_errors:
-        checked["coefficients"] = coefficients(bench.structures[0])
+    if linear := [coefficients(s) for s in bench.structures if s.acts_on_errors]:
+        checked["coefficients"] = {u: each for table in linear for u, each in table.items()}
     if bench.is_reduced:
         checked["worse_than_the_full_law"] = where_it_is_worse(bench)
     is_the_plant = not passed_bounds and (not probed or probed["passed"])
     if bench.ranges and is_the_plant:
         checked["range"] = _region(bench)
+    if limits and is_the_plant:
+        checked["limits"] = {key: limit_of(bench, key, ends) for key, ends in limits.items()}
     if any(not requirement.signal for requirement in bench.spec):
         assessments = bench.assessments if is_the_plant else []
         checked["spec"] = evaluated(margin_rows(bench.spec, assessments))

@@ -10,11 +10,22 @@ import numpy as np
 from pbcfmi.codegen import Function, all_finite
 from pbcfmi.codegen.trees import COUNT, FLAG, GUESS, Flag, Template, filled, flat, leaves
 from pbcfmi.control.blocks.block import Block, History, Previous, Sample, Timing
+from pbcfmi.control.blocks.pll import PhaseLockedLoop
 from pbcfmi.control.blocks.supervisor import Supervisor
 from pbcfmi.control.signals import Design, Settled
 from pbcfmi.core.arrays import Vector
 
-LOGS = ("y", "s", "E", "z_hat", "unreachable", "limiting", "stuck_sensor", *Supervisor.logs)
+LOGS = (
+    "y",
+    "s",
+    "E",
+    "z_hat",
+    "theta",
+    "unreachable",
+    "limiting",
+    "stuck_sensor",
+    *Supervisor.logs,
+)
 """The signals that blocks may log, in the order of a result's columns."""
 
 Entering = Callable[[str, object], None]
@@ -117,6 +128,9 @@ class Controller:
             entering("anti-windup", self.blocks["law"].anti_windup)
             for name, block in self.blocks.items():
                 states[name] = block.anti_windup(state.blocks[name], states[name], sample)
+        if isinstance(pll := self.blocks.get(PhaseLockedLoop.name), PhaseLockedLoop):
+            entering("frame", pll.in_the_models_frame)
+            sample = replace(sample, u=pll.in_the_models_frame(state.blocks[pll.name], sample.u))
         if self.supervisor:
             entering("result", _is_sound)
             is_sound = _is_sound(sample, states)

@@ -12,7 +12,8 @@ from pbcfmi.control.blocks.filter import LinearLimiter
 from pbcfmi.control.blocks.light_load import DiscontinuousDuty, MeanCurrent
 from pbcfmi.control.blocks.limiter import CurrentLimiter
 from pbcfmi.control.blocks.passive import SampledPassiveLaw
-from pbcfmi.control.blocks.reference import Ramp, ReferenceGenerator, VoltageLoop
+from pbcfmi.control.blocks.pll import PhaseLockedLoop
+from pbcfmi.control.blocks.reference import Droop, Ramp, ReferenceGenerator, VoltageLoop
 from pbcfmi.control.blocks.sensors import StateSensors
 from pbcfmi.control.blocks.takeover import HoldingControl, Takeover
 from pbcfmi.control.controller import LOGS, Controller
@@ -22,8 +23,11 @@ from pbcfmi.control.laws.linear_form import LinearForm
 from pbcfmi.control.laws.pbc import Pbc
 from pbcfmi.control.modulators.modulator import Modulator
 from pbcfmi.control.nominal.boundary import Boundary, drives_one_inductor, switched_current
+from pbcfmi.control.nominal.droop import feeding_currents
+from pbcfmi.control.nominal.frames import phase_locked_loop
 from pbcfmi.control.nominal.linearised import Linearised
 from pbcfmi.control.nominal.model import Nominal
+from pbcfmi.control.nominal.observer_gains import equations_with_inputs
 from pbcfmi.control.nominal.operating_point import OperatingPoints
 from pbcfmi.control.nominal.sensors import Sensors
 from pbcfmi.control.nominal.setpoints import Conditions, Setpoints
@@ -72,6 +76,8 @@ class Structure:
             sensors = Sensors.of_every_state(first, has_estimator and not states_only)
         else:
             sensors = Sensors.named(first, law.sensors, cascade)
+        if isinstance(law, Pbc) and law.pll:
+            sensors = sensors.with_the_voltage(first, law.pll.voltage)
         return cls(law, first, Sensing(sensors, first, filters_the_esr=not cascade), delay, step)
 
     def controller(self, nominal: Nominal, small_signal: bool = False) -> Controller:
@@ -91,6 +97,7 @@ class Structure:
                 if self.sensors.are_the_states
                 else None,
             )
+        blocks.insert(0, self.pll)
         blocks.append(self.takeover(nominal) if is_supervised else None)
         blocks.append(
             self.sensing.estimator(nominal, self.bandwidths, is_supervised or bool(mean_current))
@@ -105,7 +112,7 @@ class Structure:
             conditions, r = self.conditions(nominal), self.setpoints.values(nominal)
             blocks.append(Ramp(self.slopes, conditions.S, conditions.r_0) if has_a_ramp else None)
             blocks.append(self.sensing.output_offset(conditions, self.bandwidths))
-            blocks.append(ReferenceGenerator(self.voltage_loop, conditions))
+            blocks.append(ReferenceGenerator(self.voltage_loop, conditions, self.droop))
         if isinstance(law, SampledPassiveLaw):
             law = replace(law, bounds_integrator=is_supervised and self.is_guarded)
         blocks += [law, discontinuous_duty, None if small_signal else self.limiter]
@@ -131,6 +138,11 @@ class Structure:
         return bool(self.passive and self.passive.has_estimator)
 
     @property
+    def needs_an_estimator(self) -> bool:
+        has_a_droop = self.passive and self.passive.droop
+        return not self.sensors.gives_each_state or bool(self.sensors.of_setpoints or has_a_droop)
+
+    @property
     def acts_on_errors(self) -> bool:
         """Whether it measures the errors of its set-points, and knows of no state."""
         return self.sensors.gives_errors
@@ -148,11 +160,12 @@ class Structure:
     def output_names(self) -> list[str]:
         """Name the controls and the logged signals."""
         first = self.first
+        own = first.converter.prefix if first.converter.plant else ""  # two may share a state
         names = {
             "y": [named_after(control, "y") for control in first.controls],
             "s": [named_after(control, "s") for control in first.controls],
-            "E": list(map(estimate_name, first.states)),
-            "z_hat": [observed_name(first.states[k]) for k in self.sensing.unmeasured],
+            "E": [own + estimate_name(name) for name in first.states],
+            "z_hat": [own + observed_name(first.states[k]) for k in self.sensing.unmeasured],
         }
         names |= {flag: [self.flag_name(flag)] for flag in LOGS if flag not in names}
         logged = {key for block in self.controller(first).blocks.values() for key in block.logs}
@@ -185,6 +198,17 @@ class Structure:
         law.check(first)
         limits = current_limits(law, first)
         self.sensing.check(law, self.step, self.modulator)
+        if self.pll and not self.sensors.read_each_state_directly:
+            raise InputError(
+                "pll: it needs a sensor for each state. Name those, or remove sensors."
+            )
+        if self.droop and not self.has_estimator:
+            unknown = equations_with_inputs(first, self.sensors.inputs)
+            if not set(self.droop.capacitors).isdisjoint(unknown):
+                raise InputError(
+                    'droop: it needs to know the load. Set estimator = "auto", or name the '
+                    "load's current in sensors."
+                )
         if self.adapts or law.ramp:
             reasons = {"estimator": self.has_estimator, "ramp": law.ramp, "sensors": law.sensors}
             with about(next((key for key, has in reasons.items() if has), "voltage_loop")):
@@ -214,7 +238,7 @@ class Structure:
     @property
     def adapts(self) -> bool:
         """Whether its operating point follows what it measures."""
-        return bool(self.has_estimator or self.voltage_loop or self.sensors.inputs)
+        return bool(self.has_estimator or self.voltage_loop or self.droop or self.sensors.inputs)
 
     @property
     def moves_reference(self) -> bool:
@@ -328,6 +352,21 @@ class Structure:
             return None
         regulated = self.regulated_capacitors
         return VoltageLoop(bandwidth, tuple(regulated.values()), tuple(regulated))
+
+    @cached_property
+    def droop(self) -> Droop | None:
+        if not (self.passive and self.passive.droop):
+            return None
+        if not (regulated := self.regulated_capacitors):
+            raise InputError("droop: no set-point is the voltage of a capacitor. Remove the key.")
+        feeding = feeding_currents(self.first, regulated.values())
+        return Droop(self.passive.droop, tuple(regulated.values()), tuple(regulated), feeding)
+
+    @cached_property
+    def pll(self) -> PhaseLockedLoop | None:
+        if not (self.passive and (keys := self.passive.pll)):
+            return None
+        return phase_locked_loop(self.first, self.sensors.names, keys.K_P, keys.K_I)
 
     @cached_property
     def limits(self) -> Vector:

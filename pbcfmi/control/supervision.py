@@ -38,7 +38,7 @@ class Supervision:
 def lockouts(law: ControlLaw, first: Nominal) -> dict[str, tuple[float, float]]:
     """Return, for each signal that has a lockout, the measurements at which it stops and starts."""
     plant = first.plant
-    prefix = first.converter.prefix
+    prefix = first.converter.prefix_of_signals
     thresholds = dict[str, tuple[float, float]]()
     units = {**plant.states, **plant.outputs, **{n: unit for n, (_, unit) in plant.inputs.items()}}
     signals = [name for name in units if name.startswith(prefix)]

@@ -65,6 +65,16 @@ def as_interrupted() -> Iterator[None]:
         raise error if isinstance(error, Interrupted) else Interrupted("interrupted.") from None
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Keep the notes and warnings of a trial from the user."""
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = was_disabled
+
+
 class Mistakes:
     """`with mistakes:` notes bad input and goes on after the block, so one error can name all."""
 

@@ -21,7 +21,7 @@ def with_the_inputs_it_names(bench: Bench) -> Bench:
     Firmware and block diagrams for a scenario with no `sensors` supply only the states. An input
     that they left open would be taken for a measurement, and regulated.
     """
-    if not bench.laws or bench.laws[0].sensors is not None:
+    if not bench.laws or bench.laws[0].sensors is not None or bench.is_a_system:
         return bench
     structure = bench.structures[0]
     sensors = structure.sensors

@@ -87,7 +87,7 @@ class ScenarioController:
             list(stages(bench, has_a_timer=False)),
             bench.plant,
         )
-        self._structures = structures(bench, bench.delay) if bench.laws else []
+        self._structures = structures(bench) if bench.laws else []
         self._places = []
         for chain, structure in zip(self._chains, self._structures, strict=False):
             # A set-point from outside may change any number that is not folded into the code.
@@ -100,33 +100,36 @@ class ScenarioController:
             chain[0] = replace(chain[0], slave=controller_slave(structure, places, bench.compiled))
         refs = [f"{name}_ref" for name in plant.setpoints]
         self.optional = [n for n in refs if self._structures or n in self._chains[0][0].driven]
-        measured = [name for chain in self._chains for name in ports(bench, chain)[0]]
+        measured = dict.fromkeys(name for chain in self._chains for name in ports(bench, chain)[0])
         self.inputs, self.outputs = [*measured, *self.optional], list(plant.controls)
         units = {**plant.states, **plant.outputs, **units_of(plant.inputs)}
         self.units = units | {name: units.get(name.removesuffix("_ref"), "") for name in refs}
+        self._count, self._controls = 0, dict[str, float]()
         self._time, self._running = np.inf, list[list[Running]]()
         self._designs = lru_cache(2)(self._design)
 
     def step(self, t: float, h: float, *inputs: float | None) -> tuple[float, ...]:
         """A set-point that is None, or is left off the end, follows the scenario."""
         if t <= self._time:
-            clock = self._bench.clock
+            clock, self._count = self._bench.clock, 0
             self._running = [[Running(stage, clock) for stage in c] for c in self._chains]
         self._time = t
         given = {n: x for n, x in zip(self.inputs, inputs, strict=False) if x is not None}
         told = {name.removesuffix("_ref"): given[name] for name in self.optional if name in given}
-        changed, controls = None, dict[str, float]()
+        changed = None
         if told:
             nominal = self._bench.nominal
             scheduled = dict(zip(nominal.names, _at(nominal.curve, t, h), strict=True))
             changed = tuple((scheduled | told).items())
         designs = self._designs(changed)
         for k, chain in enumerate(self._running):
-            latest = given | (designs[k] if designs else {})
-            for stage in chain:
-                latest |= stage.step(t, h, latest)
-            controls |= latest
-        return tuple(controls[name] for name in self.outputs)
+            if self._count % (every := self._bench.converters[k].every) == 0:
+                latest = given | (designs[k] if designs else {})
+                for stage in chain:
+                    latest |= stage.step(t, every * h, latest)
+                self._controls |= latest
+        self._count += 1
+        return tuple(self._controls[name] for name in self.outputs)
 
     def _design(self, changed: tuple[tuple[str, float], ...] | None) -> list[dict[str, float]]:
         """Return each law's other inputs. With no `changed`, they are those that have no curve."""
@@ -136,7 +139,7 @@ class ScenarioController:
         if changed:
             with about("the set-points"):
                 values = {**self._bench.nominal.fixed, **dict(changed)}
-                now = nominal_models(now[0].plant, [nominal.converter for nominal in now], values)
+                now = nominal_models(now[0].whole, [nominal.converter for nominal in now], values)
         designs = []
         each = zip(self._chains, self._structures, now, self._places, strict=True)
         for (law, *_), structure, nominal, places in each:

@@ -49,9 +49,13 @@ def frequencies(loop: Opened, zeros: Sequence[Array] = ()) -> Array:
     poles = np.concatenate(
         [np.linalg.eigvals(scipy.linalg.matrix_balance(A)[0]) for A in (loop.A, loop.closed)]
     )
-    top, sizes = np.pi / loop.h, np.abs(_continuous(poles, loop.h))
-    bottom = min([1e-2 * top, *sizes[sizes > 1e-10 * top]]) / 100
     roots = _continuous(np.concatenate([poles, *zeros]), loop.h)
+    return around(roots, np.abs(_continuous(poles, loop.h)), np.pi / loop.h)
+
+
+def around(roots: Array, sizes: Array, top: float) -> Array:
+    """Return angular frequencies from well below all `sizes`, closer together around each root."""
+    bottom = min([1e-2 * top, *sizes[sizes > 1e-10 * top]]) / 100
     roots = roots[roots.imag > 0]
     widths = np.maximum(np.abs(roots.real), 1e-8 * np.abs(roots))
     near = roots.imag[:, None] + np.outer(widths, [*_NEAR, *-_NEAR])
@@ -102,13 +106,17 @@ def margins(loop: Opened) -> Margins | None:
     if len(loop.A) > MOST_STATES:
         return None
     gain = transfer(loop.A, loop.B, -loop.C, loop.h)
-    omega = frequencies(loop, [zeros_of(loop.A, loop.B, loop.C)])
-    if len(loop.C) == 1:
+    return margins_of(gain, frequencies(loop, [zeros_of(loop.A, loop.B, loop.C)]))
+
+
+def margins_of(gain: Callable[[Array], Array], omega: Array) -> Margins:
+    """Return those of the loop gain ω ↦ L, from a grid that ends at the Nyquist frequency."""
+    if gain(omega[:1]).size == 1:
         return _classical(lambda w: gain(w)[..., 0, 0], omega)
     return _disk(gain, omega)
 
 
-def _roots(function: Callable[[Array], Array], omega: Array, values: Array) -> Array:
+def sign_changes(function: Callable[[Array], Array], omega: Array, values: Array) -> Array:
     """Find where a real function, which has these values on the grid, changes its sign."""
     roots, sign = [], np.sign(values)
     for k in np.flatnonzero(sign[:-1] * sign[1:] < 0):
@@ -142,7 +150,7 @@ def _classical(gain: Callable[[Array], Array], omega: Array) -> Margins:
     omega, L = refined(gain, omega, step=0.15)
 
     def roots(measure: Callable[[Array], Array]) -> Array:
-        return _roots(lambda w: measure(gain(w)), omega, measure(L))
+        return sign_changes(lambda w: measure(gain(w)), omega, measure(L))
 
     ends = gain(omega[[0, -1]] * [1e-3, 1])
     real = np.append(gain(roots(np.imag)), ends[np.abs(ends.imag) < 0.01 * np.abs(ends)]).real
@@ -177,7 +185,9 @@ def _disk(gain: Callable[[Array], Array], omega: Array) -> Margins:
 
     disk = _least(lambda w: alpha(gain(w)), omega, alpha(L))
     factor = (2 + disk) / (2 - disk) if disk < 2 else None
-    crossings = _roots(lambda w: _structured_gain(gain(w)) - 1, omega, _structured_gain(L) - 1)
+    crossings = sign_changes(
+        lambda w: _structured_gain(gain(w)) - 1, omega, _structured_gain(L) - 1
+    )
     delay = _least(lambda w: harmful_delays(gain(w), w), omega, harmful_delays(L, omega))
     # The least is most often just where the gain falls through 1.
     delay = min([delay, *delays(gain(crossings), crossings).tolist()]) if len(crossings) else delay

@@ -1,5 +1,6 @@
 """The closed loop as a map x⁺ = P(x). Every analysis of the sampled loop is a question about P."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -51,6 +52,29 @@ class Opened:
     def closed(self) -> Matrix:
         return self.A + self.B @ self.C
 
+    def of_states(self, kept: Vector) -> "Opened":
+        inputs = {name: getattr(self, name)[kept] for name in ("B", "B_f", "B_y", "B_r", "B_n")}
+        return replace(self, A=self.A[np.ix_(kept, kept)], C=self.C[:, kept], **inputs)
+
+    def followed_by(self, step: "Opened") -> "Opened":
+        """Return both steps as one, over which each input is held.
+
+        Only the first one stays opened, so the result has the closed loop but not the loop gain.
+        """
+        onward = np.eye(len(self.A)) + step.closed
+        B = onward @ self.B + step.B
+        closed = self.closed + step.closed + step.closed @ self.closed
+        return replace(
+            self,
+            h=self.h + step.h,
+            A=closed - B @ self.C,
+            B=B,
+            B_f=onward @ self.B_f + step.B_f,
+            B_y=onward @ self.B_y + step.B_y,
+            B_r=onward @ self.B_r + step.B_r + step.B @ (step.D_r - self.D_r),
+            B_n=onward @ self.B_n + step.B_n + step.B @ (step.D_n - self.D_n),
+        )
+
     @cached_property
     def multipliers(self) -> Vector:
         return multipliers(self.closed)
@@ -100,13 +124,14 @@ class Loop:
         return Linearised(change, places, jacobian[np.ix_(places, places)], first.C[:, places])
 
     def opened(self, x: Vector) -> Opened:
-        """Return the Jacobian at x, without the states that nothing reads."""
-        if self._steps > 1:
-            raise NotImplementedError("only a loop whose tasks have one period can be opened")
-        _, whole, kept = self._step(x, 0)
-        A, C = whole.A[np.ix_(kept, kept)], whole.C[:, kept]
-        inputs = {name: getattr(whole, name)[kept] for name in ("B", "B_f", "B_y", "B_r", "B_n")}
-        return replace(whole, A=A, C=C, **inputs)
+        """Return the Jacobian of P at a steady state, without the states that nothing reads."""
+        return functools.reduce(Opened.followed_by, self.stepwise(x)[0])
+
+    def stepwise(self, x: Vector) -> tuple[list[Opened], Vector]:
+        """Return such a Jacobian for each step of the period, and the places of its states in x."""
+        _, steps, are_read = zip(*(self._step(x, k) for k in range(self._steps)), strict=True)
+        kept = np.flatnonzero(np.any(are_read, axis=0))
+        return [step.of_states(kept) for step in steps], kept
 
     def state(
         self,
@@ -147,6 +172,16 @@ class Loop:
         for task, part, sensors in zip(self.tasks, self._parts, self._sensors, strict=True):
             yield task, x[part], x[sensors]
 
+    def owners(self) -> list[str]:
+        """Name each entry of x: by its state in the plant, or else by its controller or its PLL."""
+        names = [*self.plant.states, *self.flow.measured]
+        for task in self.tasks:
+            whose = f" of {name}" if (name := task.nominal.converter.name) else ""
+            names += [
+                f"the {'PLL' if is_one else 'controller'}{whose}" for is_one in task.is_the_pll
+            ]
+        return names
+
     def with_laws(self, laws: Sequence[ControlLaw]) -> "Loop":
         """Return it with laws that differ only in their gains and bandwidths."""
         each = zip(self.tasks, laws, strict=True)
@@ -155,15 +190,42 @@ class Loop:
             tasks=tuple(Task(replace(task.structure, law=law), task.nominal) for task, law in each),
         )
 
-    def with_period(self, h: float) -> "Loop":
-        return replace(
-            self,
-            tasks=tuple(Task(replace(task.structure, step=h), task.nominal) for task in self.tasks),
-        )
+    def with_step(self, h: float) -> "Loop":
+        """Return it on a clock with another step, of which each task keeps its multiple."""
+        each = zip(self.tasks, self.multiples, strict=True)
+        tasks = (Task(replace(task.structure, step=n * h), task.nominal) for task, n in each)
+        return replace(self, tasks=tuple(tasks))
+
+    @cached_property
+    def step(self) -> float:
+        """The longest step of which each task's period is a multiple."""
+        shortest = min(task.period for task in self.tasks)
+        ratios = (Fraction(task.period / shortest).limit_denominator(1000) for task in self.tasks)
+        return shortest / math.lcm(*(ratio.denominator for ratio in ratios))
+
+    @cached_property
+    def multiples(self) -> list[int]:
+        """Each task's period, in steps."""
+        return [round(task.period / self.step) for task in self.tasks]
 
     @property
     def period(self) -> float:
-        return self._steps * self._h
+        return self._steps * self.step
+
+    @property
+    def is_a_system(self) -> bool:
+        """Whether each controller knows only the equations of its own converter."""
+        return bool(self.tasks[0].nominal.converter.plant)
+
+    @property
+    def adapts(self) -> bool:
+        """Whether a controller's operating point follows what it measures."""
+        return any(task.structure.adapts for task in self.tasks)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether small signals pass through nothing but the laws."""
+        return all(task.structure.is_plain for task in self.tasks)
 
     @property
     def plant(self) -> Plant:
@@ -177,14 +239,17 @@ class Loop:
     @property
     def nominal(self) -> Values:
         """These are the controllers' estimates of the plant's values, and the set-points."""
-        return self.tasks[0].nominal.values
+        return self.tasks[0].nominal.common_values
 
     @cached_property
     def z_star(self) -> Vector:
         """The nominal operating point, with the states that no controller measures."""
         first = self.tasks[0].nominal
         is_whole = len(first.z_star) == len(self.plant.states)
-        return first.z_star if is_whole else operating_state(self.plant, first.values)
+        z_star = first.z_star.copy() if is_whole else operating_state(self.plant, self.nominal)
+        for task in self.tasks:
+            z_star[task.nominal.converter.states] = task.nominal.z_star
+        return z_star
 
     @cached_property
     def u_star(self) -> Vector:
@@ -200,7 +265,7 @@ class Loop:
         A, B_r = np.zeros((size, size)), np.zeros((size, setpoints))
         for task, part, sensors in zip(self.tasks, self._parts, self._sensors, strict=True):
             acting += list(part.start + task.acting)
-            if k % round(task.period / self._h) == 0:
+            if k % round(task.period / self.step) == 0:
                 change[part], A[part, part], A[part, sensors], B_r[part] = task.update(
                     x[part], x[sensors]
                 )
@@ -215,7 +280,7 @@ class Loop:
         while (is_idle := is_read & ~following[is_read].any(axis=0) & ~C.any(axis=0)).any():
             is_read &= ~is_idle
 
-        motion = self.flow.over(x[:flowing], (x + change)[acting], self._h)
+        motion = self.flow.over(x[:flowing], (x + change)[acting], self.step)
         change[:flowing], A[:flowing, :flowing] = motion.change, motion.by_state
         to_the_flow = np.eye(size, flowing)
         B, B_f = to_the_flow @ motion.by_control, to_the_flow @ motion.by_force
@@ -224,15 +289,8 @@ class Loop:
         return change, opened, is_read
 
     @cached_property
-    def _h(self) -> float:
-        """The longest step of which each task's period is a multiple."""
-        shortest = min(task.period for task in self.tasks)
-        ratios = (Fraction(task.period / shortest).limit_denominator(1000) for task in self.tasks)
-        return shortest / math.lcm(*(ratio.denominator for ratio in ratios))
-
-    @cached_property
     def _steps(self) -> int:
-        return math.lcm(*(round(task.period / self._h) for task in self.tasks))
+        return math.lcm(*self.multiples)
 
     @cached_property
     def _parts(self) -> list[slice]:
@@ -248,9 +306,9 @@ class Loop:
 
 def averaged_loop(structures: Sequence[Structure], actual: Values, nominal: Values) -> Loop:
     """Return the controllers on the averaged plant, with its true values and their estimates."""
-    plant = structures[0].first.plant
+    plant = structures[0].first.whole
     converters = [structure.first.converter for structure in structures]
     tasks = tuple(map(Task, structures, nominal_models(plant, converters, nominal)))
     sensors = (name for structure in structures for name in structure.sensors.names)
-    measured = [name for name in sensors if name not in plant.states]
+    measured = [name for name in dict.fromkeys(sensors) if name not in plant.states]
     return Loop(AveragedFlow(plant, actual, model_of(plant, actual), measured), tasks)

@@ -32,6 +32,8 @@ class Response:
     def label(self) -> str:
         if self.title == LOOP_GAIN:
             return f"at {self.signal}"
+        if not self.source:  # it is one side of a port
+            return f"of {self.signal}"
         if abs(self.factor) != 1:
             return f"-{self.signal} / the current of {self.source}"
         return f"{'-' * (self.factor < 0)}{self.signal} / {self.source}"

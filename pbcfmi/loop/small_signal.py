@@ -10,6 +10,7 @@ from pbcfmi.codegen.trees import flat
 from pbcfmi.control.nominal.model import Nominal, nominal_models
 from pbcfmi.core.arrays import Array, Matrix, Values, Vector
 from pbcfmi.core.units import family
+from pbcfmi.loop.harmonics import Harmonics
 from pbcfmi.loop.margins import transfer
 from pbcfmi.loop.period_map import Loop, Opened
 from pbcfmi.loop.switched import SwitchedFlow
@@ -68,6 +69,10 @@ class SmallSignal:
         return self.with_setpoints.opened(self.x)
 
     @cached_property
+    def _harmonics(self) -> Harmonics:
+        return Harmonics(self.loop, self.x)
+
+    @cached_property
     def with_setpoints(self) -> Loop:
         """This is the loop, with tasks that also give their derivatives by the set-points."""
         by_setpoint = map(self._controllers_by, self.loop.plant.setpoints)
@@ -117,6 +122,10 @@ class SmallSignal:
         return transfer(A, B, C, self.h)(omega)[:, 0, 0] + D
 
     def loop_gain(self, control: str, omega: Array) -> Array:
+        if self.loop.period > self.loop.step:
+            j, converters = list(self.loop.plant.controls).index(control), self.loop.tasks
+            k = next(k for k, task in enumerate(converters) if j in task.nominal.converter.controls)
+            return self._harmonics.loop_gain(k, [j])(omega)[:, 0, 0]
         A, B, C, _ = self.opened_at(control)
         return transfer(A, B, C, self.h)(omega)[:, 0, 0]
 

@@ -10,6 +10,7 @@ import numpy as np
 from pbcfmi.codegen.function import Gradient
 from pbcfmi.codegen.trees import GUESS, Leaf, Template, filled, leaves
 from pbcfmi.control.blocks.block import Sample
+from pbcfmi.control.blocks.pll import PhaseLockedLoop
 from pbcfmi.control.blocks.reference import Ramp
 from pbcfmi.control.controller import Controller, ControllerState, traced_step
 from pbcfmi.control.nominal.model import Nominal
@@ -83,6 +84,10 @@ class Task:
         return self._by_entry(
             lambda leaf: leaf.path[0] in ("z_previous", "past", "blocks") and leaf.role != GUESS
         )
+
+    @property
+    def is_the_pll(self) -> Vector:
+        return self._by_entry(lambda leaf: PhaseLockedLoop.name in leaf.path)
 
     @cached_property
     def places_of_the_controls(self) -> Matrix:

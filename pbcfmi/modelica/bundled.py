@@ -17,7 +17,7 @@ from pbcfmi.modelica import choice
 from pbcfmi.modelica.source import Source, library_source
 from pbcfmi.plants import library
 from pbcfmi.plants.model import per_mass
-from pbcfmi.plants.plant import Plant, defaults, start_name
+from pbcfmi.plants.plant import Plant, defaults, outputs_of, start_name
 
 _CLOCK = Clock(0.0, 0.02, 1e-4)
 _TOLERANCE = 1e-5  # of each state's range
@@ -58,7 +58,7 @@ def check_open_loop(fmu: Path, plant: Plant) -> None:
     # With constant inputs the model is linear, so its solution is exact.
     rest, A = model.equilibrium(u), per_mass(model, model.F(u))
     states = np.array([rest + scipy.linalg.expm(A * t) @ (z - rest) for t in log[:, 0]]).T
-    exact = np.array([*states, *plant.output_values(p, states).values()])
+    exact = np.array([*states, *outputs_of(plant, p, states, u).values()])
     errors = np.abs(log[:, 1:].T - exact).max(axis=1) / np.ptp(exact, axis=1)
     if not errors.max() <= _TOLERANCE:
         raise RunError(

@@ -1,7 +1,7 @@
 """What a plant is: named quantities, and an equation for any values of them."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -33,10 +33,24 @@ class Converter:
     name: str
     states: list[int]
     controls: list[int]
+    every: int = 1
+    """It takes a sample at every so many steps of the run."""
+    plant: "Plant | None" = None
+    """Its own equations, with the rest of a system as inputs. Without them, it knows the whole."""
+    estimates: Values = field(default_factory=dict)
+    """The values that only its own controller takes to be true."""
 
     @property
     def prefix(self) -> str:
         return f"{self.name}." if self.name else ""
+
+    @property
+    def prefix_of_signals(self) -> str:
+        """A terminal's signals are named after it. In a system, they keep the model's names."""
+        return "" if self.plant else self.prefix
+
+    def believed(self, values: Values) -> Values:
+        return {**values, **self.estimates} if self.estimates else values
 
 
 class Plant:
@@ -81,6 +95,8 @@ class Plant:
     """A plant that was averaged from a switched one has these, to say where that holds."""
     _phases_share = True
     """Whether z* gives parallel phases equal currents. Only a sensor in each can hold them so."""
+    _stiff_grid: Values = {}
+    """The parameters by which a controller with a PLL takes the grid to have no impedance."""
     _structure: Mapping[str, Any] = {}
     """The parameters that shape a bundled plant's Modelica twin, where they are not the default."""
 

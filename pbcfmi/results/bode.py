@@ -24,6 +24,7 @@ def draw(
     measured: Sequence[Response],
     title: str,
     margins: Mapping[str, Any] | None,
+    not_passive: Sequence[tuple[float, float]] = (),
 ) -> Figure:
     """Draw a magnitude and a phase for each title, with measured points over the first lines."""
     titles = list(dict.fromkeys(response.title for response in responses))
@@ -49,6 +50,10 @@ def draw(
                 gain.plot(points.frequency, decibels(points), color=colour, label=first, **_MARKS)
                 angles = _in_one_turn(points) if name == LOOP_GAIN else phase_beside(points, line)
                 phase.plot(points.frequency, angles, color=colour, **_MARKS)
+        for band in not_passive:
+            label = "not passive" if band == not_passive[0] else None
+            gain.axvspan(*band, color=LIMIT_COLOUR, alpha=0.12, lw=0, label=label)
+            phase.axvspan(*band, color=LIMIT_COLOUR, alpha=0.12, lw=0)
         if name == LOOP_GAIN:
             gain.axhline(0, color="#333333", lw=0.6)
             phase.axhline(-180, color="#333333", lw=0.6)

@@ -12,6 +12,7 @@ _WHILE_OFF = {
     "safe output": "While the gates were off, the plant got the safe output. A model without "
     "diodes then goes on conducting, where a real converter may not.",
 }
+SLIP = "lost synchronism"
 _EPISODES = {
     "limiting": "The current limit{whose} was active {when}.",
     "unreachable": "The set-point{whose} was out of reach {when}: it aimed at the nearest.",
@@ -21,6 +22,7 @@ _EPISODES = {
     "no control": "The law{whose} found no finite control {when}.",
     "tripped": "The controller{whose} was tripped {when}, since its law found no finite control.",
     "tripped by a sensor": "The controller was tripped {when}, by the measurement{whose}.",
+    SLIP: "The PLL{whose} slipped against the grid {when}.",
     "stuck": "The measurement{whose} was reported as stuck {when}.",
 }
 TRIPS = ("tripped", "tripped by a sensor")
@@ -75,6 +77,8 @@ def is_another_plant(summary: Mapping[str, Any]) -> bool:
 def _failure(summary: Mapping[str, Any]) -> str | None:
     if is_another_plant(summary):
         return "FAILED: the FMU and the Python model are different plants."
+    if any(episode["kind"] == SLIP for episode in summary.get("episodes", [])):
+        return "FAILED: the converter lost synchronism with the grid."
     if summary.get("tripped"):
         return "FAILED: the controller tripped, though no event had made a sensor fail."
     if spec := summary.get("spec"):  # the comparison is then only reported
@@ -131,8 +135,11 @@ def gains_line(gains: Mapping[str, float]) -> str:
 
 
 def gain_text(name: str, value: float) -> str:
-    is_a_bandwidth = name.startswith(("estimator", "voltage_loop", "bandwidth", "zeros", "poles"))
-    if name.startswith(("num_z", "den_z")):  # their sums decide, and those are small
+    keys = {part.partition("[")[0] for part in name.split(".")}  # a converter's name may lead
+    is_a_bandwidth = any(
+        key.startswith(("estimator", "voltage_loop", "bandwidth", "zeros", "poles")) for key in keys
+    )
+    if keys & {"num_z", "den_z"}:  # their sums decide, and those are small
         return f"{value:.12g}"
     if name == "light_load":
         return show(value, "A")

@@ -1,6 +1,7 @@
 """The netlist that a scenario names, and the keys that can refer to nothing in it."""
 
 import re
+from collections.abc import Sequence
 
 from pbcfmi.circuits.drawing import Drawing, Help
 from pbcfmi.circuits.network import parameter_name, plain_name
@@ -9,25 +10,33 @@ from pbcfmi.core.errors import Mistakes, UnknownKeyError, suggest
 from pbcfmi.core.settings import flatten, pairs_by_name
 from pbcfmi.plants.plant import GATES_ON, state_of_start
 from pbcfmi.scenario import schema
+from pbcfmi.scenario.converter_tables import Declared
 from pbcfmi.scenario.document import Document
 from pbcfmi.scenario.plant_table import PlantTable
 
 
 def read_netlist(
-    document: Document, top: schema.Top, plant: PlantTable, modulator: schema.ModulatorTable
+    document: Document,
+    top: schema.Top,
+    plant: PlantTable,
+    modulator: schema.ModulatorTable,
+    converters: Sequence[Declared],
 ) -> Drawing:
     assert plant.choice.circuit
-    controller = top.controller or {}
+    sensors = (top.controller or {}).get("sensors")
+    if converters:
+        sensors = [name for converter in converters for name in converter.law.sensors or ()]
+    has_a_step = "step" in document.table or modulator.frequency
     given = Help(
         **{key: getattr(plant.choice, key) for key in schema.OF_A_CIRCUIT if key != "circuit"},
         values=plant.values,
-        step=top.step if "step" in document.table or modulator.frequency else None,
+        step=top.step if has_a_step and not converters else None,
         is_gated=top.is_switched,
         period=1 / modulator.frequency if modulator.frequency else None,
         sets_duties=modulator.type == "duty",
         shifted=modulator.shifted or (),
         dead_time=modulator.dead_time,
-        sensors=sensors if isinstance(sensors := controller.get("sensors"), list) else (),
+        sensors=sensors if isinstance(sensors, list) else (),
         changing={key.removeprefix("plant.") for key in _changing(top) if key.startswith("plant.")},
         mentioned=set(re.findall(r"\b[^\W\d]\w*", repr(document.table))),
         folder=document.folder,

@@ -1,6 +1,6 @@
 """The first stage: from a file to a `Scenario`. It runs no compiler and no solver."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from pbcfmi.core.timing import Clock
 from pbcfmi.plants.plant import Plant
 from pbcfmi.scenario import schema
 from pbcfmi.scenario.controller_table import ControllerTable, read_controller
+from pbcfmi.scenario.converter_tables import Declared, read_converters
 from pbcfmi.scenario.document import Document, Given, open_document
 from pbcfmi.scenario.modulator_table import periods_in_a_step, read_modulator
 from pbcfmi.scenario.netlist import check_names, read_netlist
@@ -31,6 +32,8 @@ class Scenario:
     """This is the netlist, if the plant is a circuit."""
     schedule: Schedule | None
     """It is None until the build, if only that finds the plant's names."""
+    converters: Sequence[Declared] = ()
+    """Those of the tables [converter.NAME], whose laws `controller` then has."""
 
     @property
     def period(self) -> float:
@@ -52,6 +55,12 @@ def _parsed(document: Document) -> Scenario:
     valid, mistakes = valid_part(schema.Top, document.table)
     top = schema.Top.read({"stop_time": 1.0, "plant": {}} | valid)  # these let the checks go on
     plant, drawing, clock, schedule = None, None, None, None
+    converters = list[Declared]()
+    if top.converter is not None:
+        with mistakes:
+            top, converters = read_converters(top, document.folder)
+        if not converters:  # the rest needs their steps and their set-points
+            mistakes.report()
     top, modulator = _with_a_controller(top, "setpoint" in valid), schema.ModulatorTable()
     with mistakes:
         modulator = read_modulator(top)
@@ -62,13 +71,16 @@ def _parsed(document: Document) -> Scenario:
         plant = read_plant(top, document.folder) if "plant" in valid else None
     if plant and plant.choice.circuit:
         with mistakes:
-            drawing = read_netlist(document, top, plant, modulator)
+            drawing = read_netlist(document, top, plant, modulator, converters)
             check_names(drawing, top)
     is_timed = _TIMES & {"stop_time", *document.table} <= valid.keys()
     if is_timed and ("step" in valid or "circuit" not in top.plant):
         with mistakes:
             clock = clock_of(top)
-    if plant or top.plant.get("model") != GRID:  # whose terminals have tables of their own
+    if converters:
+        laws = [converter.law for converter in converters]
+        controller = ControllerTable(schema.ControllerChoice(), laws, None, {})
+    elif plant or top.plant.get("model") != GRID:  # whose terminals have tables of their own
         with mistakes:
             controller = read_controller(top.controller, _to_control(top, plant), document.folder)
     with mistakes:
@@ -78,7 +90,7 @@ def _parsed(document: Document) -> Scenario:
             check_without_the_plant(top)
     mistakes.report()
     assert plant
-    return Scenario(document, top, plant, controller, modulator, drawing, schedule)
+    return Scenario(document, top, plant, controller, modulator, drawing, schedule, converters)
 
 
 def _with_a_controller(top: schema.Top, has_a_setpoint: bool) -> schema.Top:

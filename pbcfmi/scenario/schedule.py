@@ -64,6 +64,8 @@ def read_schedule(
         drifting = first_slow_states(plant, table.slow, stated, actual)
     with mistakes:
         units |= {name: unit for name, unit in plant.states.items() if name in table.slow}
+        if top.converter:  # each takes the states and controls of the others as inputs
+            units |= {**plant.states, **dict.fromkeys(plant.controls, "")}
         estimates = controller.get("estimate")
         estimate = Quantities(units, signed=signed).read(
             estimates if isinstance(estimates, dict) else {}, ESTIMATE

@@ -38,6 +38,7 @@ class Top(Settings):
     initial: Literal["steady_state"] | None = None
     plant: Table
     controller: Table | None = None
+    converter: Table | None = None
     modulator: Table | None = None
     setpoint: Table = {}
     sensor: Table = {}
@@ -228,7 +229,7 @@ class ThreePhase(Settings):
 # For any other plant these names stay free for its own parameters.
 OPTIONS: dict[str | None, type[Settings]] = {
     **dict.fromkeys(("boost", "buck", "buck_boost"), Rectifier),
-    **dict.fromkeys(("vsc_hvdc", "dc_grid"), ThreePhase),
+    **dict.fromkeys(("vsc_hvdc", "vsc_weak_grid", "dc_grid"), ThreePhase),
     "interleaved_boost": Phases,
 }
 NAMES = sorted({name for kind in OPTIONS.values() for name in kind.model_fields})

@@ -6,8 +6,14 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from pbcfmi.analysis.continuous.controller import Averaged, averaged
-from pbcfmi.analysis.continuous.loop import ContinuousLoop, sensed_by
+from pbcfmi.analysis.continuous.loop import (
+    Averaged,
+    ContinuousLoop,
+    are_coupled,
+    averaged,
+    sensed_by,
+)
+from pbcfmi.analysis.equilibrium import Equilibrium
 from pbcfmi.codegen import native
 from pbcfmi.codegen.printing import rates_in_c
 from pbcfmi.codegen.trees import Template, flat
@@ -35,12 +41,14 @@ def solve(
     clock: Clock,
     start: Vector,
     times: Vector,
+    settled: Equilibrium | None = None,
 ) -> tuple[Matrix, Matrix]:
     """Return the states and the controls at `times`, one row for each, from the state `start`.
 
     `plant` may have slow states, which the controllers' own plant takes as inputs.
+    The controllers start as they do at a reset, or else as they are where the loop has `settled`.
     """
-    states, designed_for = list(plant.plant.states), structures[0].first.plant
+    states, designed_for = list(plant.plant.states), structures[0].first.whole
 
     sensed = partial(sensed_by, structures, plant.plant)
 
@@ -54,7 +62,10 @@ def solve(
     _, read, sensed_curve = plant.actual.map_varying(lambda p: flat(sensed(p)))
     _, changing, curve = nominal.map_varying(lambda values: flat(controllers(values)))
     loop = ContinuousLoop(
-        plant.template, Template(sensed(actual), read), Template(controllers(estimates), changing)
+        plant.template,
+        Template(sensed(actual), read),
+        Template(controllers(estimates), changing),
+        are_coupled(structures),
     )
 
     # An error counts by the energy that it stands for, or by its effect on the control.
@@ -65,17 +76,16 @@ def solve(
     first, scale = [start], [np.array(list(scales.values()))]
     with np.errstate(all="ignore"):
         z_rate = dict(zip(states, plant.template.tree.rate(start, at_first.u_star), strict=True))
-    for structure, controller in zip(structures, loop.controllers.tree.values(), strict=True):
+    each_controller = zip(structures, loop.controllers.tree.values(), strict=True)
+    for k, (structure, controller) in enumerate(each_controller):
         measurements = signal_values(
             plant.plant, structure.sensors.names, actual, start, at_first.u_star
         )
-        first.append(
-            flat(
-                controller.start(
-                    measurements, np.array([z_rate[z] for z in structure.first.states])
-                )
-            )
-        )
+        if settled:
+            first.append(flat(controller.settled(*settled.inside[k], settled.law_states[k])))
+        else:
+            its_rate = np.array([z_rate[z] for z in structure.first.states])
+            first.append(flat(controller.start(measurements, its_rate)))
         scale.append(flat(controller.scales(z_scale[structure.first.converter.states])))
 
     curve = Curve.join([plant.curve, sensed_curve, curve], clock)

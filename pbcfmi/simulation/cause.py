@@ -53,8 +53,8 @@ def _by_reruns(bench: Bench, first: float, reruns: Reruns) -> dict[str, Any]:
     effects: dict[str, dict[str, Any]] = {}
     if any([*bench.sensor.noise.values(), *bench.sensor.resolution.values()]):
         effects["noise"] = {"sensor": SensorTable()}
-    if bench.delay > (least := bench.modulator.extra_delay if bench.modulator else 0):
-        effects["delay"] = {"delay": least}
+    if max(bench.delays) > (least := bench.modulator.extra_delay if bench.modulator else 0):
+        effects["delay"] = {"delays": [least] * len(bench.delays)}
     if len(effects) > 1:
         effects["noise and delay"] = effects["noise"] | effects["delay"]
     ideal = bench
@@ -71,7 +71,9 @@ def _by_reruns(bench: Bench, first: float, reruns: Reruns) -> dict[str, Any]:
     except _OutOfTimeError:
         if not remedies:
             raise
-    if step:
+    if step and any(converter.every > 1 for converter in bench.converters):
+        remedies.append(f"with each step {bench.clock.step / step:.0f} times shorter")
+    elif step:
         remedies.append(f"at a step of {show(step, 's')}")
     if not remedies:
         return {"kind": None, "step": None, "text": "No shorter step that was tried cures it."}

@@ -68,7 +68,7 @@ class FreewheelingDiodes(Slave):
         self.inputs = dict.fromkeys(names, "")
         self.outputs = dict.fromkeys([*first.controls, GATES_ACT], "")
         self._numbers = np.hstack([plant.template.values, N.ravel(), least, most, _FAINT * usual])
-        self._template, self._delay = plant.template, structure.delay
+        self._template, self._delay, self._step = plant.template, structure.delay, structure.step
         self._shape = tuple(first.converter.controls), len(plant.plant.controls)
 
     def open(
@@ -77,7 +77,7 @@ class FreewheelingDiodes(Slave):
         changing = self._template.changing
         # This is the layout of `Memory` in diodes.c.
         counts = np.array([self._delay, 0, len(changing), *changing], np.int64).view(np.float64)
-        self._memory = np.concatenate([self._numbers, [clock.step], counts])
+        self._memory = np.concatenate([self._numbers, [self._step], counts])
         step = address(_library(self._template, *self._shape).step)
         return {"kind": stepping.FUNCTION, "step": step, "instance": self._memory.ctypes.data}
 

@@ -10,12 +10,13 @@ from pbcfmi.control.blocks.supervisor import STATUSES
 from pbcfmi.control.structure import LIMITING, UNREACHABLE, Structure
 from pbcfmi.core.arrays import Array
 from pbcfmi.results.layout import SAMPLE, control_column, controllers_column
-from pbcfmi.results.verdict import STOPS
+from pbcfmi.results.verdict import SLIP, STOPS
 from pbcfmi.simulation.diodes import has_diodes
 
 ALLOWANCE = 1.02
 _GAP_STEPS = 20  # noise makes a flag flicker, and that is one episode
 _MOST = 1000
+_OPPOSITE = 0.9 * np.pi  # a PLL that gets this far from the grid slips a pole
 
 
 class Episodes:
@@ -25,7 +26,9 @@ class Episodes:
         self._bench, self._names = bench, names
         self._episodes: dict[tuple[str, str], list[dict[str, Any]]] = {}
         self._structures = [
-            d for d in bench.structures if d.moves_reference or d.law.limit or d.supervision
+            d
+            for d in bench.structures
+            if d.moves_reference or d.law.limit or d.supervision or d.pll
         ]
 
     def add(self, rows: Array) -> None:
@@ -39,6 +42,11 @@ class Episodes:
             first = structure.first
             if structure.supervision:
                 self._note_the_supervisor(structure, columns)
+            if structure.pll:
+                theta = columns[
+                    controllers_column(structure.flag_name("theta"), bench.plant_signals)
+                ]
+                self._note(SLIP, first.converter.name, columns["time"][np.abs(theta) > _OPPOSITE])
             for kind in (LIMITING, UNREACHABLE):
                 flag = controllers_column(first.converter.prefix + kind, bench.plant_signals)
                 if flag in columns:

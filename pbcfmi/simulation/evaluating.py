@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pbcfmi import __version__
+from pbcfmi.analysis.continuous.loop import needs_the_others_at_once
 from pbcfmi.analysis.findings import summary as interval_summary
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.plant_slave import keeps_its_own_start
@@ -151,9 +152,10 @@ def _why_it_cannot_be_compared(recording: Recording) -> str | None:
         return "the averaged solution needs a Python model and a control law"
     if bench.is_reduced:
         return "the linear form is a filter in z, and has no continuous law"
-    if bench.structures[0].acts_on_errors and any(
-        episode["kind"] == LIMITING for episode in recorder.episodes.in_order()
-    ):
+    if needs_the_others_at_once(bench.structures):
+        return "derivative action on a shared state ties two continuous laws together"
+    linear = [s.first.converter.name for s in bench.structures if s.acts_on_errors]
+    if any(e["kind"] == LIMITING and e["signal"] in linear for e in recorder.episodes.in_order()):
         return "the current limit was active, and the continuous compensator has none"
     if bench.blocks and (recorder.log["i_L"][1:] <= 0).any():
         return "conduction was discontinuous, which the averaged model is not"
@@ -165,6 +167,8 @@ def _why_it_cannot_be_compared(recording: Recording) -> str | None:
                 return "the averaged model does not hold at each operating point"
         if blocking := blocking_diode(bench, recorder.log):
             return f"{blocking[1]} left continuous conduction at t = {blocking[0]:.6g} s"
+    if any(episode["kind"] == verdict.SLIP for episode in recorder.episodes.in_order()):
+        return "synchronism was lost, and after that two solutions do not stay together"
     if bench.incidents.failures:
         return "a sensor fails, and the continuous law has none that can"
     if any(episode["kind"] in verdict.STOPS for episode in recorder.episodes.in_order()):

@@ -40,10 +40,9 @@ class Recorder:
             controllers_column(named_after(u, "s"), bench.plant_signals) for u in plant.controls
         ]
         # Under a profile, a drift or a moving reference, V has no one equilibrium to start from.
-        drifts = bench.designed_for is not plant
         moves = (
             bench.profiles
-            or drifts
+            or bench.drifts
             or any(structure.moves_reference for structure in bench.structures)
         )
         self._certificates = (
@@ -138,8 +137,12 @@ def _layout(bench: Bench, columns: Sequence[str], more: Mapping[str, str]) -> La
     units |= {**plant.states, **plant.outputs, **units_of(plant.inputs)}
     units |= {f"{name}_ref": unit for name, unit in units_of(plant.setpoints).items()}
     duals = {"A": "V", "V": "A"}
-    units |= {estimate_name(name): duals.get(unit, "") for name, unit in plant.states.items()}
-    units |= {observed_name(name): unit for name, unit in plant.states.items()}
+    for own in {converter.prefix if converter.plant else "" for converter in bench.converters}:
+        units |= {own + estimate_name(n): duals.get(unit, "") for n, unit in plant.states.items()}
+        units |= {own + observed_name(name): unit for name, unit in plant.states.items()}
+    units |= {
+        structure.flag_name("theta"): "rad" for structure in bench.structures if structure.pll
+    }
     units |= {after_name(name): unit for name, unit in plant.outputs.items()}
     units |= dict.fromkeys(plant.controls, bench.modulator.unit) if bench.modulator else {}
     limits = {
@@ -163,7 +166,9 @@ def reference_log(bench: Bench, start: Array, signals: Log, moving_plant: Moving
         times = times[clock.is_sample(times) | (times == times[-1])]
     if clock.start < times[-1] < clock.stop:
         clock = replace(clock, stop=times[-1])
-    z, u = solve(bench.structures, bench.nominal, moving_plant, clock, start, times)
+    average = bench.assess(bench.visited[0]).averaged if bench.starts_periodic else None
+    settled = average.steady if average else None
+    z, u = solve(bench.structures, bench.nominal, moving_plant, clock, start, times, settled)
     # FMI lets outputs be read only after a step, so at an event they show the inputs before it.
     before = bench.actual.sample(np.nextafter(times, -np.inf))
     columns = {

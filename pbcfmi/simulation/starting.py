@@ -38,9 +38,11 @@ def started_plant(bench: Bench) -> tuple[FmuSlave, Values]:
     A law with no model has no operating point, so that is its default.
     """
     if bench.starts_periodic and bench.laws:
-        z = _steady_loop(bench).z.tolist()
+        at, plant = _steady_loop(bench), bench.designed_for
         if not bench.modulator:
-            starts = dict(zip(map(start_name, bench.designed_for.states), z, strict=True))
+            starts = dict(zip(map(start_name, plant.states), at.z.tolist(), strict=True))
+            if bench.outputs_with_feedthrough:  # whose first samples show the control before them
+                starts |= dict(zip(plant.controls, at.u.tolist(), strict=True))
             return plant_slave(replace(bench, stated={**bench.stated, **starts})), {}
     is_default = bench.laws and not bench.has_model and not any(map(state_of_start, bench.stated))
     periodic = bench.periodic_at(bench.visited[0]) if bench.starts_periodic or is_default else None

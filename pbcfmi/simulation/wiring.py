@@ -41,10 +41,11 @@ class Stage:
     curve: Curve | None = None
 
 
-def structures(bench: Bench, delay: int) -> list[Structure]:
-    """Return those of the scenario's laws, with its modulator and this many samples of delay."""
+def structures(bench: Bench, least_delay: int = 0) -> list[Structure]:
+    """Return those of the scenario's laws, with its modulator."""
     return [
-        replace(structure, delay=delay, modulator=bench.modulator) for structure in bench.structures
+        replace(structure, delay=max(structure.delay, least_delay), modulator=bench.modulator)
+        for structure in bench.structures
     ]
 
 
@@ -56,14 +57,10 @@ def stages(
     `built_in_delay` is how many samples of delay the master itself will add.
     If it `has_a_timer`, the age of the modulator's sample makes up a part of the delay.
     """
-    delay = max(bench.delay, built_in_delay)
-    waiting = (
-        delay
-        - built_in_delay
-        - (bench.modulator.extra_delay if bench.modulator and has_a_timer else 0)
-    )
+    by_the_timer = bench.modulator.extra_delay if bench.modulator and has_a_timer else 0
+    waiting = [max(delay - built_in_delay, 0) - by_the_timer for delay in bench.delays]
     if bench.laws:
-        delayed = structures(bench, delay)
+        delayed = structures(bench, built_in_delay)
         for k, (changing, curve) in enumerate(_designs(bench, delayed)):
             structure, first = delayed[k], delayed[k].first
             state = settled_state(bench, structure, k) if bench.starts_periodic else None
@@ -74,13 +71,13 @@ def stages(
                 u_before = _control_before_the_start(bench, structure)
             u_before = state.past[0] if state else u_before
             stage = Stage(controller_name(structure), slave, driven, curve)
-            yield _with_hardware(bench, stage, k, first.controls, u_before, waiting)
+            yield _with_hardware(bench, stage, k, first.controls, u_before, waiting[k])
     elif bench.slave_class:
         users, plant = bench.slave_class.slave(), bench.plant
         names = [name for name in plant.setpoints if f"{name}_ref" in users.inputs]
         curve = bench.nominal.map(lambda p: np.array([p[name] for name in names]))
         stage = Stage("controller", users, [f"{name}_ref" for name in names], curve)
-        yield _with_hardware(bench, stage, 0, list(plant.controls), bench.start_control, waiting)
+        yield _with_hardware(bench, stage, 0, list(plant.controls), bench.start_control, waiting[0])
 
 
 def controller_name(structure: Structure) -> str:
@@ -137,7 +134,7 @@ def wire(
     for k, chain in enumerate(chains):
         latest = measured | true_states
         for stage in [*chain, *_diodes(bench, k)]:
-            system.add(stage.name, stage.slave)
+            system.add(stage.name, stage.slave, bench.converters[k].every)
             if stage.curve:
                 system.drive(stage.name, stage.driven, stage.curve)
             for name in stage.slave.inputs.keys() - stage.driven:
@@ -183,7 +180,7 @@ def _modulators_columns(modulator: Modulator, controls: Sequence[str]) -> dict[s
 def _diodes(bench: Bench, converter: int) -> list[Stage]:
     if not bench.supervision:
         return []
-    structure = structures(bench, bench.delay)[converter]
+    structure = structures(bench)[converter]
     if not has_diodes(structure):
         return []
     plant = MovingPlant(bench.plant, bench.actual)

@@ -178,6 +178,6 @@ def test_the_predicted_equilibrium_is_where_a_simulation_settles(seed):
 def test_at_a_very_short_step_the_radius_is_that_of_the_slowest_pole(step):
     for seed in SEEDS:
         loop = closed(seed, load=0.0)[0].loop
-        assessed = Assessment.of(loop.with_period(step))
+        assessed = Assessment.of(loop.with_step(step))
         wanted = step * assessed.poles[0].real
         assert assessed.spectral_radius - 1 == approx(wanted, rel=1e-3, abs=1e-14)

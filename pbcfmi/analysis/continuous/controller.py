@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pbcfmi.analysis.continuous.compensator import NO_RAMP, AveragedCompensator
+from pbcfmi.analysis.continuous.compensator import NO_RAMP
 from pbcfmi.analysis.continuous.sensing import (
     AT_ONCE,
     AveragedSensing,
@@ -18,7 +18,7 @@ from pbcfmi.codegen import Function, iterate
 from pbcfmi.control.blocks.block import Sample
 from pbcfmi.control.blocks.filter import LinearLimiter
 from pbcfmi.control.blocks.limiter import APPROACH, CurrentLimiter
-from pbcfmi.control.blocks.reference import VoltageLoop
+from pbcfmi.control.blocks.reference import Droop, VoltageLoop
 from pbcfmi.control.blocks.sensors import OutputOffset
 from pbcfmi.control.blocks.takeover import Takeover
 from pbcfmi.control.continuous import ContinuousLaw
@@ -68,19 +68,22 @@ class MovingReference:
     """The greatest slope of each set-point. It is huge where there is no ramp."""
     offset: OutputOffset | None
     voltage_loop: VoltageLoop | None
+    droop: Droop | None
 
     @classmethod
     def of(cls, structure: Structure, nominal: Nominal) -> Self:
         conditions, slopes = structure.conditions(nominal), structure.slopes
         offset = structure.sensing.output_offset(conditions, structure.bandwidths)
         setpoints, slopes = structure.setpoints.values(nominal), np.where(slopes, slopes, NO_RAMP)
-        return cls(conditions, setpoints, slopes, offset, structure.voltage_loop)
+        return cls(conditions, setpoints, slopes, offset, structure.voltage_loop, structure.droop)
 
     def start(self, design: Design, now: Estimate) -> ReferenceState:
         """A ramp starts from the plant's state."""
         conditions = self.conditions.given(now.e, now.input_change)
         r = np.where(self.slopes < NO_RAMP, conditions.S @ now.z + conditions.r_0, self.setpoints)
-        nearby = nearest(replace(design, model=now.model), conditions, r, self._sources(now, r))
+        nearby = nearest(
+            replace(design, model=now.model), conditions, *self._aims(now, r, design.u_star)
+        )
         at = nearby[0] if nearby else design
         return ReferenceState(np.zeros(self.offsets), r, at.z_star, at.u_star)
 
@@ -107,11 +110,16 @@ class MovingReference:
         r_rate = np.clip((self.setpoints - state.r) / lag, -self.slopes, self.slopes)
         at = replace(design, model=now.model, z_star=state.z_star, u_star=state.u_star)
         conditions = self.conditions.given(now.e, now.input_change)
-        dz_star, du_star, _ = newton_step(at, conditions, r, self._sources(now, r))
+        dz_star, du_star, _ = newton_step(at, conditions, *self._aims(now, r, state.u_star))
         return ReferenceState(offset_rate, r_rate, dz_star / lag, du_star / lag)
 
-    def _sources(self, now: Estimate, r: Vector) -> Vector:
-        return now.e - self.voltage_loop.load(now.model, now.z, r) if self.voltage_loop else now.e
+    def _aims(self, now: Estimate, r: Vector, u_star: Vector) -> tuple[Vector, Vector]:
+        """Return the set-points and the sources for which the operating point is sought."""
+        if self.droop:
+            r = self.droop.lowered(r, now.model, now.z, u_star, now.e)
+        if not self.voltage_loop:
+            return r, now.e
+        return r, now.e - self.voltage_loop.load(now.model, now.z, r, self.droop)
 
 
 @dataclass(frozen=True)
@@ -273,11 +281,3 @@ class AveragedController:
             corrected = np.clip(u - limiter.directions[k] * (excess / authority), low, high)
             u = np.where(authority != 0, corrected, u)
         return u
-
-
-Averaged = AveragedController | AveragedCompensator
-
-
-def averaged(structure: Structure, nominal: Nominal) -> Averaged:
-    kind = AveragedCompensator if structure.acts_on_errors else AveragedController
-    return kind.of(structure, nominal)

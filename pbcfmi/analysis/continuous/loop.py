@@ -6,12 +6,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from pbcfmi.analysis.continuous.controller import Averaged, averaged
+from pbcfmi.analysis.continuous.compensator import AveragedCompensator
+from pbcfmi.analysis.continuous.controller import AveragedController
+from pbcfmi.analysis.continuous.pll import AveragedInItsFrame
 from pbcfmi.analysis.continuous.sensing import sensor_functions
 from pbcfmi.analysis.equilibrium import Equilibrium
 from pbcfmi.analysis.passive import PassiveControllers
 from pbcfmi.codegen import Function
 from pbcfmi.codegen.trees import Template, filled, flat
+from pbcfmi.control.nominal.model import Nominal
 from pbcfmi.control.structure import Structure
 from pbcfmi.core.arrays import Matrix, Values, Vector
 from pbcfmi.plants.dynamics import Dynamics, Readout
@@ -20,6 +23,14 @@ from pbcfmi.plants.plant import Plant
 
 Sensed = dict[str, tuple[int, ...] | Readout]
 """What each converter measures: the places of states, or signals of any kind."""
+Averaged = AveragedController | AveragedCompensator | AveragedInItsFrame
+
+
+def averaged(structure: Structure, nominal: Nominal) -> Averaged:
+    if structure.acts_on_errors:
+        return AveragedCompensator.of(structure, nominal)
+    controller = AveragedController.of(structure, nominal)
+    return AveragedInItsFrame(structure.pll, controller) if structure.pll else controller
 
 
 @dataclass(frozen=True)
@@ -29,6 +40,11 @@ class ContinuousLoop:
     plant: Template[Dynamics]
     sensed: Template[Sensed]
     controllers: Template[dict[str, Averaged]]
+    is_coupled: bool
+    """Whether a controller measures what another's control moves at once.
+
+    Its states' rates then need a second pass, once all controls are known.
+    """
 
     @property
     def parts(self) -> list[Template]:
@@ -52,14 +68,36 @@ class ContinuousLoop:
             Template.with_values, self.parts, np.split(p, self.first_numbers[1:])
         )
         z, *states = np.split(x, np.cumsum(sizes)[:-1])
-        counts = [len(controller.design.u_star) for controller in each]
-        sensors = sensor_functions(plant, z, list(sensed.values()), counts)
-        given = zip(controllers.values(), map(filled, shapes, states), sensors, strict=True)
-        controls, rates = zip(
-            *(law(state, measure, is_limited) for law, state, measure in given), strict=True
-        )
+        controls = tuple(controller.design.u_star for controller in controllers.values())
+        for _ in range(2 if self.is_coupled else 1):
+            sensors = sensor_functions(plant, z, list(sensed.values()), controls)
+            given = zip(controllers.values(), map(filled, shapes, states), sensors, strict=True)
+            controls, rates = zip(
+                *(law(state, measure, is_limited) for law, state, measure in given), strict=True
+            )
         u = np.concatenate(controls)
         return np.concatenate([plant.rate(z, u), *map(flat, rates)]), u
+
+
+def are_coupled(structures: Sequence[Structure]) -> bool:
+    """Return whether a controller may measure what another's control moves at once."""
+    return len(structures) > 1 and any(
+        structure.first.converter.plant
+        and not (structure.sensors.are_the_states and _neighbouring_controls(structure) == [])
+        for structure in structures
+    )
+
+
+def needs_the_others_at_once(structures: Sequence[Structure]) -> bool:
+    """Return whether derivative action ties two controls together in continuous time."""
+    return any(
+        _neighbouring_controls(structure) and structure.passive and np.any(structure.passive.K_D)
+        for structure in structures
+    )
+
+
+def _neighbouring_controls(structure: Structure) -> list[str]:
+    return [name for name in structure.first.plant.inputs if name in structure.first.whole.controls]
 
 
 def sensed_by(structures: Sequence[Structure], plant: Plant, p: Values) -> Sensed:
@@ -78,7 +116,7 @@ def sensed_by(structures: Sequence[Structure], plant: Plant, p: Values) -> Sense
 def system_matrix(at: Equilibrium) -> Matrix:
     """Return the Jacobian of the continuous loop at its equilibrium."""
     loop, structures = at.loop, [task.structure for task in at.loop.tasks]
-    passive = PassiveControllers.of(loop) if structures[0].is_plain else None
+    passive = PassiveControllers.of(loop) if loop.is_plain else None
     if passive and not any(law.is_filtered for law in passive.laws):
         return passive.system_matrix(loop.model, *at.point)
 
@@ -87,7 +125,10 @@ def system_matrix(at: Equilibrium) -> Matrix:
     }
     sensed = sensed_by(structures, loop.plant, loop.flow.values)
     whole = ContinuousLoop(
-        Template(Dynamics.of(loop.model)), Template(sensed), Template(controllers)
+        Template(Dynamics.of(loop.model)),
+        Template(sensed),
+        Template(controllers),
+        are_coupled(structures),
     )
     states, scales = [at.z], [z_scale := state_scales(loop.model, loop.z_star)]
     is_kept = [True] * len(at.z)

@@ -25,26 +25,32 @@ SensorFunction = Callable[[Vector], tuple[Vector, Vector]]
 
 
 def sensor_functions(
-    plant: Dynamics, z: Vector, sensed: Sequence[Sequence[int] | Readout], controls: Sequence[int]
+    plant: Dynamics,
+    z: Vector,
+    sensed: Sequence[Sequence[int] | Readout],
+    controls: Sequence[Vector],
 ) -> list[SensorFunction]:
-    """Return one for each converter, which has so many `controls`, and reads states or signals."""
-    if isinstance(readout := sensed[0], Readout):
+    """Return one for each converter, which reads states or signals.
 
-        def read(u: Vector) -> tuple[Vector, Vector]:
-            (measurements,), ((by_z,),) = Function(lambda z: [readout(z, u)], len(z)).linearised(z)
+    Each is a function of that converter's own controls, while the others have their `controls`.
+    """
+    rates = Function(lambda u: [plant.rate(z, u)], sum(map(len, controls)))
+
+    def of_converter(k: int, signals: Sequence[int] | Readout) -> SensorFunction:
+        def read(own: Vector) -> tuple[Vector, Vector]:
+            u = np.concatenate([*controls[:k], own, *controls[k + 1 :]])
+            if not isinstance(signals, Readout):
+                return z[list(signals)], of_states.linearised(u, fixed=1)[0][0]
+            (measurements,), ((by_z,),) = Function(lambda z: [signals(z, u)], len(z)).linearised(z)
             return measurements, by_z @ plant.rate(z, u)
 
-        return [read]
+        if not isinstance(signals, Readout):
+            of_states = rates.restricted(
+                inputs=list(range(sum(map(len, controls)))), outputs=list(signals)
+            )
+        return read
 
-    # The states of a converter move with no controls but its own.
-    whole = Function(lambda u: [plant.rate(z, u)], sum(controls))
-
-    def of_states(states: list[int], inputs: list[int]) -> SensorFunction:
-        rates = whole.restricted(inputs=inputs, outputs=states)
-        return lambda u: (z[states], rates.linearised(u, fixed=1)[0][0])
-
-    owned = np.split(np.arange(sum(controls)), np.cumsum(controls)[:-1])
-    return [of_states(list(i), j.tolist()) for i, j in zip(sensed, owned, strict=True)]  # type: ignore[arg-type]
+    return [of_converter(k, signals) for k, signals in enumerate(sensed)]
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.bench.designing import prepare
 from pbcfmi.bench.doubts import note_doubtful_models
 from pbcfmi.commands.response import injection
 from pbcfmi.commands.response.linear import small_signal
 from pbcfmi.commands.response.margin_map import margin_map
-from pbcfmi.core.errors import InputError, RunError, logger, suggest
+from pbcfmi.commands.response.port import at_the_port
+from pbcfmi.core.errors import InputError, RunError, about, logger, suggest
 from pbcfmi.core.storage import output_folder, replacing, sheet_text, write_bytes
 from pbcfmi.loop import responses
 from pbcfmi.loop.margins import Margins
@@ -44,6 +46,8 @@ class Responses:
     """Which model they are of: "averaged" or "switched"."""
     region: pd.DataFrame | None = None
     """What range.csv holds, if the scenario has a [range]."""
+    not_passive: list[tuple[float, float]] | None = None
+    """For a port, the bands in Hz in which the converter is not passive."""
 
 
 def response(
@@ -56,6 +60,7 @@ def response(
     time: float | str | None = None,
     measure: bool = False,
     exporter: str = "auto",
+    port: str | None = None,
 ) -> Responses:
     """Find the frequency responses of a scenario's sampled loop.
 
@@ -72,6 +77,7 @@ def response(
         time: The instant in s whose inputs and set-points count. The default is the start.
         measure: Whether to measure points too, by injecting sines into the co-simulation.
         exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
+        port: For the impedance at a port instead: a converter's name, or an input of the plant.
 
     Returns:
         The DataFrames `table` and `measured`, and the loop's `margins`.
@@ -83,20 +89,29 @@ def response(
     bench = prepare(scenario, set, exporter)
     note_doubtful_models(bench)
     model, assessment = small_signal(bench, time)
-    if source or signal:
+    bands, used = None, assessment.model
+    if measure and model.loop.period > model.loop.step:
+        raise InputError("--measure needs controllers that all have one step. Remove it.")
+    if port:
+        if source or signal or measure:
+            raise InputError("--port goes with none of --from, --to and --measure. Remove those.")
+        with about(f"--port {port}"):
+            (lines, bands), used = at_the_port(bench, assessment, port), Assessment.model
+    elif source or signal:
         lines = [responses.between(model, *_ports(model, source, signal))]
     else:
         lines = responses.overview(model)
     name = bench.resolved["description"] or bench.document.name
-    title = f"{name}, by the {assessment.model} model"
+    title = f"{name}, by the {used} model"
     if assessment.is_unstable_when_sampled:
         if measure:
             raise RunError(
                 "the sampled loop is unstable, so nothing can be measured. See `pbcfmi check`."
             )
-        logger.warning(
-            "the sampled loop is unstable, so only its loop gain describes what it does."
-        )
+        if not port:
+            logger.warning(
+                "the sampled loop is unstable, so only its loop gain describes what it does."
+            )
         title += " (unstable)"
     folder, points, distance = None if out is None else output_folder(out), [], None
     files = {_TABLE: bode.as_csv(lines, [line.phase for line in lines])}
@@ -109,7 +124,9 @@ def response(
             logger.warning(
                 "the measured points are off the lines. See what `pbcfmi run` says of the FMU."
             )
-    pictures = {_PICTURE: lambda: bode.draw(lines, points, title, assessment.margins)}
+    # A system's margins are the least of several loops, and so belong to no one line.
+    marked = None if bench.is_a_system else assessment.margins
+    pictures = {_PICTURE: lambda: bode.draw(lines, points, title, marked, bands or [])}
     if bench.ranges:
         mapped = margin_map(bench)
         files[_REGION] = mapped.table.rename(columns=sheet_text).to_csv(index=False).encode()
@@ -130,8 +147,9 @@ def response(
         assessment.margins,
         distance,
         written,
-        assessment.model,
+        used,
         frames.get(_REGION),
+        bands,
     )
 
 

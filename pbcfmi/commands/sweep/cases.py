@@ -85,7 +85,10 @@ class Cases:
                 key.startswith(PLANT)
                 and (estimate := ESTIMATE + key.removeprefix(PLANT)) in nominal
             ):
-                self.fixed |= {estimate: nominal[estimate]} if bench.laws else {}
+                is_told = bench.laws and math.isfinite(
+                    nominal[estimate]
+                )  # a stiff grid's SCR is not
+                self.fixed |= {estimate: nominal[estimate]} if is_told else {}
         if not self.axes and all(key.startswith(PLANT) for key in spreads):
             self.fixed |= _automatic_design(bench)
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

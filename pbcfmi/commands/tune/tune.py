@@ -106,6 +106,11 @@ def tune(
             f"{given.document.label}: tune needs a Python model and a control law. Write the "
             "controller as a subclass of pbcfmi.Law, or choose a built-in type."
         )
+    if given.is_a_system:
+        raise InputError(
+            f"{given.document.label}: tune searches one set of gains, and each converter has its "
+            "own. Leave gains out to have them designed, or sweep them."
+        )
     if len({type(law) for law in given.laws}) > 1:
         raise InputError("tune gives all terminals the same gains. Give them one type of law.")
     if seed < 0:
@@ -168,7 +173,7 @@ def _can_follow(evaluator: Evaluator, designed: Gains) -> bool:
     bench = evaluator.bench
     if bench.spec or bench.is_reduced or not bench.has_model:
         return False
-    is_ideal = not bench.delay and all(map(bench.sensor.is_ideal, bench.plant_signals))
+    is_ideal = not any(bench.delays) and all(map(bench.sensor.is_ideal, bench.plant_signals))
     if evaluator.needs_a_certificate and (is_ideal or evaluator.strays(designed) <= 1):
         return True
     logger.warning(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pbcfmi.codegen.symbols import gathered
 from pbcfmi.codegen.trees import Guess, Setting, Sparse
 from pbcfmi.control.blocks.block import Block, Sample, compensated_sum
 from pbcfmi.control.nominal.operating_point import converged, newton_step
@@ -74,11 +75,33 @@ class VoltageLoop:
     rows: tuple[int, ...]
     """Where each of those is among the set-points."""
 
-    def load(self, model: Model, z: Vector, r: Vector) -> Vector:
+    def load(self, model: Model, z: Vector, r: Vector, droop: "Droop | None") -> Vector:
         """Return the virtual load in each equation."""
         error = r[list(self.rows)] - z[list(self.capacitors)]
         conductance = 2 * np.pi * self.voltage_loop * model.mass[:, list(self.capacitors)]
+        if droop:  # whose resistance is in series
+            error = error / (1 + droop.droop * conductance[list(self.capacitors)].diagonal())
         return conductance @ error
+
+
+@dataclass(frozen=True)
+class Droop:
+    """Lower a voltage's set-point by R_d i, where i is the current that the converter must feed.
+
+    That is all else in the capacitor's equation, by the model and the estimate e.
+    """
+
+    droop: Setting[float]
+    """The resistance R_d, in Ω."""
+    capacitors: tuple[int, ...]
+    rows: tuple[int, ...]
+    feeding: tuple[int, ...]
+    """The states that carry the converter's own current."""
+
+    def lowered(self, r: Vector, model: Model, z: Vector, u: Vector, e: Vector) -> Vector:
+        unfed = gathered([0.0 if k in self.feeding else x for k, x in enumerate(z)])
+        i_load = dict(zip(self.rows, -(model.f(unfed, u) + e)[list(self.capacitors)], strict=True))
+        return gathered([x - self.droop * i_load.get(k, 0.0) for k, x in enumerate(r)])
 
 
 @dataclass(frozen=True)
@@ -98,6 +121,7 @@ class ReferenceGenerator(Block[OperatingPoint]):
 
     voltage_loop: VoltageLoop | None
     conditions: Conditions
+    droop: Droop | None
 
     def start(self, design: Design) -> OperatingPoint:
         return OperatingPoint(design.z_star, design.u_star)
@@ -120,8 +144,11 @@ class ReferenceGenerator(Block[OperatingPoint]):
     def _problem(self, sample: Sample) -> tuple[Conditions, Vector, Vector]:
         """Return the conditions, with the set-points r and the sources e."""
         conditions = self.conditions.given(sample.e, sample.input_change)
+        r = sample.r
+        if self.droop:
+            r = self.droop.lowered(r, sample.model, sample.z, sample.u_star, sample.e)
         if not self.voltage_loop:
-            return conditions, sample.r, sample.e
+            return conditions, r, sample.e
         z_ahead = sample.state_after_the_delay()
-        virtual_load = self.voltage_loop.load(sample.model, z_ahead, sample.r)
-        return conditions, sample.r, sample.e - virtual_load
+        virtual_load = self.voltage_loop.load(sample.model, z_ahead, r, self.droop)
+        return conditions, r, sample.e - virtual_load

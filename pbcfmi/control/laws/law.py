@@ -80,12 +80,17 @@ class ControlLaw(Settings):
         return []
 
     @property
+    def named_signals(self) -> list[str]:
+        """The measurements that its keys name."""
+        return self.sensors or []
+
+    @property
     def is_supervised(self) -> bool:
         return any(getattr(self, key) not in (None, {}) for key in SUPERVISING)
 
     def table(self) -> dict[str, Any]:
         """Return its keys with every value spelled out, except for the additions that are off."""
-        additions = ("sensors", "limit", "ramp", "estimator", "voltage_loop", "lockout")
+        additions = ("sensors", "limit", "ramp", "estimator", "voltage_loop", "droop", "lockout")
         unused = {key for key in additions if not getattr(self, key, None)}
         return self.model_dump(exclude=unused, exclude_none=True)
 
@@ -143,7 +148,7 @@ def select(
     """
 
     def names(key: str, name: str) -> bool:
-        local = name.partition(".")[2] if converter.name else name
+        local = name.partition(".")[2] if converter.prefix_of_signals else name
         return key in (name, local, name.partition("[")[0], local.partition("[")[0])
 
     for key, value in sorted(flatten(table).items(), key=lambda item: len(item[0])):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 
 from pbcfmi.control.blocks.passive import Centred, Explicit, Implicit, SampledPassiveLaw
 from pbcfmi.control.continuous import PassiveLaw
@@ -12,7 +12,7 @@ from pbcfmi.control.laws.law import ControlLaw, Gain
 from pbcfmi.control.nominal.model import Nominal
 from pbcfmi.core.arrays import Matrix, is_semidefinite
 from pbcfmi.core.errors import InputError, about, suggest
-from pbcfmi.core.settings import Positive, check_sign, flatten, quantity
+from pbcfmi.core.settings import Positive, Settings, check_sign, flatten, quantity
 from pbcfmi.core.units import to_si
 
 _PREDICTING = {"implicit": Implicit, "centred": Centred}
@@ -60,6 +60,20 @@ def _bandwidths(value: Any) -> float | dict[str, float] | str:
     return bandwidths
 
 
+class Pll(Settings):
+    """The keys of a phase-locked loop. `PhaseLockedLoop` has its equations."""
+
+    K_P: Positive
+    K_I: Annotated[float, quantity("")]
+    voltage: Annotated[list[str], Field(min_length=2, max_length=2)] = ["v_d", "v_q"]
+
+
+def _pll(value: Any) -> Pll:
+    if not isinstance(value, dict):
+        raise InputError("must be a table, as in { K_P = 180, K_I = 16000 }.")
+    return Pll.read(value)
+
+
 Auto = Literal["auto"]
 GainMatrix = Annotated[float | list[list[float]], BeforeValidator(_gain)]
 Output = Annotated[
@@ -82,6 +96,9 @@ class Pbc(ControlLaw):
     compensate_delay: bool = True
     estimator: Annotated[float | dict[str, float] | Auto, BeforeValidator(_bandwidths)] = 0.0
     voltage_loop: Annotated[float | Auto, BeforeValidator(_bandwidth)] = 0.0
+    droop: Annotated[float, quantity("Ohm")] = 0.0
+    """The regulated voltage falls by this resistance times the current that the converter feeds."""
+    pll: Annotated[Pll, BeforeValidator(_pll)] | None = None
     light_load: Annotated[float | Auto, BeforeValidator(_current)] | None = None
     """The sampled current below which conduction is taken to be discontinuous. With 0, never."""
     form: Literal["full", "linear"] | None = None
@@ -117,6 +134,9 @@ class Pbc(ControlLaw):
             **{name: Gain(meaning, unit, is_symmetric=True) for name, meaning, unit in matrices},
             "steepness": Gain("lambda in the saturation w", least=1e-30),
             "tau": Gain("time constant of the derivative's filter", "s", key="derivative_filter"),
+            "droop": Gain("resistance by which the voltage falls with the load", "Ohm"),
+            "pll_K_P": Gain("proportional gain of the PLL", "1/s", key="pll.K_P"),
+            "pll_K_I": Gain("integral gain of the PLL", "1/s2", key="pll.K_I"),
             "light_load": Gain("current below which conduction is discontinuous", "A", least=1e-30),
         }
 
@@ -126,6 +146,10 @@ class Pbc(ControlLaw):
         missing = [name for name in ("K_P", "K_I", "K_L") if name not in self.model_fields_set]
         automatic = [name for name in ("estimator", "voltage_loop") if getattr(self, name) == AUTO]
         return ([] if missing == ["K_L"] else missing) + automatic
+
+    @property
+    def named_signals(self) -> list[str]:
+        return [*super().named_signals, *(self.pll.voltage if self.pll else ())]
 
     @property
     def estimator_bandwidths(self) -> float | dict[str, float]:
@@ -170,5 +194,4 @@ class Pbc(ControlLaw):
         named = nominal.plant.output_matrices(nominal.values)
         if self.G not in named:
             raise InputError(f"G: unknown name '{self.G}'. {suggest(self.G, ['passive', *named])}")
-        rows_and_columns = np.ix_(nominal.converter.states, nominal.converter.controls)
-        return np.asarray(named[self.G], dtype=float)[rows_and_columns]
+        return np.asarray(named[self.G], dtype=float)[np.ix_(*nominal.places)]

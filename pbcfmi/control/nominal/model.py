@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from pbcfmi.control.signals import Design
 from pbcfmi.core.arrays import Values, Vector
 from pbcfmi.plants.model import Model
-from pbcfmi.plants.plant import Converter, Plant, model_of, operating_state
+from pbcfmi.plants.plant import Converter, Plant, model_of, operating_state, whole
 from pbcfmi.plants.port_hamiltonian import part_of
 
 
@@ -17,10 +17,12 @@ from pbcfmi.plants.port_hamiltonian import part_of
 class Nominal:
     """One converter's view of the plant. The model and the vectors have only its own signals."""
 
-    plant: Plant
+    whole: Plant
     converter: Converter
+    common_values: Values
+    """The estimates of the whole plant's parameters and inputs, and the set-points."""
     values: Values
-    """The estimates of the plant's parameters and inputs, and the set-points."""
+    """Those with the converter's own estimates."""
     model: Model
     z_star: Vector
     u_star: Vector
@@ -33,12 +35,23 @@ class Nominal:
         return Design(self.model, M_inverse, self.z_star, self.u_star, self.low, self.high)
 
     @property
+    def plant(self) -> Plant:
+        """All that its controller knows of the plant."""
+        return self.converter.plant or self.whole
+
+    @property
+    def places(self) -> tuple[list[int], list[int]]:
+        """Where its states and its controls are among those of `plant`."""
+        its = whole(self.plant) if self.converter.plant else self.converter
+        return its.states, its.controls
+
+    @property
     def states(self) -> list[str]:
-        return [list(self.plant.states)[k] for k in self.converter.states]
+        return [list(self.whole.states)[k] for k in self.converter.states]
 
     @property
     def controls(self) -> list[str]:
-        return [list(self.plant.controls)[k] for k in self.converter.controls]
+        return [list(self.whole.controls)[k] for k in self.converter.controls]
 
     def closed_equations(self) -> Vector:
         """Return, for each of its states, whether that equation has only the converter's states."""
@@ -54,14 +67,26 @@ class Nominal:
 
 def nominal_models(plant: Plant, converters: Sequence[Converter], values: Values) -> list[Nominal]:
     """Return one for each converter, from the estimates and the set-points in `values`."""
-    model, z_star = model_of(plant, values), operating_state(plant, values)
-    u_star = model.control(z_star)
-    low, high = np.array(list(plant.controls.values()), dtype=float).T
-    nominals = []
+    nominals, of_the_whole = [], cache(partial(_at_its_setpoints, plant, values))
     for converter in converters:
-        i, j = converter.states, converter.controls
-        # Only a DC grid has several converters, and it is given by its matrices.
-        part = model if len(i) == len(z_star) else part_of(model, i, j)  # type: ignore[arg-type]
-        vectors = z_star[i], u_star[j], low[j], high[j]
-        nominals.append(Nominal(plant, converter, values, part, *vectors))
+        believed = converter.believed(values)
+        if converter.plant:
+            own = _at_its_setpoints(converter.plant, believed)
+        else:
+            (model, z_star, u_star, low, high), i, j = (
+                of_the_whole(),
+                converter.states,
+                converter.controls,
+            )
+            # Only a DC grid is dispatched as a whole, and it is given by its matrices.
+            part = model if len(i) == len(z_star) else part_of(model, i, j)  # type: ignore[arg-type]
+            own = part, z_star[i], u_star[j], low[j], high[j]
+        nominals.append(Nominal(plant, converter, values, believed, *own))
     return nominals
+
+
+def _at_its_setpoints(plant: Plant, values: Values) -> tuple[Model, Vector, Vector, Vector, Vector]:
+    """Return the model, z*, u*, and the limits of u."""
+    model, z_star = model_of(plant, values), operating_state(plant, values)
+    low, high = np.array(list(plant.controls.values()), dtype=float).T
+    return model, z_star, model.control(z_star), low, high

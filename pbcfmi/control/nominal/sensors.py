@@ -1,7 +1,7 @@
 """What a controller measures, and what each measurement is good for."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -81,6 +81,17 @@ class Sensors:
             left_out = [k for k in every_state if k not in by_state]
         others = [name for name in signals if name not in independent]
         return cls(list(names), in_order, gives_each_state, others, inputs, forms, left_out)
+
+    def with_the_voltage(self, nominal: Nominal, axes: Sequence[str]) -> Self:
+        """Return them with two more, on which a phase-locked loop works."""
+        known = [name for name, unit in nominal.plant.outputs.items() if unit == "V"]
+        for name in axes:
+            if name not in known or name in self.names:
+                raise InputError(
+                    f"pll.voltage: {name} must be an output of the plant in V, and not be among "
+                    f"the sensors. {suggest(name, known)}"
+                )
+        return replace(self, names=[*self.names, *axes])
 
     @property
     def gives_errors(self) -> bool:

@@ -68,7 +68,7 @@ class Setpoints:
 
     @classmethod
     def of(cls, nominal: Nominal, sensors: Sensors) -> "Setpoints":
-        n, prefix = len(nominal.z_star), nominal.converter.prefix
+        n, prefix = len(nominal.z_star), nominal.converter.prefix_of_signals
         closed = tuple(nominal.closed_equations().tolist())
         names = [name for name in nominal.plant.setpoints if name.startswith(prefix)]
         if sensors.gives_errors:

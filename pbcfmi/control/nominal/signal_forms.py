@@ -51,18 +51,19 @@ class SignalForm:
 def linear_rows(nominal: Nominal, names: list[str]) -> tuple[Matrix, Vector, Array]:
     """Return S and r_0 by probing signals along each state, and whether each is indeed linear."""
     plant, z = nominal.plant, nominal.z_star
-    if set(names) <= set(states := nominal.states):
-        S = np.eye(len(z))[[states.index(name) for name in names]]
+    if set(names) <= set(nominal.states):
+        S = np.eye(len(z))[[nominal.states.index(name) for name in names]]
         return S, np.zeros(len(names)), np.ones(len(names), dtype=bool)
     sizes = 2.0 ** np.ceil(np.log2(np.abs(z) + 1))
     # Two more probes test that the signals are linear, and the last one gives their offsets.
     probes, u = np.zeros((len(plant.states), len(z) + 3)), np.zeros(len(plant.controls))
-    probes[nominal.converter.states] = np.column_stack([np.diag(sizes), z, 1.3 * sizes, 0 * z])
-    u[nominal.converter.controls] = nominal.u_star
+    states, controls = nominal.places
+    probes[states] = np.column_stack([np.diag(sizes), z, 1.3 * sizes, 0 * z])
+    u[controls] = nominal.u_star
     with np.errstate(all="ignore"):
         values = signal_values(plant, names, nominal.values, probes, u)
         S, r_0 = (values[:, : len(z)] - values[:, -1:]) / sizes, values[:, -1]
-        error = np.abs(S @ probes[nominal.converter.states] + r_0[:, None] - values).max(axis=1)
+        error = np.abs(S @ probes[states] + r_0[:, None] - values).max(axis=1)
     return S, r_0, error <= 1e-9 * np.abs(values).max(axis=1)
 
 

@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pbcfmi.bench.bench import Bench
-from pbcfmi.bench.designing import prepare
+from pbcfmi.bench.designing import prepare, with_designed_gains
 from pbcfmi.bench.doubts import note_doubtful_models, sampling_warning, timer_warning
-from pbcfmi.bench.reducing import in_its_form
 from pbcfmi.codegen import c_text
 from pbcfmi.control.laws.pbc import Pbc
 from pbcfmi.control.supervision import Supervision
@@ -168,7 +167,7 @@ def _cheaper_settings(bench: Bench, has_constant_settings: bool) -> Iterator[tup
         if all(isinstance(law, Pbc) and getattr(law, key) != value for law in bench.laws):
             with contextlib.suppress(InputError):  # it has no linear form
                 laws = [law.model_copy(update={key: value}) for law in bench.laws]
-                variant = in_its_form(replace(bench, laws=laws))
+                variant = with_designed_gains(replace(bench, laws=laws))
                 if not sampling_warning(variant):
                     yield " and ".join([f'set controller.{key} = "{value}"', *flag]), cost(variant)
 
@@ -178,6 +177,8 @@ def _in_fixed_point(
 ) -> tuple[dict[str, str], str]:
     """Return the text of each file, and what was found in words."""
     with about(as_run.document.label), about(f"--arithmetic q{bits - 1}"):
+        if as_run.is_a_system:
+            raise InputError("the converters of a system have no fixed-point form. Use float32.")
         if not (as_run.laws and as_run.structures[0].acts_on_errors):
             raise InputError(
                 'only a linear controller has a fixed-point form. Set controller.form = "linear" '
@@ -313,17 +314,16 @@ def controllers(
                 "Remove that change, or let controller.estimator follow it."
             )
     in_c, title = [], bench.resolved["description"] or bench.document.name
-    supervised_structures = structures(supervised(bench, only_trips=True), bench.delay)
+    supervised_structures = structures(supervised(bench, only_trips=True))
     names = c_text.identifiers(
         f"{name}_{structure.first.converter.name}" for structure in supervised_structures
     )
-    longest = max(1, bench.delay)
     for structure, legal in zip(supervised_structures, names.values(), strict=True):
         with about("a controller in C finds its own reference", ", and "):
             if bench.has_model:
                 structure.conditions(structure.first)
         whose = f" at {structure.first.converter.name}" * bool(structure.first.converter.name)
         about_it = f"The controller{whose} of: {title}"
-        form = precision, longest, has_constant_settings, bench.sensor.adcs
-        in_c.append(CController(structure, bench.clock.step, legal, about_it, *form))
+        form = precision, max(1, structure.delay), has_constant_settings, bench.sensor.adcs
+        in_c.append(CController(structure, structure.step, legal, about_it, *form))
     return in_c

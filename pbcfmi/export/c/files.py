@@ -40,6 +40,8 @@ _STATES = {
     "is_restart": "whether the next start follows a time with the gates off",
     "has_previous": "whether the last sample was used",
     "z_previous": "the state at the last sample",
+    "theta": "the angle of the PLL, in rad",
+    "omega": "the integral part of its rate, in rad/s",
     "v_inner": "each capacitor's voltage behind its ESR",
     "disturbance": "the unknown disturbances, as the observer has them",
     "offset": "how far each regulated output is from the model's",

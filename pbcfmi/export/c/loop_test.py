@@ -96,10 +96,8 @@ class FloatingCode:
 
 def run_in_the_loop(bench: Bench, controllers: Sequence[Code]) -> LoopTest:
     wanted = _Run(bench, stages(bench)).signals
-    chains, ports = _chains_with(bench, controllers)
-    run = _Run(bench, chains, [port for group in ports for port in group])
-    bursts = np.split(run.bursts, np.cumsum(list(map(len, ports)))[:-1], axis=2)
-    return LoopTest(_distances(bench, run.signals, wanted), run.statuses, bursts, run.signals)
+    run = _Run(bench, *_chains_with(bench, controllers))
+    return LoopTest(_distances(bench, run.signals, wanted), run.statuses, run.bursts, run.signals)
 
 
 def signals_with(bench: Bench, code: Code, names: Sequence[str]) -> Array:
@@ -165,17 +163,18 @@ def _distances(bench: Bench, signals: Array, wanted: Array) -> dict[str, float]:
 
 
 class _Run:
-    """The states and controls at the samples, and bursts of the ports that are `watched`."""
+    """The states and controls at the samples, and bursts of each converter's `groups` of ports."""
 
     def __init__(
         self,
         bench: Bench,
         chains: Iterable[list[Stage]],
-        watched: Sequence[Port] = (),
+        groups: Sequence[Sequence[Port]] = (),
         names: Sequence[str] = (),
     ) -> None:
         """Any `names` take the place of the states."""
         plant, clock = bench.plant, bench.clock
+        watched = [port for group in groups for port in group]
         system, ports = wire(bench, chains)
         switched = ports if bench.modulator else ()
         controls = [control_column(u, plant.controls, switched) for u in plant.controls]
@@ -184,16 +183,19 @@ class _Run:
         statuses = [
             1 + len(logged) + k for k, port in enumerate(watched) if port.name.endswith(" status")
         ]
-        picked = _burst_starts(bench)[:, None] + np.arange(min(BURST, clock.steps))
-        self.bursts, self.statuses = np.zeros((*picked.shape, len(watched))), Counter[str]()
+        picked = [_rows_of_bursts(bench, c.every) for c in bench.converters[: len(groups)]]
+        ends = 1 + len(logged) + np.cumsum([0, *map(len, groups)])
+        self.bursts = [np.zeros((*p.shape, len(g))) for p, g in zip(picked, groups, strict=True)]
+        self.statuses = Counter[str]()
         blocks, done, every = [], 0, 1 + clock.steps // _MOST_ROWS
 
         def take(rows: Array) -> None:
             nonlocal done
             rows = rows[rows[:, -1] > 0, :-1] if flag else rows
             blocks.append(rows[-done % every :: every, 1 : 1 + len(logged)].copy())
-            here = (done <= picked) & (picked < done + len(rows))
-            self.bursts[here] = rows[picked[here] - done, 1 + len(logged) :]
+            for k, its_rows in enumerate(picked):
+                here = (done <= its_rows) & (its_rows < done + len(rows))
+                self.bursts[k][here] = rows[its_rows[here] - done, ends[k] : ends[k + 1]]
             counts = np.bincount(rows[:, statuses].astype(int).ravel())
             self.statuses.update(dict(zip(STATUSES, counts.tolist(), strict=False)))
             done += len(rows)
@@ -204,9 +206,12 @@ class _Run:
         self.signals = np.concatenate(blocks)
 
 
-def _burst_starts(bench: Bench) -> Array:
-    """Bursts begin at the start and at events, and then ever farther behind each."""
-    clock = bench.clock
+def _rows_of_bursts(bench: Bench, every: int) -> Array:
+    """Return the steps of each burst, for a controller that samples at `every` so many.
+
+    Bursts begin at the start and at events, and then ever farther behind each.
+    """
+    clock = replace(bench.clock, step=every * bench.clock.step)
     events = np.maximum(np.rint((np.array(bench.starts) - clock.start) / clock.step) - 2, 0)
     behind = np.append(0, np.rint(BURST * 1.6 ** np.arange(40)))
     starts = np.add.outer(behind, events).ravel()
@@ -214,7 +219,8 @@ def _burst_starts(bench: Bench) -> Array:
     if bench.modulator and bench.modulator.type == FREQUENCY:
         steps = int((clock.stop - clock.start) * bench.plant.controls["u"][0])
     starts = starts[starts <= max(steps - BURST, 0)]
-    return np.sort(list(dict.fromkeys(starts.astype(int).tolist()))[:_MOST_BURSTS])
+    firsts = np.sort(list(dict.fromkeys(starts.astype(int).tolist()))[:_MOST_BURSTS])
+    return every * (firsts[:, None] + np.arange(min(BURST, clock.steps)))
 
 
 class _Compiled(Slave):

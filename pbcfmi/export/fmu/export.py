@@ -30,7 +30,7 @@ def export_fmu(
 
     Args:
         scenario: A file, a bundled name, or a dict of the scenario's tables.
-        out: The FMU's file. On a grid, each terminal's name is added to it.
+        out: The FMU's file. With several converters, each one's name is added to it.
         set: Changes to the scenario, by dotted keys such as "controller.K_P".
         exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
         fmi: The version of FMI, 2 or 3.
@@ -58,8 +58,8 @@ def export_fmu(
     for target, content in built.items():
         write_bytes(target, content)
     logger.info(
-        "Step it every %g s. Set its importer_delay to 1 in a tool that applies outputs a step "
+        "Step it every %s s. Set its importer_delay to 1 in a tool that applies outputs a step "
         "late, as most do; its documentation lists them.",
-        bench.clock.step,
+        " or ".join(dict.fromkeys(f"{controller.step:g}" for controller in in_c)),
     )
     return list(built)

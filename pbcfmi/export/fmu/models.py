@@ -53,7 +53,7 @@ def controller_model(
     """Return the FMU of the converter `number`. It has the scenario's sensors only `in_system`."""
     law = replace(controller, name=f"{controller.name}_law", longest_delay=limits.DELAY_SAMPLES)
     variables = [replace(v, name=rename(v.name)) for v in _signals(bench, law)]
-    variables += _timing(bench, importer_delay=int(in_system))
+    variables += _timing(law, importer_delay=int(in_system))
     lines = []
     for variable, targets in _gains(law):
         variables.append(replace(variable, name=rename(variable.name)))
@@ -74,7 +74,7 @@ def controller_model(
     return Discrete(
         controller.name,
         law.title,
-        experiment(bench.clock),
+        experiment(replace(bench.clock, step=law.step)),
         variables,
         model,
         step,
@@ -129,10 +129,10 @@ def _switching(bench: Bench, law: CController) -> Iterator[Variable]:
         yield Variable(f"{prefix}gates_on", "output", is_enabled, "", meaning, "Boolean")
 
 
-def _timing(bench: Bench, importer_delay: int) -> Iterator[Variable]:
-    yield Variable("sample_time", "parameter", bench.clock.step, "s", bounds=_ABOVE_ZERO)
+def _timing(law: CController, importer_delay: int) -> Iterator[Variable]:
+    yield Variable("sample_time", "parameter", law.step, "s", bounds=_ABOVE_ZERO)
     counts = {
-        "delay": (bench.delay, "samples from a measurement until its control acts, in all"),
+        "delay": (law.structure.delay, "samples from a measurement until its control acts, in all"),
         "importer_delay": (importer_delay, "how many of those the importing tool adds"),
     }
     for name, (start, meaning) in counts.items():

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -82,10 +81,8 @@ def export_ssp(
             "while the gates are off, the plant in this file gets the safe output. It has no "
             "diodes to take the current, as it has in a run."
         )
-    if bench.laws:
-        late = replace(bench, delay=max(1, bench.delay))
-        if warning := sampling_warning(late):
-            logger.warning("other masters apply the control a step late, and then %s", warning)
+    if bench.laws and (warning := sampling_warning(bench.delayed(1))):
+        logger.warning("other masters apply the control a step late, and then %s", warning)
 
     with about(bench.document.label):
         wire(bench)  # refuses the inputs that a run would
@@ -116,7 +113,8 @@ def export_ssp(
         components[name] = Component(packed, fed, list(map(connector, outputs)), types=types)
         plant.inputs |= {theirs(n): (name, connector(n)) for n in outputs}
     if bench.actual.names or told:
-        components["events"] = _events(bench, told, types, targets)
+        once = list({v.name: (k, v, curve) for k, v, curve in told}.values())  # two may share one
+        components["events"] = _events(bench, once, types, targets)
         plant.inputs |= {theirs(n): ("events", connector(n)) for n in bench.actual.names}
 
     entries = {f"resources/{name}.fmu": component.fmu for name, component in components.items()}
@@ -134,9 +132,11 @@ def _native_controllers(bench: Bench) -> list[CController]:
     """Return the controllers as C. There are none if they must stay in Python."""
     try:
         if not bench.slave_class:
-            late = replace(bench, delay=max(1, bench.delay)) if _has_one_delay(bench) else bench
+            late = bench.delayed(1) if _has_one_delay(bench) else bench
             return controllers(late, "controller", DOUBLE) if bench.laws else []
     except InputError as reason:
+        if any(converter.every > 1 for converter in bench.converters):
+            raise  # a Python controller would sample at every step
         logger.warning("the controller stays in Python. To have it in C: %s", reason)
     require("pythonfmu", "ssp", "A Python controller in an SSP file")
     return []

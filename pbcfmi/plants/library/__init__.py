@@ -2,7 +2,7 @@
 
 from pbcfmi.plants.library.dc_dc import Boost, Buck, BuckBoost, InterleavedBoost
 from pbcfmi.plants.library.mmc import Mmc
-from pbcfmi.plants.library.vsc import GridForming, Inverter, VscHvdc
+from pbcfmi.plants.library.vsc import GridForming, Inverter, VscHvdc, VscWeakGrid
 from pbcfmi.plants.plant import Plant
 
 BUNDLED: dict[str, type[Plant]] = {
@@ -14,6 +14,7 @@ BUNDLED: dict[str, type[Plant]] = {
     "inverter": Inverter,
     "grid_forming": GridForming,
     "mmc": Mmc,
+    "vsc_weak_grid": VscWeakGrid,
 }
 DC_DC = ("boost", "buck", "buck_boost", "interleaved_boost")
 OF_THE_PAPER = ("boost", "vsc_hvdc")

@@ -1,7 +1,8 @@
-"""Two-level VSCs: on an HVDC cable, as a grid-tied inverter, and forming an island's voltage."""
+"""Two-level VSCs: on an HVDC cable, on a weak grid, as an inverter, and forming an island."""
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -80,6 +81,62 @@ class VscHvdc(Plant):
 
     def output_matrices(self, p: Values) -> dict[str, Array]:
         return {name: np.pad(G, ((0, 3), (0, 0))) for name, G in vsc_outputs(p["V_d"]).items()}
+
+
+class VscWeakGrid(VscHvdc):
+    """The HVDC terminal, with an impedance R_g + jX_g between it and the source V = (V_d, V_q).
+
+        |R_g + jX_g| = 3/2 V_n² / (SCR S_n),   X_g/R_g = X_R
+
+    That is in series with its reactor. P, Q and the voltage v are those between the two.
+    """
+
+    parameters = VscHvdc.parameters | {
+        **{"SCR": (3.0, ""), "X_R": (10.0, "")},
+        **{"V_n": (310.27e3, "V"), "S_n": (1200e6, "W")},
+    }
+    inputs = VscHvdc.inputs | {"V_q": (0.0, "V")}
+    outputs = VscHvdc.outputs | {"v_d": "V", "v_q": "V"}
+    _stiff_grid = {"SCR": math.inf}
+
+    def matrices(self, p: Values) -> PortHamiltonian:
+        if min(p["SCR"], p["S_n"]) <= 0 or p["X_R"] < 0:
+            raise InputError(
+                "SCR and S_n must be above 0, and X_R cannot be negative. Correct them."
+            )
+        R_g, L_g = _grid_impedance(p)
+        form = super().matrices({**p, "R": p["R"] + R_g, "L": p["L"] + L_g})
+        form.E[1] = -self._k * p["V_q"]
+        return form
+
+    def output_values(self, p: Mapping[str, float | Array], z: Array) -> dict[str, Array]:
+        (R_g, L_g), (i_d, i_q, v_1) = _grid_impedance(p), z[:3]
+        share = L_g / (p["L"] + L_g)  # the two inductances divide the voltage
+        v_d, v_q = (
+            (1 - share) * (p[V] + R_g * i) + share * (p[u] * v_1 - p["R"] * i)
+            for V, i, u in (("V_d", i_d, "u_d"), ("V_q", i_q, "u_q"))
+        )
+        P, Q = 1.5 * (v_d * i_d + v_q * i_q), 1.5 * (v_d * i_q - v_q * i_d)
+        return {"P": P, "Q": Q, "v_d": v_d, "v_q": v_q}
+
+    def reference(self, p: Values, setpoint: Values) -> Array:
+        """Return z*, at the higher of the two voltages v = V + (R_g − jX_g) i."""
+        (R_g, L_g), V = _grid_impedance(p), complex(p["V_d"], p["V_q"])
+        S = complex(setpoint["P"], setpoint["Q"])
+        drop = complex(R_g, -2 * math.pi * p["f"] * L_g) * S / 1.5
+        middle = drop.real + abs(V) ** 2 / 2
+        if not (V and middle >= abs(drop)):
+            raise InputError("the grid cannot carry that power")
+        v = ((middle + math.sqrt(middle**2 - abs(drop) ** 2) - drop) / V).conjugate()
+        z = super().reference({**p, "V_d": abs(v)}, setpoint)  # with the d axis on v
+        i = complex(*z[:2]) * v / abs(v)
+        return np.array([i.real, i.imag, *z[2:]])
+
+
+def _grid_impedance(p: Mapping[str, Any]) -> tuple[Any, Any]:
+    """Return R_g and L_g."""
+    R_g = 1.5 * p["V_n"] ** 2 / (p["SCR"] * p["S_n"] * np.sqrt(1 + p["X_R"] ** 2))
+    return R_g, R_g * p["X_R"] / (2 * math.pi * p["f"])
 
 
 def dq_weight(three_phase: bool) -> float:

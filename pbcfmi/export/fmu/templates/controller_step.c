@@ -36,9 +36,15 @@ static int sample(Memory *memory, double *r) {
     const bool is_enabled = !ENABLE || r[ENABLE] != 0;
     const int status = sample_from(&memory->law, is_enabled, r + FIRST_SETPOINT, z, memory->queue[0]);
     if (ENABLE) r[ENABLE + 1] = memory->law.state.has_started;
-    const int waits = memory->law.config.delay - (int)r[IMPORTER_DELAY];
-    memcpy(r + FIRST_CONTROL, memory->queue[waits], sizeof memory->queue[0]);
     return status;
+}
+
+/* An importer that is late by its own short step gets a control in the sample's last step. */
+static void give_controls(const Memory *memory, double *r, double h) {
+    const double until_the_next = memory->last_sample + r[SAMPLE_TIME] - r[TIME];
+    const bool is_early = r[IMPORTER_DELAY] > 0 && until_the_next > h / 2;
+    const int waits = memory->law.config.delay - (int)r[IMPORTER_DELAY] + is_early;
+    memcpy(r + FIRST_CONTROL, memory->queue[waits], sizeof memory->queue[0]);
 }
 
 static Status do_step(Instance *m, double t, double h) {
@@ -54,7 +60,10 @@ static Status do_step(Instance *m, double t, double h) {
     }
     const double wanted = r[SAMPLE_TIME], since = memory->sampled ? t - memory->last_sample : wanted;
     /* Of two steps that both start within the slack, the nearer one takes the sample. */
-    if (since < wanted - fmin(SLACK * wanted, h / 2)) return OK;
+    if (since < wanted - fmin(SLACK * wanted, h / 2)) {
+        give_controls(memory, r, h);
+        return OK;
+    }
 
     Status status = OK;
     const bool late = fmax(since, h) > (1 + SLACK) * wanted;
@@ -67,6 +76,7 @@ static Status do_step(Instance *m, double t, double h) {
     memory->sampled = true;
     memory->last_sample = t;
     const int fault = sample(memory, r);
+    give_controls(memory, r, h);
     if (FAULTS[fault] && fault != r[LAW_STATUS]) {
         status = report(m, WARNING, "At t = %.9g, %s.", t, FAULTS[fault]);
     }
