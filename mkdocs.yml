@@ -30,7 +30,7 @@ nav:
   - Start: [index.md, tutorial.md, glossary.md]
   - Bring a converter:
       [circuits.md, netlists.md, own-models.md, modelica.md, converters.md, grid-forming-and-mmc.md, grids.md]
-  - Describe the test: [scenarios.md, regulation.md, real-controllers.md, switching.md]
+  - Describe the test: [scenarios.md, regulation.md, real-controllers.md, switching.md, systems.md]
   - Judge the design: [check.md, results.md, spec.md, sweeps.md]
   - Export: [export.md, firmware.md, fmus.md]
   - Extend: [extending.md, python.md, api.md, contributing.md]

@@ -149,7 +149,7 @@ def _fitted_to_the_plant(bench: Bench) -> Bench:
     laws = []
     for k, (law, nominal) in enumerate(zip(bench.laws, bench.first, strict=True)):
         with about(bench.key_of(k), "."):
-            laws.append(law.for_plant(nominal, bench.clock.step * nominal.converter.every))
+            laws.append(law.for_plant(nominal, bench.clock.lasting(nominal.converter.every)))
     return replace(bench, laws=laws)
 
 

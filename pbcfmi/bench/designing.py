@@ -91,7 +91,11 @@ def with_designed_gains(bench: Bench) -> Bench:
     """Return the bench with all its gains, and with its law in the form that it asks for."""
     if not bench.is_a_system:
         return in_its_form(_with_all_gains(bench))
-    laws, tables, gains = [], dict(bench.resolved["converter"]), dict(bench.designed)
+    laws, tables, gains = (
+        list[ControlLaw](),
+        dict(bench.resolved["converter"]),
+        dict(bench.designed),
+    )
     for k, converter in enumerate(bench.converters):
         with about(f"converter.{converter.name}", "."):
             alone = with_designed_gains(bench.alone(k))

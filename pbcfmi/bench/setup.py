@@ -189,7 +189,7 @@ class Setup:
         else:
             alike = []
             for k, law in enumerate(self.laws):
-                timing = self.delays[k], self.clock.step * self.converters[k].every
+                timing = self.delays[k], self.clock.lasting(self.converters[k].every)
                 with about(self.key_of(k), "."):
                     alike.append(Structure.of(law, self.first[k], *timing, self.states_only))
         return [replace(structure, supervision=self.supervision) for structure in alike]
@@ -209,7 +209,7 @@ class Setup:
         """Return one converter of a system, with the rest as constant as its estimates have it."""
         its = self.converters[converter]
         assert its.plant
-        clock = replace(self.clock, step=self.clock.step * its.every)
+        clock = replace(self.clock, step=self.clock.lasting(its.every))
 
         def seen(timeline: Timeline, estimates: Values) -> Timeline:
             free = [k for k, name in enumerate(timeline.names) if name not in estimates]

@@ -91,7 +91,7 @@ def check(
         >>> check("boost-load-step")["intervals"][0]["verdict"]
         'certified locally'
     """
-    return findings(*read_to_check(scenario, set), limit or {})
+    return findings(*read_to_check(scenario, set), limit)
 
 
 def read_to_check(given: Given, changes: Mapping[str, Any] | None) -> tuple[Bench, str]:
@@ -103,7 +103,7 @@ def read_to_check(given: Given, changes: Mapping[str, Any] | None) -> tuple[Benc
             return with_designed_gains(error.bench), error.reason
 
 
-def findings(bench: Bench, passed_bounds: str, limits: Mapping[str, Any]) -> Findings:
+def findings(bench: Bench, passed_bounds: str, limits: Mapping[str, Any] | None = None) -> Findings:
     if not (bench.laws or bench.runs_on_its_pulses):
         raise InputError(
             f"{bench.document.label}: check needs plant.model and a control law, or a netlist. "

@@ -206,8 +206,8 @@ class Structure:
             unknown = equations_with_inputs(first, self.sensors.inputs)
             if not set(self.droop.capacitors).isdisjoint(unknown):
                 raise InputError(
-                    'droop: it needs to know the load. Set estimator = "auto", or name the '
-                    "load's current in sensors."
+                    'droop: it needs to know the load. Set estimator = "auto", or name in '
+                    "sensors each input that loads the capacitor."
                 )
         if self.adapts or law.ramp:
             reasons = {"estimator": self.has_estimator, "ramp": law.ramp, "sensors": law.sensors}

@@ -62,6 +62,10 @@ class Clock:
     def rows(self) -> int:
         return -(-self.steps // self.log_every) + 1
 
+    def lasting(self, steps: int) -> float:
+        """Return the length of so many steps, without the rounding of a product."""
+        return float(f"{steps * self.step:.14g}") if steps > 1 else self.step
+
     def is_sample(self, times: Array) -> NDArray[np.bool_]:
         k = np.rint((times - self.start) / self.step)
         return (times == self.stop) | ((times == self.start + k * self.step) & (k < self.steps))

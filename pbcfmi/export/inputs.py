@@ -23,7 +23,8 @@ def with_the_inputs_it_names(bench: Bench) -> Bench:
     """
     if not bench.laws or bench.laws[0].sensors is not None or bench.is_a_system:
         return bench
-    structure = bench.structures[0]
+    if (structure := bench.structures[0]).pll:  # whose model of the grid is known to be wrong
+        return bench
     sensors = structure.sensors
     has_a_formula = all(sensors.forms[name].is_linear for name in sensors.of_setpoints)
     if not (sensors.of_setpoints and has_a_formula and form_of(structure.first.model)):

@@ -33,6 +33,7 @@ class Mode(TypedDict):
 class Harmonics:
     def __init__(self, loop: Loop, x: Vector) -> None:
         self.loop, self.x = loop, x
+        self.point = loop.plant_state(x), loop.control(x)
         self.steps, self._kept = loop.stepwise(x)
         self._whole = reduce(Opened.followed_by, self.steps)
         with np.errstate(invalid="ignore"):  # SciPy casts even a huge scale to an index, in vain
@@ -51,7 +52,7 @@ class Harmonics:
         for place, share in zip(self._kept, shares / shares.sum(), strict=True):
             parts[owners[place]] += share
         return {
-            "frequency": abs(poles[k].imag) / (2 * np.pi),
+            "frequency": float(abs(poles[k].imag) / (2 * np.pi)),
             "damping": float(damping[k]),
             "participation": {
                 name: float(x) for name, x in parts.most_common() if x >= _LEAST_PART

@@ -104,7 +104,9 @@ class Loop:
 
     def advance(self, x: Vector) -> Vector:
         """Return P(x)."""
-        return x + self.linearised(x).change
+        for k in range(self._steps):
+            x = x + self._step(x, k)[0]
+        return x
 
     def steady_state(self, guess: Vector) -> Vector | None:
         """Solve P(x) = x, whether that is stable or not. Return None if no solution is found."""
@@ -113,15 +115,13 @@ class Loop:
         return fixed_point(self.linearised, guess, *scales, self.flow.precision)
 
     def linearised(self, x: Vector) -> Linearised:
-        """Return P(x) − x and its Jacobian."""
-        change, first, is_read = self._step(x, 0)
-        jacobian = first.closed
-        for k in range(1, self._steps):
-            more, following, is_also_read = self._step(x + change, k)
-            change, is_read = change + more, is_read | is_also_read
-            jacobian = jacobian + following.closed + following.closed @ jacobian
+        """Return the change of x in the first step, and its Jacobian.
+
+        Every task samples in that step, so what it leaves unchanged is a steady state of P.
+        """
+        change, step, is_read = self._step(x, 0)
         (places,) = np.nonzero(is_read)
-        return Linearised(change, places, jacobian[np.ix_(places, places)], first.C[:, places])
+        return Linearised(change, places, step.closed[np.ix_(places, places)], step.C[:, places])
 
     def opened(self, x: Vector) -> Opened:
         """Return the Jacobian of P at a steady state, without the states that nothing reads."""

@@ -52,13 +52,13 @@ class Port:
         if unit not in ("V", "A"):
             raise InputError(f"{inputs[0]} is neither a voltage nor a current. Name one that is.")
 
+        def slope(function: Callable[[Values], Array], name: str) -> Array:
+            step = alone.perturbation(values[name], unit)
+            above, below = (function({**values, name: values[name] + d}) for d in (step, -step))
+            return (above - below) / (2 * step)
+
         def by_inputs(function: Callable[[Values], Array]) -> Array:
-            steps = [(name, alone.perturbation(values[name], unit)) for name in inputs]
-            ends = ([function({**values, n: values[n] + s * d}) for s in (1, -1)] for n, d in steps)
-            slopes = [
-                (high - low) / (2 * d) for (high, low), (_, d) in zip(ends, steps, strict=True)
-            ]
-            return np.stack(slopes, axis=-1)
+            return np.stack([slope(function, name) for name in inputs], axis=-1)
 
         b = by_inputs(lambda p: model_of(plant, p).f(z, u))
         if not b.any(axis=0).all():
@@ -74,25 +74,12 @@ class Port:
             sign = np.sign(direct)
             y = sign * by_z, sign * by_u, np.full((1, 1), abs(direct))
             return cls(inputs, unit == "V", b, *y, output, sensed)
-        b_by_z, b_by_u = (
-            by_inputs(lambda p, k=k: model_of(plant, p).jacobians(z, u)[k]) for k in (0, 1)
-        )  # type: ignore[misc]
-        by_z, by_u = b.T + np.einsum("i,ijk->kj", z, b_by_z), np.einsum("i,ijk->kj", z, b_by_u)
-        # A constant factor is a neighbour's duty cycle, or the 3/2 of three phases.
-        is_constant = np.abs(b_by_u).max() <= 1e-6 * np.abs(b).max()
-        size = np.abs(b).max() if is_constant else 1.0
-        scaled_input = size if len(inputs) == 1 else 1.0
-        no_direct_term = np.zeros((len(inputs), len(inputs)))
-        return cls(
-            inputs,
-            unit == "V",
-            b / scaled_input,
-            by_z / size,
-            by_u / size,
-            no_direct_term,
-            None,
-            sensed / scaled_input,
-        )
+        # Otherwise the power in is zᵀ b(z, u) w, so y = bᵀz.
+        b_slopes = by_inputs(lambda p: np.hstack(model_of(plant, p).jacobians(z, u)))
+        by_z, by_u = np.hsplit(np.einsum("i,ijk->kj", z, b_slopes), [len(z)])
+        weight = np.abs(b).max() if len(inputs) == 2 else 1.0  # the 3/2 of three phases
+        y = (b.T + by_z) / weight, by_u / weight, np.zeros((len(inputs), len(inputs)))
+        return cls(inputs, unit == "V", b, *y, None, sensed)
 
 
 def _behind_a_resistance(
@@ -116,20 +103,13 @@ def driven(
 ) -> Callable[[Array], tuple[Array, Array]]:
     """Return ω ↦ (z, u) of the whole plant, for a sine that is added at one converter's port."""
     loop, steps = harmonics.loop, harmonics.steps
-    point = loop.plant_state(harmonics.x), loop.control(harmonics.x)
-    (F, g), M = loop.model.jacobians(*point), loop.model.mass
+    (F, g), M = loop.model.jacobians(*harmonics.point), loop.model.mass
     b = np.zeros((len(M), len(port.inputs)))
     b[loop.tasks[converter].nominal.converter.states] = port.forces
     sensors = [task.structure.sensors.names for task in loop.tasks]
-    by_z = np.vstack(
-        [signal_jacobians(loop.plant, names, loop.flow.values, *point)[0] for names in sensors]
-    )
-    by_w = np.vstack(
-        [
-            port.sensors_by_input if k == converter else np.zeros((len(names), b.shape[1]))
-            for k, names in enumerate(sensors)
-        ]
-    )
+    by_z = np.vstack([_jacobians(harmonics, names)[0] for names in sensors])
+    by_w = np.zeros((len(by_z), len(port.inputs)))
+    by_w[sum(map(len, sensors[:converter])) :][: len(sensors[converter])] = port.sensors_by_input
     into_the_state = [step.B_n + step.B @ step.D_n for step in steps]
     controls = harmonics.response(
         into_the_state, [step.C for step in steps], [step.D_n for step in steps]
@@ -151,14 +131,11 @@ def answer(harmonics: Harmonics, converter: int, port: Port) -> Answer:
     """Return ω ↦ y/w, with whatever else the loop has still connected to the port."""
     loop, motion = harmonics.loop, driven(harmonics, converter, port)
     own = loop.tasks[converter].nominal.converter
-    by_z, by_u = (
-        np.zeros((len(port.inputs), len(names)))
-        for names in (loop.plant.states, loop.plant.controls)
-    )
+    by_z = np.zeros((len(port.inputs), len(loop.plant.states)))
+    by_u = np.zeros((len(port.inputs), len(loop.plant.controls)))
     by_z[:, own.states], by_u[:, own.controls] = port.by_state, port.by_control
     if port.output:  # which the neighbours' currents move too
-        point = loop.plant_state(harmonics.x), loop.control(harmonics.x)
-        whole_z, whole_u = signal_jacobians(loop.plant, [port.output], loop.flow.values, *point)
+        whole_z, whole_u = _jacobians(harmonics, [port.output])
         sign = np.sign(np.vdot(whole_z, by_z))
         by_z, by_u = sign * whole_z, sign * whole_u
 
@@ -171,12 +148,8 @@ def answer(harmonics: Harmonics, converter: int, port: Port) -> Answer:
 
 def voltage_at_the_pll(alone: Harmonics, port: Port) -> Answer:
     """Return ω ↦ v/w, for the voltage v that a phase-locked loop measures."""
-    loop, motion = alone.loop, driven(alone, 0, port)
-    names, point = (
-        loop.tasks[0].structure.sensors.names[-2:],
-        (loop.plant_state(alone.x), loop.control(alone.x)),
-    )
-    by_z, by_u = signal_jacobians(loop.plant, names, loop.flow.values, *point)
+    motion = driven(alone, 0, port)
+    by_z, by_u = _jacobians(alone, alone.loop.tasks[0].structure.sensors.names[-2:])
 
     def at(omega: Array) -> Array:
         z, u = motion(omega)
@@ -197,9 +170,11 @@ def active_bands(function: Answer, omega: Array) -> list[tuple[float, float]]:
         return least / np.linalg.norm(H, axis=(1, 2)) + 1e-7  # that much is rounding
 
     values = damping(omega)
-    edges = [
-        *omega[:1][values[:1] < 0],
-        *sign_changes(damping, omega, values),
-        *omega[-1:][values[-1:] < 0],
-    ]
-    return [(low, high) for low, high in (np.reshape(edges, (-1, 2)) / (2 * np.pi)).tolist()]
+    ends = omega[[0, -1]][values[[0, -1]] < 0]
+    edges = np.sort([*ends, *sign_changes(damping, omega, values)]) / (2 * np.pi)
+    return [(low, high) for low, high in edges.reshape(-1, 2).tolist()]
+
+
+def _jacobians(harmonics: Harmonics, names: Sequence[str]) -> tuple[Matrix, Matrix]:
+    loop = harmonics.loop
+    return signal_jacobians(loop.plant, names, loop.flow.values, *harmonics.point)

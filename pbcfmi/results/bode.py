@@ -51,8 +51,8 @@ def draw(
                 angles = _in_one_turn(points) if name == LOOP_GAIN else phase_beside(points, line)
                 phase.plot(points.frequency, angles, color=colour, **_MARKS)
         for band in not_passive:
-            label = "not passive" if band == not_passive[0] else None
-            gain.axvspan(*band, color=LIMIT_COLOUR, alpha=0.12, lw=0, label=label)
+            first = "not passive" if band == not_passive[0] else None
+            gain.axvspan(*band, color=LIMIT_COLOUR, alpha=0.12, lw=0, label=first)
             phase.axvspan(*band, color=LIMIT_COLOUR, alpha=0.12, lw=0)
         if name == LOOP_GAIN:
             gain.axhline(0, color="#333333", lw=0.6)

@@ -85,7 +85,7 @@ def common_step(steps: Mapping[str, float]) -> float:
             f"converter: the steps {listed} have no common period of at most {most} ticks of one "
             "clock. Make them small multiples of one step, as 20 µs and 50 µs are of 10 µs."
         )
-    return shortest / parts
+    return float(f"{shortest / parts:.14g}") if parts > 1 else shortest
 
 
 def _declared(name: str, given: object, top: Top, folder: Path) -> Declared:
@@ -100,7 +100,7 @@ def _declared(name: str, given: object, top: Top, folder: Path) -> Declared:
     defaults, own = top.controller or {}, table.controller
     if own.get("type", defaults.get("type", "pbc")) != defaults.get("type", "pbc"):
         defaults = split(defaults, ControllerChoice)[0]  # another type has other keys
-    keys = defaults | {"estimate": {}} | own  # the common estimates are the schedule's
+    keys: Table = defaults | {"estimate": {}} | own  # the common estimates are the schedule's
     try:
         controller = read_controller(keys, Plant(), folder)
     except InputError as error:

@@ -154,7 +154,7 @@ def test_tune_keeps_to_a_bound_on_the_noise_that_a_run_then_has():
 
 def test_a_filter_that_is_unstable_by_itself_still_comes_off_its_limit():
     """On the paper's boost, the law has a pole just outside the unit circle."""
-    events = [{"time": 0.01, "plant.i_0": 40}, {"time": 0.06, "plant.i_0": 130}]
+    events = [{"time": 0.01, "plant.i_0": 40}, {"time": 0.06, "plant.i_0": 90}]
     gains = {"K_P": 6e-5, "K_I": 3e-3, "K_L": 6e5, "voltage_loop": 180}
     gains |= {"estimator": {"i_L": 530, "v_C": 130}}
     events.append({"time": 0.12, "plant.i_0": 20})

@@ -198,7 +198,9 @@ def test_it_reads_well_and_passes_the_checkers(kind):
         ]
         return subprocess.run(command, capture_output=True, text=True, check=True).stderr
 
-    assert cppcheck("--enable=all", *units) == ""
+    remarks = cppcheck("--enable=all", "--template={message}", *units).splitlines()
+    # The replay has measurements in SI, so only a user's firmware calls this entry point.
+    assert set(remarks) <= {"The function 'controller_step_counts' is never used."}
     departures = set(re.findall(r"misra-c2012-([\d.]+)", cppcheck("--addon=misra", units[0])))
     listed = re.findall(r"(?m)^\| ([\d., ]+) \|", (ROOT / "docs/firmware.md").read_text("utf-8"))
     assert departures and departures <= set(", ".join(listed).split(", "))

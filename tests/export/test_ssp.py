@@ -45,6 +45,12 @@ def test_with_every_option_it_equals_our_run_at_a_sample_of_delay(tool):
     assert max(errors(tool, tables, ["i_L", "v_C"])) < (0.05 if tool == "fmpy" else 1e-7)
 
 
+@pytest.mark.parametrize("tool", ["ecos", "libcosim"])
+def test_each_controller_of_a_system_keeps_its_rate_and_its_delay(tool):
+    scenario = ROOT / "examples/dc_bus/dc_bus.toml"
+    assert max(errors(tool, scenario, ["i_s", "i_b", "i_l", "v_f"], stop_time=0.02)) < 1e-7
+
+
 def test_a_state_that_is_no_output_gets_one_and_keeps_its_start():
     text = """model Buck input Real d; Real i; output Real v(start = 5, fixed = true); equation
       2e-4*der(i) = 20*d - 0.05*i - v; 3e-4*der(v) = i - v/8; end Buck;"""

@@ -51,7 +51,7 @@ def test_controllers_at_two_rates_compose_over_their_common_period():
 
     # The slowest mode is far slower than either rate, so it decays alike over equal times.
     slowest = [
-        np.log(np.abs(1 + np.linalg.eigvals(each.linearised(at).jacobian)).max()) / each.period
+        np.log(each.opened(at).spectral_radius) / each.period
         for each, at in ((loop, x), (mixed, y))
     ]
     assert slowest[0] < 0 and slowest[1] == approx(slowest[0], rel=1e-3)

@@ -9,7 +9,7 @@ import numpy as np
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.region import Frozen
-from pbcfmi.control.nominal.frames import q_twin
+from pbcfmi.control.nominal.frames import dq_pairs, q_twin
 from pbcfmi.core.arrays import Array
 from pbcfmi.core.errors import InputError, RunError, logger, suggest
 from pbcfmi.core.units import family
@@ -74,18 +74,15 @@ def _named_port(bench: Bench, name: str) -> tuple[int, str]:
 
 def _axes(plant: Plant, signal: str) -> list[str]:
     """Return the inputs of a port, which in a rotating frame are two."""
-    pairs = [[name, q_twin(name)] for name in plant.inputs if q_twin(name) != name]
-    is_three_phase = any(
-        q_twin(name) != name and q_twin(name) in plant.states for name in plant.states
-    )
-    for pair in pairs if is_three_phase else []:
-        if signal in pair and pair[1] not in plant.inputs:
-            raise InputError(
-                f"an AC port has two axes, and the plant has no input {pair[1]}. Add that to the "
-                "model. Of the bundled plants, vsc_weak_grid has it."
-            )
-        if signal in pair:
-            return pair
+    for d_axis in plant.inputs:
+        q_axis = q_twin(d_axis)
+        if q_axis != d_axis and q_axis in plant.inputs and signal in (d_axis, q_axis):
+            return [d_axis, q_axis]
+    if signal.endswith("_d") and dq_pairs(list(plant.states)):
+        raise InputError(
+            f"an AC port has two axes, and the plant has no input {q_twin(signal)}. Add that to "
+            "the model. Of the bundled plants, vsc_weak_grid has it."
+        )
     return [signal]
 
 
@@ -119,9 +116,11 @@ def _both_sides(
             lambda omega: own(omega) @ inverse(v(omega)),
             None if is_stiff else lambda omega: own(omega) @ inverse(np.eye(2) - v(omega)),
         )
-    if port.inputs[0] not in whole.loop.plant.states:
+    together, probe = ports.answer(whole, number, port), np.array([0.01 / whole.loop.period])
+    is_an_ideal_source = port.is_a_voltage and port.inputs[0] not in whole.loop.plant.states
+    if is_an_ideal_source or np.allclose(together(probe), own(probe), rtol=1e-7, atol=0):
         return own, None
-    together = ports.answer(whole, number, port)
+    # Two impedances in parallel add as admittances, and two admittances in series as impedances.
     return own, lambda omega: inverse(inverse(together(omega)) - inverse(own(omega)))
 
 

@@ -170,6 +170,10 @@ class Pbc(ControlLaw):
         """It is in Hz, and is 0 if there is no voltage loop or until that is designed."""
         return 0.0 if isinstance(self.voltage_loop, str) else self.voltage_loop
 
+    def table(self) -> dict[str, Any]:
+        # A droop gets an estimator unless it is told to have none.
+        return super().table() | ({"estimator": self.estimator} if self.droop else {})
+
     def check(self, nominal: Nominal) -> None:
         n, m, law = len(nominal.z_star), len(nominal.u_star), self.continuous(nominal)
         for name, shape in (dict.fromkeys(GAINS, (m, m)) | {"G": (n, m)}).items():

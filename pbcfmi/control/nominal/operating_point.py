@@ -148,7 +148,8 @@ def _short_of_the_peak(du: Vector, rising: Vector, slope: Any, bend: Any) -> tup
     along = du @ rising
     is_safe = (slope > 0) & (slope + bend * along >= FOLD_MARGIN * np.abs(bend))
     is_cut = ~is_safe & (bend != 0)
-    room = (FOLD_MARGIN * np.abs(bend) - slope) / bend
+    with np.errstate(all="ignore"):  # without a bend, the room is not used
+        room = (FOLD_MARGIN * np.abs(bend) - slope) / bend
     return np.where(is_cut, du - along * rising + room * rising, du), is_cut
 
 
