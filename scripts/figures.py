@@ -39,6 +39,8 @@ def plots(out: Path) -> None:
             shutil.copy(Path(scratch, f"{name}.png"), out / f"tutorial-{name}.png")
         pbcfmi.response(EXAMPLE.with_name("modulators") / "duty.toml", out=scratch)
         shutil.copy(Path(scratch, "range.png"), out / "margin-map.png")
+        pbcfmi.response(EXAMPLE.with_name("dc_bus") / "dc_bus.toml", port="load", out=scratch)
+        shutil.copy(Path(scratch, "response.png"), out / "port.png")
 
 
 def main() -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pbcfmi.bench import systems
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.models import Opaque
 from pbcfmi.bench.modulating import drawn_control, timed
@@ -216,7 +217,7 @@ def _check_each_setpoint(bench: Bench) -> None:
     if not bench.is_a_system:
         return _check_reachable(bench.designed_for, bench.nominal)
     for k, converter in enumerate(bench.converters):
-        alone = bench.alone(k)
+        alone = systems.alone(bench, k)
         with about(f"converter.{converter.name}"):
             validate(alone.plant, alone.nominal.at(bench.clock.start))
         with about(f"converter.{converter.name}", "."):

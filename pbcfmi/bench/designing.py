@@ -9,7 +9,7 @@ import numpy as np
 
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.periodic import Periodic
-from pbcfmi.bench import light_load
+from pbcfmi.bench import light_load, systems
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.building import build, switched
 from pbcfmi.bench.reducing import in_its_form
@@ -89,8 +89,10 @@ def _obstacles_at_the_setpoints(bench: Bench) -> Iterator[str]:
 
 def with_designed_gains(bench: Bench) -> Bench:
     """Return the bench with all its gains, and with its law in the form that it asks for."""
-    if not bench.is_a_system:
-        return in_its_form(_with_all_gains(bench))
+    return _each_by_itself(bench) if bench.is_a_system else in_its_form(_with_all_gains(bench))
+
+
+def _each_by_itself(bench: Bench) -> Bench:
     laws, tables, gains = (
         list[ControlLaw](),
         dict(bench.resolved["converter"]),
@@ -98,7 +100,7 @@ def with_designed_gains(bench: Bench) -> Bench:
     )
     for k, converter in enumerate(bench.converters):
         with about(f"converter.{converter.name}", "."):
-            alone = with_designed_gains(bench.alone(k))
+            alone = with_designed_gains(systems.alone(bench, k))
         laws += alone.laws
         tables[converter.name] = tables[converter.name] | {
             "controller": alone.resolved["controller"]

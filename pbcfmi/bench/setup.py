@@ -205,38 +205,6 @@ class Setup:
         """Return it with at least this delay in each controller."""
         return replace(self, delays=[max(delay, least) for delay in self.delays])
 
-    def alone(self, converter: int) -> Self:
-        """Return one converter of a system, with the rest as constant as its estimates have it."""
-        its = self.converters[converter]
-        assert its.plant
-        clock = replace(self.clock, step=self.clock.lasting(its.every))
-
-        def seen(timeline: Timeline, estimates: Values) -> Timeline:
-            free = [k for k, name in enumerate(timeline.names) if name not in estimates]
-            curve = timeline.curve
-            curve = Curve(curve.times, curve.values[:, free], curve.slopes[:, free])
-            return Timeline(
-                {**timeline.fixed, **estimates}, [timeline.names[k] for k in free], curve
-            )
-
-        neighbours = {
-            n: x for n, x in its.estimates.items() if n not in self.actual.at(clock.start)
-        }
-        return replace(
-            self,
-            resolved=self.resolved
-            | {"controller": self.resolved["converter"][its.name]["controller"]},
-            clock=clock,
-            plant=its.plant,
-            designed_for=its.plant,
-            actual=seen(self.actual, neighbours),
-            nominal=seen(self.nominal, its.estimates),
-            laws=[self.laws[converter]],
-            delays=[self.delays[converter]],
-            designed={},
-            like=(),
-        )
-
     def with_parameters(self, values: Values) -> Self:
         """Return it with other parameters in the plant, of which the controller is not told."""
         actual = replace(self.actual, fixed={**self.actual.fixed, **values})

@@ -1,8 +1,9 @@
 """From the tables [converter.NAME] to a system, in which each converter has its own model."""
 
 from collections.abc import Collection, Mapping, Sequence
-from functools import cache, partial
+from dataclasses import replace
 
+from pbcfmi.bench.bench import Bench
 from pbcfmi.control.modulators.modulator import Modulator
 from pbcfmi.core.arrays import Values
 from pbcfmi.core.errors import InputError, Mistakes, about, suggest
@@ -10,7 +11,7 @@ from pbcfmi.core.limits import DELAY_SAMPLES
 from pbcfmi.core.settings import flatten, pairs_by_name
 from pbcfmi.core.units import show, to_si
 from pbcfmi.plants.part import Part
-from pbcfmi.plants.plant import Converter, Plant, converters
+from pbcfmi.plants.plant import Converter, Plant
 from pbcfmi.plants.system import System, acting_on, common_operating_point
 from pbcfmi.scenario.converter_tables import Declared
 from pbcfmi.scenario.document import Table
@@ -19,11 +20,6 @@ from pbcfmi.scenario.quantities import Quantities, units_of
 
 def in_the_plants_order(plant: Plant, declared: Sequence[Declared]) -> list[Declared]:
     """Return the converters in the order of their controls. Each control must have just one."""
-    if len(converters(plant)) > 1:
-        raise InputError(
-            "converter: a grid's terminals are its converters already. Give their keys as "
-            "controller.NAME.KEY."
-        )
     owners: dict[str, Declared] = {}
     for converter in declared:
         key = f"converter.{converter.name}.controls"
@@ -53,7 +49,7 @@ def system_of(
     `values` are the first estimates and set-points, and `estimated` is [controller.estimate].
     """
     system, acting, mistakes = System(plant), acting_on(plant, values), Mistakes()
-    solved, parts = cache(partial(common_operating_point, plant, values)), []
+    point, parts = common_operating_point(plant, values), []
     for converter in declared:
         with mistakes, about(f"converter.{converter.name}", "."):
             own, neighbours = _signals(plant, converter, acting)
@@ -61,7 +57,7 @@ def system_of(
             estimates = {name: estimated[name] for name in neighbours if name in estimated}
             estimates |= _own_estimates(plant, converter, neighbours)
             if missing := [name for name in neighbours if name not in estimates]:
-                if not (point := solved()):
+                if not point:
                     raise InputError(
                         f"controller.estimate.{missing[0]}: is missing. The set-points together "
                         "fix no single operating point, as when two converters hold one bus. "
@@ -70,6 +66,8 @@ def system_of(
                 estimates |= {name: float(point[name]) for name in missing}
             first = {name: estimates[name] for name in neighbours}
             part = Part(system, own, first, flatten(converter.table.setpoint))
+            if point:  # fed by a constant current, it may have absurd solutions too
+                part._near = [point[name] for name in (*part.states, *part.controls)]
             states = [k for k, name in enumerate(plant.states) if name in own]
             controls = [j for j, name in enumerate(plant.controls) if name in own]
             every = round(converter.step / step)
@@ -77,6 +75,28 @@ def system_of(
     mistakes.report()
     system._converters = parts
     return system
+
+
+def alone(system: Bench, number: int) -> Bench:
+    """Return one converter of a system, with its neighbours held at its estimates of them."""
+    converter = system.converters[number]
+    assert converter.plant
+    of_the_plant = system.actual.at(system.clock.start)
+    neighbours = {name: x for name, x in converter.estimates.items() if name not in of_the_plant}
+    controller = system.resolved["converter"][converter.name]["controller"]
+    return replace(
+        system,
+        resolved=system.resolved | {"controller": controller},
+        clock=replace(system.clock, step=system.clock.lasting(converter.every)),
+        plant=converter.plant,
+        designed_for=converter.plant,
+        actual=system.actual.holding(neighbours),
+        nominal=system.nominal.holding(converter.estimates),
+        laws=[system.laws[number]],
+        delays=[system.delays[number]],
+        designed={},
+        like=(),
+    )
 
 
 def delay_of(converter: Declared) -> int:

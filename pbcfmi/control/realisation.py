@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from pbcfmi.control.blocks.filter import Filter
-from pbcfmi.core.arrays import Array, Matrix, Vector
+from pbcfmi.core.arrays import Array, Matrix, Vector, balanced
 from pbcfmi.core.errors import InputError
 
 _AT_ONE = 1e-9
@@ -35,7 +35,7 @@ class System(NamedTuple):
 
 def split(system: System, is_first: Callable[[complex], bool]) -> tuple[System, System]:
     """Return two systems whose sum is this one. The first has the chosen poles, and D = 0."""
-    A, (scale, _) = scipy.linalg.matrix_balance(system.A, permute=False, separate=True)
+    A, scale = balanced(system.A)
     T, Q, q = scipy.linalg.schur(A, sort=lambda re, im: is_first(complex(re, im)))
     B, C = Q.T @ (system.B / scale[:, None]), system.C * scale @ Q
     X = np.zeros((q, len(T) - q))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -14,6 +15,13 @@ Values = Mapping[str, float]
 
 def symmetric_part(A: Matrix) -> Matrix:
     return (A + A.T) / 2
+
+
+def balanced(A: Matrix) -> tuple[Matrix, Vector]:
+    """Return D⁻¹ A D, whose rows and columns are alike in size, and the diagonal of D."""
+    with np.errstate(invalid="ignore"):  # SciPy casts even a huge scale to an index, in vain
+        A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    return A, scale
 
 
 def is_symmetric(A: Matrix) -> bool:

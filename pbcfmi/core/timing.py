@@ -146,6 +146,12 @@ class Timeline:
     def at(self, t: float) -> dict[str, float]:
         return self._named(self.curve.at(t))
 
+    def holding(self, values: Values) -> "Timeline":
+        """Return it with these values throughout."""
+        free, curve = [k for k, name in enumerate(self.names) if name not in values], self.curve
+        of_the_rest = Curve(curve.times, curve.values[:, free], curve.slopes[:, free])
+        return Timeline({**self.fixed, **values}, [self.names[k] for k in free], of_the_rest)
+
     def sample(self, times: Array, names: Collection[str] | None = None) -> dict[str, Array]:
         """Return all values at these times, or at least those of `names`."""
         fixed = {name: np.broadcast_to(value, len(times)) for name, value in self.fixed.items()}

@@ -13,7 +13,7 @@ from typing import TypedDict
 import numpy as np
 import scipy
 
-from pbcfmi.core.arrays import Array, Matrix, Vector
+from pbcfmi.core.arrays import Array, Matrix, Vector, balanced
 from pbcfmi.loop.margins import Margins, around, margins_of
 from pbcfmi.loop.period_map import STABLE_BELOW, Loop, Opened
 
@@ -36,10 +36,7 @@ class Harmonics:
         self.point = loop.plant_state(x), loop.control(x)
         self.steps, self._kept = loop.stepwise(x)
         self._whole = reduce(Opened.followed_by, self.steps)
-        with np.errstate(invalid="ignore"):  # SciPy casts even a huge scale to an index, in vain
-            self._A, (self._scale, _) = scipy.linalg.matrix_balance(
-                self._whole.closed, permute=False, separate=True
-            )
+        self._A, self._scale = balanced(self._whole.closed)
 
     @cached_property
     def least_damped(self) -> Mode:
@@ -104,11 +101,9 @@ class Harmonics:
             x_by_w = x_by_w + step.closed @ x_by_w
             x_by_w[:, held] += B[j]
         triangle, basis = self._schur
-        into, out_of = (
-            basis.conj().T @ (x_by_w / self._scale[:, None]),
-            np.vstack(y_by_x) * self._scale @ basis,
-        )
-        direct, times = np.vstack(y_by_w), np.arange(count) * self._whole.h / count
+        into = basis.conj().T @ (x_by_w / self._scale[:, None])
+        out_of, direct = np.vstack(y_by_x) * self._scale @ basis, np.vstack(y_by_w)
+        times = np.arange(count) * self._whole.h / count
 
         def at(omega: Array, w: Array) -> Array:
             turns = np.exp(1j * np.outer(omega, times))[:, :, None, None]

@@ -6,7 +6,7 @@ from typing import TypedDict
 import numpy as np
 import scipy
 
-from pbcfmi.core.arrays import Array, Vector
+from pbcfmi.core.arrays import Array, Vector, balanced
 from pbcfmi.loop.period_map import STABLE_BELOW, Opened
 
 MOST_STATES = 300
@@ -33,8 +33,7 @@ class Margins(TypedDict):
 
 def transfer(A: Array, B: Array, C: Array, h: float) -> Callable[[Array], Array]:
     """Return the function ω ↦ C ((e^(jωh) − 1) I − A)⁻¹ B, for a system in the delta form."""
-    with np.errstate(invalid="ignore"):  # SciPy casts even a huge scale to an index, in vain
-        A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    A, scale = balanced(A)
     B, C = B / scale[:, None], C * scale
 
     def at(omega: Array) -> Array:
@@ -234,7 +233,7 @@ def least_distance(loop: Opened) -> float:
 
     With several controls, it is the least singular value of I + L.
     """
-    A, (scale, _) = scipy.linalg.matrix_balance(loop.closed, permute=False, separate=True)
+    A, scale = balanced(loop.closed)
     poles = np.linalg.eigvals(A)
     slowest = max(np.abs(poles).min(), 1e-8)
     angles = np.append(

@@ -12,6 +12,7 @@ from pbcfmi.codegen.trees import Code, Sparse, Template, leaves
 from pbcfmi.core.arrays import Matrix, Vector
 
 _NEWTON_ITERATIONS = 200
+_NO_ENERGY = 1e-9  # in √J
 _LAST_STEP = 1e-9  # Newton's method leaves the square of that as its error
 
 
@@ -129,7 +130,7 @@ def equilibrium_near(model: Model, z: Vector, u: Vector) -> Vector:
         z = z + step
         if not np.isfinite(z).all():
             break
-        if energy_norm(model, step) <= _LAST_STEP * energy_norm(model, z):
+        if energy_norm(model, step) <= _LAST_STEP * typical_norm(model, z):
             return z
     raise np.linalg.LinAlgError("the plant has no equilibrium near there")
 
@@ -176,9 +177,23 @@ def energy_norm(model: Model, z: Vector) -> float:
     return float(np.sqrt(z @ model.mass @ z))
 
 
+def typical_norm(model: Model, z: Vector) -> float:
+    """Return the size against which a change of z counts as large, or 0 if there is none.
+
+    An inverter at no load stores no energy. It is then judged by what its sources could drive.
+    """
+    if (norm := energy_norm(model, z)) > _NO_ENERGY:
+        return norm
+    W, no_control = whitening(model), np.zeros(model._sizes[1])
+    with np.errstate(all="ignore"):
+        force, F = model.f(z, no_control), model.jacobians(z, no_control)[0]
+        driven = 0.01 * np.linalg.norm(W @ force) / np.abs(W @ F @ W.T).max()
+    return max(norm, float(driven)) if np.isfinite(driven) else norm
+
+
 def state_scales(model: Model, z: Vector) -> Vector:
     """Return the value at which each state alone would store the energy that z stores."""
-    return (energy_norm(model, z) or 1e-15) / np.sqrt(model.mass.diagonal())
+    return (typical_norm(model, z) or 1e-15) / np.sqrt(model.mass.diagonal())
 
 
 def open_loop_poles(model: Model, z: Vector, u: Vector) -> Vector:

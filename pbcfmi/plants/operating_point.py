@@ -36,14 +36,16 @@ def search(
     outputs: Outputs,
     wanted: Vector,
     phases_share: bool = True,
+    near: Sequence[float] = (),
 ) -> Vector:
     """Return the equilibrium with the least loss among those at which the outputs are as wanted.
 
     If `phases_share`, those carry equal currents instead, since the hottest limits the converter.
     `units` are those of the states. `limits` has a row (lowest, highest) for each control.
+    A solution that is found from the point (z, u) in `near` comes before all others.
     """
     problem = _Problem(model, units, limits, outputs, wanted)
-    for first_state, fractions in _rounds(problem):
+    for first_state, fractions in _rounds(problem, near):
         solutions = []
         for fraction in fractions:
             with suppress(np.linalg.LinAlgError, ValueError), np.errstate(all="ignore"):
@@ -55,9 +57,14 @@ def search(
     raise InputError("no control within its limits holds it")
 
 
-def _rounds(problem: "_Problem") -> Iterator[tuple[Callable[[Vector], Vector], Matrix]]:
+def _rounds(
+    problem: "_Problem", near: Sequence[float]
+) -> Iterator[tuple[Callable[[Vector], Vector], Matrix]]:
     """Yield ways to guess z from u, each with the guesses of u. The likeliest come first."""
     m = len(problem.low)
+    if near:
+        z, u = np.split(np.array(near), [-m])
+        yield lambda _: z, ((u - problem.low) / (problem.high - problem.low))[None]
     diagonal = np.outer(_STARTS, np.ones(m))
     yield problem.state_at_the_setpoints, diagonal
     yield problem.model.equilibrium, diagonal

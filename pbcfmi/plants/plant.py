@@ -95,6 +95,8 @@ class Plant:
     """A plant that was averaged from a switched one has these, to say where that holds."""
     _phases_share = True
     """Whether z* gives parallel phases equal currents. Only a sensor in each can hold them so."""
+    _near: Sequence[float] = ()
+    """A point (z, u) near which its operating point lies, if one is known."""
     _stiff_grid: Values = {}
     """The parameters by which a controller with a PLL takes the grid to have no impedance."""
     _structure: Mapping[str, Any] = {}
@@ -142,6 +144,7 @@ class Plant:
         key = (
             self._code,
             self._phases_share,
+            *self._near,
             *self.controls.values(),
             *values.items(),
             *wanted.items(),
@@ -156,6 +159,7 @@ class Plant:
                 partial(signal_values, self, wanted, p),
                 np.array(list(wanted.values())),
                 self._phases_share,
+                self._near,
             )
         return _OPERATING_POINTS[key].copy()
 

@@ -68,6 +68,9 @@ class System(Plant):
             self._last_model = values, model_of(self._whole, p)
         return self._last_model[1]
 
+    def _modulation(self, u: Vector) -> float | None:
+        return self._whole._modulation(u)
+
     @cached_property
     def _code(self) -> Code:
         return self._whole._code

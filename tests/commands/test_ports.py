@@ -10,7 +10,7 @@ import pbcfmi
 from pbcfmi.bench.designing import prepare
 from pbcfmi.core.timing import Clock, Curve, Timeline
 from pbcfmi.simulation.simulating import simulate
-from support import BUCK, ROOT
+from support import BUCK, ROOT, write
 
 WEAK, CALM = "hvdc-weak-grid", {"event": []}
 BUS = ROOT / "examples/dc_bus/dc_bus.toml"
@@ -161,6 +161,33 @@ def test_the_pll_works_with_the_other_blocks_in_python_and_in_c(law):
     result = pbcfmi.run(WEAK, set=changes)
     assert max(row["rms_share"] for row in result.summary["comparison"]) < 0.01
     assert "Take care" not in pbcfmi.export_c(WEAK, "firmware", set=changes).proof
+
+
+def test_a_pll_locks_an_inverter_whose_q_axis_leads_from_no_load_to_full_load(exporter):
+    model = """model Inverter
+      parameter Real Lg(unit = "H") = 10e-3;
+      input Real md, mq, ed(unit = "V", start = 326.6), eq(unit = "V", start = 0);
+      output Real id(unit = "A"), iq(unit = "A"), vd(unit = "V"), vq(unit = "V");
+    equation
+      3e-3*der(id) = 750*md - 0.05*id + 314*3e-3*iq - vd;
+      3e-3*der(iq) = 750*mq - 0.05*iq - 314*3e-3*id - vq;
+      vd = ed + Lg*der(id) - 314*Lg*iq;
+      vq = eq + Lg*der(iq) + 314*Lg*id;
+    end Inverter;"""
+    limits = {"md": [-0.577, 0.577], "mq": [-0.577, 0.577]}
+    law = {"sampling": "centred", "delay": 1, "estimator": 50, "estimate": {"Lg": 0}}
+    tables = {
+        "stop_time": 1.5,
+        "plant": {"modelica": str(write("Inverter.mo", model)), "controls": limits},
+        "controller": law | {"pll": {"K_P": 180, "K_I": 16000, "voltage": ["vd", "vq"]}},
+        "setpoint": {"id": 0, "iq": 0},
+        "event": [{"time": 0.05, "setpoint.id": 20}],
+    }
+    assert all(row["margins"] for row in pbcfmi.check(tables)["intervals"])
+    last = pbcfmi.run(tables, exporter=exporter).signals.iloc[-1]
+    angle = np.arcsin(314 * 10e-3 * 20 / 326.6)
+    assert last["theta"] == approx(angle, rel=1e-5)
+    assert complex(last["id"], last["iq"]) == approx(20 * np.exp(1j * angle), rel=1e-5)
 
 
 def test_a_pll_needs_a_voltage_to_lock_on():

@@ -1,5 +1,6 @@
 """Systems of converters, each with its own controller and rate."""
 
+import re
 import tomllib
 
 import numpy as np
@@ -188,12 +189,32 @@ def test_the_sampled_system_tends_to_its_continuous_law():
     assert distance(4) < distance(1) / 3
 
 
+def test_the_bundled_grid_takes_the_same_tables():
+    def terminal(name, step, **setpoint):
+        states = [f"{name}.{signal}" for signal in ("i_d", "i_q", "v")]
+        names = {"states": states, "controls": [f"{name}.u_d", f"{name}.u_q"]}
+        return names | {"step": step, "setpoint": {name: setpoint}}
+
+    plant = {"model": "dc_grid", "terminals": ["a", "b"], "cables": {"link": ["b", "a"]}}
+    common = {"stop_time": 0.1, "plant": plant, "controller": {"K_P": 2e-10, "K_I": 1e-8}}
+    common["controller"]["K_L"] = 5e10
+    converters = {"a": terminal("a", 5e-5, v=775e3, Q=0), "b": terminal("b", 5e-5, P=-5e8, Q=0)}
+    setpoints = {name: table["setpoint"][name] for name, table in converters.items()}
+    dispatched, local = (
+        pbcfmi.check(common | tables)["intervals"][0]
+        for tables in ({"setpoint": setpoints}, {"converter": converters})
+    )
+    assert local["equilibrium"] == approx(dispatched["equilibrium"], rel=1e-9, abs=1e-3)
+    assert local["slowest_pole"] == approx(dispatched["slowest_pole"], rel=1e-6)
+    assert list(local["loops"]) == ["a", "b"]
+
+
 def test_each_converter_becomes_c_with_its_own_step():
     exported = pbcfmi.export_c(parallel(), "firmware")
     assert "Take care" not in exported.proof
     for name, step in {"big": "5e-06", "small": "1e-05"}.items():
         (source,) = (path for path in exported.files if path.name == f"controller_{name}.c")
-        assert f"{step}, /* step */" in source.read_text()
+        assert re.search(rf" {step}, +/\* step \*/", source.read_text())
 
 
 def test_its_slave_for_a_master_keeps_each_rate():

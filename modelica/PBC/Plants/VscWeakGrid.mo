@@ -7,8 +7,8 @@ model VscWeakGrid "HVDC terminal behind a grid impedance; at rest at 1200 MW by 
   parameter Units.Frequency f = 50 "Frequency of the AC grid";
   parameter Units.Inductance L_T[3] = {0.1203, 0.0604, 0.5596} "Inductances of the cable";
   parameter Units.Resistance R_T[3] = {530.96, 24.35, 3.20} "Resistances of the cable";
-  parameter Real SCR(unit = "1") = 3 "Short-circuit ratio of the grid";
-  parameter Real X_R(unit = "1") = 10 "Reactance of the grid over its resistance";
+  parameter Real SCR = 3 "Short-circuit ratio of the grid";
+  parameter Real X_R = 10 "Reactance of the grid over its resistance";
   parameter Units.Voltage V_n = 310.27e3 "Rated amplitude of the phase voltage";
   parameter Units.ActivePower S_n = 1200e6 "Rated power";
   final parameter Units.Resistance R_g = 1.5*V_n^2/(SCR*S_n*sqrt(1 + X_R^2))

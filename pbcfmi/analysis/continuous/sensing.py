@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -34,23 +35,18 @@ def sensor_functions(
 
     Each is a function of that converter's own controls, while the others have their `controls`.
     """
-    rates = Function(lambda u: [plant.rate(z, u)], sum(map(len, controls)))
+    every_control = range(sum(map(len, controls)))
+    rates = Function(lambda u: [plant.rate(z, u)], len(every_control))
 
-    def of_converter(k: int, signals: Sequence[int] | Readout) -> SensorFunction:
-        def read(own: Vector) -> tuple[Vector, Vector]:
-            u = np.concatenate([*controls[:k], own, *controls[k + 1 :]])
-            if not isinstance(signals, Readout):
-                return z[list(signals)], of_states.linearised(u, fixed=1)[0][0]
-            (measurements,), ((by_z,),) = Function(lambda z: [signals(z, u)], len(z)).linearised(z)
-            return measurements, by_z @ plant.rate(z, u)
-
+    def read(k: int, own: Vector) -> tuple[Vector, Vector]:
+        signals, u = sensed[k], np.concatenate([*controls[:k], own, *controls[k + 1 :]])
         if not isinstance(signals, Readout):
-            of_states = rates.restricted(
-                inputs=list(range(sum(map(len, controls)))), outputs=list(signals)
-            )
-        return read
+            of_its_states = rates.restricted(inputs=every_control, outputs=signals)
+            return z[list(signals)], of_its_states.linearised(u, fixed=1)[0][0]
+        (measurements,), ((by_z,),) = Function(lambda z: [signals(z, u)], len(z)).linearised(z)
+        return measurements, by_z @ plant.rate(z, u)
 
-    return [of_converter(k, signals) for k, signals in enumerate(sensed)]
+    return [partial(read, k) for k in range(len(sensed))]
 
 
 @dataclass(frozen=True)

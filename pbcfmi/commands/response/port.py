@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pbcfmi.analysis.assessment import Assessment
+from pbcfmi.bench import systems
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.region import Frozen
 from pbcfmi.control.nominal.frames import dq_pairs, q_twin
@@ -57,9 +58,7 @@ def at_the_port(bench: Bench, assessment: Assessment, name: str) -> AtThePort:
 def _named_port(bench: Bench, name: str) -> tuple[int, str]:
     """A converter's name stands for its first connection to the rest of the system."""
     if len(bench.converters) > 1 and not bench.is_a_system:
-        raise InputError(
-            "a grid's terminals have no ports. Use the plant vsc_hvdc for one of them."
-        )
+        raise InputError("a grid has no ports, until each terminal has its table [converter.NAME].")
     known = {}
     for k, converter in enumerate(bench.converters):
         plant = converter.plant or bench.designed_for
@@ -91,7 +90,9 @@ def _alone(bench: Bench, whole: Assessment, number: int) -> Assessment:
     converter, means, loop = bench.converters[number], whole.means or {}, whole.loop
     assert converter.plant
     actual = {**loop.flow.values, **{n: means[n] for n in converter.plant.inputs if n in means}}
-    alone = bench.alone(number).assess(Frozen(actual, converter.believed(loop.nominal), {}))
+    alone = systems.alone(bench, number).assess(
+        Frozen(actual, converter.believed(loop.nominal), {})
+    )
     z = np.array([means[name] for name in converter.plant.states])
     if not (
         alone.steady and (abs(alone.steady.z - z) < 1e-6 * state_scales(alone.loop.model, z)).all()

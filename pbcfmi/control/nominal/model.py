@@ -69,15 +69,11 @@ def nominal_models(plant: Plant, converters: Sequence[Converter], values: Values
     """Return one for each converter, from the estimates and the set-points in `values`."""
     nominals, of_the_whole = [], cache(partial(_at_its_setpoints, plant, values))
     for converter in converters:
-        believed = converter.believed(values)
+        believed, i, j = converter.believed(values), converter.states, converter.controls
         if converter.plant:
             own = _at_its_setpoints(converter.plant, believed)
         else:
-            (model, z_star, u_star, low, high), i, j = (
-                of_the_whole(),
-                converter.states,
-                converter.controls,
-            )
+            model, z_star, u_star, low, high = of_the_whole()
             # Only a DC grid is dispatched as a whole, and it is given by its matrices.
             part = model if len(i) == len(z_star) else part_of(model, i, j)  # type: ignore[arg-type]
             own = part, z_star[i], u_star[j], low[j], high[j]

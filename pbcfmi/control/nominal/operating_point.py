@@ -12,7 +12,7 @@ from pbcfmi.codegen import iterate
 from pbcfmi.control.nominal.setpoints import Conditions
 from pbcfmi.control.signals import Design
 from pbcfmi.core.arrays import Matrix, Vector
-from pbcfmi.plants.model import curvature, energy_norm
+from pbcfmi.plants.model import curvature, energy_norm, typical_norm
 from pbcfmi.plants.operating_point import MARGIN
 from pbcfmi.plants.port_hamiltonian import under
 
@@ -116,7 +116,7 @@ class OperatingPoints:
 
 def nearest(at: Design, conditions: Conditions, r: Vector, e: Vector) -> tuple[Design, bool] | None:
     """Return the operating point nearest to the set-points, and whether it meets them."""
-    size, scale = np.inf, energy_norm(at.model, at.z_star) or 1.0
+    size, scale = np.inf, typical_norm(at.model, at.z_star) or 1.0
     for _ in range(100):
         try:
             with np.errstate(all="ignore"):

@@ -10,7 +10,7 @@ from pbcfmi.control.nominal.sensors import Sensors
 from pbcfmi.control.nominal.signal_forms import SignalForm, linear_rows, perturbed
 from pbcfmi.core.arrays import Array, Matrix, Vector
 from pbcfmi.core.errors import InputError
-from pbcfmi.plants.model import energy_norm, whitening
+from pbcfmi.plants.model import typical_norm, whitening
 from pbcfmi.plants.operating_point import MARGIN
 from pbcfmi.plants.phases import sharing_conditions
 from pbcfmi.plants.plant import model_of
@@ -162,7 +162,9 @@ class Setpoints:
         W, (F, g), S = whitening(model), model.jacobians(z, u), self._rows(nominal)[0]
         anchor = None
         if _is_singular(W @ F @ W.T):
-            rate = np.abs(W @ F @ W.T).max() or np.abs(W @ g).max() / (energy_norm(model, z) or 1.0)
+            rate = np.abs(W @ F @ W.T).max() or np.abs(W @ g).max() / (
+                typical_norm(model, z) or 1.0
+            )
             anchor = rate * np.linalg.solve(W, np.linalg.pinv(S @ W.T))
             if _is_singular(W @ (F := F - anchor @ S) @ W.T):
                 raise InputError(
@@ -185,7 +187,7 @@ class Setpoints:
             self,
             spare=spare,
             spare_values=spare @ (lossless_state(model, z, u, units) if is_at_a_limit else z),
-            weight=1 / (np.linalg.norm(S @ W.T, axis=1) * (energy_norm(model, z) or 1.0)),
+            weight=1 / (np.linalg.norm(S @ W.T, axis=1) * (typical_norm(model, z) or 1.0)),
             rising=rising / np.linalg.norm(rising) if count == 1 and not is_at_a_limit else None,
             anchor=None if anchor is None else np.pad(anchor, [(0, 0), (0, len(spare))]),
         )
