@@ -48,7 +48,7 @@ class Opened:
     B_n: Matrix
     D_n: Matrix
 
-    @property
+    @cached_property
     def closed(self) -> Matrix:
         return self.A + self.B @ self.C
 

@@ -80,7 +80,11 @@ class Derived(Plant):
             self._diodes = IdealDiodes(self._model, names, margins, period)
 
     def matrices(self, p: Values) -> PortHamiltonian:
-        return PortHamiltonian(*self._evaluated(self._form["matrices"], p))
+        values = tuple(p[name] for name in (*self._form["parameters"], *self._form["inputs"]))
+        if not self._last_model or self._last_model[0] != values:
+            form = PortHamiltonian(*self._evaluated(self._form["matrices"], p))
+            self._last_model = values, form
+        return self._last_model[1]
 
     def mass(self, p: Values) -> Array:
         return self._evaluated(self._form["mass"], p)

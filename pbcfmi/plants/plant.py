@@ -95,6 +95,8 @@ class Plant:
     """A plant that was averaged from a switched one has these, to say where that holds."""
     _phases_share = True
     """Whether z* gives parallel phases equal currents. Only a sensor in each can hold them so."""
+    _last_model: tuple[tuple[float, ...], Any] | None = None
+    """A large plant keeps its last model, which is slow to make, with the values that gave it."""
     _near: Sequence[float] = ()
     """A point (z, u) near which its operating point lies, if one is known."""
     _stiff_grid: Values = {}

@@ -28,7 +28,6 @@ class System(Plant):
         self.states, self.controls, self.outputs = whole.states, whole.controls, whole.outputs
         self.parameters, self.inputs = whole.parameters, whole.inputs
         self.setpoints, self._phases_share = whole.setpoints, whole._phases_share
-        self._last_model: tuple[list[float], Model] | None = None
 
     def right_hand_side(self, p: Values, z: Vector, u: Vector) -> ArrayLike:
         return self._whole.right_hand_side(p, z, u)
@@ -63,7 +62,7 @@ class System(Plant):
 
     def _model(self, p: Values) -> Model:
         """Each converter's part asks for the same model in turn, so the last one is kept."""
-        values = [p[name] for name in (*self.parameters, *self.inputs)]
+        values = tuple(p[name] for name in (*self.parameters, *self.inputs))
         if not self._last_model or self._last_model[0] != values:
             self._last_model = values, model_of(self._whole, p)
         return self._last_model[1]

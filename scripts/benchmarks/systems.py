@@ -7,7 +7,7 @@ from pathlib import Path
 import tomli_w
 
 import pbcfmi
-from benchmarks.commands import Row, ratio
+from benchmarks.commands import Row, python, ratio
 
 _GROUP = """
   1e-3*der(i_s{k}) = 200 - 0.05*i_s{k} - (1 - u_s{k})*v_s{k};
@@ -63,10 +63,11 @@ def bus(folder: Path, groups: int) -> Path:
 
 
 def many_converters(folder: Path) -> Iterator[Row]:
-    large, small = bus(folder, 10), bus(folder, 1)
-    for name, command in {
-        "check": pbcfmi.check,
-        "run": partial(pbcfmi.run, exporter="builtin"),
-    }.items():
-        times = ratio(partial(command, large), partial(command, small), 3)
-        yield f"time of `{name}` for a bus of 30 converters over that for 3", times
+    sizes = bus(folder, 10), bus(folder, 1)
+    calls = {"check": pbcfmi.check, "run": partial(pbcfmi.run, exporter="builtin")}
+    flags = {"check": [], "run": ["--exporter", "builtin", "--no-plot", "--out", folder / "out"]}
+    for name, call in calls.items():
+        commands = (partial(python, "-m", "pbcfmi", name, size, *flags[name]) for size in sizes)
+        what = f"time of `{name}` for a bus of 30 converters over that for 3"
+        yield what, ratio(*commands, 3)
+        yield "the same, called again in one process", ratio(*(partial(call, s) for s in sizes), 3)
