@@ -237,11 +237,8 @@ class Assessment:
                 NONE, "the set-point is out of reach, and it settles at the nearest point"
             )
         notes = [verdict.reason]
-        is_stable = (
-            self.steady
-            if self._has_no_continuous_law
-            else self.poles is not None and self.poles[0].real < 0
-        )
+        has_stable_poles = self.poles is not None and self.poles[0].real < 0
+        is_stable = self.steady if self._has_no_continuous_law else has_stable_poles
         if verdict.word == NONE and is_stable:
             notes.append("its linearisation is stable")
         if (self.modulation or 0) > _LINEAR_MODULATION:

@@ -196,10 +196,9 @@ class Setup:
 
     def key_of(self, converter: int) -> str:
         """Return the table in which a scenario gives the keys of that converter's controller."""
-        name = self.converters[converter].name
-        return (
-            f"converter.{name}.controller" if self.is_a_system else f"controller.{name}".strip(".")
-        )
+        if not (name := self.converters[converter].name):
+            return "controller"
+        return f"converter.{name}.controller" if self.is_a_system else f"controller.{name}"
 
     def delayed(self, least: int) -> Self:
         """Return it with at least this delay in each controller."""

@@ -146,7 +146,9 @@ def findings(bench: Bench, passed_bounds: str, limits: Mapping[str, Any] | None 
     is_the_plant = not passed_bounds and (not probed or probed["passed"])
     if bench.ranges and is_the_plant:
         checked["range"] = _region(bench)
-    if limits and is_the_plant:
+    if limits and not is_the_plant:
+        logger.warning("no limit is sought, since the model that was evaluated is not the plant.")
+    elif limits:
         checked["limits"] = {key: limit_of(bench, key, ends) for key, ends in limits.items()}
     if any(not requirement.signal for requirement in bench.spec):
         assessments = bench.assessments if is_the_plant else []

@@ -1,9 +1,10 @@
 """`pbcfmi check --limit`: the value of a key at which the loop loses its stability."""
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import cache
+import operator
+import re
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
 from typing import Any, TypedDict
 
 from pbcfmi.analysis.assessment import Assessment
@@ -14,8 +15,12 @@ from pbcfmi.bench.region import axis
 from pbcfmi.core.errors import InputError, about, quietly
 from pbcfmi.core.units import split_unit
 from pbcfmi.loop.harmonics import Mode
+from pbcfmi.scenario.document import Table
 
 _POINTS, _PRECISION = 13, 1e-6
+
+Fault = tuple[str, Mode | None]
+"""Why a loop does not settle, and the mode that grows if there is one."""
 
 
 class Edge(TypedDict):
@@ -41,36 +46,61 @@ def limit_of(bench: Bench, key: str, given: str | Sequence[Any]) -> Limit:
     """Each value is tried as --set would give it, but with the gains that were designed."""
     with about(f"--limit {key}"):
         low, high, unit = _ends(given)
-        document = replace(bench.document, table=bench.resolved)
+        gains, tried = _designed_gains(bench, key), list[Table]()
 
         @cache
-        def fault(value: float) -> tuple[str, Mode | None] | None:
+        def fault(value: float) -> Fault | None:
+            changes = gains | {key: f"{value!r} {unit}" if unit else value}
             try:
                 with quietly():
-                    tried = prepare(document, {key: f"{value!r} {unit}" if unit else value})
+                    trial = prepare(bench.document, changes)
             except UnreachableError:
                 return "the set-point cannot be reached", None
-            return next(filter(None, map(_fault, tried.assessments)), None)
+            tried.append(trial.resolved)
+            return next(filter(None, map(_fault, trial.assessments)), None)
 
-        edges: list[Edge] = []
-        for below, above in itertools.pairwise(axis(low, high, _POINTS).tolist()):
-            if bool(fault(below)) == bool(fault(above)):
-                continue
-            bad, good = (below, above) if fault(below) else (above, below)
-            while abs(good - bad) > _PRECISION * max(abs(good), 1e-3 * (above - below)):
-                middle = (good + bad) / 2
-                bad, good = (middle, good) if fault(middle) else (bad, middle)
-            reason, mode = fault(bad) or ("", None)
-            edges.append(
-                {"value": good, "is_stable_above": good > bad, "reason": reason, "mode": mode}
-            )
-        is_stable = not fault(low)
-    return Limit(
-        low=low, high=high, unit=unit, points=_POINTS, is_stable_at_low=is_stable, edges=edges
-    )
+        is_stable_at_low, _ = not fault(low), fault(high)
+        if len(tried) == 2 and tried[0] == tried[1]:
+            raise InputError("it changes nothing, since each converter has its own. Name that key.")
+        pairs = itertools.pairwise(axis(low, high, _POINTS).tolist())
+        edges = [_edge(fault, a, b) for a, b in pairs if bool(fault(a)) != bool(fault(b))]
+    return {
+        "low": low,
+        "high": high,
+        "unit": unit,
+        "points": _POINTS,
+        "is_stable_at_low": is_stable_at_low,
+        "edges": edges,
+    }
 
 
-def _fault(assessment: Assessment) -> tuple[str, Mode | None] | None:
+def _designed_gains(bench: Bench, varied: str) -> Table:
+    """Return them by their keys, without one that would hide the key that is varied."""
+    gains, resolved = {}, bench.resolved
+    for number, converter in enumerate(bench.converters):
+        table = reduce(operator.getitem, bench.key_of(number).split("."), resolved)
+        own = (
+            n.removeprefix(converter.prefix)
+            for n in bench.designed
+            if n.startswith(converter.prefix)
+        )
+        for name in {re.split(r"[.\[]", each)[0] for each in own}:
+            if varied != f"controller.{name}":
+                gains[f"{bench.key_of(number)}.{name}"] = table[name]
+    return gains
+
+
+def _edge(fault: Callable[[float], Fault | None], below: float, above: float) -> Edge:
+    """Halve an interval that is stable at just one of its ends."""
+    bad, good = (below, above) if fault(below) else (above, below)
+    while abs(good - bad) > _PRECISION * max(abs(good), 1e-3 * (above - below)):
+        middle = (good + bad) / 2
+        bad, good = (middle, good) if fault(middle) else (bad, middle)
+    reason, mode = fault(bad) or ("", None)
+    return {"value": good, "is_stable_above": good > bad, "reason": reason, "mode": mode}
+
+
+def _fault(assessment: Assessment) -> Fault | None:
     """Say why the sampled loop does not settle near its steady state, if it does not."""
     if assessment.is_unstable_when_sampled:
         return "the sampled loop is unstable", assessment.mode

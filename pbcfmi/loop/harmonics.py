@@ -137,7 +137,8 @@ class Harmonics:
     def _modes(self) -> tuple[Array, Array, Array]:
         """The poles in s, with their left and right eigenvectors."""
         changes, left, right = scipy.linalg.eig(self._A, left=True)
-        lasts = np.abs(1 + changes) > 1e-3  # the others are delays
+        sizes = np.abs(1 + changes)
+        lasts = sizes >= 1e-3 * min(sizes.max(), 1.0)  # the others are delays
         turn, left, right = np.log1p(changes[lasts]), left[:, lasts], right[:, lasts]
         # One period cannot tell a frequency from its aliases, but the plant's motion within it can.
         n, count = len(self.loop.plant.states), len(self.steps)

@@ -137,6 +137,22 @@ def test_the_limit_of_any_plant_is_its_largest_stable_step():
     assert checked["limits"]["plant.G_0"]["edges"] == []
 
 
+def test_a_limit_keeps_the_designed_gains():
+    tables = BUCK | {"controller": {"sampling": "explicit"}}
+    checked = pbcfmi.check(tables, limit={"step": (2e-6, 1e-4)})
+    assert checked["limits"]["step"]["edges"][0]["value"] == approx(checked["max_step"], rel=2e-3)
+
+
+def test_a_limit_of_a_common_key_reaches_each_converter_that_has_none_of_its_own():
+    with pytest.raises(pbcfmi.InputError, match="changes nothing"):
+        pbcfmi.check(BUS, limit={"controller.K_P": (1e-5, 1e-2)})
+    tables = bus()
+    del tables["converter"]["load"]["controller"]["K_P"]
+    checked = pbcfmi.check(tables, limit={"controller.K_P": (5e-5, 1e-2)})
+    (edge,) = checked["limits"]["controller.K_P"]["edges"]
+    assert "the controller of load" in edge["mode"]["participation"]
+
+
 @pytest.mark.parametrize("R_on", [0, 0.02])
 def test_droops_share_the_load_as_they_are_stated(R_on, exporter):
     tables = parallel(R_on)

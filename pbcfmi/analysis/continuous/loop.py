@@ -81,11 +81,8 @@ class ContinuousLoop:
 
 def are_coupled(structures: Sequence[Structure]) -> bool:
     """Return whether a controller may measure what another's control moves at once."""
-    return len(structures) > 1 and any(
-        structure.first.converter.plant
-        and not (structure.sensors.are_the_states and _neighbouring_controls(structure) == [])
-        for structure in structures
-    )
+    local = (structure for structure in structures if structure.first.converter.plant)
+    return any(_neighbouring_controls(s) or not s.sensors.are_the_states for s in local)
 
 
 def needs_the_others_at_once(structures: Sequence[Structure]) -> bool:
