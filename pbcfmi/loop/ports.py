@@ -146,6 +146,30 @@ def answer(harmonics: Harmonics, converter: int, port: Port) -> Answer:
     return at
 
 
+def reaction(whole: Harmonics, converter: int, port: Port) -> Answer | None:
+    """Return ω ↦ what the rest of a system adds to w, or None if nothing of it is at that port."""
+    loop, states = whole.loop, list(whole.loop.plant.states)
+    own = loop.tasks[converter].nominal.converter
+    by_z = np.array([[float(name == state) for state in states] for name in port.inputs])
+    by_u = np.zeros((len(port.inputs), len(loop.plant.controls)))
+    if not port.is_a_voltage:  # all currents into the same capacitor count
+        is_a_voltage = [family(loop.plant.states[states[k]]) != "A" for k in own.states]
+        forces = port.forces * np.array(is_a_voltage)[:, None]
+        by_z, by_u = (
+            np.linalg.pinv(forces) @ X[own.states] for X in loop.model.jacobians(*whole.point)
+        )
+        by_z[:, own.states], by_u[:, own.controls] = 0.0, 0.0
+    if not by_z.any():
+        return None
+    motion = driven(whole, converter, port)
+
+    def at(omega: Array) -> Array:
+        z, u = motion(omega)
+        return by_z @ z + by_u @ u
+
+    return at
+
+
 def voltage_at_the_pll(alone: Harmonics, port: Port) -> Answer:
     """Return ω ↦ v/w, for the voltage v that a phase-locked loop measures."""
     motion = driven(alone, 0, port)

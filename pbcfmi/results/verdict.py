@@ -120,7 +120,7 @@ def linear_form_lines(worse: Sequence[str]) -> list[str]:
     """Say where the linear form is worse than the full law, with the first few places in full."""
     if not worse:
         return ["The linear form is nowhere clearly worse than the full law."]
-    more = [f"  It is worse in {len(worse) - 4} more places."] if worse[4:] else []
+    more = [f"  It is worse in {len(worse)} places in all."] if worse[4:] else []
     return [
         "The linear form is worse than the full law in these places:",
         *(f"  {sentence}" for sentence in worse[:4]),

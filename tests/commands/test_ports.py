@@ -96,6 +96,31 @@ def test_source_and_load_cancel_at_the_mode_that_is_about_to_grow():
     assert size == approx(other_size, rel=0.02) and abs(phase - other_phase) == approx(180, abs=2)
 
 
+def test_the_rest_is_right_behind_the_esr_of_a_far_stiffer_converter():
+    model = """model Fed
+      input Real d;
+      output Real i(unit = "A"), v_c(unit = "V"), i_cable(unit = "A"), v(unit = "V");
+    equation
+      22e-6*der(i) = 48*d - 0.02*i - v;
+      330e-6*der(v_c) = i - i_cable;
+      v = v_c + 5e-3*(i - i_cable);
+      10e-6*der(i_cable) = v - 4*i_cable;
+    end Fed;"""
+    law = {"sampling": "centred", "estimator": 3e3, "sensors": ["i", "v"]}
+    buck = {"states": ["i", "v_c"], "controls": ["d"], "setpoint": {"v": 12}, "controller": law}
+    plant = {"modelica": str(write("Fed.mo", model)), "controls": {"d": [0, 1]}}
+    tables = {"stop_time": 0.01, "step": 5e-6, "plant": plant, "converter": {"buck": buck}}
+    table = pbcfmi.response(tables, port="buck").table
+    wanted = 4 + 10e-6 * 2j * np.pi * table["frequency"].to_numpy()
+    assert table.iloc[:, 3].to_numpy() == approx(abs(wanted), rel=1e-4)
+    assert table.iloc[:, 4].to_numpy() == approx(np.degrees(np.angle(wanted)), abs=0.01)
+
+
+def test_the_other_side_of_a_shared_capacitor_is_the_other_converters_droop():
+    table = pbcfmi.response(BUS.with_name("parallel.toml"), port="big").table
+    assert table.iloc[0, [1, 3]].tolist() == approx([0.02, 0.04], rel=1e-3)
+
+
 @pytest.mark.parametrize(
     "scenario, port, words",
     [

@@ -109,6 +109,10 @@ def _both_sides(
 ) -> tuple[Answer, Answer | None]:
     """Return y/w of the converter, and the same kind of ratio for what is connected to it."""
     own, inverse = ports.answer(alone, 0, port), np.linalg.inv
+    if reaction := ports.reaction(whole, number, port):
+        together = ports.answer(whole, number, port)
+        # The sine is added inside the converter, so the rest does not see its drop across an ESR.
+        return own, lambda omega: (port.direct - together(omega)) @ inverse(reaction(omega))
     if len(port.inputs) == 2 and alone.loop.tasks[0].structure.pll:
         # The sine is the source's, and the grid's impedance lies between that and the voltage v.
         v = ports.voltage_at_the_pll(alone, port)
@@ -117,12 +121,7 @@ def _both_sides(
             lambda omega: own(omega) @ inverse(v(omega)),
             None if is_stiff else lambda omega: own(omega) @ inverse(np.eye(2) - v(omega)),
         )
-    together, probe = ports.answer(whole, number, port), np.array([0.01 / whole.loop.period])
-    is_an_ideal_source = port.is_a_voltage and port.inputs[0] not in whole.loop.plant.states
-    if is_an_ideal_source or np.allclose(together(probe), own(probe), rtol=1e-7, atol=0):
-        return own, None
-    # Two impedances in parallel add as admittances, and two admittances in series as impedances.
-    return own, lambda omega: inverse(inverse(together(omega)) - inverse(own(omega)))
+    return own, None
 
 
 def _lines(port: Port, sides: Mapping[str, Answer], omega: Array) -> list[Response]:
