@@ -1,6 +1,7 @@
 """Installing, finding and running the real omc. A stand-in serves only where omc must misbehave."""
 
 import ctypes
+import gc
 import os
 import shutil
 import signal
@@ -207,8 +208,9 @@ def test_a_run_leaves_no_thread_key_behind():
         libc.pthread_key_delete(key)
         return key.value
 
+    gc.collect()  # the FMUs of earlier tests give their keys back
     keys = []
     for _ in range(4):
         pbcfmi.run("buck-load-step", exporter="openmodelica", compare=False)
         keys.append(lowest_free_key())
-    assert keys[1] == keys[-1]
+    assert keys[-1] <= keys[1]
