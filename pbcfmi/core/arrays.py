@@ -24,6 +24,21 @@ def balanced(A: Matrix) -> tuple[Matrix, Vector]:
     return A, scale
 
 
+def equilibration(A: Matrix) -> tuple[Vector, Vector]:
+    """Return the factors for the rows and columns that remove their units, by Ruiz's method."""
+    rows, columns = np.ones(len(A)), np.ones(len(A.T))
+    for _ in range(8):
+        sizes = np.abs(A) * np.outer(rows, columns)
+        rows /= np.sqrt(np.where(A.any(axis=1), sizes.max(axis=1), 1.0))
+        columns /= np.sqrt(np.where(A.any(axis=0), sizes.max(axis=0), 1.0))
+    return rows, columns
+
+
+def is_singular(A: Matrix) -> bool:
+    singular_values = np.linalg.svd(A, compute_uv=False)
+    return bool(singular_values[-1] <= 1e-10 * singular_values[0])
+
+
 def is_symmetric(A: Matrix) -> bool:
     return bool((np.abs(A - A.T) <= 1e-9 * (np.abs(A) + np.abs(A.T))).all())
 

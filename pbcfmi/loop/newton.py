@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pbcfmi.control.nominal.operating_point import LONGEST_STEP
-from pbcfmi.core.arrays import Matrix, Vector
+from pbcfmi.core.arrays import Matrix, Vector, equilibration
 
 _NEWTON_ITERATIONS, _TRANSIENT_ITERATIONS = 25, 120
 
@@ -65,9 +65,5 @@ def least_step(A: Matrix, b: Vector) -> Vector:
 
     A lossless plant or an integrator with no gain makes A singular, and x is then the least step.
     """
-    rows, columns = np.ones(len(A)), np.ones(len(A.T))
-    for _ in range(8):  # this is Ruiz's equilibration
-        sizes = np.abs(A) * np.outer(rows, columns)
-        rows /= np.sqrt(np.where(A.any(axis=1), sizes.max(axis=1), 1.0))
-        columns /= np.sqrt(np.where(A.any(axis=0), sizes.max(axis=0), 1.0))
+    rows, columns = equilibration(A)
     return columns * np.linalg.lstsq(A * np.outer(rows, columns), rows * b, rcond=1e-14)[0]

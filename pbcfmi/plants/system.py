@@ -5,11 +5,10 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from pbcfmi.codegen.trees import Code
-from pbcfmi.core.arrays import Array, Matrix, Values, Vector
+from pbcfmi.core.arrays import Array, Matrix, Values, Vector, equilibration, is_singular
 from pbcfmi.core.errors import InputError
 from pbcfmi.plants.model import Model, whitening
 from pbcfmi.plants.plant import (
@@ -105,14 +104,7 @@ def common_operating_point(plant: Plant, values: Values) -> dict[str, float] | N
         u = model.control(z)
         by_z, by_u = signal_jacobians(plant, plant.setpoints, values, z, u)
         jacobian = np.block([[*model.jacobians(z, u)], [by_z, by_u]])
-        if _is_regular(jacobian):
+        without_units = jacobian * np.outer(*equilibration(jacobian))
+        if np.isfinite(without_units).all() and not is_singular(without_units):
             return dict(zip([*plant.states, *plant.controls], [*z, *u], strict=True))
     return None
-
-
-def _is_regular(A: Matrix) -> bool:
-    """Judge a matrix whose rows and columns have all kinds of units."""
-    for _ in range(8):
-        A = A / np.sqrt(np.outer(np.abs(A).max(axis=1), np.abs(A).max(axis=0)))
-    sizes = scipy.linalg.svdvals(A) if np.isfinite(A).all() else [0.0]
-    return bool(sizes[-1] > 1e-10 * sizes[0])

@@ -8,7 +8,7 @@ from pbcfmi.codegen.trees import Sparse
 from pbcfmi.control.nominal.model import Nominal
 from pbcfmi.control.nominal.sensors import Sensors
 from pbcfmi.control.nominal.signal_forms import SignalForm, linear_rows, perturbed
-from pbcfmi.core.arrays import Array, Matrix, Vector
+from pbcfmi.core.arrays import Array, Matrix, Vector, is_singular
 from pbcfmi.core.errors import InputError
 from pbcfmi.plants.model import typical_norm, whitening
 from pbcfmi.plants.operating_point import MARGIN
@@ -161,12 +161,12 @@ class Setpoints:
         model, z, u, count = nominal.model, nominal.z_star, nominal.u_star, len(self.names)
         W, (F, g), S = whitening(model), model.jacobians(z, u), self._rows(nominal)[0]
         anchor = None
-        if _is_singular(W @ F @ W.T):
+        if is_singular(W @ F @ W.T):
             rate = np.abs(W @ F @ W.T).max() or np.abs(W @ g).max() / (
                 typical_norm(model, z) or 1.0
             )
             anchor = rate * np.linalg.solve(W, np.linalg.pinv(S @ W.T))
-            if _is_singular(W @ (F := F - anchor @ S) @ W.T):
+            if is_singular(W @ (F := F - anchor @ S) @ W.T):
                 raise InputError(
                     "a plant with no loss has no one equilibrium for each u. Add a loss."
                 )
@@ -191,8 +191,3 @@ class Setpoints:
             rising=rising / np.linalg.norm(rising) if count == 1 and not is_at_a_limit else None,
             anchor=None if anchor is None else np.pad(anchor, [(0, 0), (0, len(spare))]),
         )
-
-
-def _is_singular(A: Matrix) -> bool:
-    singular_values = np.linalg.svd(A, compute_uv=False)
-    return bool(singular_values[-1] <= 1e-10 * singular_values[0])
