@@ -206,14 +206,13 @@ def _assembled(scenario: Scenario, plant: Plant, origin: Origin) -> Bench:
     designed_for, laws, delays = plant, controller.laws, [0] * len(converters(plant))
     if schedule.drifting:
         with about("plant.slow"):
-            (designed_for := Part.without_slow_states(plant, schedule.drifting)).mass(first)
+            designed_for = Part.without_slow_states(plant, schedule.drifting)
+            designed_for.mass(first)  # refuses an M that couples a slow state to another
     if scenario.converters:
         if not origin.has_model:
             raise InputError("converter: it needs the plant's equations. Give plant.controls.")
-        declared, at_first = (
-            in_the_plants_order(plant, scenario.converters),
-            timelines[1].at(clock.start),
-        )
+        declared = in_the_plants_order(plant, scenario.converters)
+        at_first = timelines[1].at(clock.start)
         designed_for = system_of(designed_for, declared, at_first, schedule.estimate, clock.step)
         laws, delays = [converter.law for converter in declared], list(map(delay_of, declared))
         for law, converter in zip(laws, converters(designed_for), strict=True):

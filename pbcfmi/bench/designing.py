@@ -78,7 +78,8 @@ def design(bench: Bench) -> Bench:
 
 
 def _obstacles_at_the_setpoints(bench: Bench) -> Iterator[str]:
-    if bench.laws and bench.diodes and not bench.is_a_system:  # which settles where it must
+    # A system settles away from its converters' set-points, so it is judged after its design.
+    if bench.laws and bench.diodes and not bench.is_a_system:
         for point in [*bench.visited, *bench.region]:
             at = bench.operating_point(point)
             # The law may hold another point, as on its current limit.
@@ -93,11 +94,9 @@ def with_designed_gains(bench: Bench) -> Bench:
 
 
 def _each_by_itself(bench: Bench) -> Bench:
-    laws, tables, gains = (
-        list[ControlLaw](),
-        dict(bench.resolved["converter"]),
-        dict(bench.designed),
-    )
+    """Design each controller of a system on the equations of its own converter."""
+    laws: list[ControlLaw] = []
+    tables, gains = dict(bench.resolved["converter"]), dict(bench.designed)
     for k, converter in enumerate(bench.converters):
         with about(f"converter.{converter.name}", "."):
             alone = with_designed_gains(systems.alone(bench, k))
@@ -115,7 +114,7 @@ def _with_all_gains(bench: Bench) -> Bench:
     if not any(wanted):
         return bench
     if (law := bench.structures[0].passive) and law.droop:
-        # The search judges how soon the voltage is back at its set-point, where a droop leaves it.
+        # The search rates how soon the voltage returns, which it never does under a droop.
         stiff = _with_all_gains(replace(bench, laws=[law.model_copy(update={"droop": 0.0})]))
         return replace(stiff, laws=[stiff.laws[0].model_copy(update={"droop": law.droop})])
     first, points = bench.structures[0], _design_points(bench)

@@ -125,16 +125,16 @@ def spelled_out(converter: Declared, setpoints: Values) -> Table:
 
 def _named(names: Sequence[str], known: Collection[str], key: str) -> list[str]:
     """An array's name stands for all of its elements."""
-    found = []
+    expanded = []
     for name in names:
         if not (elements := [n for n in known if name in (n, n.partition("[")[0])]):
             raise InputError(
                 f"{key}: the plant has no '{name}' among those. {suggest(name, known)}"
             )
-        found += elements
-    if not found:
+        expanded += elements
+    if not expanded:
         raise InputError(f"{key}: is empty. {suggest('', known)}")
-    return found
+    return expanded
 
 
 def _signals(

@@ -47,7 +47,8 @@ def _text(bench: Bench, checked: Findings, has_details: bool) -> str:
     lines = [*systems.share_lines(rows), *systems.mode_lines(rows if has_modes else [])]
     for key, limit in checked.get("limits", {}).items():
         lines += systems.limit_lines(key, limit)
-    parts += ["\n".join(lines)] * bool(lines)
+    if lines:
+        parts.append("\n".join(lines))
     if "range" in checked:
         parts.append(_region_text(bench, checked["range"]))
     if "spec" in checked:

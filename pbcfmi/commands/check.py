@@ -66,7 +66,7 @@ class Findings(TypedDict):
     coefficients: NotRequired[dict[str, Coefficients]]
     """Those of a linear controller in z, for each control."""
     worse_than_the_full_law: NotRequired[list[str]]
-    """For the linear form, a sentence for each operating point at which it is so."""
+    """Each sentence names an operating point at which the linear form is the worse controller."""
     limits: NotRequired[dict[str, Limit]]
     """Where stability is lost, for each key that was asked about."""
     plant_check: Probed | None

@@ -43,7 +43,10 @@ class Limit(TypedDict):
 
 
 def limit_of(bench: Bench, key: str, given: str | Sequence[Any]) -> Limit:
-    """Each value is tried as --set would give it, but with the gains that were designed."""
+    """Find the values of a key at which the loop turns stable or unstable.
+
+    Each value is tried as --set would give it, but with the gains that were designed.
+    """
     with about(f"--limit {key}"):
         low, high, unit = _ends(given)
         gains, tried = _designed_gains(bench, key), list[Table]()
@@ -75,16 +78,13 @@ def limit_of(bench: Bench, key: str, given: str | Sequence[Any]) -> Limit:
 
 
 def _designed_gains(bench: Bench, varied: str) -> Table:
-    """Return them by their keys, without one that would hide the key that is varied."""
+    """Return the designed gains by their keys, except for one that would override `varied`."""
     gains, resolved = {}, bench.resolved
     for number, converter in enumerate(bench.converters):
         table = reduce(operator.getitem, bench.key_of(number).split("."), resolved)
-        own = (
-            n.removeprefix(converter.prefix)
-            for n in bench.designed
-            if n.startswith(converter.prefix)
-        )
-        for name in {re.split(r"[.\[]", each)[0] for each in own}:
+        prefix = converter.prefix
+        designed = [key.removeprefix(prefix) for key in bench.designed if key.startswith(prefix)]
+        for name in {re.split(r"[.\[]", key)[0] for key in designed}:
             if varied != f"controller.{name}":
                 gains[f"{bench.key_of(number)}.{name}"] = table[name]
     return gains

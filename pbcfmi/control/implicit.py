@@ -21,7 +21,11 @@ class Solution(NamedTuple):
 
 
 class _Linearised(NamedTuple):
-    """With a tangent for w(s + ds), ds = ds_0 − ds_slope u and v − s = v_0 − v_slope u."""
+    """The implicit law as a linear function of u, with w(s + ds) replaced by its tangent.
+
+    ds    = ds_0 − ds_slope u
+    v − s = v_0 − v_slope u
+    """
 
     ds_0: Vector
     ds_slope: Matrix

@@ -84,10 +84,8 @@ def acting_on(plant: Plant, p: Values) -> dict[str, list[str]]:
     low, high = np.transpose(list(plant.controls.values()))
     random, is_there = np.random.default_rng(0), np.False_
     for size in (1.0, 1e3):  # a term may be clamped at one of these
-        z, u = (
-            size * random.uniform(1, 2, len(plant.states)),
-            low + (high - low) * random.random(len(low)),
-        )
+        z = size * random.uniform(1, 2, len(plant.states))
+        u = low + (high - low) * random.random(len(low))
         with np.errstate(all="ignore"):
             of_outputs = signal_jacobians(plant, plant.outputs, p, z, u)
             is_there = is_there | (np.block([[*model.jacobians(z, u)], [*of_outputs]]) != 0)

@@ -86,7 +86,7 @@ class Filter(Block[FilterState]):
 @dataclass(frozen=True)
 class LinearLimiterState:
     drift: Vector
-    """For each current, this is what it remembers of the control that would hold it constant."""
+    """The observer's state, for its estimate of the control that holds each current constant."""
 
 
 @dataclass(frozen=True)
