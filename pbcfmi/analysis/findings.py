@@ -200,7 +200,7 @@ def _droop(assessment: Assessment) -> dict[str, float] | None:
         if np.linalg.matrix_rank(passive.K_L) < len(j):
             continue
         w = passive.saturation(nominal.design)
-        M_1, M_2 = w.slope_at(w(v[j])), w.slope_at(w(x[: len(j)]))
+        M_1, M_2 = (w.slope(at, w(at)) for at in (v[j], x[: len(j)]))
         if M_2.all():
             droop = M_1 * (passive.K_P.diagonal() + np.linalg.inv(passive.K_L).diagonal() / M_2)
             droops |= dict(zip(nominal.controls, droop.tolist(), strict=True))

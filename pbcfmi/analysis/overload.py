@@ -98,10 +98,11 @@ class _OverruledLaw(Block[LawState]):
         x, integrators = np.split(state.x, [len(self.is_moving)])
         v = self.law.output(x, sample)
         wanted = self.law.saturation(sample)(v)
-        dx = sample.h * self.is_moving * self.law.derivative(x, sample, wanted - v)
         correction = self.gain @ (self.limits - sample.z[list(self.states)])
         overruling = dict(zip(self.controls, integrators + correction, strict=True))
         u = gathered([overruling.get(j, control) for j, control in enumerate(wanted)])
+        x_rate = self.law.derivative(x, replace(sample, u_applied=u), wanted - v)
+        dx = sample.h * self.is_moving * x_rate
         return state.plus(np.concatenate([dx, 0.1 * correction])), replace(sample, u=u)
 
 

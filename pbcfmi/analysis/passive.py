@@ -44,9 +44,13 @@ class PassiveControllers:
         )
 
     @property
-    def inflection(self) -> Vector:
-        """The v at which w is steepest."""
-        return np.concatenate([np.broadcast_to(w.inflection, len(j)) for w, j in self._each()])
+    def steepest(self) -> Vector:
+        """The greatest slope of each w."""
+        return np.hstack([w.steepest() for w in self._saturations])
+
+    def chord_ratio(self, v: Vector, s: Vector) -> Vector:
+        """Return the greatest (w(v + d) − w(v)) / (w(s + d) − w(s)) for any d."""
+        return np.hstack([w.chord_ratio(v[j], s[j]) for w, j in self._each()])
 
     def saturated(self, v: Matrix) -> Matrix:
         """Return w for each row."""
@@ -54,7 +58,7 @@ class PassiveControllers:
 
     def slope(self, v: Vector) -> Vector:
         """Return dw/dv."""
-        return np.concatenate([w.slope_at(w(v[j])) for w, j in self._each()])
+        return np.concatenate([w.slope(v[j], w(v[j])) for w, j in self._each()])
 
     def inverse(self, u: Vector) -> Vector | None:
         """Return the v at which w gives u, or None if there is none."""

@@ -4,11 +4,12 @@ With ȳ the passive output at the equilibrium, and ψ(s) = w(s − K_P ȳ) − �
 
     V = ½ z̃ᵀM z̃ + ∫ ψᵀ K_I⁻¹ ds, from s̄
 
-Each chord of w has a slope κ between 0 and λ (u_max − u_min)/2. So V falls everywhere if, at both
-ends of κ and at both limits of u:
+Each chord of w has a slope κ between 0 and w's greatest. A chord from s̄ − K_P ȳ is at most ρ times
+as steep as that of the same length from s̄. So V falls everywhere if, at both ends of κ and at both
+limits of u:
 
     S = R(u) + sym(ḡ κ K_P Gᵀ) > 0
-    K_L exp(−2λ K_P |ȳ|) > ¼ (G − ḡ)ᵀ S⁻¹ (G − ḡ)
+    K_L / ρ > ¼ (G − ḡ)ᵀ S⁻¹ (G − ḡ)
 
 Where the plant takes φ(u) in place of u, φ(w) stands for w.
 """
@@ -31,12 +32,8 @@ _MOST_CORNERS = 1024
 class SaturatedProof:
     def __init__(self, passive: PassiveControllers, at: Equilibrium, plant: Dissipation) -> None:
         self._model, self._passive, self._at, self._plant = at.loop.model, passive, at, plant
-        z, v, s = at.point
-        self._g = self._model.jacobians(z, at.u)[1]
-        counts = [len(law.K_P) for law in passive.laws]
-        steepness = np.repeat([law.steepness for law in passive.laws], counts)
-        self._steepest_chord = passive.slope(passive.inflection) * plant.steepest
-        self._leakage_factor = np.exp(2 * steepness * np.abs(s - v)) * plant.steepest
+        self._g = self._model.jacobians(at.z, at.u)[1]
+        self._steepest_chord = passive.steepest * plant.steepest
         self._mismatch = passive.G - self._g
         self._is_matched = bool(
             (np.abs(self._mismatch) <= 1e-9 * np.abs(self._g).max(axis=0)).all()
@@ -79,7 +76,8 @@ class SaturatedProof:
         """The matrices that K_L must exceed, one for each corner. It is None if an S fails."""
         if self._is_matched:  # then K_P can only add to R
             return [] if all(map(is_definite, self._plant.R)) else None
-        passive, cross, needs = self._passive, self._mismatch * np.sqrt(self._leakage_factor), []
+        passive, (_, v, s), needs = self._passive, self._at.point, []
+        cross = self._mismatch * np.sqrt(passive.chord_ratio(v, s) * self._plant.steepest)
         chords = itertools.product(*((0.0, kappa) for kappa in self._steepest_chord))
         for R, kappa in itertools.product(self._plant.R, chords):
             S = R + symmetric_part((self._g * kappa) @ passive.K_P @ passive.G.T)

@@ -51,7 +51,7 @@ class Luggage:
         controlled = (table, *table.get("converter", {}).values())
         named = [
             table["plant"].get("model"),
-            *(t.get("controller", {}).get("type") for t in controlled),
+            *(t.get("controller", {}).get(key) for t in controlled for key in ("type", "w")),
         ]
         for name in (name for name in named if isinstance(name, str) and ":" in name):
             if name not in self._code:

@@ -140,6 +140,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--max-current", metavar="CURRENT", help="the largest peak, as in 110A")
     add("--max-noise", metavar="RMS", help="of a control under the sensors' noise, as in 0.01")
+    add("--shapes", action="store_true", help="choose the shape of the saturation w too")
     add("--step", metavar="TIME", help="the sample time; default: the scenario's")
     add("--seed", type=int, default=0, metavar="N", help="of the search")
     add("--out", metavar="FILE", help="default: NAME-tuned.toml")

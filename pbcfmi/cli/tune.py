@@ -22,6 +22,7 @@ def tune(options: argparse.Namespace) -> None:
         max_deviation=options.max_deviation,
         max_current=options.max_current,
         max_noise=options.max_noise,
+        shapes=options.shapes,
         step=options.step,
         seed=options.seed,
         out=out,
@@ -33,13 +34,21 @@ def tune(options: argparse.Namespace) -> None:
 def describe(tuned: Mapping[str, Any]) -> str:
     before, after = (_cells(tuned[key], tuned["units"]) for key in ("before", "after"))
     rows = [[name, before.get(name, "-"), text] for name, text in after.items()]
-    return f"{tables.as_text([['', 'before', 'after'], *rows])}\n\n{tuned['checked']}"
+    parts = [tables.as_text([["", "before", "after"], *rows]), tuned["checked"]]
+    if shapes := tuned.get("shapes"):
+        each = [_cells(design, tuned["units"]) for design in shapes.values()]
+        rows = [[name, *(cells.get(name, "-") for cells in each)] for name in after]
+        rows.append(["meets all", *("no" if d["unmet"] else "yes" for d in shapes.values())])
+        parts.insert(0, tables.as_text(sorted(rows, key=lambda row: row[0] != "w")))
+    return "\n\n".join(parts)
 
 
 def _cells(design: Mapping[str, Any], units: Mapping[str, str]) -> dict[str, str]:
-    others = (*FIGURES, "certified", "stable_when_sampled", "spec")
+    others = (*FIGURES, "certified", "stable_when_sampled", "spec", "unmet")
     gains = flatten({key: value for key, value in design.items() if key not in others})
-    cells = {name: gain_text(name, value) for name, value in gains.items()}
+    cells = {
+        name: value if name == "w" else gain_text(name, value) for name, value in gains.items()
+    }
     for row in design.get("spec", {}).get("rows", []):
         cells[row["name"]] = spec.figure_text(row, "value", units) + (
             "" if row["passed"] else " (misses)"

@@ -6,7 +6,8 @@ import numpy as np
 
 from pbcfmi.codegen import Function
 from pbcfmi.codegen.trees import Setting
-from pbcfmi.control.saturation import Saturation, Tanh
+from pbcfmi.control.saturation import Saturation, Shaped, Tanh
+from pbcfmi.control.shapes import Shape
 from pbcfmi.control.signals import Design, Signals
 from pbcfmi.core.arrays import Matrix, Vector
 
@@ -22,8 +23,16 @@ class ContinuousLaw:
         return None
 
     def start(self, design: Design) -> Vector:
-        """Return the first x."""
+        """Return the x that goes with the operating point, and moves along with it."""
         raise NotImplementedError
+
+    def first(self, signals: Signals) -> Vector:
+        """Return x at the first sample."""
+        return self.start(signals)
+
+    def logs(self, x: Vector, signals: Signals) -> Vector:
+        """Return the values that a user's law logs."""
+        return np.empty(0)
 
     def output(self, x: Vector, signals: Signals) -> Vector:
         raise NotImplementedError
@@ -70,6 +79,8 @@ class PassiveLaw(ContinuousLaw):
     is_filtered: bool
     G: Matrix | None
     """The output matrix in y = Gᵀ(z − z*). None takes ∂f/∂u at z*, which makes y passive."""
+    shape: Shape | None = None
+    """That of w, if it is not the paper's tanh."""
 
     def derivative_gain(self, design: Design) -> Matrix | None:
         return None if self.is_filtered else self.K_D @ self.output_matrix(design).T
@@ -93,6 +104,8 @@ class PassiveLaw(ContinuousLaw):
     def saturation(self, design: Design) -> Saturation:
         if self.steepness is None:
             return Saturation()
+        if self.shape:
+            return Shaped(design.low, design.high, design.u_star, self.steepness, self.shape)
         return Tanh(design.low, design.high, design.u_star, self.steepness)
 
     def derivative(self, x: Vector, signals: Signals, clipped: Vector) -> Vector:

@@ -18,6 +18,7 @@ from pbcfmi.core.arrays import Vector
 LOGS = (
     "y",
     "s",
+    "of_the_law",
     "E",
     "z_hat",
     "theta",

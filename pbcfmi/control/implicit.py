@@ -65,7 +65,7 @@ class ImplicitEquations:
         """
         w, u_star = self.w, design.u_star
         ds_0, ds_slope, v_0, v_slope = self._linearised(0 * self.s, self.is_bounded)
-        slope = w.slope_at(u_star)
+        slope = w.slope(u_star, u_star)
         v_shift = np.linalg.solve(
             self._jacobian(v_slope, slope), v_0 - (u_star - self.s) - v_slope @ u_star
         )
@@ -74,7 +74,7 @@ class ImplicitEquations:
         if iterations == 1 and len(u_star) == 1:
             # This step gives a weighted mean of two controls, which is within their limits.
             w_v = w(self.s + v_guess)
-            slope_at_v = w.slope_at(w_v)
+            slope_at_v = w.slope(self.s + v_guess, w_v)
             weight = np.abs(v_slope[0] * slope_at_v)
             u_newton = w_v + weight / (1 + weight) * (u_guess - w_v)
             return Solution(v_guess, ds_0 - ds_slope @ u_newton, u_newton, np.True_)
@@ -82,20 +82,19 @@ class ImplicitEquations:
         return Solution(v_beyond_s, ds, w.within_limits(u_newton), np.True_)
 
     def _iterated(self, v_guess: Vector, precision: float, most: int) -> Solution:
-        """No step crosses the point at which w is steepest.
+        """No step crosses a point of inflection of w.
 
-        On either side of that, the equation curves one way only. So the iterates close in, and
+        Between two of those, the equation curves one way only. So the iterates close in, and
         cannot swing between the flat ends of w.
         """
-        w, middle = self.w, self.w.near_its_inflection - self.s
+        w, turns = self.w, [turn - self.s for turn in self.w.turns()]
 
         def improve(v: Vector, ds: Vector, u: Vector) -> tuple[tuple[Vector, ...], Any]:
             v_newton, ds_newton, u_newton = self._newton(v, ds)
             before, newton = np.stack([v, ds]), np.stack([v_newton, ds_newton])
             allowed = precision + precision**2 * np.abs(before)
             is_close = (np.abs(newton - before) * w.steepness <= allowed) | (not w.is_smooth_limit)
-            crosses = (newton - middle) * (before - middle) < 0
-            v_next, ds_next = np.where(~is_close & crosses, middle, newton)
+            v_next, ds_next = stopped(before, newton, turns, is_close)
             return (v_next, ds_next, u_newton), np.all(is_close)
 
         zeros = np.zeros(len(self.s))
@@ -106,14 +105,14 @@ class ImplicitEquations:
         """Return v − s, ds and u after one step."""
         ds_0, ds_slope, v_0, v_slope = self._linearised(ds)
         w_v = self.w(self.s + v_beyond_s)
-        slope_at_v = self.w.slope_at(w_v)
+        slope_at_v = self.w.slope(self.s + v_beyond_s, w_v)
         dv = np.linalg.solve(self._jacobian(v_slope, slope_at_v), v_0 - v_beyond_s - v_slope @ w_v)
         u_next = w_v + slope_at_v * dv
         return v_beyond_s + dv, ds_0 - ds_slope @ u_next, u_next
 
     def _linearised(self, ds: Vector, is_bounded: bool = False) -> _Linearised:
         w_s = self.w(self.s + ds, is_bounded)
-        slope_at_s = self.w.slope_at(w_s)
+        slope_at_s = self.w.slope(self.s + ds, w_s)
         relief = np.linalg.inv(self._jacobian(self.leakage, slope_at_s))
         ds_0 = relief @ (self.ds_known - self.leakage @ (w_s - slope_at_s * ds))
         ds_slope = relief @ self.ds_by_u
@@ -123,3 +122,11 @@ class ImplicitEquations:
     @staticmethod
     def _jacobian(gain: Matrix, slope: Vector) -> Matrix:
         return np.eye(len(slope)) + gain * slope
+
+
+def stopped(before: Any, after: Any, turns: list[Any], is_close: Any) -> Any:
+    """Return where a step ends that stops at the first turn of w, unless it is the last step."""
+    for turn in turns:
+        crosses = (after - turn) * (before - turn) < 0
+        after = np.where(~is_close & crosses, turn, after)
+    return after

@@ -1,6 +1,6 @@
 """What a control law is given."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 from pbcfmi.codegen.trees import Setting, Sparse
@@ -23,7 +23,7 @@ class Design:
     high: Setting[Vector]
 
     def values(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(Design)}
+        return {each.name: getattr(self, each.name) for each in fields(Design)}
 
     def at(self, z: Vector, z_rate: Vector, **changes: Any) -> "Signals":
         return Signals(**self.values() | changes, z=z, z_rate=z_rate)
@@ -44,11 +44,16 @@ class Signals(Design):
         high: The highest value of each control.
         model: The nominal model. It has `f(z, u)`, `mass`, which is M, and `jacobians(z, u)`,
             which returns ∂f/∂z and ∂f/∂u.
+        parameters: The plant's parameters and inputs as the controller takes them to be, by name.
+        u_applied: The control that the plant has until the next sample, after the limits and the
+            delay. Only `derivative` is given it, since it follows from `output`.
     """
 
     z: Vector
     z_rate: Vector
     """dz/dt, for the built-in laws. A sampled controller has its mean over the last step."""
+    parameters: dict[str, Any] = field(default_factory=dict, kw_only=True)
+    u_applied: Any = field(default=None, kw_only=True)
 
 
 class Settled(NamedTuple):

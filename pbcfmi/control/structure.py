@@ -164,12 +164,18 @@ class Structure:
         names = {
             "y": [named_after(control, "y") for control in first.controls],
             "s": [named_after(control, "s") for control in first.controls],
+            "of_the_law": list(self.logs_of_the_law),
             "E": [own + estimate_name(name) for name in first.states],
             "z_hat": [own + observed_name(first.states[k]) for k in self.sensing.unmeasured],
         }
         names |= {flag: [self.flag_name(flag)] for flag in LOGS if flag not in names}
         logged = {key for block in self.controller(first).blocks.values() for key in block.logs}
         return [*first.controls, *(name for key in LOGS if key in logged for name in names[key])]
+
+    @property
+    def logs_of_the_law(self) -> dict[str, str]:
+        """The unit of each value that a user's law logs, by its name."""
+        return {self.first.converter.prefix + n: unit for n, unit in self.law.log_units().items()}
 
     def number_names(self) -> list[str]:
         """Name each number of `flat(controller)`. A set-point is `NAME_ref`, as in the log."""

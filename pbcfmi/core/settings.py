@@ -1,6 +1,7 @@
 """The base of every table of settings, and the field types that they share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
@@ -38,6 +39,26 @@ Positive = Annotated[float, quantity("", positive=True)]
 Instant = Annotated[float, quantity("s", signed=True)]
 Duration = Annotated[float, quantity("s", positive=True)]
 Frequency = Annotated[float, quantity("Hz", positive=True)]
+
+
+class NamedFunction(str):
+    """A user's function in a table. It is stored as its name, "module:function"."""
+
+    function: Callable[..., Any]
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], name: str = "") -> Self:
+        module, plain = getattr(function, "__module__", ""), getattr(function, "__name__", "")
+        named = cls(name or f"{module}:{plain}")
+        # A new object is compiled anew, as it must be if a variable that it reads has changed.
+        named.function = partial(function)
+        return named
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __repr__(self) -> str:
+        return f"<{self} at {id(self):#x}>"  # so that no design is remembered by the name alone
 
 
 class Settings(BaseModel):

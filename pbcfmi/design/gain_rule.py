@@ -88,7 +88,7 @@ def scales(law: PassiveLaw, nominal: Nominal, step: float) -> Scales:
     if omega * step < 1e-9 or not (poles.imag.any() or form_of(model)):
         omega = max(omega, _WITHOUT_RESONANCE / step)
     B = np.linalg.norm(law.output_matrix(design).T @ per_mass(model, g), 2)
-    slope = law.saturation(design).slope_at(nominal.u_star).mean()
+    slope = law.saturation(design).slope(nominal.u_star, nominal.u_star).mean()
     return Scales(float(omega), float(B), float(slope))
 
 

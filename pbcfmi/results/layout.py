@@ -54,6 +54,8 @@ class Layout:
     switched: bool
     inputs: list[str] = field(default_factory=list)
     """Those of the plant that change."""
+    of_the_law: list[str] = field(default_factory=list)
+    """The states and other values that a user's law logs."""
 
     def groups(self, names: Iterable[str] | None = None) -> dict[str, list[str]]:
         """Signals by quantity: i_T holds i_T[1] and i_T[2], v holds north.v and east.v."""

@@ -77,20 +77,17 @@ def panels(
     groups = sorted(
         layout.groups().items(), key=lambda group: set(group[1]).isdisjoint(layout.setpoints)
     )
-    for title, names in [*groups, *layout.groups(layout.inputs).items()]:
-        compared = None if names[0] in layout.inputs else reference
+    held = [*layout.inputs, *layout.of_the_law]
+    for title, names in [*groups, *layout.groups(held).items()]:
+        compared = None if names[0] in held else reference
         stems = list(dict.fromkeys(name.partition("[")[0] for name in names))
         raw = []
         for k, name in enumerate(names):
             colour = COLOURS[
                 (stems.index(name.partition("[")[0]) if len(stems) > 1 else k) % len(COLOURS)
             ]
-            is_input = name in layout.inputs
-            series = {
-                "co-simulation": (times, signals[name])
-                if is_input
-                else layout.averaged(signals, name)
-            }
+            simulated = (times, signals[name]) if name in held else layout.averaged(signals, name)
+            series = {"co-simulation": simulated}
             if layout.switched and name in layout.measured:
                 series["ripple"] = times, signals[name]
             if compared is not None:

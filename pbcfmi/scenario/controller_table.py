@@ -12,13 +12,14 @@ from pbcfmi.control.laws.linear import Linear
 from pbcfmi.control.laws.pbc import Pbc
 from pbcfmi.control.laws.pi import Pi2d, PowerPi
 from pbcfmi.control.laws.user import Law
+from pbcfmi.control.shapes import shape_of
 from pbcfmi.core.errors import InputError, Mistakes, UnknownKeyError, about, suggest
 from pbcfmi.core.settings import valid_part
 from pbcfmi.fmi.slave import PythonSlave
 from pbcfmi.plants.plant import Converter, Plant, converters
 from pbcfmi.scenario.document import Table
 from pbcfmi.scenario.schema import ControllerChoice, split
-from pbcfmi.scenario.user_code import blaming, load_class
+from pbcfmi.scenario.user_code import blaming, load_class, load_function
 
 LAWS: dict[str, type[ControlLaw]] = {
     "pbc": Pbc,
@@ -136,6 +137,10 @@ def _law(kind: Any, table: Table, prefix: str, others: tuple[str, ...], folder: 
             f"{prefix}type: unknown controller '{kind}'. "
             f"{suggest(str(kind), [*LAWS, 'module:Class'])}"
         )
+    if kind == "pbc" and isinstance(w := table.get("w"), str) and ":" in w:
+        with about(f"{prefix}w"), blaming(w):
+            shape_of(w := load_function(w, folder))
+        table = table | {"w": w}
     return LAWS[kind].read(table, prefix, others)
 
 
@@ -145,6 +150,7 @@ def _own_law(name: str, folder: Path) -> type[Law]:
         raise InputError(f"{kind.__name__} is no subclass of pbcfmi.Law, which a terminal needs.")
     # These are keys of the table, members of the exported config, or attributes of every law.
     taken = {*ControllerChoice.model_fields, "step", "low", "high", "estimator", "range", *dir(Law)}
+    taken -= {"initial_state", "logged", "named_states", "named_logs"}  # which a law may do without
     fields = kind.model_fields.keys() - Law.model_fields.keys()
     if refused := sorted(taken & fields | inspect.get_annotations(kind).keys() & SUPERVISING):
         raise InputError(

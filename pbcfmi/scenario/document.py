@@ -16,6 +16,7 @@ from numpy.linalg import matrix_power
 from pbcfmi.core import limits
 from pbcfmi.core.arrays import Vector
 from pbcfmi.core.errors import InputError, suggest
+from pbcfmi.core.settings import NamedFunction
 from pbcfmi.core.text import read_text
 
 BUNDLED = {path.stem: path for path in sorted(Path(__file__).with_name("bundled").glob("*.toml"))}
@@ -128,6 +129,8 @@ def _plain(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, list | tuple):
         return [_plain(entry) for entry in value]
+    if callable(value) and not isinstance(value, type):
+        return NamedFunction.of(value)
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 

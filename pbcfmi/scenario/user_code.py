@@ -1,4 +1,4 @@
-"""Classes that a scenario names as "module:Class"."""
+"""The classes and functions that a scenario names, as in "module:Class"."""
 
 import contextlib
 import hashlib
@@ -6,13 +6,15 @@ import importlib
 import importlib.util
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 from pbcfmi.core.errors import InputError, suggest
+from pbcfmi.core.settings import NamedFunction
 
 _loaded: dict[str, tuple[Path, Path, bytes | None]] = {}
 """The modules imported from beside a scenario: their folder, their file, and its content."""
@@ -28,7 +30,7 @@ def code_files(name: str, folder: Path) -> set[Path]:
     """Return the source of a class's module, and of all near it that it may import."""
     if path := module_file(name, folder):
         with contextlib.suppress(InputError):  # a run will say why
-            load_class(name, folder)
+            _module_of(name, folder)
         imported = {
             file for home, file, _ in _loaded.values() if home == path.parent and file.is_file()
         }
@@ -43,22 +45,33 @@ def code_files(name: str, folder: Path) -> set[Path]:
 
 
 def load_class(name: str, folder: Path) -> type:
-    module_name, _, class_name = name.rpartition(":")
+    return _member(name, folder, "class", lambda value: isinstance(value, type))
+
+
+def load_function(name: str, folder: Path) -> NamedFunction:
+    if isinstance(name, NamedFunction):
+        return name
+    return NamedFunction.of(_member(name, folder, "function", callable), name)
+
+
+def _member(name: str, folder: Path, kind: str, is_one: Callable[[Any], bool]) -> Any:
+    module_name, _, member = name.rpartition(":")
+    members = {key: x for key, x in vars(_module_of(name, folder)).items() if is_one(x)}
+    if member not in members:
+        raise InputError(f"{module_name} has no {kind} '{member}'. {suggest(member, members)}")
+    return members[member]
+
+
+def _module_of(name: str, folder: Path) -> ModuleType:
+    module_name = name.rpartition(":")[0]
     with blaming(f"importing {module_name}"):
         if path := module_file(name, folder):
-            module = _import_beside(path)
-        elif importlib.util.find_spec(module_name.partition(".")[0]):
-            module = importlib.import_module(module_name)
-        else:
-            raise InputError(
-                f"no module is named '{module_name}'. Put {module_name}.py beside the scenario."
-            )
-    classes = {key: value for key, value in vars(module).items() if isinstance(value, type)}
-    if class_name not in classes:
-        raise InputError(
-            f"{module_name} has no class '{class_name}'. {suggest(class_name, classes)}"
-        )
-    return classes[class_name]
+            return _import_beside(path)
+        if importlib.util.find_spec(module_name.partition(".")[0]):
+            return importlib.import_module(module_name)
+    raise InputError(
+        f"no module is named '{module_name}'. Put {module_name}.py beside the scenario."
+    )
 
 
 @contextlib.contextmanager

@@ -143,6 +143,8 @@ def _layout(bench: Bench, columns: Sequence[str], more: Mapping[str, str]) -> La
     units |= {
         structure.flag_name("theta"): "rad" for structure in bench.structures if structure.pll
     }
+    of_the_law = {n: unit for s in bench.structures for n, unit in s.logs_of_the_law.items()}
+    units |= of_the_law
     units |= {after_name(name): unit for name, unit in plant.outputs.items()}
     units |= dict.fromkeys(plant.controls, bench.modulator.unit) if bench.modulator else {}
     limits = {
@@ -156,6 +158,7 @@ def _layout(bench: Bench, columns: Sequence[str], more: Mapping[str, str]) -> La
         setpoints=list(plant.setpoints),
         switched=bool(bench.modulator),
         inputs=bench.changing_inputs,
+        of_the_law=list(of_the_law),
     )
 
 

@@ -176,7 +176,7 @@ def test_the_lyapunov_function_never_rises_where_it_is_claimed_to_fall(converter
 def _trajectory(found, start, K_P, K_I, K_L):
     loop, passive = found.loop, PassiveControllers.of(found.loop)
     G, ((low, high),) = passive.G, loop.plant.controls.values()
-    inflection = passive.inflection
+    inflection = passive.laws[0].saturation(loop.tasks[0].nominal.design).inflection
 
     def w(s):
         return (high + low) / 2 + (high - low) / 2 * np.tanh(s - inflection)

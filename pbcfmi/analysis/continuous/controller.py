@@ -23,6 +23,7 @@ from pbcfmi.control.blocks.sensors import OutputOffset
 from pbcfmi.control.blocks.takeover import Takeover
 from pbcfmi.control.continuous import ContinuousLaw
 from pbcfmi.control.controller import ControllerState
+from pbcfmi.control.implicit import stopped
 from pbcfmi.control.nominal.model import Nominal
 from pbcfmi.control.nominal.operating_point import nearest, newton_step
 from pbcfmi.control.nominal.setpoints import Conditions
@@ -150,11 +151,11 @@ class AveragedController:
     def start(self, measurements: Vector, z_rate: Vector) -> AveragedState:
         """Return its first state. `z_rate` is the plant's dz/dt under u*."""
         design = self.design
-        x = self.law.start(design)
         sensing = self.sensing.start(design, measurements, 0 * design.z_star)
-        if not self.reference:
-            return AveragedState(x, sensing, _NOTHING)
         now = self.sensing.estimate(sensing, design, measurements)
+        signals = design.at(now.z, 0 * now.z, model=now.model)
+        if not self.reference:
+            return AveragedState(self.law.first(signals), sensing, _NOTHING)
         if self.takeover and self.takeover.is_running(
             now.z, self.reference.setpoints, now.input_change
         ):
@@ -162,7 +163,9 @@ class AveragedController:
             e = now.model.mass @ z_rate - now.model.f(now.z, design.u_star)
             sensing = self.sensing.start(design, measurements, e)
             now = self.sensing.estimate(sensing, design, measurements)
-        return AveragedState(0 * x, sensing, self.reference.start(design, now))
+        reference = self.reference.start(design, now)
+        signals = replace(signals, z_star=reference.z_star, u_star=reference.u_star)
+        return AveragedState(self.law.first(signals) - self.law.start(signals), sensing, reference)
 
     def scales(self, z_scale: Vector) -> AveragedState:
         """Return the size of each state that has about as much effect as `z_scale` has."""
@@ -228,7 +231,7 @@ class AveragedController:
         if self.limiter and is_limited:
             u = self._limited(self.limiter, wanted, now.z, *response(wanted))
         sensing_rates, z_rate = rates(u)
-        x_rate = law.derivative(x, replace(signals, z_rate=z_rate), wanted - v)
+        x_rate = law.derivative(x, replace(signals, z_rate=z_rate, u_applied=u), wanted - v)
         if self.bounds_integrator:
             x_rate = x_rate * (
                 1 - np.clip(np.sign(x_rate) * law.wound_up(x, signals) / _FADE, 0, 1)
@@ -256,12 +259,10 @@ class AveragedController:
         def newton(v: Vector) -> tuple[tuple[Vector], Any]:
             u = w(v)
             z_rate, gain = response(u)
-            dv = np.linalg.solve(np.eye(len(v)) + D @ gain * w.slope_at(u), v_0 - D @ z_rate - v)
-            # The iterates start at the inflection of w and never cross it, so they cannot swing.
-            crosses = (v - w.inflection) * (v + dv - w.inflection) < 0
+            dv = np.linalg.solve(np.eye(len(v)) + D @ gain * w.slope(v, u), v_0 - D @ z_rate - v)
             is_close = np.abs(dv) * w.steepness < 1e-7 * (1 + np.abs(v) * w.steepness)
             is_close = is_close if w.is_smooth_limit else np.abs(dv) < 1e-7 * (1 + np.abs(v))
-            return (np.where(crosses & ~is_close, w.inflection, v + dv),), np.all(is_close)
+            return (stopped(v, v + dv, w.turns(), is_close),), np.all(is_close)
 
         (v,), has_converged = iterate(newton, (w.inflection + 0 * v_0,), 200)
         return np.where(has_converged, v, np.nan)

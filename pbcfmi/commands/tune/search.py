@@ -6,7 +6,7 @@ of it. Requirements enter as penalties, so that the search can slide along them.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import minimize
@@ -37,6 +37,8 @@ class Search:
     follows_its_law: bool
     """Whether the scenario must also pass the comparison with the continuous law."""
     seed: int
+    fixed: Gains = field(default_factory=dict)
+    """Keys that every trial has, beside those that are searched."""
 
     def best(self) -> Trial:
         """Return the best trial over the whole grid. It may still have a requirement `unmet`."""
@@ -133,7 +135,8 @@ class Search:
         trials: list[tuple[float, Vector, Trial]] = []
 
         def cost(x: Vector) -> float:
-            trial = self.evaluator.analyse(self.space.gains(x), points, quickly=True)
+            gains = {**self.space.gains(x), **self.fixed}
+            trial = self.evaluator.analyse(gains, points, quickly=True)
             if not (trial.uncertified or trial.unstable):
                 trial = self.evaluator.simulate(trial)
             # The averaged solution is costly, so only gains that would take the lead meet it.

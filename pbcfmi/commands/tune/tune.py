@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import tomli_w
@@ -19,6 +19,7 @@ from pbcfmi.commands.tune.runs import grid
 from pbcfmi.commands.tune.search import Search
 from pbcfmi.commands.tune.trial import Evaluator, Trial, needs_a_certificate, setpoint_sizes
 from pbcfmi.control.laws.pbc import Pbc
+from pbcfmi.control.shapes import NAMES, TANH
 from pbcfmi.core.errors import InputError, RunError, about, logger
 from pbcfmi.core.settings import check_sign
 from pbcfmi.core.storage import output_folder, write_bytes
@@ -52,6 +53,8 @@ class Tuned(TypedDict):
     """The tables of the tuned scenario."""
     units: dict[str, str]
     """Those of the plant's signals, in which the spec's figures are."""
+    shapes: NotRequired[dict[str, Design]]
+    """The best design with each shape of w. Its key `unmet` names a requirement that it misses."""
 
 
 def tune(
@@ -66,6 +69,7 @@ def tune(
     set: Mapping[str, Any] | None = None,
     exporter: str = "auto",
     max_noise: float | str | None = None,
+    shapes: bool = False,
 ) -> Tuned:
     """Search for the parameters of the scenario's law that meet its spec with the most room.
 
@@ -83,6 +87,7 @@ def tune(
         set: Changes to the scenario, by dotted keys such as "controller.K_P".
         exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
         max_noise: The largest RMS of a control under the sensors' noise, as in 0.01.
+        shapes: Whether to choose `controller.w` too, by a search of the gains for each shape.
 
     Returns:
         The gains and figures before and after, what was checked, and the tuned scenario's tables.
@@ -137,7 +142,12 @@ def tune(
     search = Search(
         evaluator, space, points, limit, _can_follow(evaluator, space.gains(space.starts[0])), seed
     )
-    best, before = search.best(), search.tried({})
+    by_shape = _for_each_shape(search) if shapes else {}
+    trials = list(by_shape.values()) or [search.best()]
+    best, before = (
+        min(trials, key=lambda t: (bool(search.unmet(t)), search.cost(t))),
+        search.tried({}),
+    )
     if not search.unmet(before) and (
         search.unmet(best) or search.cost(before) <= search.cost(best)
     ):
@@ -159,13 +169,34 @@ def tune(
     table = _with_gains(given, best.gains)
     if out is not None:
         write_bytes(Path(out), tomli_w.dumps(table).encode())
-    return {
+    tuned: Tuned = {
         "before": {**space.start_gains, **_figures(evaluator, before)},
         "after": {**space.start_gains, **best.gains, **_figures(evaluator, best)},
         "checked": _checked(evaluator, len(points), best),
         "scenario": table,
         "units": {**given.plant.states, **given.plant.outputs},
     }
+    if shapes:
+        tuned["before"]["w"] = _shape_in(given)
+        tuned["after"].setdefault("w", _shape_in(given))
+        tuned["shapes"] = {
+            name: {**trial.gains, **_figures(evaluator, trial), "unmet": search.unmet(trial)}
+            for name, trial in by_shape.items()
+        }
+    return tuned
+
+
+def _for_each_shape(search: Search) -> dict[str, Trial]:
+    """Return the best trial with each shape of w, and with the scenario's own function."""
+    bench = search.evaluator.bench
+    if not all(isinstance(law, Pbc) and law.saturate for law in bench.laws):
+        raise InputError("--shapes: only the full pbc law with saturation has a map w. Remove it.")
+    names = dict.fromkeys([_shape_in(bench), *NAMES])
+    return {name: replace(search, fixed={"w": name}).best() for name in names}
+
+
+def _shape_in(bench: Bench) -> str:
+    return getattr(bench.laws[0], "w", None) or TANH
 
 
 def _can_follow(evaluator: Evaluator, designed: Gains) -> bool:

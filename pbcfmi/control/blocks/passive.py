@@ -206,7 +206,7 @@ class Centred(Implicit):
     ) -> _Timing:
         law, h, delay = self.law, sample.h, sample.timing.predicted_delay
         # The slope is taken at u*, since the slope of 0 in saturation would hide a stiff loop.
-        slope = law.saturation(sample).slope_at(sample.u_star)
+        slope = law.saturation(sample).slope(sample.u_star, sample.u_star)
         h_K_P, filtered_K_D = h * law.K_P, h / (law.tau + h) * law.K_D
         leakage_a_step = h * np.abs(law.K_I @ law.K_L).sum(axis=1)
         proportional = slope * np.abs(h_K_P @ B).sum(axis=1)

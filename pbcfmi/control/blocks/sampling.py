@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pbcfmi.codegen import fold
 from pbcfmi.codegen.trees import Guess, Setting
 from pbcfmi.control.blocks.block import Block, Sample, compensated_sum
 from pbcfmi.control.continuous import ContinuousLaw
@@ -30,23 +31,33 @@ class LawState:
 class ForwardEuler(Block[LawState]):
     """Apply the law to the measurement, and then step its state: x⁺ = x + h dx/dt."""
 
-    name = "law"
+    name, logs = "law", ("of_the_law",)
 
     law: ContinuousLaw
 
     def start(self, design: Design) -> LawState:
-        return LawState.at(self.law.start(design))
+        return LawState.at(self.law.first(design.at_the_operating_point()))
+
+    def restart(self, state: LawState, sample: Sample) -> tuple[LawState, Sample]:
+        fresh = LawState.at(self.law.first(sample))
+        return fresh, self.step(fresh, sample)[1]
 
     def step(self, state: LawState, sample: Sample) -> tuple[LawState, Sample]:
-        v = self.law.output(state.x, sample)
-        u = self.law.saturation(sample)(v)
-        x_rate = self.law.derivative(state.x, sample, u - v)
-        return state.plus(sample.h * x_rate), replace(sample, u=u)
+        u = self.law.saturation(sample)(self.law.output(state.x, sample))
+        sample = replace(sample, u=u).logging(of_the_law=self.law.logs(state.x, sample))
+        return self._stepped(state, sample), sample
 
     def anti_windup(self, before: LawState, after: LawState, sample: Sample) -> LawState:
         """An integrator stays where it was if its step would push against the current limit."""
+        after = self._stepped(before, sample)  # since the applied control is known only now
         overruled = (sample.u_unlimited - sample.u) @ self.law.integrator_gains(before.x, sample)
         return replace(after, x=np.where((after.x - before.x) * overruled > 0, before.x, after.x))
+
+    def _stepped(self, state: LawState, sample: Sample) -> LawState:
+        v = self.law.output(state.x, sample)
+        applied = fold(lambda age, _: sample.past[age], sample.u, sample.timing.delay)
+        signals, clipped = replace(sample, u_applied=applied), self.law.saturation(sample)(v) - v
+        return state.plus(sample.h * self.law.derivative(state.x, signals, clipped))
 
 
 class StateSpace(NamedTuple):

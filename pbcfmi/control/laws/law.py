@@ -66,6 +66,10 @@ class ControlLaw(Settings):
         """Return the keys that a tuning may scale, each with its number or its list of numbers."""
         raise NotImplementedError
 
+    def log_units(self) -> dict[str, str]:
+        """Return the unit of each value that its continuous form logs, by its name."""
+        return {}
+
     def for_plant(self, first: Nominal, step: float) -> Self:
         """Return the law, with the defaults filled in that follow from the plant and the step."""
         return self

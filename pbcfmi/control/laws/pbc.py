@@ -10,6 +10,7 @@ from pbcfmi.control.blocks.passive import Centred, Explicit, Implicit, SampledPa
 from pbcfmi.control.continuous import PassiveLaw
 from pbcfmi.control.laws.law import ControlLaw, Gain
 from pbcfmi.control.nominal.model import Nominal
+from pbcfmi.control.shapes import shape_of
 from pbcfmi.core.arrays import Matrix, is_semidefinite
 from pbcfmi.core.errors import InputError, about, suggest
 from pbcfmi.core.settings import Positive, Settings, check_sign, flatten, quantity
@@ -60,6 +61,11 @@ def _bandwidths(value: Any) -> float | dict[str, float] | str:
     return bandwidths
 
 
+def _shape(name: Any) -> Any:
+    shape_of(name)
+    return name
+
+
 class Pll(Settings):
     """The keys of a phase-locked loop. `PhaseLockedLoop` has its equations."""
 
@@ -90,6 +96,8 @@ class Pbc(ControlLaw):
     K_L: GainMatrix = 0.0
     G: Output = "passive"
     steepness: Positive = 1.0
+    w: Annotated[Any, BeforeValidator(_shape)] = None
+    """The name of the saturation's shape. None is the paper's tanh."""
     saturate: bool = True
     derivative_filter: Annotated[float, quantity("s")] = 0.0
     sampling: Literal["implicit", "explicit", "centred"] = "implicit"
@@ -109,7 +117,8 @@ class Pbc(ControlLaw):
         given = (self.K_P, self.K_I, self.K_D, self.K_L)
         K_P, K_I, K_D, K_L = (np.array(K) if isinstance(K, list) else K * identity for K in given)
         steepness, tau = self.steepness if self.saturate else None, self.derivative_filter
-        return PassiveLaw(K_P, K_I, K_D, K_L, steepness, tau, tau > 0, self._given_output(nominal))
+        G, shape = self._given_output(nominal), shape_of(self.w)
+        return PassiveLaw(K_P, K_I, K_D, K_L, steepness, tau, tau > 0, G, shape)
 
     def sampled(self, nominal: Nominal) -> SampledPassiveLaw:
         if self.sampling == "explicit":
@@ -182,6 +191,8 @@ class Pbc(ControlLaw):
                     f"{name}: is {matrix.shape[0]}×{matrix.shape[1]}, but the plant has {n} "
                     f"states and {m} controls. Make it {shape[0]}×{shape[1]}."
                 )
+        if law.shape and not self.saturate:
+            raise InputError("w: with saturate = false, the control has no map w. Remove one key.")
         if self.estimator and n < len(nominal.plant.states):
             raise InputError(
                 "estimator: this controller measures only its own terminal, so it would take the "

@@ -75,7 +75,7 @@ def with_plain_sums(controller: Controller, h: float) -> Controller:
         if isinstance(block, DisturbanceEstimator):
             rate = 2 * np.pi * np.min(block.estimator)
         elif isinstance(block, SampledPassiveLaw):
-            slope = block.law.saturation(design).slope_at(design.u_star)
+            slope = block.law.saturation(design).slope(design.u_star, design.u_star)
             rate = np.linalg.eigvals(block.law.K_I @ block.law.K_L * slope).real.min()
         else:
             continue
