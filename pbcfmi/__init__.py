@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from pbcfmi.commands.build import build
     from pbcfmi.commands.check import check
     from pbcfmi.commands.compare.compare import compare
+    from pbcfmi.commands.region.region import region
     from pbcfmi.commands.response.linear import linearise
     from pbcfmi.commands.response.response import response
     from pbcfmi.commands.run import run
@@ -48,6 +49,7 @@ __all__ = [
     "export_ssp",
     "linearise",
     "load",
+    "region",
     "response",
     "run",
     "sweep",
@@ -70,6 +72,7 @@ _HOMES = {
     "export_ssp": "export.ssp.export",
     "linearise": "commands.response.linear",
     "load": "results.result",
+    "region": "commands.region.region",
     "response": "commands.response.response",
     "run": "commands.run",
     "sweep": "commands.sweep.sweep",

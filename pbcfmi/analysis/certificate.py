@@ -183,6 +183,15 @@ class Certificate:
             return stored + 0.5 * ((ds @ self.integral) * ds).sum(axis=1)
         return stored + self._passive.area(s_bar, s) @ (self.gamma / self.K_I.diagonal())
 
+    def gradient(self, z: Array, s: Array) -> Array:
+        """Return ∂V/∂(z, s) for rows of z and s, unless V is that of the proof under saturation."""
+        z_bar, _, s_bar = self.at.point
+        by_s = (s - s_bar) @ symmetric_part(self.integral)
+        if np.count_nonzero(self.K_I) == len(self.K_I):
+            w_change = self._passive.saturated(s) - self._passive.saturated(s_bar[None])
+            by_s = w_change * self.gamma / self.K_I.diagonal()
+        return np.hstack([(z - z_bar) @ self.inertia, by_s])
+
     @cached_property
     def _dissipation_of_the_plant(self) -> Dissipation | str:
         limits = np.array(list(self.loop.plant.controls.values()))

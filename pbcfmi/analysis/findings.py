@@ -8,6 +8,7 @@ import scipy
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.certificate import GLOBAL, LOCAL, NONE, UNSTABLE
 from pbcfmi.analysis.equilibrium import papers_form, power_flow
+from pbcfmi.analysis.on_the_fmu import FmuAssessment
 from pbcfmi.analysis.passive import PassiveControllers
 from pbcfmi.analysis.periodic import NOT_FOUND, STABLE_BELOW, Periodic, SwitchedAssessment
 from pbcfmi.core.arrays import Array
@@ -60,6 +61,7 @@ class Interval(Summary):
     loops: dict[str, Margins] | None
     mode: Mode | None
     shares: dict[str, float] | None
+    linearised_by: str | None
 
 
 def summary(time: float, assessment: Assessment) -> Summary:
@@ -67,7 +69,8 @@ def summary(time: float, assessment: Assessment) -> Summary:
     at, radius = average.at if average else None, assessment.spectral_radius
     gamma = None if not at or at.gamma is None else at.gamma.tolist()
     leakage = certificate.least_leakage if certificate and certificate.K_L.any() else None
-    periodic = assessment.periodic if isinstance(assessment, SwitchedAssessment) else None
+    is_held = isinstance(assessment, FmuAssessment)
+    periodic = assessment.periodic if type(assessment) is SwitchedAssessment else None
     reasons = list(filter(None, (assessment.verdict.reason, assessment.note)))
     for name, value in assessment.locked_out.items():
         lockout = show(value, assessment.loop.plant.inputs[name][1])
@@ -90,7 +93,9 @@ def summary(time: float, assessment: Assessment) -> Summary:
         "modulation": assessment.modulation,
         "boundary_load": assessment.boundary_load,
         "model": assessment.model,
-        "conduction": conduction(assessment.is_discontinuous) if assessment.at else None,
+        "conduction": conduction(assessment.is_discontinuous)
+        if assessment.at and not is_held
+        else None,
         "ripple": periodic.ripple if periodic else None,
         "sample_error": periodic.sample_error if periodic else None,
         "imbalance": assessment.imbalance,
@@ -119,14 +124,13 @@ def interval(time: float, assessment: Assessment) -> Interval:
         "loops": assessment.loops,
         "mode": assessment.mode,
         "shares": assessment.shares,
+        "linearised_by": assessment.method if isinstance(assessment, FmuAssessment) else None,
     }
 
 
 def open_loop_interval(time: float, periodic: Periodic | None) -> Interval:
     """Return the steady state of a circuit that runs on its own pulses."""
-    row: dict[str, object] = dict.fromkeys(Interval.__annotations__)
-    row |= {"reference": {}, "P_net_zero_at": {}}
-    row |= {"time": time, "model": SwitchedAssessment.model, "verdict": NONE, "reason": NOT_FOUND}
+    row = blank_interval(time, SwitchedAssessment.model, NOT_FOUND)
     if periodic:
         radius = float(np.abs(periodic.multipliers).max())
         row |= {
@@ -140,6 +144,12 @@ def open_loop_interval(time: float, periodic: Periodic | None) -> Interval:
         if radius >= STABLE_BELOW:
             row |= {"verdict": UNSTABLE, "reason": "the circuit is so, with no controller"}
     return cast(Interval, row)
+
+
+def blank_interval(time: float, model: str, reason: str) -> dict[str, object]:
+    row: dict[str, object] = dict.fromkeys(Interval.__annotations__)
+    row |= {"reference": {}, "P_net_zero_at": {}}
+    return row | {"time": time, "model": model, "verdict": NONE, "reason": reason}
 
 
 def conduction(is_discontinuous: bool) -> str:

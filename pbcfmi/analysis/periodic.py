@@ -122,8 +122,12 @@ class SwitchedAssessment(Assessment):
     """Its verdict and its margins are the switched loop's. A proof may add to them."""
 
     assess_the_average: Callable[[], Assessment] | None = None
+    is_its_average: bool = True
+    """Whether that averaged model is exactly this plant's, so that its proofs carry over."""
 
     model: ClassVar[str] = "switched"
+    stable_below: ClassVar[float] = STABLE_BELOW
+    not_found: ClassVar[str] = NOT_FOUND
 
     @classmethod
     def around(
@@ -155,7 +159,7 @@ class SwitchedAssessment(Assessment):
     @cached_property
     def averaged(self) -> Assessment | None:
         """It is None where averaging does not hold."""
-        if not self.assess_the_average or self.is_discontinuous:
+        if not (self.assess_the_average and self.is_its_average) or self.is_discontinuous:
             return None
         average = self.assess_the_average()
         return None if average.beyond_the_model else average
@@ -182,7 +186,7 @@ class SwitchedAssessment(Assessment):
 
     @property
     def is_unstable_when_sampled(self) -> bool:
-        return (self.spectral_radius or 0) >= STABLE_BELOW
+        return (self.spectral_radius or 0) >= self.stable_below
 
     @cached_property
     def boundary_load(self) -> float | None:
@@ -213,7 +217,8 @@ class SwitchedAssessment(Assessment):
     def verdict(self) -> Verdict:
         if not self.at:
             hint = ", and modulator.min_pulse may pass more than the load takes"
-            return Verdict(NONE, NOT_FOUND + hint * bool(self._flow.rig.modulator.min_pulse))
+            modulator = self._flow.rig.modulator
+            return Verdict(NONE, self.not_found + hint * bool(modulator and modulator.min_pulse))
         if self.is_unstable_when_sampled and not self.outside:
             word, notes = UNSTABLE, [self._instability]
         elif self.beyond_the_model:
@@ -284,7 +289,8 @@ class SwitchedAssessment(Assessment):
         assert self.opened and self.periodic
         worst = max(self.opened.multipliers, key=abs)
         growth = f"grows by a factor of {abs(worst):.5g} in each step"
-        has_a_ramp = self._flow.rig.modulator.type == PEAK_CURRENT
+        modulator = self._flow.rig.modulator
+        has_a_ramp = modulator and modulator.type == PEAK_CURRENT
         if has_a_ramp and (not self.periodic.is_stable or worst.real < -1):
             # The voltage loop moves the least ramp, so each is tried in the closed loop.
             cure = self.periodic.cure_by_a_ramp(self._wanted, self._is_stable_from)

@@ -5,12 +5,15 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.certificate import VERDICTS
+from pbcfmi.analysis.on_the_fmu import FmuAssessment
 from pbcfmi.analysis.periodic import Periodic, SwitchedAssessment
+from pbcfmi.bench.held import NoLinearModelError, held_flow
 from pbcfmi.bench.region import Frozen, grid
 from pbcfmi.bench.setup import Setup
 from pbcfmi.control.laws.law import ControlLaw
@@ -20,6 +23,7 @@ from pbcfmi.core.arrays import Array, Values
 from pbcfmi.core.errors import InputError
 from pbcfmi.fmi.archive import MODEL_EXCHANGE, Archive
 from pbcfmi.loop import orbits
+from pbcfmi.loop.held import HeldFlow
 from pbcfmi.loop.period_map import Loop, averaged_loop
 from pbcfmi.loop.rig import Rig
 from pbcfmi.loop.switched import SwitchedFlow
@@ -29,6 +33,8 @@ from pbcfmi.plants.plant import (
     model_of,
     operating_state,
 )
+
+_MOST_FITS = 6
 
 Assessed = list[tuple[float, Assessment]]
 """Each goes with the time at which its interval starts."""
@@ -92,20 +98,51 @@ class Bench(Setup):
         """Assess the loop with these laws: on the switched plant, if there is a modulator."""
         loop = self._averaged_loop(point).with_laws(laws)
         average = cache(lambda: Assessment.of(loop, self.diodes))
-        if not self.modulator:
+        if not (self.modulator or self.linearises_the_fmu):
             return average()
-        if self.why_not_periodic:
-            return replace(
-                average(), note=f"the averaged model stands in, since {self.why_not_periodic}"
-            )
-        (task,), flow = loop.tasks, self.flow_at(point.actual)
-        if self.has_model and task.structure.law.limit and average().overloaded:
-            return replace(
-                average(), note="the averaged model stands in, since the current limit is active"
-            )
+        obstacle = self.why_not_periodic if self.modulator or self.drifts else None
+        if not obstacle and self.has_model and laws[0].limit and average().overloaded:
+            obstacle = "the current limit is active"
+        if obstacle:
+            return replace(average(), note=f"the averaged model stands in, since {obstacle}")
+        (task,), options = loop.tasks, (self.diodes, average if self.has_model else None)
+        if not self.modulator:
+            return self._on_the_fmu(point, task, *options)
         task = Task(replace(task.structure, modulator=self.modulator), task.nominal)
-        options = self.diodes, average if self.has_model else None
-        return SwitchedAssessment.around(Loop(flow, (task,)), task.nominal.u_star, *options)
+        loop = Loop(self.flow_at(point.actual), (task,))
+        assessment = SwitchedAssessment.around(loop, task.nominal.u_star, *options)
+        return replace(assessment, is_its_average=False) if self.is_approximate else assessment
+
+    def _on_the_fmu(self, point: Frozen, task: Task, *options: Any) -> Assessment:
+        """A law that droops settles away from the set-points, so a fit is made again there."""
+        flow = self.held_flow(point)
+        for _ in range(_MOST_FITS):
+            assessment = FmuAssessment.around(Loop(flow, (task,)), task.nominal.u_star, *options)
+            if not assessment.at or assessment.outside or flow.holds_at(assessment.at.u):
+                return replace(assessment, is_its_average=False)
+            flow = flow.measured_at(assessment.at.u)
+        return replace(assessment, at=None, is_its_average=False)
+
+    @property
+    def can_start_where_its_fmu_settles(self) -> bool:
+        """Whether the analysis takes the FMU under a held control, and knows that FMU's state."""
+        is_held = self.linearises_the_fmu and not self.drifts
+        return is_held and self.held_flow(self.visited[0]).has_the_fmus_state
+
+    def held_flow(self, point: Frozen) -> HeldFlow:
+        """Return the flow of the FMU under a held control, which holds at the set-points."""
+        sensors = list(dict.fromkeys([*self._sensors, *self.plant.setpoints]))
+        if (key := repr((point.actual, point.nominal, self.clock.step, sensors))) not in self.rigs:
+            wanted = {name: point.nominal[name] for name in self.plant.setpoints}
+            at = self.operating_point(point) if self.has_model else None
+            u = at[1] if at else self.start_control
+            try:
+                self.rigs[key] = held_flow(self, point, sensors, wanted, u)
+            except NoLinearModelError as error:  # which has taken long to find out
+                self.rigs[key] = error
+        if isinstance(self.rigs[key], NoLinearModelError):
+            raise self.rigs[key]
+        return self.rigs[key]
 
     def operating_point(self, point: Frozen) -> tuple[Array, Array] | None:
         """Return the z and u with which the actual averaged plant meets the set-points, if any."""

@@ -7,7 +7,8 @@ from functools import partial
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.checks import UnreachableError, checked
 from pbcfmi.bench.circuit import BeyondTheAverageError, Drawn, with_moving_tangents
-from pbcfmi.bench.models import Opaque, averaged_circuit, derived_plant, opaque_plant
+from pbcfmi.bench.foreign import ForeignController, with_whole_paths
+from pbcfmi.bench.models import Opaque, averaged_circuit, derived_plant, is_bare, opaque_plant
 from pbcfmi.bench.modulating import modulator_of
 from pbcfmi.bench.plant_fmu import Origin, source_of
 from pbcfmi.bench.plant_slave import plant_slave
@@ -20,13 +21,12 @@ from pbcfmi.control.supervision import Supervision
 from pbcfmi.core.errors import InputError, RunError, about, logger
 from pbcfmi.core.units import amperes
 from pbcfmi.fmi.archive import Archive
-from pbcfmi.modelica.source import is_class_name
 from pbcfmi.plants.derived import Derived
 from pbcfmi.plants.part import Part
 from pbcfmi.plants.plant import Plant, converters
 from pbcfmi.scenario import schema
 from pbcfmi.scenario.changes import ESTIMATE, PLANT, SETPOINT, Incidents
-from pbcfmi.scenario.controller_table import ControllerTable
+from pbcfmi.scenario.controller_table import FOREIGN, ControllerTable
 from pbcfmi.scenario.document import Document, Table
 from pbcfmi.scenario.parsing import Scenario, clock_of, parse
 from pbcfmi.scenario.plant_table import read_plant
@@ -64,13 +64,15 @@ def build(scenario: Scenario, exporter: str = "auto", with_fmu: bool = True) -> 
 
 def _built(scenario: Scenario, exporter: str, with_fmu: bool, may_average: bool) -> Bench:
     with about(scenario.document.label):
+        scenario = _with_a_foreign_controller(scenario, exporter)
         try:
             scenario, plant, origin = _with_its_plant(scenario, exporter, may_average)
         except BeyondTheAverageError as error:
             if scenario.converters:
                 raise
             scenario, plant, origin = _with_its_plant(
-                switched(scenario.document, str(error)), exporter
+                _with_a_foreign_controller(switched(scenario.document, str(error)), exporter),
+                exporter,
             )
         stated = plant.controls
         plant._phases_share = all(
@@ -94,6 +96,15 @@ def _built(scenario: Scenario, exporter: str, with_fmu: bool, may_average: bool)
     if narrower:
         logger.warning("%s, so the controller keeps to that.", reason)
     return bench
+
+
+def _with_a_foreign_controller(scenario: Scenario, exporter: str) -> Scenario:
+    controller, folder = scenario.controller, scenario.document.folder
+    if controller.choice.type != FOREIGN:
+        return scenario
+    foreign = ForeignController.of(controller.settings, folder, exporter)
+    settings = with_whole_paths(controller.settings, folder)
+    return replace(scenario, controller=controller._replace(slave=foreign, settings=settings))
 
 
 def switched(document: Document, obstacle: str) -> Scenario:
@@ -131,6 +142,8 @@ def _with_its_plant(
     table = scenario.plant
     source = drawn.source if drawn else source_of(table, folder)
     has_model = drawn.has_a_model if drawn else sets_duties and bool(table.model or table.limits)
+    if not table.model and is_bare(source, table.limits) and (acts_on_errors or not laws):
+        has_model = False
     origin = Origin(
         source,
         table.choice.interface,
@@ -246,6 +259,7 @@ def _assembled(scenario: Scenario, plant: Plant, origin: Origin) -> Bench:
         incidents=incidents,
         supervision=_supervision(controller, schedule.sensor, incidents),
         spec=schedule.spec,
+        is_approximate=scenario.plant.choice.match == "approximate" and origin.has_model,
         diode=scenario.plant.options.get("rectifier") == "diode",
     )
     return checked(bench, top.is_switched)
@@ -254,12 +268,8 @@ def _assembled(scenario: Scenario, plant: Plant, origin: Origin) -> Bench:
 def _resolved(scenario: Scenario, schedule: Schedule, origin: Origin) -> Table:
     """Return its tables with every default spelled out, and with absolute paths."""
     top, table, folder = scenario.top, scenario.plant, scenario.document.folder
-    plant = schema.split_plant(top.plant)[0]
-    for key in plant.keys() & {"fmu", "modelica", "circuit"}:
-        if not (key == "modelica" and is_class_name(plant[key])):
-            plant[key] = str(folder / plant[key])
-    if "libraries" in plant:
-        plant["libraries"] = [str(folder / library) for library in plant["libraries"]]
+    plant = with_whole_paths(schema.split_plant(top.plant)[0], folder)
+    plant |= {key: str(folder / plant[key]) for key in plant.keys() & {"circuit"}}
     plant |= table.options | ({SLOW: table.slow} if table.slow else {})
     plant |= (schedule.actual if origin.has_model else {}) | dict(origin.values) | schedule.stated
     if origin.drawn and origin.has_model:  # a moving tangent would stay fixed if it were stated

@@ -7,8 +7,10 @@ import numpy as np
 
 from pbcfmi.bench import systems
 from pbcfmi.bench.bench import Bench
+from pbcfmi.bench.foreign import ForeignController
 from pbcfmi.bench.models import Opaque
 from pbcfmi.bench.modulating import drawn_control, timed
+from pbcfmi.bench.region import Frozen
 from pbcfmi.control.modulators.modulator import FREQUENCY, MID_ON
 from pbcfmi.control.supervision import lockouts
 from pbcfmi.core.arrays import Values
@@ -39,6 +41,13 @@ def checked(bench: Bench, is_switched: bool) -> Bench:
             _check_each_setpoint(bench)
     elif is_switched and isinstance(plant, Opaque):
         _find_the_first_control(bench, plant)
+    elif bench.laws and isinstance(plant, Opaque):
+        _find_the_holding_control(bench, plant)
+    if bench.is_approximate and len(bench.converters) > 1:
+        raise InputError(
+            "plant.match: an FMU is linearised for one controller only. Remove the key, or add "
+            "to the Python model what it lacks."
+        )
     moves = modulator.sample_at == MID_ON or modulator.type == FREQUENCY
     modulator = timed(modulator, bench.start_control[0] if moves else 0.0, bench.clock.step)
     delay = modulator.delay + modulator.extra_delay
@@ -99,14 +108,33 @@ def _find_the_first_control(bench: Bench, plant: Opaque) -> None:
     )
 
 
+def _find_the_holding_control(bench: Bench, plant: Opaque) -> None:
+    """On a bare FMU, a law with no offset starts from the control that holds the set-points."""
+    if not plant.setpoints:
+        raise InputError(f"setpoint: is missing. Give one. {suggest('', plant.outputs)}")
+    if offset := getattr(bench.laws[0], "offset", None):
+        plant.first_control = np.resize(offset, len(plant.controls))
+        return
+    start = bench.clock.start
+    point = Frozen(bench.actual.at(start), bench.nominal.at(start), {})
+    flow = replace(bench, laws=[]).held_flow(point)
+    orbit = orbits.regulated(flow, point.nominal, plant.first_control, flow.rig.first_state)
+    if not (orbit and flow.holds_at(orbit.u)):
+        raise InputError(
+            f"setpoint.{next(iter(plant.setpoints))}: no steady state of the FMU was found there. "
+            "Change it, or plant.controls."
+        )
+    plant.first_control = orbit.u
+
+
 def _check_its_start(bench: Bench) -> None:
     if bench.starts_periodic and not (bench.laws or bench.runs_on_its_pulses):
         raise InputError(
             "initial: a steady state is known only under a control law, or for a netlist on its "
             "own pulses. Remove the key."
         )
-    if bench.ranges and not bench.laws:
-        raise InputError("range: only a control law has margins to map. Remove the table.")
+    if bench.ranges and not (bench.laws or bench.slave_class):
+        raise InputError("range: only a closed loop has margins to map. Remove the table.")
 
 
 def _checked_controller(bench: Bench) -> Bench:
@@ -132,11 +160,8 @@ def _checked_controller(bench: Bench) -> Bench:
 
 def _check_spec(bench: Bench) -> None:
     for requirement in bench.spec:
-        if not (requirement.signal or bench.laws):
-            raise InputError(
-                f"spec.{requirement.name}: margins need a Python model and a control law. "
-                "Remove it, or write the controller as a subclass of pbcfmi.Law."
-            )
+        if not (requirement.signal or bench.laws or bench.slave_class):
+            raise InputError(f"spec.{requirement.name}: margins need a controller. Remove it.")
         if requirement.limit.is_relative or (requirement.band and requirement.band.is_relative):
             times = np.union1d(bench.starts, bench.nominal.curve.times)
             if not bench.nominal.sample(times)[requirement.signal].all():
@@ -168,19 +193,26 @@ def _checked_inputs_of_a_slave(bench: Bench) -> list[str]:
     assert bench.slave_class
     slave, plant = bench.slave_class.slave(), bench.plant
     offered = [*plant.states, *plant.outputs, *(f"{name}_ref" for name in plant.setpoints)]
+    offered += plant.inputs
+    is_an_fmu = isinstance(bench.slave_class, ForeignController)
+    key = "controller.signals" if is_an_fmu else "controller.type"
     for name in slave.inputs:
         if name not in offered:
-            raise InputError(
-                f"controller.type: nothing feeds its input '{name}'. {suggest(name, offered)}"
-            )
+            remedy = suggest(name, offered)
+            if is_an_fmu:
+                remedy = (
+                    f'Name its source, as in {{ {offered[0]} = "{name}" }}, or hold it at a value '
+                    f"by controller.{name}. {suggest('', offered)}"
+                )
+            raise InputError(f"{key}: nothing feeds its input '{name}'. {remedy}")
     if missing := [name for name in plant.controls if name not in slave.outputs]:
-        raise InputError(
-            f"controller.type: it has no output '{missing[0]}'. Add that to `outputs`."
-        )
+        remedy = "Add that to `outputs`."
+        if is_an_fmu:
+            remedy = f"Give the FMU's name for it there. {suggest('', slave.outputs)}"
+        raise InputError(f"{key}: it has no output '{missing[0]}'. {remedy}")
     if not plant.controls:
         raise InputError(
-            "controller.type: none of its outputs is an input of the plant. "
-            f"{suggest('', plant.inputs)}"
+            f"{key}: none of its outputs is an input of the plant. {suggest('', plant.inputs)}"
         )
     return list(slave.inputs)
 

@@ -50,6 +50,8 @@ def prepare(
 
 def design(bench: Bench) -> Bench:
     """Return the bench with all its gains. It is switched wherever averaging does not hold."""
+    if bench.is_approximate:
+        return replace(design(replace(bench, is_approximate=False)), is_approximate=True)
     is_designed = any(law.gains_to_design for law in bench.laws)
     holds_the_setpoints = any(s.has_estimator or s.acts_on_errors for s in bench.structures)
     obstacle = None
@@ -189,6 +191,12 @@ def _compensator(bench: Bench) -> Table:
                         f"no compensator is designed, since at u = {orbit.u[0]:.4g} A the current "
                         f"has a subharmonic oscillation, and {cure}. Leave some room."
                     )
+        elif not bench.has_model:
+            held, wanted = bench.held_flow(point), {sensor: point.nominal[name]}
+            if orbit := orbits.regulated(
+                held, wanted, structure.first.u_star, held.rig.first_state
+            ):
+                points.append((held, *orbit))
         elif at := bench.operating_point(point):
             loop = averaged_loop([structure], point.actual, point.nominal)
             y = signal_values(plant, loop.flow.measured, point.actual, *at)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.bench.bench import Assessed, Bench
+from pbcfmi.bench.held import NoLinearModelError
 from pbcfmi.control.laws.pbc import Pbc
 from pbcfmi.control.modulators.modulator import FREQUENCY
 from pbcfmi.core.errors import logger
@@ -66,6 +67,15 @@ def _note_the_papers_power(bench: Bench) -> None:
         )
 
 
+def assessed_if_possible(bench: Bench) -> Assessed:
+    """A run needs no linear model, so it goes on without one."""
+    try:
+        return bench.assessed
+    except NoLinearModelError as error:
+        logger.warning("the loop has no margins: %s", error)
+        return []
+
+
 def max_step(bench: Bench, assessed: Assessed) -> float | None:
     """Return the edge of stability, or None if an interval is stable at no step."""
     longest = max(bench.clock.stop - bench.clock.start, bench.clock.step)
@@ -75,10 +85,11 @@ def max_step(bench: Bench, assessed: Assessed) -> float | None:
 
 def sampling_warning(bench: Bench) -> str | None:
     """Say where the loop is unstable, if it is anywhere, and what would cure that."""
-    assessed = bench.assessed
+    assessed = assessed_if_possible(bench)
     for start, a in assessed:
         if a.is_unstable_when_sampled and a.model != Assessment.model and not a.is_unstable:
-            return f"the switched loop is unstable from t = {start:g} s: {a.verdict.reason}."
+            loop = "switched loop" if bench.modulator else "loop"
+            return f"the {loop} is unstable from t = {start:g} s: {a.verdict.reason}."
         if a.is_unstable:
             return (
                 f"the loop is unstable from t = {start:g} s, at any step. "

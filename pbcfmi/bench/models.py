@@ -14,13 +14,13 @@ from pbcfmi.bench.plant_fmu import Origin, PlantFmu
 from pbcfmi.circuits.validity import Validity
 from pbcfmi.control.laws.law import check_size
 from pbcfmi.core.arrays import Matrix, Values, Vector
-from pbcfmi.core.errors import InputError, about, suggest
+from pbcfmi.core.errors import InputError, about, logger, suggest
 from pbcfmi.core.settings import flatten
 from pbcfmi.core.storage import json_bytes, write_bytes
 from pbcfmi.fmi.archive import EQUATIONS, Archive
 from pbcfmi.modelica.cache import BUILTIN
 from pbcfmi.modelica.derive import BRING_THE_GATE_OUT
-from pbcfmi.modelica.source import text_source
+from pbcfmi.modelica.source import Source, text_source
 from pbcfmi.plants.derived import Derived
 from pbcfmi.plants.model import Model
 from pbcfmi.plants.plant import GATES_ON, Plant, defaults, state_of_start
@@ -102,11 +102,67 @@ def opaque_plant(scenario: Scenario, origin: Origin, gates: Collection[str] = ()
             remedy = suggest(theirs, archive.variables)
             raise InputError(f"plant.signals.{name}: the FMU has no '{theirs}'. {remedy}")
     if not gates:
-        return Opaque(archive, origin.signals, slave.slave().outputs if slave else ())
+        plant = Opaque(archive, origin.signals, slave.slave().outputs if slave else ())
+        limits = scenario.plant.limits
+        if scenario.controller.laws:
+            limits = limits or _the_only_duty(archive, plant, scenario)
+        return _with_controls(plant, limits)
     plant = Opaque(archive, origin.signals, (), [*gates, GATES_ON])
     plant.controls = scenario.plant.limits
     plant.first_control = np.mean(list(plant.controls.values()), axis=1)
     return plant
+
+
+def is_bare(source: Path | Source, controls: Mapping[str, tuple[float, float]]) -> bool:
+    """Return whether it is an FMU with no derived equations beside it, as a sweep's has."""
+    return isinstance(source, Path) and not _beside(PlantFmu(source, ""), controls).is_file()
+
+
+def _with_controls(plant: Opaque, limits: Mapping[str, tuple[float, float]]) -> Opaque:
+    """Make these inputs controls. Each is first at its start value, or else in mid-range."""
+    if unknown := [name for name in limits if name not in (*plant.inputs, *plant.controls)]:
+        raise InputError(
+            f"plant.controls.{unknown[0]}: the FMU has no such input. "
+            f"{suggest(unknown[0], plant.inputs)}"
+        )
+    starts = {name: plant.inputs[name][0] for name in limits if name in plant.inputs}
+    plant.inputs = {name: entry for name, entry in plant.inputs.items() if name not in limits}
+    plant.controls = {**plant.controls, **limits}
+    plant.first_control = np.array(
+        [
+            0.0 if name not in starts else starts[name] if a < starts[name] < b else (a + b) / 2
+            for name, (a, b) in plant.controls.items()
+        ]
+    )
+    return plant
+
+
+def _the_only_duty(
+    archive: Archive, plant: Opaque, scenario: Scenario
+) -> dict[str, tuple[float, float]]:
+    """Without plant.controls, the control is the one input that can be a duty cycle."""
+    duties = [
+        name
+        for name, (start, unit) in plant.inputs.items()
+        if unit in ("", "1")
+        and 0 <= start <= 1
+        and name not in (*plant.typed, *scenario.plant.values)
+    ]
+    if len(duties) != 1:
+        example = next(iter(duties or plant.inputs), "u")
+        raise InputError(
+            "plant.controls: is missing. Name the input that the controller sets, with its limits, "
+            f"as in {{ {example} = [0, 0.95] }}. Its inputs are: {', '.join(plant.inputs)}."
+        )
+    variable = archive.variables[scenario.plant.signals.get(duties[0], duties[0])]
+    low, high = (
+        x if np.isfinite(x) else usual for x, usual in ((variable.low, 0), (variable.high, 1))
+    )
+    logger.info(
+        "%s is taken as the control, from %g to %g. To change that, set plant.controls.",
+        *(duties[0], low, high),
+    )
+    return {duties[0]: (float(low), float(high))}
 
 
 def derived_plant(scenario: Scenario, origin: Origin) -> tuple[Derived, Origin]:
@@ -178,7 +234,7 @@ def derived_form(fmu: PlantFmu, controls: Mapping[str, tuple[float, float]]) -> 
         if not fmu.source:
             raise InputError(
                 "plant.controls: an FMU does not show its equations. "
-                "Name plant.model too, or give plant.modelica."
+                'Name plant.model too, or give plant.modelica, or set controller.type = "linear".'
             )
         from pbcfmi.modelica.derive.form import derive
 

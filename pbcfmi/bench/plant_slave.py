@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 from pbcfmi.bench.bench import Bench
+from pbcfmi.bench.foreign import ForeignController
 from pbcfmi.bench.plant_fmu import Origin, in_modelica
 from pbcfmi.core.errors import InputError, about, suggest
 from pbcfmi.core.settings import pairs_by_name
@@ -77,14 +78,17 @@ def plant_slave(bench: Bench, for_a_search: bool = False) -> FmuSlave:
     slave = FmuSlave(archive, values, interface, watched, logged, tolerance)
     slave.first_states = overridden
     # A control may then show at once in a measured voltage, and that is still no algebraic loop.
-    slave.is_sampled_first = bool(bench.laws or any(bench.delays) or bench.modulator)
+    slave.is_sampled_first = bool(bench.laws or any(bench.delays) or bench.modulator) or isinstance(
+        bench.slave_class, ForeignController
+    )
     return slave
 
 
 def measured_inputs(bench: Bench) -> list[str]:
     """Name the plant's inputs that a controller has a sensor for."""
     named = (n for law in bench.laws for n in (*(law.sensors or ()), *pairs_by_name(law.lockout)))
-    return [name for name in dict.fromkeys(named) if name in bench.plant.inputs]
+    by_a_slave = bench.slave_class.slave().inputs if bench.slave_class else ()
+    return [name for name in dict.fromkeys([*named, *by_a_slave]) if name in bench.plant.inputs]
 
 
 def decided_by_the_model(states: Iterable[str], remedy: str) -> InputError:

@@ -6,10 +6,12 @@ import hashlib
 from collections.abc import Collection
 from pathlib import Path
 
+from pbcfmi.bench.foreign import controller_fmu
 from pbcfmi.core.errors import InputError
 from pbcfmi.core.settings import flatten
+from pbcfmi.scenario.controller_table import ForeignChoice, is_foreign
 from pbcfmi.scenario.document import Document, Table
-from pbcfmi.scenario.schema import OF_A_CIRCUIT, split_plant
+from pbcfmi.scenario.schema import OF_A_CIRCUIT, split, split_plant
 from pbcfmi.scenario.user_code import code_files, module_file
 
 
@@ -26,7 +28,8 @@ def with_fmu(plant: Table, fmu: str, built_in: Collection[str]) -> Table:
 class Luggage:
     """Files by name. Data is named by its content, so a table changes when its files do."""
 
-    def __init__(self) -> None:
+    def __init__(self, exporter: str = "auto") -> None:
+        self._exporter = exporter
         self.files: dict[str, bytes] = {}
         self._names: dict[Path, str] = {}
         self._code: dict[str, str] = {}
@@ -48,6 +51,13 @@ class Luggage:
     def _with_the_rest(self, table: Table, document: Document) -> Table:
         for profile in table.get("profile", []):
             profile["file"] = self._add(document.folder / str(profile.get("file")))
+        if is_foreign(table.get("controller", {})):
+            chosen, others = split(table["controller"], ForeignChoice)
+            fmu = controller_fmu(ForeignChoice.read(chosen), document.folder, self._exporter)
+            table["controller"] = others | {
+                "fmu": self._add(fmu),
+                "signals": chosen.get("signals", {}),
+            }
         controlled = (table, *table.get("converter", {}).values())
         named = [
             table["plant"].get("model"),

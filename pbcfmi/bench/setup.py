@@ -20,7 +20,6 @@ from pbcfmi.core.arrays import Array, Values
 from pbcfmi.core.errors import about
 from pbcfmi.core.timing import Clock, Curve, Timeline
 from pbcfmi.fmi.fmu import FmuSlave
-from pbcfmi.loop.rig import Rig
 from pbcfmi.modelica.cache import BUILTIN
 from pbcfmi.plants.diodes import Diodes, Rectifier
 from pbcfmi.plants.plant import (
@@ -34,7 +33,7 @@ from pbcfmi.plants.plant import (
 )
 from pbcfmi.plants.system import System
 from pbcfmi.scenario.changes import Incidents
-from pbcfmi.scenario.controller_table import SlaveClass
+from pbcfmi.scenario.controller_table import MakesASlave
 from pbcfmi.scenario.document import Document, Table
 from pbcfmi.scenario.schema import SensorTable
 from pbcfmi.scenario.spec import Requirement
@@ -62,7 +61,7 @@ class Setup:
     profiles: Sequence[Curve]
     laws: Sequence[ControlLaw]
     """One for each converter, unless the controller is the user's own or there is none."""
-    slave_class: SlaveClass | None
+    slave_class: MakesASlave | None
     delays: Sequence[int]
     """For each converter, the time from a sample until its control acts, in its own steps."""
     modulator: Modulator | None
@@ -92,7 +91,9 @@ class Setup:
     """Those between the others at which the law is known to have least margin."""
     starts_periodic: bool = False
     """Whether a run starts in the loop's steady state."""
-    rigs: dict[Any, Rig] = field(default_factory=dict)
+    is_approximate: bool = False
+    """Whether the Python model serves only for the design, and the FMU may differ from it."""
+    rigs: dict[Any, Any] = field(default_factory=dict)
     """The FMUs that are open for analysis. The copies of a bench share them."""
 
     @property
@@ -102,6 +103,11 @@ class Setup:
     @property
     def has_model(self) -> bool:
         return not isinstance(self.plant, Opaque)
+
+    @property
+    def linearises_the_fmu(self) -> bool:
+        """Whether the analysis takes the FMU under a held control, for want of an exact model."""
+        return not self.modulator and (self.is_approximate or not self.has_model)
 
     @property
     def is_a_system(self) -> bool:

@@ -58,7 +58,10 @@ def response(options: argparse.Namespace) -> None:
         port=options.port,
         exporter=options.exporter,
     )
-    print(f"The responses are those of the {written.model} model.")
+    if written.model == "measured":
+        print("The loop gain was measured by injected sines.")
+    else:
+        print(f"The responses are those of the {written.model} model.")
     if written.not_passive is not None:
         bands = (f"from {show(a, 'Hz', 3)} to {show(b, 'Hz', 3)}" for a, b in written.not_passive)
         low, high = (show(f, "Hz", 3) for f in written.table["frequency"].iloc[[0, -1]])
@@ -93,6 +96,7 @@ def compare(options: argparse.Namespace) -> None:
         time_column=options.time_column and _title_or_number(options.time_column),
         decimal=options.decimal,
         exporter=options.exporter,
+        labels=options.label or None,
     )
     print(f"{comparison}\n\nWrote {TABLE}, {PICTURE} to {options.out}.")
 
@@ -114,8 +118,23 @@ def sweep(options: argparse.Namespace) -> None:
         workers=options.workers,
         scheduler=options.scheduler,
         exporter=options.exporter,
+        waveforms=options.waveforms,
     )
-    print(f"{summary}\nWrote sweep.csv and sweep.png to {out}.")
+    more = ", envelope.png and the waveforms" if options.waveforms else ""
+    print(f"{summary}\nWrote sweep.csv{', ' if more else ' and '}sweep.png{more} to {out}.")
+
+
+def region(options: argparse.Namespace) -> None:
+    out = options.out or Path("results", f"{Path(options.scenario).stem}-region")
+    found = pbcfmi.region(
+        **scenario_and_changes(options),
+        plane=options.plane,
+        window=pairs(options.window, "--window", "v_C=100:600"),
+        count=options.count,
+        out=out,
+        exporter=options.exporter,
+    )
+    print(f"{found}\nWrote region.csv and region.png to {out}.")
 
 
 def export(options: argparse.Namespace) -> None:

@@ -160,6 +160,10 @@ def _coefficients_text(by_control: Mapping[str, Coefficients]) -> str:
 
 
 def _model_lines(bench: Bench, checked: Findings) -> Iterator[str]:
+    if methods := dict.fromkeys(filter(None, (r["linearised_by"] for r in checked["intervals"]))):
+        what = "The loop was measured" if bench.slave_class else "The FMU was linearised"
+        yield f"{what} by {' and by '.join(methods)}."
+        return
     if not any(row["model"] == "switched" for row in checked["intervals"]):
         if not bench.is_reduced:
             yield _step_line(bench, checked["max_step"])
@@ -229,7 +233,7 @@ def _notes(bench: Bench, checked: Mapping[str, Any]) -> Iterator[str]:
     if any(requirement.signal for requirement in bench.spec):
         yield "`pbcfmi run` evaluates what the spec requires of the signals."
     if probed := checked["plant_check"]:
-        if not probed["passed"]:
+        if not (probed["passed"] or bench.is_approximate):
             yield f"\nAll this is of the Python model. {probed['file']} was probed against it."
         yield plant_answer(probed)
 

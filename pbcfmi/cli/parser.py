@@ -61,7 +61,9 @@ def make_parser() -> argparse.ArgumentParser:
             )
         return sub.add_argument
 
-    add = command("run", "co-simulate, and compare with the averaged model", "scenario", "exporter")
+    add = command(
+        "run", "co-simulate a scenario, or the FMUs of an SSP file", "scenario", "exporter"
+    )
     add("--out", metavar="DIR", help="default: results/NAME")
     add("--no-compare", action="store_true", help="check neither the plant nor the loop")
     add("--no-plot", action="store_true", help="draw no signals.png")
@@ -100,12 +102,19 @@ def make_parser() -> argparse.ArgumentParser:
     add("--measure", action="store_true", help="add points from sines injected in co-simulation")
     add("--out", metavar="DIR", help="default: results/NAME-response")
 
+    add = command("region", "draw the region of attraction", "scenario", "exporter")
+    add("--plane", nargs=2, required=True, metavar=("A", "B"), help="two states, as in i_L v_C")
+    add("--window", **many, metavar="STATE=LOW:HIGH", help="default: around the steady state")
+    add("--count", type=int, default=17, metavar="N", help="starts on each axis; default: 17")
+    add("--out", metavar="DIR", help="default: results/NAME-region")
+
     add = command("compare", "overlay designs and measurements, with their figures", "exporter")
     add("items", nargs="+", metavar="ITEM", help="a scenario, a result folder or a measured file")
     add("--set", **many, metavar="KEY=VALUE", help="change a key in every scenario")
     add(
         "--band", default="1%", metavar="SHARE", help="of the set-point, to settle in; default: 1%%"
     )
+    add("--label", **many, metavar="TEXT", help="one for each item, in their order")
     add("--column", **many, metavar="SIGNAL=COLUMN", help="in measured files, as in v_C=CH1")
     add("--scale", **many, metavar="SIGNAL=FACTOR", help="of a probe, as in i_L=10")
     add("--shift", default="0", metavar="TIME", help="added to the times in measured files")
@@ -123,6 +132,7 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="default: results/NAME-sweep; finished cases in it are not run again",
     )
+    add("--waveforms", action="store_true", help="keep each case's log, and draw their envelope")
     add("--workers", type=int, metavar="N", help="local processes; default: one for each core")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 

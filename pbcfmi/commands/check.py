@@ -1,9 +1,10 @@
 """`pbcfmi check`: where the loop settles, whether it is certified, whether it survives sampling."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict, cast
 
+from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.certificate import NONE, UNSTABLE
 from pbcfmi.analysis.findings import NO_CONTROLLER, Interval, interval, open_loop_interval, summary
 from pbcfmi.bench.bench import Bench
@@ -11,6 +12,7 @@ from pbcfmi.bench.building import BeyondTheModelError
 from pbcfmi.bench.designing import prepare, with_designed_gains
 from pbcfmi.bench.doubts import max_step, note_doubtful_models, timer_warning
 from pbcfmi.bench.reducing import where_it_is_worse
+from pbcfmi.bench.region import Frozen
 from pbcfmi.commands.limit import Limit, limit_of
 from pbcfmi.control.coefficients import Coefficients, coefficients
 from pbcfmi.core.errors import InputError, RunError, about, logger
@@ -20,6 +22,7 @@ from pbcfmi.plants.derived import Derived
 from pbcfmi.results.spec import Evaluated, evaluated, margin_rows, phase_margin
 from pbcfmi.scenario.changes import PLANT
 from pbcfmi.scenario.document import Given
+from pbcfmi.simulation.measuring import interval_of, intervals_of, measured_loops
 from pbcfmi.simulation.plant_check import plant_check, withhold_certificates
 
 
@@ -30,6 +33,7 @@ class Probed(TypedDict):
     max_share: float | None
     suspect: str | None
     allowed: NotRequired[dict[str, float]]
+    is_approximate: NotRequired[bool]
     text: str
     file: str
 
@@ -104,12 +108,16 @@ def read_to_check(given: Given, changes: Mapping[str, Any] | None) -> tuple[Benc
 
 
 def findings(bench: Bench, passed_bounds: str, limits: Mapping[str, Any] | None = None) -> Findings:
-    if not (bench.laws or bench.runs_on_its_pulses):
+    if not (bench.laws or bench.slave_class or bench.runs_on_its_pulses):
         raise InputError(
-            f"{bench.document.label}: check needs plant.model and a control law, or a netlist. "
+            f"{bench.document.label}: check needs a controller, or a netlist. "
             "Use `pbcfmi run` for others."
         )
     note_doubtful_models(bench)
+    if bench.slave_class:
+        if limits:
+            raise InputError("--limit: it needs a control law. Sweep that key instead.")
+        return _measured(bench)
     if not bench.laws:
         if limits:
             raise InputError("--limit: only a closed loop has a limit to find. Add a [setpoint].")
@@ -126,7 +134,8 @@ def findings(bench: Bench, passed_bounds: str, limits: Mapping[str, Any] | None 
             row["margins"] = row["loops"] = row["mode"] = None
             row["reason"] = f"{passed_bounds}, and the set-points need more than that"
     probed = None if passed_bounds else probed_file(bench)
-    if probed and not probed["passed"]:
+    is_the_plant = not passed_bounds and (not probed or probed["passed"] or bench.is_approximate)
+    if probed and not is_the_plant:
         how = "could not be probed" if probed["passed"] is None else "is another plant"
         withhold_certificates(rows, f"the Python model was evaluated, and {probed['file']} {how}")
         for row in rows:
@@ -143,9 +152,8 @@ def findings(bench: Bench, passed_bounds: str, limits: Mapping[str, Any] | None 
         checked["coefficients"] = {u: each for table in linear for u, each in table.items()}
     if bench.is_reduced:
         checked["worse_than_the_full_law"] = where_it_is_worse(bench)
-    is_the_plant = not passed_bounds and (not probed or probed["passed"])
     if bench.ranges and is_the_plant:
-        checked["range"] = _region(bench)
+        checked["range"] = _region(bench, lambda point: _with_margins(bench.assess(point)))
     if limits and not is_the_plant:
         logger.warning("no limit is sought, since the model that was evaluated is not the plant.")
     elif limits:
@@ -156,11 +164,30 @@ def findings(bench: Bench, passed_bounds: str, limits: Mapping[str, Any] | None 
     return checked
 
 
-def _region(bench: Bench) -> Region:
+def _measured(bench: Bench) -> Findings:
+    """A controller with unknown equations is run with injected sines, at each operating point."""
+    loops = measured_loops(bench)
+    checked: Findings = {
+        "max_step": None,
+        "intervals": intervals_of(bench, loops),
+        "plant_check": None,
+        "designed_gains": None,
+    }
+    if bench.ranges:
+        checked["range"] = _region(bench, lambda point: interval_of(0.0, loops[point]))
+    if any(not requirement.signal for requirement in bench.spec):
+        checked["spec"] = evaluated(margin_rows(bench.spec, list(loops.values())))
+    return checked
+
+
+def _with_margins(assessment: Assessment) -> dict[str, Any]:
+    return {**summary(0.0, assessment), "margins": assessment.margins}
+
+
+def _region(bench: Bench, row_at: Callable[[Frozen], Mapping[str, Any]]) -> Region:
     points = []
     for point in bench.region:
-        assessment = bench.assess(point)
-        row = {**summary(bench.clock.start, assessment), "margins": assessment.margins}
+        row = dict(row_at(point))
         row["values"] = {PLANT + name: point.actual[name] for name in bench.ranges}
         points.append(cast(RegionPoint, {key: row[key] for key in RegionPoint.__annotations__}))
 

@@ -2,8 +2,11 @@
 
 import os
 from collections.abc import Collection, Mapping
+from functools import partial
+from pathlib import Path
 from typing import Any
 
+from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.building import build
 from pbcfmi.bench.designing import design
 from pbcfmi.bench.doubts import note_doubtful_models, sampling_warning
@@ -14,6 +17,7 @@ from pbcfmi.results.result import Result, check_options, save
 from pbcfmi.scenario.document import Given
 from pbcfmi.scenario.parsing import parse
 from pbcfmi.simulation.evaluating import evaluate
+from pbcfmi.simulation.package import run_package
 from pbcfmi.simulation.simulating import simulate
 
 
@@ -31,7 +35,8 @@ def run(
     """Co-simulate a scenario, and compare it with the averaged solution.
 
     Args:
-        scenario: A file, a bundled name, or a dict of the scenario's tables.
+        scenario: A file, a bundled name, or a dict of the scenario's tables. The FMUs of an SSP
+            file are run as they are, and `set` then takes its times and COMPONENT.PARAMETER.
         out: The folder for the result. Without it, no file is written.
         set: Changes to the scenario, by dotted keys such as "controller.K_P".
         exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
@@ -54,18 +59,19 @@ def run(
     """
     formats = [formats] if isinstance(formats, str) else formats
     check_options(report, formats)
-    parsed = parse(scenario, set)
-    built = build(parsed, exporter)
-    bench = design(built)
-    note_doubtful_models(bench)
-    if warning := sampling_warning(bench):
-        logger.warning(warning)
+    if not isinstance(scenario, Mapping) and Path(scenario).suffix.lower() == ".ssp":
+        work = partial(run_package, Path(scenario), set or {})
+    else:
+        bench = design(build(parse(scenario, set), exporter))
+        note_doubtful_models(bench)
+        if warning := sampling_warning(bench):
+            logger.warning(warning)
+        work = partial(_simulated, bench, compare)
     target = None if out is None else output_folder(out)
-    recording = simulate(bench, replays=compare)
     try:
-        result = evaluate(recording, compare)
+        result = work()
     except (RunError, Interrupted) as error:
-        if target and len(error.partial._signals):
+        if target and error.partial and len(error.partial._signals):
             # A whole result is worth more than a partial one, so it stays.
             kept = (
                 output_folder(target / "partial") if folder.holds_whole_result(target) else target
@@ -77,3 +83,7 @@ def run(
         result._add_margins(with_responses=report)
         save(result, target, plot, report, formats)
     return result
+
+
+def _simulated(bench: Bench, compares: bool) -> Result:
+    return evaluate(simulate(bench, replays=compares), compares)

@@ -10,6 +10,7 @@ import numpy as np
 
 from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.designing import prepare
+from pbcfmi.bench.foreign import ForeignController
 from pbcfmi.bench.plant_slave import measured_inputs
 from pbcfmi.codegen.trees import Template, flat
 from pbcfmi.control.nominal.model import nominal_models
@@ -47,9 +48,18 @@ def controller(scenario: Given, *, set: Mapping[str, Any] | None = None) -> "Sce
     bench = with_the_inputs_it_names(prepare(scenario, set))
     if not (bench.laws or bench.slave_class):
         raise InputError(f"{bench.document.label} has no controller. Set controller.type.")
+    refuse_a_foreign_controller(bench)
     return ScenarioController(
         replace(bench, sensor=SensorTable(), incidents=Incidents(bench.incidents.enable))
     )
+
+
+def refuse_a_foreign_controller(bench: Bench) -> None:
+    if isinstance(bench.slave_class, ForeignController):
+        raise InputError(
+            f"{bench.document.label}: its controller is already an FMU. Use "
+            f"{bench.slave_class.archive.path} as it is, and `pbcfmi build` for the plant."
+        )
 
 
 def ports(bench: Bench, chain: Sequence[Stage]) -> tuple[list[str], list[str]]:

@@ -13,7 +13,7 @@ import fmpy
 
 from pbcfmi.core import limits, platforms
 from pbcfmi.core.errors import InputError, RunError, suggest
-from pbcfmi.core.units import BaseUnit
+from pbcfmi.core.units import BaseUnit, to_si
 from pbcfmi.fmi.variables import Variable, scalars
 
 CO_SIMULATION, MODEL_EXCHANGE = INTERFACES = ("co-simulation", "model-exchange")
@@ -225,9 +225,18 @@ class Archive:
     def unpack(self, folder: Path) -> None:
         try:
             with zipfile.ZipFile(self.path) as archive:
-                archive.extractall(folder)
+                # A run needs no sources, and OpenModelica's are most of its FMU.
+                needed = (name for name in self._entries if not name.startswith("sources/"))
+                archive.extractall(folder, needed)
         except _DAMAGE:
             raise self._damaged() from None
+
+    def value_of(self, name: str, given: Any) -> Any:
+        """Return a value that it can take for a variable, from one that may have a unit."""
+        variable = self.variables.get(name)
+        value = to_si(given, variable.unit) if variable and variable.is_real else given
+        self.check_value(name, value)
+        return value
 
     def check_value(self, name: str, value: Any) -> None:
         """Refuse what an FMU would ignore or reject."""

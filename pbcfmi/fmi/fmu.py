@@ -1,8 +1,8 @@
 """An FMU as a slave."""
 
 import ctypes
-from collections.abc import Collection, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +21,14 @@ from pbcfmi.fmi.slave import Slave
 from pbcfmi.fmi.variables import by_element
 
 _STATUSES = {2: "discard", 3: "error", 4: "fatal", 5: "pending"}
+
+
+@contextmanager
+def _as_a_run_error() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # FMPy raises plain exceptions
+        raise RunError(str(error)) from error
 
 
 class FmuSlave(Slave):
@@ -112,7 +120,7 @@ class FmuSlave(Slave):
         instance.enter_initialisation(clock, self._tolerance or told)
         self._warned_of_crawling = False
         constants = {n: x for n, x in self.values.items() if self._is_input(n)}
-        self.initialise(constants)
+        FmuSlave.initialise(self, constants)  # by the FMU's own names
 
         self._solver: Solver | None = None
         access = self._access()
@@ -149,6 +157,38 @@ class FmuSlave(Slave):
                 raise RunError(f"{self._archive.description.modelName} cannot take that state.")
         else:
             self.state[:] = x
+
+    def rates(self) -> Array:
+        """Return dx/dt at its present state, by Model Exchange."""
+        rates, api = np.zeros(len(self.state)), self._instance.api
+        get = api.getDerivatives if self._instance.fmi == 2 else api.getContinuousStateDerivatives
+        with _as_a_run_error():
+            get(rates.ctypes.data_as(ctypes.POINTER(ctypes.c_double)), len(rates))
+        return rates
+
+    def jacobian(self, outputs: Sequence[str], inputs: Sequence[str]) -> Array:
+        """Return that of (outputs, dx/dt) by (x, inputs), from its directional derivatives."""
+        archive = self._archive
+        rates = list(dict.fromkeys(entry.variable for entry in archive.description.derivatives))
+        unknowns = [archive.variables[name].reference for name in outputs]
+        unknowns += [rate.valueReference for rate in rates]
+        knowns = [rate.derivative.valueReference for rate in rates]
+        knowns += [archive.variables[name].reference for name in inputs]
+        # An output may be a state or an input under another name, and is then no unknown.
+        J, asked = np.equal.outer(unknowns, knowns) * 1.0, np.isin(unknowns, knowns, invert=True)
+        asked[len(outputs) :] = True
+        references = np.array(unknowns)[asked].tolist()
+        with _as_a_run_error():
+            for k, seed in enumerate(np.eye(len(knowns)).tolist()):
+                J[asked, k] = self._instance.api.getDirectionalDerivative(references, knowns, seed)
+        return J
+
+    @property
+    def has_derivatives(self) -> bool:
+        """Whether it gives directional derivatives, and has no arrays to complicate them."""
+        offered = self._archive.interfaces[self.interface]
+        has_arrays = any(variable.size > 1 for variable in self._archive.variables.values())
+        return bool(offered.providesDirectionalDerivative) and not has_arrays
 
     @cached_property
     def _state_of_a_circuit(self) -> Array:

@@ -1,7 +1,7 @@
 """The periodic steady states of a switched plant, under a given control or at its set-points."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +71,14 @@ def _between(flow: SwitchedFlow, wanted: Values, first: Orbit, second: Orbit) ->
             break
         first, second = (first, middle) if miss(first) * miss(middle) <= 0 else (middle, second)
     return None
+
+
+def steady_gain(flow: SwitchedFlow, sensors: Sequence[str], u: Vector) -> Matrix:
+    """Return how far these samples move in the end as u moves, by the flow's first tangent."""
+    x = flow.rig.first_state
+    _, by_x, by_u = flow.linearised(x, u)
+    x_by_u = np.linalg.solve(np.eye(len(x)) - by_x[-len(x) :], by_u[-len(x) :])
+    return (by_x @ x_by_u + by_u)[list(map(flow.place_of, sensors))]
 
 
 def sweep(flow: SwitchedFlow, x: Vector) -> Iterator[Orbit]:

@@ -11,6 +11,7 @@ from pbcfmi.control.nominal.model import Nominal, nominal_models
 from pbcfmi.core.arrays import Array, Matrix, Values, Vector
 from pbcfmi.core.units import family
 from pbcfmi.loop.harmonics import Harmonics
+from pbcfmi.loop.held import HeldFlow
 from pbcfmi.loop.margins import transfer
 from pbcfmi.loop.period_map import Loop, Opened
 from pbcfmi.loop.switched import SwitchedFlow
@@ -34,7 +35,8 @@ class SmallSignal:
 
     @staticmethod
     def of(loop: Loop, x: Vector) -> "SmallSignal":
-        return (_Switched if isinstance(loop.flow, SwitchedFlow) else SmallSignal)(loop, x)
+        kinds = {SwitchedFlow: _Switched, HeldFlow: _Held}
+        return kinds.get(type(loop.flow), SmallSignal)(loop, x)
 
     @property
     def h(self) -> float:
@@ -211,3 +213,23 @@ class _Switched(SmallSignal):
     def _flow(self) -> SwitchedFlow:
         assert isinstance(self.loop.flow, SwitchedFlow)
         return self.loop.flow
+
+
+class _Held(_Switched):
+    """Its outputs are the FMU's at each sample, which show the inputs of the step before."""
+
+    @cached_property
+    def matrices(self) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+        (A, B, C, D), count = _Switched(self.loop, self.x).matrices, len(self._flow.rig.signals)
+        return (
+            A,
+            B,
+            np.vstack([np.eye(count, len(A)), C[count:]]),
+            np.vstack([0 * D[:count], D[count:]]),
+        )
+
+    def plant_response(self, control: str, signal: str, omega: Array) -> Array:
+        """Return the plant's own response, with the hold divided out."""
+        angle = self.h * np.asarray(omega)
+        ahead = super().plant_response(control, signal, omega)
+        return ahead * np.exp(-0.5j * angle) / np.sinc(angle / (2 * np.pi))

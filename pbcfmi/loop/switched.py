@@ -97,4 +97,4 @@ class SwitchedFlow(Flow):
 
 def sizes(x: Vector) -> Vector:
     """Return the size of each entry. One that is near 0 counts as a hundredth of the largest."""
-    return np.maximum(np.abs(x), max(0.01 * np.abs(x).max(), 1e-3))
+    return np.maximum(np.abs(x), max(0.01 * np.abs(x).max(initial=0.0), 1e-3))

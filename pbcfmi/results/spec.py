@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypedDict
+from typing import Any, Protocol, TypedDict
 
 import numpy as np
 
-from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.core.units import show
 from pbcfmi.results.merit import Merit
 from pbcfmi.scenario.spec import (
@@ -36,6 +35,19 @@ class Evaluated(TypedDict):
     rows: list[Row]
 
 
+class Assessed(Protocol):
+    """A loop at one operating point, whether it was linearised or measured."""
+
+    @property
+    def margins(self) -> Mapping[str, Any] | None: ...
+    @property
+    def overloaded(self) -> object: ...
+    @property
+    def is_unstable_when_sampled(self) -> bool: ...
+    @property
+    def spectral_radius(self) -> float | None: ...
+
+
 def evaluated(rows: list[Row]) -> Evaluated:
     return {"passed": all(row["passed"] for row in rows), "rows": rows}
 
@@ -49,9 +61,7 @@ def run_rows(requirements: Iterable[Requirement], merit: Merit) -> list[Row]:
     return rows
 
 
-def margin_rows(
-    requirements: Iterable[Requirement], assessments: Sequence[Assessment]
-) -> list[Row]:
+def margin_rows(requirements: Iterable[Requirement], assessments: Sequence[Assessed]) -> list[Row]:
     """Evaluate the margins at each operating point. A loop that is unstable meets no spec."""
     rows: list[Row] = []
     # While a current limit holds, the law is out of the loop and has no margins.
@@ -137,7 +147,7 @@ def settling_time(times: Any, distance: Any, band: float) -> float:
     return round(times[outside[-1] + 1], 15) if outside[-1] + 1 < len(times) else math.inf
 
 
-def _margin(kind: str, assessment: Assessment) -> float:
+def _margin(kind: str, assessment: Assessed) -> float:
     if not (margins := assessment.margins):
         return -math.inf
     return phase_margin(margins) if kind == PHASE_MARGIN else gain_margin(margins)

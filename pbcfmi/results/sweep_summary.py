@@ -13,6 +13,8 @@ from pbcfmi.results import spec, tables
 
 SPEC_ROWS, UNITS = "spec rows", "units"
 """A case gives these for the summary, beside its columns of the table."""
+KEEPS, KEPT = "files", "waveforms"
+"""A job with the first key returns its result's files under it. They go to the second folder."""
 _MOST_CASES, _MOST_FIGURES = 20, 4
 
 
@@ -52,7 +54,7 @@ class SweepSummary:
             )
         return "\n\n".join([*parts, "\n".join(self._conclusions())])
 
-    def _badness(self) -> pd.Series:
+    def badness(self) -> pd.Series:
         if self.has_spec:
             ratios = [max(map(spec.ratio, rows), default=math.inf) for rows in self.evaluated]
             badness = pd.Series(ratios, self.table.index)
@@ -70,9 +72,7 @@ class SweepSummary:
         if not figures:
             figures = [*table.filter(like="worst_deviation.").columns[:1], "settling_time"]
             figures = [name for name in (*figures, "peak_current", "phase_margin") if name in table]
-        order = (
-            self._badness().sort_values(ascending=False, kind="stable").index[: _MOST_CASES // 2]
-        )
+        order = self.badness().sort_values(ascending=False, kind="stable").index[: _MOST_CASES // 2]
         rows = [[*self.varied, *(name.removeprefix("spec.") for name in figures), "result"]]
         for k in order if is_long else table.index:
             cells = [_cell(table.at[k, name]) for name in (*self.varied, *figures)]
@@ -96,7 +96,7 @@ class SweepSummary:
         if collapsed:
             counts.append(f"{collapsed} collapsed")
         ran = f"{', '.join(counts)}, {int(self.is_broken.sum()) - failed} unstable."
-        worst = table.loc[self._badness().idxmax()]
+        worst = table.loc[self.badness().idxmax()]
         values = ", ".join(f"{name} = {_cell(worst[name])}" for name in self.varied)
         lines = [ran, f"The worst case is {values}."]
         if failed:

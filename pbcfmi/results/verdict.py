@@ -36,7 +36,9 @@ def verdict(summary: Mapping[str, Any]) -> str:
     lines = [_headline(summary)]
     if plant:
         lines.append(plant_answer(plant))
-    if rows:
+    if rows and is_approximate(summary):
+        lines.append(_cost_of_sampling(rows, "that difference and sampling"))
+    elif rows:
         lines.append(_cost_of_sampling(rows) if spec else _comparison_answer(summary))
     elif lines[0] != summary["message"] != "Not compared." and (spec or summary.get("tripped")):
         lines.append(summary["message"].replace("FAILED", "Not compared"))
@@ -47,13 +49,15 @@ def verdict(summary: Mapping[str, Any]) -> str:
         lines.append(gains_line(gains))
     if (end := summary.get("ended_at")) is not None:
         lines.append(f"The FMU ended the run early, at t = {end:.9g} s.")
-    if not spec and summary["status"] == "complete":
+    if not spec and summary["status"] == "complete" and "plant" in summary["scenario"]:
         lines.append(_NOT_EVALUATED)
     return "\n".join(lines)
 
 
 def plant_answer(check: Mapping[str, Any]) -> str:
     question = "Is the FMU the plant that the Python model describes?"
+    if check["passed"] is False and check.get("is_approximate"):
+        return f"The Python model is only near the FMU: {check['text']}"
     if not check["passed"]:
         return f"{question} {'Not known' if check['passed'] is None else 'No'}: {check['text']}"
     if "probe" not in check.get("allowed", {"probe": 0}):  # then its text says why none ran
@@ -67,11 +71,21 @@ def passed(summary: Mapping[str, Any]) -> bool | None:
     """Decide whether a run has passed. It is None if nothing has failed, and nothing was asked."""
     if _failure(summary):
         return False
-    return True if summary.get("spec") or summary["comparison"] else None
+    is_compared = summary["comparison"] and not is_approximate(summary)
+    return True if summary.get("spec") or is_compared else None
 
 
 def is_another_plant(summary: Mapping[str, Any]) -> bool:
-    return (summary.get("plant_check") or {}).get("passed") is False
+    return fails(summary.get("plant_check"))
+
+
+def fails(check: Mapping[str, Any] | None) -> bool:
+    """Return whether a plant check has found a difference that the scenario does not allow."""
+    return check is not None and check["passed"] is False and not check.get("is_approximate")
+
+
+def is_approximate(summary: Mapping[str, Any]) -> bool:
+    return bool((summary.get("plant_check") or {}).get("is_approximate"))
 
 
 def _failure(summary: Mapping[str, Any]) -> str | None:
@@ -84,6 +98,8 @@ def _failure(summary: Mapping[str, Any]) -> str | None:
     if spec := summary.get("spec"):  # the comparison is then only reported
         missed = ", ".join(row["name"] for row in spec["rows"] if not row["passed"])
         return f"FAILED: the design misses {missed}." if missed else None
+    if is_approximate(summary):
+        return None
     if not all(row["passed"] for row in summary["comparison"]):
         return (
             "FAILED to follow the ideal continuous law within the tolerance. This compares two "
@@ -95,7 +111,7 @@ def _failure(summary: Mapping[str, Any]) -> str | None:
 def _headline(summary: Mapping[str, Any]) -> str:
     if passed(summary):
         return "PASSED: it meets its spec." if summary.get("spec") else "PASSED."
-    return _failure(summary) or summary["message"]
+    return _failure(summary) or summary["message"] or "Nothing has failed."
 
 
 def _comparison_answer(summary: Mapping[str, Any]) -> str:
@@ -108,10 +124,12 @@ def _comparison_answer(summary: Mapping[str, Any]) -> str:
     )
 
 
-def _cost_of_sampling(rows: Sequence[Mapping[str, Any]]) -> str:
+def _cost_of_sampling(
+    rows: Sequence[Mapping[str, Any]], causes: str = "sampling, delay and noise"
+) -> str:
     worst = max(rows, key=lambda row: row["rms_share"] / row["limit"])
     return (
-        f"What sampling, delay and noise cost: {worst['signal']} is farthest from the continuous "
+        f"What {causes} cost: {worst['signal']} is farthest from the continuous "
         f"law, by {percent(worst['rms_share'])} RMS of its range."
     )
 

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from pbcfmi.control.laws.law import SUPERVISING, ControlLaw
 from pbcfmi.control.laws.linear import Linear
@@ -14,8 +14,8 @@ from pbcfmi.control.laws.pi import Pi2d, PowerPi
 from pbcfmi.control.laws.user import Law
 from pbcfmi.control.shapes import shape_of
 from pbcfmi.core.errors import InputError, Mistakes, UnknownKeyError, about, suggest
-from pbcfmi.core.settings import valid_part
-from pbcfmi.fmi.slave import PythonSlave
+from pbcfmi.core.settings import Settings, valid_part
+from pbcfmi.fmi.slave import PythonSlave, Slave
 from pbcfmi.plants.plant import Converter, Plant, converters
 from pbcfmi.scenario.document import Table
 from pbcfmi.scenario.schema import ControllerChoice, split
@@ -27,6 +27,28 @@ LAWS: dict[str, type[ControlLaw]] = {
     "pi2d": Pi2d,
     "power_pi": PowerPi,
 }
+
+
+FOREIGN = "fmu"
+"""The type of a controller that comes from another tool."""
+
+
+class MakesASlave(Protocol):
+    def slave(self) -> Slave: ...
+
+
+class ForeignChoice(Settings):
+    """The keys that name a controller from another tool. The others are its parameters."""
+
+    fmu: str | None = None
+    modelica: str | None = None
+    libraries: list[str] = []
+    signals: Table = {}
+
+
+def is_foreign(table: Table) -> bool:
+    """A user's own class may have arguments of the same names, but it is named by `type`."""
+    return table.get("type", FOREIGN if {"fmu", "modelica"} & table.keys() else "") == FOREIGN
 
 
 @dataclass(frozen=True)
@@ -58,7 +80,7 @@ class ControllerTable(NamedTuple):
     choice: ControllerChoice
     laws: list[ControlLaw]
     """There is one for each converter, unless the controller is a Python slave or there is none."""
-    slave: SlaveClass | None
+    slave: MakesASlave | None
     settings: Table
 
 
@@ -68,7 +90,12 @@ def read_controller(table: Table | None, plant: Plant | None, folder: Path) -> C
     valid, mistakes = valid_part(ControllerChoice, chosen, "controller.")
     choice, laws, slave = ControllerChoice.read(valid), list[ControlLaw](), None
     with mistakes:
-        if ":" in choice.type and not _is_a_law(choice.type, folder):
+        if is_foreign(table or {}):
+            choice = choice.model_copy(update={"type": FOREIGN})
+            source = ForeignChoice.read(split(settings, ForeignChoice)[0], "controller.")
+            if bool(source.fmu) == bool(source.modelica):
+                raise InputError("controller.fmu: give either this key or controller.modelica.")
+        elif ":" in choice.type and not _is_a_law(choice.type, folder):
             slave = SlaveClass.read(choice.type, settings, folder)
         elif plant and table is None:
             raise InputError(
@@ -79,7 +106,8 @@ def read_controller(table: Table | None, plant: Plant | None, folder: Path) -> C
         elif table is not None:
             raise InputError(
                 f"plant.model: is missing, and the controller '{choice.type}' needs it. "
-                "Name the model or plant.controls, or use a Python slave as the controller."
+                "Name the model, or plant.controls beside plant.modelica. For a bare FMU, choose "
+                'the type "linear", controller.fmu or a Python slave.'
             )
     mistakes.report()
     return ControllerTable(choice, laws, slave, settings)

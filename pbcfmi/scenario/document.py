@@ -75,6 +75,8 @@ def open_document(given: Given) -> Document:
         raise InputError(
             f"{label}: no such file or bundled scenario. {suggest(label, [*BUNDLED, *nearby])}"
         )
+    if path.suffix.lower() == ".ssp":
+        raise InputError(f"{label}: only `pbcfmi run` takes an SSP file. Give a scenario.")
     text = read_text(path, limits.SCENARIO_BYTES)
     try:
         table = tomllib.loads(text.replace("\xa0", " "))

@@ -114,4 +114,5 @@ def _to_control(top: schema.Top, plant: PlantTable | None) -> Plant | None:
     if plant and (plant.model or plant.limits):
         return plant.model or Plant()
     is_designed = top.controller is not None and (not plant or plant.choice.circuit)
-    return Plant() if is_designed else None
+    needs_no_model = (top.controller or {}).get("type") == "linear"
+    return Plant() if is_designed or needs_no_model else None

@@ -1,7 +1,8 @@
 """The tables whose keys are the plant's names: its values, events, sensors and spec."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -102,15 +103,22 @@ def read_ranges(
             if key not in (keys := [PLANT + name for name in quantities.units]):
                 raise InputError(f"is no input or parameter of the plant. {suggest(key, keys)}")
             name = key.removeprefix(PLANT)
-            ends = given.split(":") if isinstance(given, str) else np.ravel(np.array(given, object))
-            if len(ends) != 2:
-                form = "[LOW, HIGH]" if prefix == "range." else "LOW:HIGH"
-                raise InputError(f"needs two ends. Write it as {form}.")
-            low, high = sorted(quantities.value(name, end) for end in ends)
-            if low == high:
-                raise InputError("its ends are equal. Widen it, or use --set.")
-            ranges[name] = low, high
+            form = "[LOW, HIGH]" if prefix == "range." else "LOW:HIGH"
+            ranges[name] = read_ends(given, partial(quantities.value, name), form)
     return ranges
+
+
+def read_ends(
+    given: Any, number: Callable[[Any], float], form: str = "LOW:HIGH"
+) -> tuple[float, float]:
+    """Return the lower and the upper end of a pair, or of a text with a colon."""
+    ends = given.split(":") if isinstance(given, str) else np.ravel(np.array(given, object))
+    if len(ends) != 2:
+        raise InputError(f"needs two ends. Write it as {form}.")
+    low, high = sorted(map(number, ends))
+    if low == high:
+        raise InputError("its ends are equal. Widen it, or use --set.")
+    return low, high
 
 
 def check_without_the_plant(top: schema.Top) -> None:

@@ -66,6 +66,7 @@ class PlantChoice(Settings):
     models: dict[str, str] = {}
     params: dict[str, Number] = {}
     parts: dict[str, Table] = {}
+    match: Literal["exact", "approximate"] = "exact"
     interface: Literal["co-simulation", "model-exchange"] | None = None
     signals: Table = {}
     controls: Table = {}
@@ -198,7 +199,9 @@ def plant_keys(table: Table) -> list[str]:
     path = table.get("circuit")
     is_a_circuit = isinstance(path, str) and path.lower().endswith(SUFFIXES)
     are_for_a_circuit = is_a_circuit or not has_another
-    return [k for k in PlantChoice.model_fields if are_for_a_circuit or k not in OF_A_CIRCUIT]
+    keys = [k for k in PlantChoice.model_fields if are_for_a_circuit or k not in OF_A_CIRCUIT]
+    # A model may have a number or a record of this name.
+    return [key for key in keys if key != "match" or isinstance(table.get(key, ""), str)]
 
 
 def split_plant(table: Table) -> tuple[Table, Table]:

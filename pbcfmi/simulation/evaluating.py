@@ -14,6 +14,7 @@ from pbcfmi import __version__
 from pbcfmi.analysis.continuous.loop import needs_the_others_at_once
 from pbcfmi.analysis.findings import summary as interval_summary
 from pbcfmi.bench.bench import Bench
+from pbcfmi.bench.doubts import assessed_if_possible
 from pbcfmi.bench.plant_slave import keeps_its_own_start
 from pbcfmi.control.structure import LIMITING
 from pbcfmi.core.arrays import Vector
@@ -27,6 +28,7 @@ from pbcfmi.results.result import Result
 from pbcfmi.simulation.against_the_full_law import worse_than_the_full_law
 from pbcfmi.simulation.cause import Reruns, find_cause
 from pbcfmi.simulation.diagnosis import blocking_diode, warn_if_discontinuous
+from pbcfmi.simulation.measuring import intervals_of, measured_loops
 from pbcfmi.simulation.plant_check import plant_check, withhold_certificates
 from pbcfmi.simulation.recording import reference_log
 from pbcfmi.simulation.simulating import Recording, simulate
@@ -71,7 +73,14 @@ def _findings(recording: Recording, compares: bool) -> tuple[dict[str, Any], Log
     if compares and bench.is_reduced:
         entries["worse_than_the_full_law"] = worse_than_the_full_law(recording)
     if bench.spec:
-        margins = spec.margin_rows(bench.spec, bench.assessments)
+        has_margins = any(not requirement.signal for requirement in bench.spec)
+        is_measured = bench.slave_class and has_margins
+        loops = measured_loops(bench) if is_measured else {}
+        margins = spec.margin_rows(
+            bench.spec,
+            [*loops.values()] or (bench.assessments if assessed_if_possible(bench) else []),
+        )
+        entries |= {"intervals": intervals_of(bench, loops)} if loops else {}
         entries["spec"] = spec.evaluated(spec.run_rows(bench.spec, recorder.merit) + margins)
     # A trip is the right answer to a sensor that an event has failed. Any other is a fault.
     trips = (e["from"] for e in recorder.episodes.in_order() if e["kind"] in verdict.TRIPS)
@@ -92,7 +101,7 @@ def _compared(recording: Recording, is_another_plant: bool) -> tuple[Log | None,
     cause, follows = None, all(row["passed"] for row in rows)
     if is_another_plant and not follows:
         cause = {"kind": "plant", "step": None, "text": "The two runs had different plants."}
-    elif not (follows or bench.spec):
+    elif not (follows or bench.spec or bench.is_approximate):
         cause = _cause(recording, reference, _excess(rows), time.process_time() - began)
     return reference, {"comparison": rows, "message": "", "cause": cause}
 
@@ -176,24 +185,23 @@ def _why_it_cannot_be_compared(recording: Recording) -> str | None:
     return None
 
 
+def blank_summary(name: str) -> dict[str, Any]:
+    """Return that of a run of which nothing has been asked, with the keys in their order."""
+    summary: dict[str, Any] = {"format": folder.FORMAT, "name": name, "status": "complete"}
+    summary |= {"passed": None, "message": "Not compared.", "ended_at": None, "spec": None}
+    summary |= {"plant_check": None, "comparison": [], "cause": None, "merit": [], "episodes": []}
+    summary |= {"designed_gains": None, "intervals": [], "scenario": {}, "fmu": {}}
+    return summary | {"versions": _versions()}
+
+
 def _result(recording: Recording, entries: dict[str, Any], reference: Log | None = None) -> Result:
     bench, recorder = recording.bench, recording.recorder
-    logs = {"signals": recorder.log, "reference": reference}
-    summary: dict[str, Any] = {
-        "format": folder.FORMAT,
-        "name": bench.document.name,
-        "status": "complete",
-        "passed": None,
-        "message": "Not compared.",
-        "ended_at": None,
-        "spec": None,
-        "plant_check": None,
-        "comparison": [],
-        "cause": None,
-        "merit": [],
+    logs, assessed = {"signals": recorder.log, "reference": reference}, assessed_if_possible(bench)
+    summary = blank_summary(bench.document.name)
+    summary |= {
         "episodes": recorder.episodes.in_order(),
         "designed_gains": dict(bench.designed) or None,
-        "intervals": [interval_summary(*interval) for interval in bench.assessed],
+        "intervals": [interval_summary(*interval) for interval in assessed],
         "scenario": bench.resolved,
         "fmu": {
             "name": bench.origin.fmu.name,
@@ -201,10 +209,10 @@ def _result(recording: Recording, entries: dict[str, Any], reference: Log | None
             "exporter": bench.fmu.exporter,
             "interface": recording.interface,
         },
-        "versions": _versions(),
         "layout": asdict(recorder.layout),
         "columns": {stem: log.names for stem, log in logs.items() if log is not None},
-    } | entries
+    }
+    summary |= entries
     summary["passed"] = verdict.passed(summary)
     result = Result(summary, recorder.log, reference)
     # Certificates and margins are the Python model's, so they say nothing of another plant.
@@ -213,7 +221,7 @@ def _result(recording: Recording, entries: dict[str, Any], reference: Log | None
             summary["intervals"], "the Python model was evaluated, and the FMU is another plant"
         )
     elif summary["status"] == "complete":
-        result._assessed = bench.assessed
+        result._assessed = assessed
     return result
 
 

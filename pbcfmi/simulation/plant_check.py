@@ -81,7 +81,7 @@ def plant_check(bench: Bench, run: Replay | None = None) -> dict[str, Any]:
         notes.append(
             "The model is derived from the same source: this tests the exporter, not the modelling."
         )
-    if not is_exact:
+    if not (is_exact or bench.is_approximate):
         notes.append("What is allowed is for the FMU's own solver.")
 
     passed = all(d.fraction <= d.allowed for d in distances) if distances else None
@@ -91,12 +91,16 @@ def plant_check(bench: Bench, run: Replay | None = None) -> dict[str, Any]:
         notes.insert(
             0, suspect[1] if suspect else "No one parameter explains it: compare their equations."
         )
+    if passed is False and not bench.is_approximate and bench.origin.is_the_users:
+        notes.append('If the model is only for the design, set plant.match = "approximate".')
     parts = (
-        f"{percent(d.fraction)} of {d.state}'s range {d.where} ({percent(d.allowed)} allowed)"
+        f"{percent(d.fraction)} of {d.state}'s range {d.where}"
+        + f" ({percent(d.allowed)} allowed)" * (not bench.is_approximate)
         for d in distances
     )
     return {
         "passed": passed,
+        **({"is_approximate": True} if bench.is_approximate else {}),
         "max_share": min(max(d.fraction for d in distances), 1e300) if distances else None,
         "suspect": suspect[0] if suspect else None,
         "allowed": {d.where.rpartition(" ")[2]: d.allowed for d in distances},

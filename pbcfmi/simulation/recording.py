@@ -46,7 +46,9 @@ class Recorder:
             or any(structure.moves_reference for structure in bench.structures)
         )
         self._certificates = (
-            [] if moves or is_a_trial else [a.certificate for _, a in bench.assessed]
+            []
+            if moves or is_a_trial or bench.linearises_the_fmu
+            else [a.certificate for _, a in bench.assessed]
         )
 
         signals = [

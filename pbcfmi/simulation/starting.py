@@ -35,16 +35,22 @@ def settled_state(bench: Bench, structure: Structure, number: int) -> Controller
 def started_plant(bench: Bench) -> tuple[FmuSlave, Values]:
     """Return the plant's slave, and the samples from before the start if it starts periodic.
 
-    A law with no model has no operating point, so that is its default.
+    A switched plant with no model has no operating point, so that is its default.
     """
     if bench.starts_periodic and bench.laws:
         at, plant = _steady_loop(bench), bench.designed_for
-        if not bench.modulator:
+        if bench.linearises_the_fmu and not bench.can_start_where_its_fmu_settles:
+            raise InputError(
+                "initial: only an FMU that is linearised by Model Exchange can start in its steady "
+                "state. Remove the key."
+            )
+        if not (bench.modulator or bench.linearises_the_fmu):
             starts = dict(zip(map(start_name, plant.states), at.z.tolist(), strict=True))
             if bench.outputs_with_feedthrough:  # whose first samples show the control before them
                 starts |= dict(zip(plant.controls, at.u.tolist(), strict=True))
             return plant_slave(replace(bench, stated={**bench.stated, **starts})), {}
-    is_default = bench.laws and not bench.has_model and not any(map(state_of_start, bench.stated))
+    is_default = bench.laws and bench.modulator and not bench.has_model
+    is_default = is_default and not any(map(state_of_start, bench.stated))
     periodic = bench.periodic_at(bench.visited[0]) if bench.starts_periodic or is_default else None
     if not periodic and bench.starts_periodic:
         raise InputError(f"initial: {NOT_FOUND}. Remove the key.")

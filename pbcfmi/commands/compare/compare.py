@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from pbcfmi.commands.compare import overlay
 from pbcfmi.commands.compare.entry import Entry, Reading, from_file, from_result
 from pbcfmi.commands.compare.figures import figures
+from pbcfmi.commands.compare.labels import differing_keys
 from pbcfmi.commands.run import run
 from pbcfmi.core.errors import InputError, RunError, about, logger, suggest
 from pbcfmi.core.storage import output_folder, replacing, sheet_text, write_bytes
@@ -32,8 +33,14 @@ TABLE, PICTURE = "compare.csv", "compare.png"
 class Comparison:
     """What `compare` returns. Printed, it is the table of figures."""
 
-    def __init__(self, entries: Mapping[str, Entry], band: float) -> None:
-        self._entries = entries
+    def __init__(
+        self,
+        entries: Mapping[str, Entry],
+        band: float,
+        differences: Mapping[str, str] | None = None,
+    ) -> None:
+        """`differences` has, for some entries, the keys in which they differ from the others."""
+        self._entries, self._differences = entries, differences or {}
         self._rows: dict[tuple[str, str], dict[str, float | bool]] = {}
         first = next(iter(entries.values()))
         cells = [(key, figure) for key in entries for figure in figures(entries[key], first, band)]
@@ -46,11 +53,19 @@ class Comparison:
         import pandas as pd
 
         rows = {name: values for (name, _), values in self._rows.items()}
-        return pd.DataFrame(rows, index=list(self._entries), dtype=float).T
+        table = pd.DataFrame(rows, index=list(self._entries), dtype=float).T
+        table.attrs["units"] = self.units
+        return table
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each row of `table`."""
+        return dict(list(self._rows))
 
     def plot(self) -> "Figure":
         """Draw the signals over each other."""
-        return overlay.draw(self._entries)
+        each = self._entries.items()
+        return overlay.draw({self._differences.get(key, key): entry for key, entry in each})
 
     def __repr__(self) -> str:
         return tables.as_text(self._in_words())
@@ -60,6 +75,8 @@ class Comparison:
 
     def _in_words(self) -> tables.Rows:
         rows = [["", *self._entries]]
+        if self._differences:
+            rows.append(["differs in", *(self._differences.get(k, "-") for k in self._entries)])
         for (name, unit), values in self._rows.items():
             rows.append([name, *(_cell(values.get(key), unit) for key in self._entries)])
         return rows
@@ -87,6 +104,7 @@ def compare(
     time_column: Name | None = None,
     decimal: str | None = None,
     exporter: str = "auto",
+    labels: Sequence[str] | None = None,
 ) -> Comparison:
     """Overlay designs and measurements, and put their figures and margins side by side.
 
@@ -103,9 +121,11 @@ def compare(
         time_column: The measured files' column of times, if it is not found.
         decimal: The measured files' decimal mark, if it is in doubt.
         exporter: "auto", "builtin" or "openmodelica", for the plants' FMUs.
+        labels: A name for each item. Without names, the curves of scenarios that differ in a few
+            keys are labelled by those keys.
 
     Returns:
-        The figures as the DataFrame `table`, and the overlay as `plot()`.
+        The figures as the DataFrame `table`, their `units`, and the overlay as `plot()`.
 
     Examples:
         >>> faster = pbcfmi.run("buck-load-step", set={"controller.estimator": "4 kHz"})
@@ -114,6 +134,10 @@ def compare(
         'faster'
     """
     named = _named(items)
+    if labels is not None:
+        if isinstance(labels, str) or len({*labels}) != len(labels) or len(labels) != len(named):
+            raise InputError(f"labels: give {len(named)} different ones, one for each item.")
+        named = dict(zip(map(str, labels), named.values(), strict=True))
     with about("band"):
         if not 0 < (fraction := to_si(band, "")) < 1:
             raise InputError(f"{band} is no share of the set-point. Write it as in 1%.")
@@ -128,7 +152,8 @@ def compare(
     simulated = list(entries.values())
     _check_signals([*reading.columns, *reading.scales], simulated)
     entries |= {key: from_file(path, reading, simulated) for key, path in files.items()}
-    comparison = Comparison({key: entries[key] for key in named}, fraction)
+    differences = {} if labels or isinstance(items, Mapping) else differing_keys(entries)
+    comparison = Comparison({key: entries[key] for key in named}, fraction, differences)
     if out is not None:
         comparison._save(output_folder(out))
     return comparison

@@ -48,7 +48,7 @@ def draw(entries: Mapping[str, Entry]) -> Figure:
         [Line2D([], [], color=colour) for colour in colours.values()],
         [key.replace("$", r"\$") for key in colours],
         loc="outside upper left",
-        ncols=4,
+        ncols=max(1, min(4, 80 // (6 + max(map(len, colours))))),
         frameon=False,
         fontsize=9,
     )

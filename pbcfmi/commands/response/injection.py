@@ -18,6 +18,7 @@ from pbcfmi.loop.switched import SwitchedFlow
 from pbcfmi.plants.plant import outputs_of, start_name
 from pbcfmi.results.layout import SAMPLE
 from pbcfmi.scenario.schema import SensorTable
+from pbcfmi.simulation.measuring import Adder
 from pbcfmi.simulation.wiring import Stage, stages, wire
 
 _TONES, _CYCLES, _FRACTION = 14, 4, 1e-4
@@ -85,7 +86,7 @@ def _run(bench: Bench, model: SmallSignal, line: Response, wave: Array) -> Array
         laws=[law.model_copy(update={"ramp": _steep(law.ramp)}) for law in bench.laws],
         sensor=SensorTable(),
         modulator=modulator,
-        starts_periodic=bool(modulator),
+        starts_periodic=bool(modulator) or bench.can_start_where_its_fmu_settles,
         starts=[0.0],
         profiles=[],
         starts_settled=True,
@@ -94,18 +95,20 @@ def _run(bench: Bench, model: SmallSignal, line: Response, wave: Array) -> Array
     control = {added(name): name for name in plant.controls}.get(line.source)
     chains = list(stages(frozen))
     for chain in (chain for chain in chains if control and control in chain[-1].slave.outputs):
-        chain.append(Stage("sum", PythonSlave(_Adder(str(control), wave))))
+        chain.append(Stage("sum", PythonSlave(Adder([str(control)], wave[:, None]))))
     signal = (_switched_signal if modulator else _averaged_signal)(frozen, chains, line.signal)
     return signal[: len(wave)] - wave * (line.signal == control)
 
 
 def _averaged_signal(bench: Bench, chains: list[list[Stage]], name: str) -> Array:
     (system, ports), plant, blocks = wire(bench, chains), bench.plant, list[Array]()
-    names = [*plant.states, *plant.controls]
+    names = [*plant.states, *plant.controls, *[name] * bench.linearises_the_fmu]
     simulate(
         system, bench.clock, [ports[n] for n in names], lambda rows: blocks.append(rows.copy())
     )
     times, *columns = np.concatenate(blocks).T
+    if bench.linearises_the_fmu:
+        return columns[-1]
     z, u = np.split(np.array(columns), [len(plant.states)])
     outputs = outputs_of(plant, bench.actual.sample(times), z, u)
     return (dict(zip(names, columns, strict=True)) | outputs)[name]
@@ -124,11 +127,3 @@ def _switched_signal(bench: Bench, chains: list[list[Stage]], name: str) -> Arra
 def _steep(ramps: dict) -> dict:
     """Return the same ramps, too steep for a sine to reach."""
     return {key: _steep(x) if isinstance(x, dict) else 1e200 for key, x in ramps.items()}
-
-
-class _Adder:
-    def __init__(self, control: str, wave: Array) -> None:
-        self.inputs, self.outputs, self._wave = [control], [control], iter(wave.tolist())
-
-    def step(self, t: float, h: float, u: float) -> float:
-        return u + next(self._wave, 0.0)

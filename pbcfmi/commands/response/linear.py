@@ -13,7 +13,7 @@ from pbcfmi.commands.check import probed_file
 from pbcfmi.core.errors import InputError, RunError, about, logger, require
 from pbcfmi.core.units import to_si
 from pbcfmi.loop.small_signal import SmallSignal
-from pbcfmi.results.verdict import plant_answer
+from pbcfmi.results.verdict import fails, plant_answer
 from pbcfmi.scenario.document import Given
 
 
@@ -30,7 +30,7 @@ def linearise(
     Returns:
         A discrete `StateSpace`, in deviations and in SI. Its inputs are the plant's, each set-point
         as `NAME_ref`, and `NAME_added` for each control. Its outputs are the plant's states,
-        outputs and controls. Its `name` says which model it is of, "averaged" or "switched".
+        outputs and controls. Its `name` says which model it is of, "averaged", "switched" or "FMU".
 
     Examples:
         >>> linearise("buck-load-step").output_labels
@@ -48,26 +48,33 @@ def linearise(
     return control.ss(np.eye(len(A)) + A, B, C, D, model.h, name=assessment.model, **names)
 
 
-def small_signal(bench: Bench, time: float | str | None) -> tuple[SmallSignal, Assessment]:
-    """With inputs and set-points frozen at `time`, or at the start."""
-    clock, label = bench.clock, bench.document.label
-    if not bench.laws:
-        raise InputError(
-            f"{label}: a linear model needs plant.model and a built-in controller.type. Name them."
-        )
+def point_at(bench: Bench, time: float | str | None) -> tuple[float, Frozen]:
+    """Return the time in s, which is the start unless one is given, and the values then."""
+    clock = bench.clock
     with about("time"):
         t = clock.start if time is None else to_si(time, "s")
         if not clock.start <= t <= clock.stop:
             raise InputError(f"{t:g} s is outside the run. Give {clock.start:g} to {clock.stop:g}.")
     at = float(clock.snap(t))
-    assessment = bench.assess(Frozen(bench.actual.at(at), bench.nominal.at(at), {}))
+    return t, Frozen(bench.actual.at(at), bench.nominal.at(at), {})
+
+
+def small_signal(bench: Bench, time: float | str | None) -> tuple[SmallSignal, Assessment]:
+    """With inputs and set-points frozen at `time`, or at the start."""
+    label = bench.document.label
+    if not bench.laws:
+        raise InputError(
+            f"{label}: a linear model needs a control law. Choose a built-in controller.type."
+        )
+    t, point = point_at(bench, time)
+    assessment = bench.assess(point)
     x = assessment.at.state if assessment.at else None
     if x is None or assessment.beyond_the_model or assessment.spectral_radius == np.inf:
         raise RunError(
             f"{label}: there is no linear model at t = {t:g} s: {assessment.verdict.reason}. "
             "Choose another time or set-point."
         )
-    if (probed := probed_file(bench)) and probed["passed"] is False:
+    if (probed := probed_file(bench)) and fails(probed):
         raise RunError(
             f"{label}: its linear model would not be {probed['file']}'s. {plant_answer(probed)}"
         )

@@ -33,7 +33,7 @@ def at_the_port(bench: Bench, assessment: Assessment, name: str) -> AtThePort:
     """Return the converter's line and that of the rest, for each entry of the matrix."""
     if not (whole := assessment.averaged) or whole.beyond_the_model or not whole.harmonics:
         raise RunError(
-            "a port's impedance is that of the averaged model, which does not hold here."
+            "a port's impedance is that of the exact averaged model, which does not hold here."
         )
     number, signal = _named_port(bench, name)
     alone = _alone(bench, whole, number) if bench.is_a_system else whole

@@ -2,18 +2,19 @@
 
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pbcfmi.analysis.assessment import Assessment
+from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.designing import prepare
 from pbcfmi.bench.doubts import note_doubtful_models
 from pbcfmi.commands.response import injection
-from pbcfmi.commands.response.linear import small_signal
+from pbcfmi.commands.response.linear import point_at, small_signal
 from pbcfmi.commands.response.margin_map import margin_map
 from pbcfmi.commands.response.port import at_the_port
 from pbcfmi.core.errors import InputError, RunError, about, logger, suggest
@@ -24,6 +25,7 @@ from pbcfmi.loop.responses import Response
 from pbcfmi.loop.small_signal import SmallSignal
 from pbcfmi.results import bode, region_plot
 from pbcfmi.scenario.document import Given
+from pbcfmi.simulation.measuring import MEASURED, loop_gains, measured_loop
 
 DECIBELS, DEGREES = 0.2, 2.0
 """Within these, measured points agree with the line."""
@@ -43,7 +45,7 @@ class Responses:
     files: list[str]
     """The names of the files that were written."""
     model: str = "averaged"
-    """Which model they are of: "averaged" or "switched"."""
+    """Which model they are of: "averaged", "switched", "FMU", or "measured" for none."""
     region: pd.DataFrame | None = None
     """What range.csv holds, if the scenario has a [range]."""
     not_passive: list[tuple[float, float]] | None = None
@@ -88,6 +90,13 @@ def response(
     """
     bench = prepare(scenario, set, exporter)
     note_doubtful_models(bench)
+    if bench.slave_class:
+        if port or source or signal:
+            raise InputError(
+                "only the loop gain of such a controller is measured. Remove --from, --to and "
+                "--port, or write the controller as a subclass of pbcfmi.Law."
+            )
+        return _written(bench, _of_a_slave(bench, time), out)
     model, assessment = small_signal(bench, time)
     bands, used = None, assessment.model
     if measure and model.loop.period > model.loop.step:
@@ -101,8 +110,6 @@ def response(
         lines = [responses.between(model, *_ports(model, source, signal))]
     else:
         lines = responses.overview(model)
-    name = bench.resolved["description"] or bench.document.name
-    title = f"{name}, by the {used} model"
     if assessment.is_unstable_when_sampled:
         if measure:
             raise RunError(
@@ -112,26 +119,53 @@ def response(
             logger.warning(
                 "the sampled loop is unstable, so only its loop gain describes what it does."
             )
-        title += " (unstable)"
-    folder, points, distance = None if out is None else output_folder(out), [], None
-    files = {_TABLE: bode.as_csv(lines, [line.phase for line in lines])}
+    found = _Found(lines, used, assessment.margins, assessment.is_unstable_when_sampled, bands)
     if measure:
         closed = [line for line in lines if line.title != responses.CONTROL_TO_OUTPUT]
         points = [injection.measure(bench, model, line) for line in closed]
-        files[_MEASURED] = bode.as_csv(points, list(map(bode.phase_beside, points, lines)))
-        distance = _distance(model, points)
-        if distance[0] > DECIBELS or distance[1] > DEGREES:
+        decibels, degrees = _distance(model, points)
+        found = found._replace(points=points, distance=(decibels, degrees))
+        if decibels > DECIBELS or degrees > DEGREES:
             logger.warning(
                 "the measured points are off the lines. See what `pbcfmi run` says of the FMU."
             )
+    return _written(bench, found, out)
+
+
+class _Found(NamedTuple):
+    lines: list[Response]
+    model: str
+    margins: Margins | None
+    is_unstable: bool = False
+    bands: list[tuple[float, float]] | None = None
+    points: Sequence[Response] = ()
+    distance: tuple[float, float] | None = None
+
+
+def _of_a_slave(bench: Bench, time: float | str | None) -> _Found:
+    loop = measured_loop(bench, point_at(bench, time)[1])
+    if not loop.response:
+        raise RunError(f"no loop gain can be measured: {loop.reason}.")
+    return _Found(loop_gains(loop), MEASURED, loop.margins)
+
+
+def _written(bench: Bench, found: _Found, out: str | os.PathLike[str] | None) -> Responses:
+    lines, points = found.lines, found.points
+    name = bench.resolved["description"] or bench.document.name
+    how = "measured by injected sines" if found.model == MEASURED else f"by the {found.model} model"
+    title = f"{name}, {how}{' (unstable)' * found.is_unstable}"
+    files = {_TABLE: bode.as_csv(lines, [line.phase for line in lines])}
+    if points:
+        files[_MEASURED] = bode.as_csv(points, list(map(bode.phase_beside, points, lines)))
     # A system's margins are the least of several loops, and so belong to no one line.
-    marked = None if bench.is_a_system else assessment.margins
-    pictures = {_PICTURE: lambda: bode.draw(lines, points, title, marked, bands or [])}
-    if bench.ranges:
+    marked = None if bench.is_a_system else found.margins
+    pictures = {_PICTURE: lambda: bode.draw(lines, points, title, marked, found.bands or [])}
+    if bench.ranges and bench.laws:
         mapped = margin_map(bench)
         files[_REGION] = mapped.table.rename(columns=sheet_text).to_csv(index=False).encode()
         pictures[_MAP] = lambda: region_plot.draw(mapped, name)
-    if folder:
+    if out is not None:
+        folder = output_folder(out)
         for file, draw in pictures.items():
             with replacing(folder / file) as temporary:
                 draw().savefig(temporary)
@@ -140,16 +174,15 @@ def response(
         for file, content in files.items():
             write_bytes(folder / file, content)
     frames = {name: pd.read_csv(io.BytesIO(content)) for name, content in files.items()}
-    written = [*files, *pictures] if folder else []
     return Responses(
         frames[_TABLE],
         frames.get(_MEASURED),
-        assessment.margins,
-        distance,
-        written,
-        used,
+        found.margins,
+        found.distance,
+        [] if out is None else [*files, *pictures],
+        found.model,
         frames.get(_REGION),
-        bands,
+        found.bands,
     )
 
 

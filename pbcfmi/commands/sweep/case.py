@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import tempfile
+from base64 import b64encode
 from pathlib import Path
 from typing import Any
 
@@ -12,25 +13,29 @@ from pbcfmi.analysis.certificate import VERDICTS
 from pbcfmi.bench.designing import prepare
 from pbcfmi.core.errors import CollapseError, InputError, RunError
 from pbcfmi.core.storage import json_bytes
-from pbcfmi.results.sweep_summary import SPEC_ROWS, UNITS
+from pbcfmi.results.result import Result, save
+from pbcfmi.results.sweep_summary import KEEPS, SPEC_ROWS, UNITS
 from pbcfmi.scenario.document import Document
 from pbcfmi.simulation.evaluating import evaluate
 from pbcfmi.simulation.simulating import simulate
 
 
-def row_of(document: Document, exporter: str = "auto") -> dict[str, Any]:
+def row_of(document: Document, exporter: str = "auto", keeps: bool = False) -> dict[str, Any]:
     """Run one case, and return the worst figure of each kind over its intervals."""
     row: dict[str, Any] = {"status": "ok", "message": ""}
     try:
         bench = prepare(document, None, exporter, with_fmu=True)
-        summary = evaluate(simulate(bench), compares=False).summary
+        result = evaluate(simulate(bench), compares=False)
     except (InputError, RunError) as error:
         row = {"status": "failed", "message": str(error)}
         if isinstance(error, CollapseError):
             row["status"] = "collapsed"
-        if not (partial := getattr(error, "partial", None)):
+        if not getattr(error, "partial", None):
             return row
-        summary = partial.summary
+        result = error.partial  # type: ignore[union-attr]
+    summary = result.summary
+    if keeps and len(result._signals):
+        row[KEEPS] = _files(result, document.folder)
 
     def worst(rows: list[dict[str, Any]], key: str) -> float | None:
         return max((r[key] for r in rows if r[key] is not None), key=abs, default=None)
@@ -49,8 +54,9 @@ def row_of(document: Document, exporter: str = "auto") -> dict[str, Any]:
     if intervals := summary["intervals"]:
         row["verdict"] = max((r["verdict"] for r in intervals), key=VERDICTS.index)
         row |= {key: worst(intervals, key) for key in ("K_L_min", "spectral_radius")}
+    assessments = bench.assessments if intervals else []
     # An unstable point has no margin, so those of the others would flatter the case.
-    margins = [point.margins for point in bench.assessments if not point.overloaded]
+    margins = [point.margins for point in assessments if not point.overloaded]
     phases = [margin["phase"] for margin in margins if margin and margin["phase"] is not None]
     last["phase_margin"] = min(phases, default=None) if all(margins) else None
     if spec := summary["spec"]:
@@ -62,6 +68,13 @@ def row_of(document: Document, exporter: str = "auto") -> dict[str, Any]:
     return row | last
 
 
+def _files(result: Result, folder: Path) -> dict[str, str]:
+    """Return its folder's files in Base64, since a worker may share no disk with the sweep."""
+    (out := folder / "result").mkdir()
+    save(result, out, plot=False, report=False, formats=())
+    return {path.name: b64encode(path.read_bytes()).decode() for path in sorted(out.iterdir())}
+
+
 def serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the sweep decides when to stop
     # FMUs and slaves may print, so the replies get the real standard output to themselves.
@@ -71,7 +84,7 @@ def serve() -> None:
         job = json.loads(line)
         tempfile.tempdir = job["folder"]  # which the sweep removes, even after a crash
         document = Document("case", job["label"], Path(job["folder"]), job["table"])
-        row = row_of(document, job["exporter"])
+        row = row_of(document, job["exporter"], KEEPS in job)
         replies.write(json_bytes(row, indent=None))
         replies.flush()
 

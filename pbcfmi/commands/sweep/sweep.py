@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import json
 import os
+from base64 import b64decode
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -21,8 +22,16 @@ from pbcfmi.commands.sweep.cases import Cases, in_si
 from pbcfmi.commands.sweep.workers import Job, Row, run_locally, run_on_cluster
 from pbcfmi.core.errors import InputError, UnknownKeyError, logger
 from pbcfmi.core.settings import flatten
-from pbcfmi.core.storage import json_bytes, output_folder, replacing, sheet_text, write_bytes
-from pbcfmi.results.sweep_summary import SPEC_ROWS, UNITS, SweepSummary
+from pbcfmi.core.storage import (
+    json_bytes,
+    output_folder,
+    replacing,
+    sheet_text,
+    write_bytes,
+    write_tree,
+)
+from pbcfmi.results.folder import holds_whole_result
+from pbcfmi.results.sweep_summary import KEEPS, KEPT, SPEC_ROWS, UNITS, SweepSummary
 from pbcfmi.scenario import schema
 from pbcfmi.scenario.document import Document, Given, open_document
 from pbcfmi.scenario.schema import plant_keys
@@ -41,6 +50,7 @@ def sweep(
     workers: int | None = None,
     scheduler: str | None = None,
     exporter: str = "auto",
+    waveforms: bool = False,
 ) -> pd.DataFrame:
     """Run a scenario for many values.
 
@@ -54,6 +64,8 @@ def sweep(
         workers: The number of local processes. The default is one for each core.
         scheduler: The address of a Dask scheduler, to use in place of those.
         exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
+        waveforms: Whether to keep each case's result within `out`, and to draw their envelope.
+            The column `waveforms` then names the folder that `load` reads.
 
     Returns:
         A row for each case, with its values, status, certificate, worst figures in SI and
@@ -63,7 +75,8 @@ def sweep(
         >>> sweep("buck-load-step", {"plant.C": [80e-6, 120e-6]}, workers=1)["status"].tolist()
         ['ok', 'ok']
     """
-    return swept(scenario, vary, out, set, samples, seed, workers, scheduler, exporter).table
+    options = samples, seed, workers, scheduler, exporter, waveforms
+    return swept(scenario, vary, out, set, *options).table
 
 
 def swept(
@@ -76,15 +89,22 @@ def swept(
     workers: int | None,
     scheduler: str | None,
     exporter: str,
+    waveforms: bool = False,
 ) -> SweepSummary:
     """Do what `sweep` does, and return its table with what has been found."""
     if workers is not None and (workers < 1 or scheduler):
         raise InputError("--workers counts local processes. Give 1 or more, and no --scheduler.")
+    if waveforms and out is None:
+        raise InputError("waveforms are kept in a folder. Give one as `out`.")
     document = open_document(scenario).changed(set or {})
-    cases, luggage = Cases(document, vary, samples, seed, exporter), Luggage()
+    cases, luggage = Cases(document, vary, samples, seed, exporter), Luggage(exporter)
     keys, jobs, rows = _prepare(document, cases, luggage, exporter)
     folder = None if out is None else output_folder(out)
-    rows |= {key: row for key, row in _read_journal(folder) if key in jobs}
+    done = {key: row for key, row in _read_journal(folder) if key in jobs}
+    if folder and waveforms:
+        jobs = {key: job | {KEEPS: True} for key, job in jobs.items()}
+        done = {k: row for k, row in done.items() if holds_whole_result(folder / KEPT / k)}
+    rows |= done
     if len(pending := {key: job for key, job in jobs.items() if key not in rows}) < len(jobs):
         logger.info("Resuming: %d of %d cases are done", len(jobs) - len(pending), len(jobs))
 
@@ -97,6 +117,8 @@ def swept(
             for key, row in tqdm(
                 finished, total=len(pending), unit="case", leave=False, disable=None
             ):
+                if folder and (files := row.pop(KEEPS, None)):
+                    write_tree(folder / KEPT / key, {n: b64decode(x) for n, x in files.items()})
                 _write_journal(folder, key, row)
                 rows[key] = row
     except KeyboardInterrupt:
@@ -112,6 +134,8 @@ def swept(
     table["spec_passed"] = [
         rows[key].get("spec_passed", False if has_spec else None) for key in keys
     ]
+    if folder and waveforms:
+        table[KEPT] = [f"{KEPT}/{key}" if (folder / KEPT / key).is_dir() else None for key in keys]
     table["message"] = table.pop("message")
     units: dict[str, str] = next((rows[key][UNITS] for key in keys if UNITS in rows[key]), {})
     summary = SweepSummary(table, list(values[0]), evaluated, units, has_spec)
@@ -189,6 +213,7 @@ def _write_journal(folder: Path | None, key: str, row: Row) -> None:
 
 
 def _write_table(summary: SweepSummary, axes: list[str], folder: Path) -> None:
+    from pbcfmi.results.envelope import draw_envelope
     from pbcfmi.results.sweep_plot import draw_sweep
 
     safe = summary.table.map(
@@ -197,3 +222,8 @@ def _write_table(summary: SweepSummary, axes: list[str], folder: Path) -> None:
     write_bytes(folder / "sweep.csv", safe.to_csv(index=False, lineterminator="\n").encode())
     with replacing(folder / "sweep.png") as picture:
         draw_sweep(summary, axes).savefig(picture)
+    if KEPT in summary.table and (figure := draw_envelope(summary, folder)):
+        with replacing(folder / "envelope.png") as picture:
+            figure.savefig(picture)
+    else:
+        (folder / "envelope.png").unlink(missing_ok=True)  # which would be of other cases

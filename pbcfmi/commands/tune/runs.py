@@ -41,6 +41,7 @@ def tour(bench: Bench, corners: Sequence[Point], slowest: float) -> Bench:
         starts=starts.tolist(),
         profiles=[],
         starts_settled=True,
+        starts_periodic=bench.starts_periodic or bench.can_start_where_its_fmu_settles,
     )
 
 

@@ -209,7 +209,9 @@ class Evaluator:
         for parameters in grid(self.ranges, 2, plant.parameters):
             bench = self.bench.with_parameters(parameters)
             if self.runs_its_own_events:
-                yield bench
+                # Without a spec it rates the events, and not the FMU's way from its own start.
+                is_settled = not bench.spec and bench.can_start_where_its_fmu_settles
+                yield replace(bench, starts_periodic=True) if is_settled else bench
             if len(corners := grid(self.ranges, 2, plant.inputs)) > 1:
                 times = [requirement.limit.number for requirement in bench.spec if requirement.band]
                 yield tour(bench, corners, max([slowest, *(time / 4 for time in times)]))
@@ -242,7 +244,8 @@ def needs_a_certificate(bench: Bench) -> bool:
     loop = bench.loop_at(bench.clock.start)
     is_plain = PassiveControllers.of(loop) and bench.structures[0].is_plain
     is_covered = obstacle(loop) is None or is_plain
-    if bench.modulator and not all(point.averaged for point in bench.assessments):
+    is_on_the_fmu = bench.modulator or bench.linearises_the_fmu
+    if is_on_the_fmu and not all(point.averaged for point in bench.assessments):
         return False
     return bool(is_covered) and not bench.spec
 

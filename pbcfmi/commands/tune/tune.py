@@ -28,7 +28,7 @@ from pbcfmi.design.noise import MOST_NOISE
 from pbcfmi.design.tuning_space import Gains, space_of
 from pbcfmi.plants.plant import converters
 from pbcfmi.results import spec, tables
-from pbcfmi.results.verdict import plant_answer
+from pbcfmi.results.verdict import fails, plant_answer
 from pbcfmi.scenario.document import Given, Table
 from pbcfmi.scenario.schedule import read_ranges
 from pbcfmi.simulation.plant_check import plant_check
@@ -129,7 +129,7 @@ def tune(
         most_noise = math.inf if max_noise is None else check_sign(to_si(max_noise, ""), True)
     if out is not None:
         output_folder(Path(out).parent)
-    if given.has_model and (probed := plant_check(given))["passed"] is False:
+    if given.has_model and fails(probed := plant_check(given)):
         raise RunError(f"no gains can be certified for this FMU. {plant_answer(probed)}")
 
     evaluator = Evaluator(given, spans, allowed, most_noise)
@@ -202,7 +202,7 @@ def _shape_in(bench: Bench) -> str:
 def _can_follow(evaluator: Evaluator, designed: Gains) -> bool:
     """Return whether the gains are held to the comparison, by which a run without a spec passes."""
     bench = evaluator.bench
-    if bench.spec or bench.is_reduced or not bench.has_model:
+    if bench.spec or bench.is_reduced or not bench.has_model or bench.is_approximate:
         return False
     is_ideal = not any(bench.delays) and all(map(bench.sensor.is_ideal, bench.plant_signals))
     if evaluator.needs_a_certificate and (is_ideal or evaluator.strays(designed) <= 1):

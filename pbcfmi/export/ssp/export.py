@@ -22,7 +22,7 @@ from pbcfmi.export.c.export import controllers
 from pbcfmi.export.fmu.models import controller_model, enable_name, events_model
 from pbcfmi.export.inputs import setpoint_curves
 from pbcfmi.export.ssp.structure import Component, connector, structure
-from pbcfmi.export.stepped import ports
+from pbcfmi.export.stepped import ports, refuse_a_foreign_controller
 from pbcfmi.fmi.archive import CO_SIMULATION, MODEL_EXCHANGE, Archive
 from pbcfmi.fmi.variables import Variable
 from pbcfmi.modelica.builtin import discrete
@@ -62,6 +62,7 @@ def export_ssp(
         Path(out),
     )
     targets = resolve([platforms] if isinstance(platforms, str) else platforms)
+    refuse_a_foreign_controller(bench)
     note_doubtful_models(bench)
     if bench.modulator:
         raise InputError(

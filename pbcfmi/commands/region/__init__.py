@@ -1,0 +1,1 @@
+"""The region of attraction, in a plane of two states."""
