@@ -109,8 +109,8 @@ class Bench(Setup):
         if not self.modulator:
             return self._on_the_fmu(point, task, *options)
         task = Task(replace(task.structure, modulator=self.modulator), task.nominal)
-        loop = Loop(self.flow_at(point.actual), (task,))
-        assessment = SwitchedAssessment.around(loop, task.nominal.u_star, *options)
+        switched = Loop(self.flow_at(point.actual), (task,))
+        assessment = SwitchedAssessment.around(switched, task.nominal.u_star, *options)
         return replace(assessment, is_its_average=False) if self.is_approximate else assessment
 
     def _on_the_fmu(self, point: Frozen, task: Task, *options: Any) -> Assessment:

@@ -47,7 +47,7 @@ def held_flow(
             remedy = "Export it for Model Exchange too, which lets its state be set"
         raise NoLinearModelError(
             f"no linear model of the FMU was found, since under a constant control it {reason}. "
-            f"{remedy}."
+            f"{remedy}. If it is only slow, raise stop_time."
         ) from None
 
 
@@ -65,4 +65,6 @@ def _held_plant(setup: Setup, actual: Values, u: Vector) -> HeldPlant:
     held |= {name: actual[name] for name in inputs}
     opened = partial(setup.open_plant, setup.with_parameters(changed))
     signals = [*plant.states, *plant.outputs]
-    return HeldPlant(opened, setup.clock.step, held, len(plant.controls), signals, theirs)
+    return HeldPlant(
+        opened, setup.clock.step, setup.clock.steps, held, len(plant.controls), signals, theirs
+    )

@@ -32,12 +32,13 @@ class Measured(NamedTuple):
     """Where each output settles. It is NaN for one that never does, such as a meter of energy."""
 
 
-def measured(experiment: Experiment, scales: Vector, needed: Sequence[int]) -> Measured:
+def measured(experiment: Experiment, scales: Vector, needed: Sequence[int], steps: int) -> Measured:
     """Wait for the steady state, and then add sines to each input in turn.
 
     The outputs at the places `needed` must settle, and must answer in proportion.
+    They are given a few times as long for that as the run has `steps`.
     """
-    wait, settling, steady = _settled(experiment, AMPLITUDE * scales, needed)
+    wait, settling, steady = _settled(experiment, AMPLITUDE * scales, needed, steps)
     # The window is so long that its frequencies resolve the least damped mode.
     window, lead = 2 ** int(np.ceil(np.log2(6 * settling + 256))), 2 * settling + 16
     count = int(_TONES_IN_A_DECADE * np.log10(window / 2))
@@ -62,18 +63,19 @@ def measured(experiment: Experiment, scales: Vector, needed: Sequence[int]) -> M
 
 
 def _settled(
-    experiment: Experiment, step: Vector, needed: Sequence[int]
+    experiment: Experiment, step: Vector, needed: Sequence[int], steps: int
 ) -> tuple[int, int, Vector]:
     """Return the steps that the start and a small step take to die away, and the steady outputs."""
     # Unequal steps cannot cancel each other, as equal ones of a line and a reference might.
     step, has_waited = step * np.geomspace(1, 0.6, len(step)), False
-    for wait in _WAITS.tolist():
+    waits = _WAITS[: max(3, np.searchsorted(_WAITS, 4 * steps) + 1)].tolist()
+    for wait in waits:
         before, after = np.split(experiment(np.outer(np.arange(2 * wait) >= wait, step)), 2)
         band = _SETTLED * np.abs(after - before[-1]).max(axis=0) + 1e-9 * np.abs(before[-1])
         is_out = [np.abs(part - part[-1]) > band for part in (before, after)]
         settles = ~np.any([out[wait // 2 :].any(axis=0) for out in is_out], axis=0)
         # The other outputs may be slower, and get one longer wait.
-        is_last = has_waited or wait == _WAITS[-1]
+        is_last = has_waited or wait == waits[-1]
         if (has_waited := bool(settles[needed].all())) and (settles.all() or is_last):
             (unsettled,) = np.nonzero(is_out[1][:, settles].any(axis=1))
             return wait, int(unsettled.max(initial=0)), np.where(settles, before[-1], np.nan)

@@ -28,6 +28,8 @@ class HeldPlant:
 
     open_plant: Callable[[], FmuSlave]
     step: float
+    steps: int
+    """The length of the scenario's run."""
     held: Mapping[str, float]
     """The entries of p, with their first values."""
     controls: int
@@ -143,7 +145,9 @@ class Identified(Tangent):
     def __init__(self, plant: HeldPlant, p: Vector, scales: Vector, needed: Sequence[str]) -> None:
         """The signals that are `needed` must settle. Any other that does not is left out."""
         places = list(map(plant.signals.index, needed))
-        angles, G, steady = sines.measured(lambda rows: plant.run(p + rows), scales, places)
+        angles, G, steady = sines.measured(
+            lambda rows: plant.run(p + rows), scales, places, plant.steps
+        )
         settles = np.isfinite(steady)
         G, self._steady = G[:, settles], steady[settles]
         noise = np.outer(np.abs(self._steady) + 1e-300, 1e-6 / (sines.AMPLITUDE * scales))

@@ -117,9 +117,11 @@ def measured_loop(bench: Bench, point: Frozen) -> MeasuredLoop:
                 sizes = np.abs(experiment(np.zeros((1000, len(spans))))[-1, : len(spans)])
                 spans = np.where(np.isfinite(spans), spans, np.maximum(sizes, 0.1))
             needed = range(len(controls) + len(plant.setpoints))
-            response = sines.measured(experiment, spans, list(needed))
+            response = sines.measured(experiment, spans, list(needed), bench.clock.steps)
     except sines.NotSettledError as error:
-        reason = f"the loop {error}, so it is unstable or has a limit cycle"
+        reason = (
+            f"the loop {error}, so it is unstable or has a limit cycle, or stop_time is too short"
+        )
     except RunError as error:
         reason = f"the loop cannot be measured, since {str(error).rstrip('.')}"
     if response and np.abs(response.values[:, : len(controls)]).max() < 1e-6:

@@ -1,5 +1,6 @@
 """The run of an SSP file, whose FMUs all exchange their signals before any of them steps."""
 
+import re
 import tempfile
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -26,8 +27,12 @@ _TIMES = ("start_time", "stop_time", "step", "log_interval")
 def run_package(path: Path, changes: Mapping[str, Any]) -> Result:
     """`changes` may set the times, and a parameter or an open input as COMPONENT.NAME."""
     with tempfile.TemporaryDirectory(prefix="pbcfmi-") as folder, about(str(path)):
-        package = read_ssp(path, Path(folder))
-        times, system = _times(package, changes), _system(package, changes)
+        try:
+            package = read_ssp(path, Path(folder))
+            times, system = _times(package, changes), _system(package, changes)
+        except InputError as error:  # the scratch folder means nothing to the user
+            scratch = re.escape(folder) + r"[/\\]\d+[/\\]"
+            raise InputError(*(re.sub(scratch, "", line) for line in error.args)) from None
         clock = Clock(*map(times.get, _TIMES))  # type: ignore[arg-type]
         ports = {
             Port(name, output): unit

@@ -109,3 +109,17 @@ def test_the_example_finds_the_values_from_which_its_capture_was_simulated():
     done = python(ROOT / "examples/fit/fit.py")
     found = [float(line.split()[2]) for line in done.stdout.splitlines()[:3]]
     assert found == approx([13e-6, 180e-6, 0.031], rel=0.02), done.stderr
+
+
+def test_curves_are_labelled_by_the_keys_that_differ_or_by_the_user():
+    runs = [pbcfmi.run("buck-load-step", set={"plant.v_0": v}, compare=False) for v in (40, 48)]
+    found = pbcfmi.compare(runs)
+    assert [text.get_text() for text in found.plot().legends[0].get_texts()] == [
+        "v_0 = 40 V",
+        "v_0 = 48 V",
+    ]
+    assert list(found.table) == ["buck-load-step (1)", "buck-load-step (2)"]
+    assert found.units["phase margin"] == "deg" and found.table.attrs["units"]["i_L: peak"] == "A"
+    assert list(pbcfmi.compare(runs, labels=["low", "high"]).table) == ["low", "high"]
+    with pytest.raises(pbcfmi.InputError, match="give 2 different ones"):
+        pbcfmi.compare(runs, labels=["low"])

@@ -198,3 +198,17 @@ def test_two_scenarios_each_get_the_modules_beside_them():
         write(f"{folder}/parts/duty.py", f"U = {duty}")
         path = write(f"{folder}/s.toml", tomli_w.dumps(boost(controller={"type": "own:Own"})))
         assert pbcfmi.run(path).signals["u"][0] == duty
+
+
+def test_a_sweep_keeps_its_waveforms_and_draws_their_envelope(caplog):
+    vary, options = {"plant.C": [80e-6, 120e-6]}, {"out": "out", "workers": 1}
+    pbcfmi.sweep("buck-load-step", vary, **options)
+    table = pbcfmi.sweep("buck-load-step", vary, waveforms=True, **options)
+    kept = [Path("out", folder) for folder in table["waveforms"]]
+    alone = pbcfmi.run("buck-load-step", set={"plant.C": 120e-6}).signals
+    assert pbcfmi.load(kept[1]).signals.equals(alone) and Path("out/envelope.png").is_file()
+    legend = pbcfmi.compare(kept).plot().legends[0]
+    assert [text.get_text() for text in legend.get_texts()] == ["C = 8e-05", "C = 0.00012"]
+    with caplog.at_level("INFO", "pbcfmi"):
+        assert pbcfmi.sweep("buck-load-step", vary, waveforms=True, **options).equals(table)
+    assert "2 of 2 cases are done" in caplog.text

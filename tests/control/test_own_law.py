@@ -129,3 +129,64 @@ def test_other_gains_and_parameters_compile_nothing(monkeypatch):
     monkeypatch.delattr(native, "library")
     changes = {"controller.K_P": 3e-5, "controller.K_D": 0, "controller.K_L": 0, "plant.L": 1e-3}
     assert len(pbcfmi.run(boost(), set=changes).reference) == 2001
+
+
+OBSERVER = """named_states = {"i_model": "A", "offset": ""}
+named_logs = {"error": "V"}
+def initial_state(self, signals):
+    return [signals.z[0], 0.01]
+def output(self, x, signals):
+    return signals.u_star + x[1] - 0.004 * (signals.z[0] - signals.z_star[0])
+def derivative(self, x, signals, clipped):
+    p, v = signals.parameters, signals.z[1]
+    i_rate = (p["v_0"] - p["R"] * x[0] - (1 - signals.u_applied[0]) * v) / p["L"]
+    return [i_rate, 0.05 * (signals.z_star[1] - v)]
+def logged(self, x, signals):
+    return signals.z_star[1] - signals.z[1]"""
+
+
+def assert_the_model_has_the_plants_control(log):
+    rate = (log["v_0"] - 0.01 * log["i_model"] - (1 - log["u"]) * log["v_C"]) / 1.12e-3
+    assert np.diff(log["i_model"]) == approx(1e-5 * rate[:-1].to_numpy(), abs=1e-10)
+
+
+@pytest.mark.parametrize("keys", [{}, {"delay": 2}, {"limit": {"i_L": 62}}, {"ramp": {"v_C": 1e3}}])
+def test_a_law_logs_its_states_and_reads_the_parameters_and_the_applied_control(keys):
+    tables = own(OBSERVER, **keys) | {"step": 1e-5, "plant": {"model": "boost", "i_L_start": 58}}
+    result = pbcfmi.run(tables, out="out")
+    log = pbcfmi.load("out").signals
+    assert result.passed and log.loc[0, ["i_model", "offset"]].tolist() == [58, 0.01]
+    assert log["error"].to_numpy() == approx(380 - log["v_C"], abs=1e-9)
+    assert_the_model_has_the_plants_control(log)
+    assert {"i_model (A)", "error (V)"} <= {axes.get_ylabel() for axes in result.plot().axes}
+
+
+def test_such_a_law_follows_a_new_estimate_and_is_exported():
+    tables = own(OBSERVER, delay=1) | {"step": 1e-5}
+    told = [{"time": 0.01, "plant": {"v_0": 250}, "controller": {"estimate": {"v_0": 250}}}]
+    log = pbcfmi.run(tables | {"event": told}).signals
+    assert_the_model_has_the_plants_control(log)
+    assert pbcfmi.export_c(tables, "c")[0]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('"i_model"', '"i_L"', "already named i_L"),
+        ('p["L"]', 'p["Lf"]', "no parameter 'Lf'. Did you mean 'L'"),
+        ("[signals.z[0], 0.01]", "[0.01]", r"initial_state\(\) gives 1 values, and not 2"),
+        ("signals.u_star + x[1]", "signals.u_applied + x[1]", "only derivative"),
+        ('{"error": "V"}', '["error"]', "must give a unit"),
+    ],
+)
+def test_a_slip_in_such_a_law_is_named(old, new, cause):
+    with pytest.raises(pbcfmi.InputError, match=cause):
+        pbcfmi.run(own(OBSERVER.replace(old, new)))
+
+
+@pytest.mark.filterwarnings("ignore:Field name")
+def test_a_law_may_have_a_field_with_the_name_of_such_a_method():
+    body = """initial_state: float = 0.0
+def output(self, x, signals):
+    return signals.u_star + self.initial_state"""
+    assert pbcfmi.run(own(body, initial_state=0.01)).signals["u"][0] == approx(0.2798, abs=1e-4)

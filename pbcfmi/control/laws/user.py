@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,22 @@ from pbcfmi.core.arrays import Vector
 from pbcfmi.core.errors import InputError, suggest
 
 _COLUMNS = ("time", "energy", "power_residual", "lyapunov", "duty", "sample")
+
+
+class _NotYet:
+    """It stands for `u_applied` where that is not yet known, and explains itself when used."""
+
+    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise InputError(
+            "type: only derivative() is given u_applied, since that follows from output(). "
+            "Keep what you need of it in a state."
+        )
+
+    __getitem__ = __array__ = __iter__ = __add__ = __sub__ = __mul__ = __neg__ = _refuse
+    __radd__ = __rsub__ = __rmul__ = __truediv__ = __matmul__ = _refuse
+
+
+_NOT_YET = _NotYet()
 
 
 class Law(ControlLaw):
@@ -222,7 +238,7 @@ class _Equations(ContinuousLaw):
         given = self._given(signals, signals.u_applied)
         return _as_vector(self._law.derivative(x, given, clipped))
 
-    def _given(self, signals: Signals, u_applied: Any = None) -> Signals:
+    def _given(self, signals: Signals, u_applied: Any = _NOT_YET) -> Signals:
         """Leave out what only one form of the loop has, so that all forms compute the same law."""
         more = {"parameters": _ByName(self.parameters), "u_applied": u_applied}
         return signals.at(signals.z, None, **more)  # type: ignore[arg-type]
