@@ -21,6 +21,7 @@ from pbcfmi.control.modulators.modulator import Modulator
 from pbcfmi.control.supervision import lockouts
 from pbcfmi.core.arrays import Array, Values
 from pbcfmi.core.errors import InputError
+from pbcfmi.core.units import show
 from pbcfmi.fmi.archive import MODEL_EXCHANGE, Archive
 from pbcfmi.loop import orbits
 from pbcfmi.loop.held import HeldFlow
@@ -33,6 +34,7 @@ from pbcfmi.plants.plant import (
     model_of,
     operating_state,
 )
+from pbcfmi.scenario.quantities import units_of
 
 _MOST_FITS = 6
 
@@ -83,10 +85,23 @@ class Bench(Setup):
         points = [self.visited[0].moved(values) for values in grid(self.ranges)]
         return [*points, *self.weak_points] if points else []
 
+    @cached_property
+    def places(self) -> dict[Frozen, str]:
+        """The operating points of the run and of the region, each with where it is in words."""
+        units, places = units_of(self.plant.inputs, self.plant.parameters), dict[Frozen, str]()
+        for start, points in zip(self.starts, self.points, strict=True):
+            places |= {p: f"from t = {show(start, 's')}" for p in points if p not in places}
+        for point in self.region:
+            values = (
+                f"{name} = {show(point.actual[name], units[name], 4)}" for name in self.ranges
+            )
+            places.setdefault(point, f"at {' and '.join(values)}")
+        return places
+
     @property
     def assessments(self) -> list[Assessment]:
         """Those of the run's operating points and of the region's, if there is a control law."""
-        return list(map(self.assess, [*self.visited, *self.region])) if self.laws else []
+        return list(map(self.assess, self.places)) if self.laws else []
 
     def assess(self, point: Frozen) -> Assessment:
         if point not in self._assessments:

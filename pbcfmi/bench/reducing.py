@@ -7,7 +7,7 @@ from dataclasses import replace
 from pbcfmi.analysis.assessment import Assessment
 from pbcfmi.analysis.equilibrium import Equilibrium, find_equilibrium
 from pbcfmi.bench.bench import Bench
-from pbcfmi.bench.region import Frozen, grid
+from pbcfmi.bench.region import grid
 from pbcfmi.control.laws.law import ControlLaw
 from pbcfmi.control.laws.linear_form import LinearForm
 from pbcfmi.control.laws.pbc import Pbc
@@ -16,7 +16,6 @@ from pbcfmi.core.units import show
 from pbcfmi.design.reduction import linear_form
 from pbcfmi.loop.margins import least_distance
 from pbcfmi.loop.period_map import STABLE_BELOW, Loop, averaged_loop
-from pbcfmi.scenario.quantities import units_of
 
 _AS_ROBUST = 0.85
 """A filter covers a point if it keeps this fraction of the full law's least |1 + loop gain|."""
@@ -124,20 +123,14 @@ def laws_with(bench: Bench, gains: Mapping[str, object]) -> Sequence[ControlLaw]
 
 def where_it_is_worse(bench: Bench) -> list[str]:
     """Return a sentence for each operating point at which the full law is clearly better."""
-    full, units = with_the_full_law(bench), units_of(bench.plant.inputs, bench.plant.parameters)
-    places: dict[Frozen, str] = {}
-    for start, points in zip(bench.starts, bench.points, strict=True):
-        places |= {p: f"From t = {show(start, 's')}" for p in points if p not in places}
-    for point in bench.region:
-        values = (f"{name} = {show(point.actual[name], units[name], 4)}" for name in bench.ranges)
-        places.setdefault(point, f"At {' and '.join(values)}")
-    each = ((place, bench.assess(p), full.assess(p)) for p, place in places.items())
+    full = with_the_full_law(bench)
+    each = ((place, bench.assess(p), full.assess(p)) for p, place in bench.places.items())
     # The unstable ones come first, and then those with the least margin.
     ordered = sorted(
         each, key=lambda row: (row[1].margins["phase"] or 180) if row[1].margins else 0
     )
     ways = ((place, ", and ".join(_shortcomings(*pair))) for place, *pair in ordered)
-    return [f"{place}, {how}." for place, how in ways if how]
+    return [f"{place[0].upper()}{place[1:]}, {how}." for place, how in ways if how]
 
 
 def _shortcomings(linear: Assessment, full: Assessment) -> Iterator[str]:

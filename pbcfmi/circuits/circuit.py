@@ -51,6 +51,8 @@ class Circuit:
     """The parasitics that are left out, though the scenario does not ignore them."""
     too_fast: Mapping[str, fast_modes.Start] = field(default_factory=dict)
     """The capacitors that are left out as fast modes, each with its start in a switched run."""
+    is_probed: bool = False
+    """Whether its switched FMU gives the voltage and the current of each branch."""
 
     @classmethod
     def of(cls, drawing: Drawing, unasked: Collection[str] = ()) -> "Circuit":

@@ -74,9 +74,8 @@ def _switched(circuit: Circuit, *signals: Any) -> Source:
     network = replace(
         circuit.whole, parameters=circuit.network.parameters | circuit.whole.parameters
     )
-    return switched.source(
-        circuit.drawing, switched.Description(network, circuit.gates, circuit.period, *signals)
-    )
+    description = switched.Description(network, circuit.gates, circuit.period, *signals)
+    return switched.source(circuit.drawing, replace(description, is_probed=circuit.is_probed))
 
 
 def voltages(circuit: Circuit) -> list[str]:

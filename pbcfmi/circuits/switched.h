@@ -176,9 +176,9 @@ static bool find_equations(
         if (b->state >= 0) memcpy(e->rates[b->state], t->B[force], sizeof e->rates[0]);
     }
     for (int j = 0; j < WIDTH; j++) {
-        double x[WIDTH] = {0}, v[N_NODES], y[N_OUTPUTS];
+        double x[WIDTH] = {0}, v[FIRST_CORE], y[N_OUTPUTS]; /* v has the branches' currents too */
         x[j] = 1;
-        for (int node = 0; node < N_NODES; node++) v[node] = t->B[node][j];
+        for (int k = 0; k < FIRST_CORE; k++) v[k] = t->B[k][j];
         fill_outputs(r, x, v, y);
         for (int k = 0; k < N_OUTPUTS; k++) e->outputs[k][j] = y[k];
     }

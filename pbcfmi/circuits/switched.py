@@ -37,6 +37,13 @@ class Description:
     ties: Mapping[str, Mapping[str, float]]
     """The states that start from others."""
     voltages: Sequence[str]
+    is_probed: bool = False
+    """Whether it also outputs the voltage and the current of each branch."""
+
+
+def probes(branch: str) -> tuple[str, str]:
+    """Name the outputs for the voltage across a branch, and for the current through it."""
+    return f"v_across_{branch}", f"i_through_{branch}"
 
 
 def source(drawing: Drawing, circuit: Description) -> Source:
@@ -60,6 +67,7 @@ class _Writer:
         self._states = list(circuit.network.states)
         self._branches = [branch.name for branch in circuit.network.branches]
         self._outputs = [*circuit.states, *circuit.voltages]
+        self._outputs += [n for name in self._branches if circuit.is_probed for n in probes(name)]
         self.variables = list(self._variables())
         self._reference = {v.name: k for k, v in enumerate(self.variables, 1)}
         if len(self._reference) < len(self.variables):
@@ -227,9 +235,13 @@ class _Writer:
                 if core.windings[0] == name
             )
             values.append(" + ".join(terms))
-        for name in circuit.voltages:
-            node = network.voltages.get(name)
-            values.append(f"v[{network.nodes.index(node)}]" if node else "0")
+
+        def potential(node: str | None) -> str:
+            return f"v[{network.nodes.index(node)}]" if node in network.nodes else "0"
+
+        values += [potential(network.voltages.get(name)) for name in circuit.voltages]
+        for k, branch in enumerate(network.branches if circuit.is_probed else ()):
+            values += [" - ".join(map(potential, branch.nodes)), f"v[{len(network.nodes) + k}]"]
         return (f"y[{k}] = {value};" for k, value in enumerate(values))
 
 

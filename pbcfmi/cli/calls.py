@@ -1,7 +1,7 @@
 """The commands that only call their function and print its result. Each imports what it needs."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,7 @@ def run(options: argparse.Namespace) -> int:
         report=options.report,
         formats=options.format,
     )
-    print(result)
+    print(result if options.details else result._brief())
     print(f"Wrote {', '.join(result.summary['files'])} and summary.json to {out}", end=" ")
     print(f"(FMU: {result.summary['fmu']['exporter']}).")
     if options.strict and result.passed is None:
@@ -56,6 +56,9 @@ def response(options: argparse.Namespace) -> None:
         time=options.time,
         measure=options.measure,
         port=options.port,
+        against=options.against,
+        at=options.at,
+        trace=options.trace,
         exporter=options.exporter,
     )
     if written.model == "measured":
@@ -67,8 +70,10 @@ def response(options: argparse.Namespace) -> None:
         low, high = (show(f, "Hz", 3) for f in written.table["frequency"].iloc[[0, -1]])
         how = f"is not passive {', and '.join(bands)}" if written.not_passive else "is passive"
         print(f"Between {low} and {high}, the converter {how}.")
-    elif written.margins:
+    elif written.margins and not written.against:
         print(tables.as_text([tables.MARGINS, tables.margin_cells(written.margins)]))
+    if written.against:
+        print(_beside_a_file(written.margins, written.against))
     if written.distance:
         print(
             "The measured points are within {:.2g} dB and {:.2g}° of the lines.".format(
@@ -76,6 +81,26 @@ def response(options: argparse.Namespace) -> None:
             )
         )
     print(f"Wrote {', '.join(written.files)} to {out}.")
+
+
+def _beside_a_file(predicted: Any, file: Mapping[str, Any]) -> str:
+    from pbcfmi.results import tables
+
+    sign = ", with its sign reversed" * file["is_inverted"]
+    lines = [
+        f"The file was taken as: {file['line']}{sign}.",
+        "Its median difference from the prediction is {:.2g} dB and {:.2g}°.".format(
+            *file["distance"]
+        ),
+    ]
+    if file["margins"]:
+        measured = [
+            c.replace("no limit", "not in the file") for c in tables.margin_cells(file["margins"])
+        ]
+        ours = tables.margin_cells(predicted) if predicted else ["none"] * 4
+        rows = [["", *tables.MARGINS[:4]], ["predicted", *ours[:4]], ["measured", *measured[:4]]]
+        lines.append(tables.as_text(rows))
+    return "\n".join(lines)
 
 
 def compare(options: argparse.Namespace) -> None:

@@ -11,16 +11,19 @@ from pbcfmi.bench.doubts import timer_steps
 from pbcfmi.cli import systems
 from pbcfmi.cli.calls import pairs, scenario_and_changes
 from pbcfmi.commands.check import Findings, Region, failure, findings, place_of, read_to_check
-from pbcfmi.control.coefficients import Coefficients
 from pbcfmi.core.errors import logger
 from pbcfmi.core.storage import json_bytes
 from pbcfmi.core.units import family, show
 from pbcfmi.plants.plant import Plant, integral_name
 from pbcfmi.results import spec, tables
+from pbcfmi.results.brief import brief
 from pbcfmi.results.verdict import gains_line, linear_form_lines, plant_answer
 from pbcfmi.scenario.quantities import units_of
 
 _PROOF = re.compile("Proposition|fails$|proof|near the equilibrium|its linearisation")
+_ONLY_LINEARISED = f", stable as linearised but {NONE}"
+_NEAR_THE_EDGE = 1.5
+"""The largest stable step is news if it is less than this multiple of the scenario's."""
 
 
 def check(options: argparse.Namespace) -> int:
@@ -29,22 +32,63 @@ def check(options: argparse.Namespace) -> int:
     if options.json:
         print(json_bytes(checked).decode().rstrip())
     else:
-        print(_text(bench, checked, options.details))
+        print(_in_full(bench, checked) if options.details else _brief(bench, checked))
     if options.strict and (reason := failure(checked)):
         logger.error("%s", reason)
         return 1
     return 0
 
 
-def _text(bench: Bench, checked: Findings, has_details: bool) -> str:
+def _brief(bench: Bench, checked: Findings) -> str:
+    """Return one table of the intervals, the spec, and whatever else is news."""
+    rows, reason = checked["intervals"], failure(checked)
+    table, name = _steady_rows(bench, rows), _shown(bench)[0]
+    more = [["conduction", f"ripple of {name}", *tables.MARGINS[:2], "at"]]
+    for row in rows:
+        ripple = tables.maybe((row["ripple"] or {}).get(name), _units(bench)[name], 3)
+        gain, phase, _, at, _ = tables.margin_cells(row["margins"]) if row["margins"] else ["-"] * 5
+        more.append([row["conduction"] if row["ripple"] else "-", ripple, gain, phase, at])  # type: ignore[list-item]
+    table = [[*cells[:-1], *added, cells[-1]] for cells, added in zip(table, more, strict=True)]
+    for cells in table:
+        cells[-1] = cells[-1].replace(_ONLY_LINEARISED, "")
+    news = list(_news(bench, checked))
+    if reason:
+        news.append(f"FAILED: {reason}")
+    requirements = spec.table_rows(checked["spec"]["rows"], {}) if "spec" in checked else []
+    badness = [-spec.phase_margin(row["margins"]) if row["margins"] else 0.0 for row in rows]
+    return brief(
+        tables.without_empty_columns(table, kept=2), badness, requirements, news, not reason
+    )
+
+
+def _news(bench: Bench, checked: Findings) -> Iterator[str]:
+    rows, step = checked["intervals"], checked["max_step"]
+    yield from systems.share_lines(rows[-1:])
+    if bench.is_a_system or any(structure.pll for structure in bench.structures):
+        damped = (row for row in rows if row["mode"])
+        yield from systems.mode_lines(sorted(damped, key=lambda r: r["mode"]["damping"])[:1])  # type: ignore[index]
+    for key, limit in checked.get("limits", {}).items():
+        yield from systems.limit_lines(key, limit)
+    if "range" in checked:
+        yield _worst_of_the_region(bench, checked["range"])
+    if step is not None and step < _NEAR_THE_EDGE * bench.clock.step:
+        yield _step_line(bench, step)
+    if worse := checked.get("worse_than_the_full_law"):
+        yield from linear_form_lines(worse)
+    if checked["designed_gains"]:
+        yield gains_line(checked["designed_gains"])
+    if (probed := checked["plant_check"]) and not probed["passed"]:
+        yield from _plant_lines(bench, probed)
+
+
+def _in_full(bench: Bench, checked: Findings) -> str:
     rows, margins = checked["intervals"], tables.margin_rows(checked["intervals"])
     parts = [tables.as_text(_steady_rows(bench, rows))]
     if switched := [row for row in rows if row["ripple"]]:
         parts.append(tables.as_text(_ripple_rows(bench, switched)))
     margins = systems.loop_rows(rows) if bench.is_a_system else margins
     parts += [tables.as_text(margins)] * (len(margins) > 1)
-    has_modes = has_details or bench.is_a_system or any(s.pll for s in bench.structures)
-    lines = [*systems.share_lines(rows), *systems.mode_lines(rows if has_modes else [])]
+    lines = [*systems.share_lines(rows), *systems.mode_lines(rows)]
     for key, limit in checked.get("limits", {}).items():
         lines += systems.limit_lines(key, limit)
     if lines:
@@ -54,9 +98,10 @@ def _text(bench: Bench, checked: Findings, has_details: bool) -> str:
     if "spec" in checked:
         parts.append(tables.as_text(spec.table_rows(checked["spec"]["rows"], {})))
     if "coefficients" in checked:
-        parts.append(_coefficients_text(checked["coefficients"]))
+        rows_in_z = tables.coefficient_rows(checked["coefficients"])
+        parts.append(f"{tables.as_text(rows_in_z)}\n{tables.MEANING_OF_COEFFICIENTS}")
     parts.append("\n".join([*_model_lines(bench, checked), *_notes(bench, checked)]))
-    if has_details and bench.laws:
+    if bench.laws:
         proofs = tables.certificate_rows(rows, units_of(bench.plant.setpoints))
         parts += [tables.as_text(proofs), tables.as_text(_rate_rows(bench.designed_for, rows))]
         parts.append("Poles, zeros and rates are in 1/s. The radius is the sampled loop's.")
@@ -135,28 +180,16 @@ def _region_text(bench: Bench, region: Region) -> str:
             margins = tables.margin_cells(point["margins"]) if point["margins"] else ["none"] * 4
             where = (show(x, units[name], 4) for name, x in values)
             table.append([*where, point["conduction"] or "-", *margins[:2], margins[3]])
+    return f"{tables.as_text(table)}\n{_worst_of_the_region(bench, region)}"
+
+
+def _worst_of_the_region(bench: Bench, region: Region) -> str:
+    units, worst = units_of(bench.plant.inputs, bench.plant.parameters), region["worst"]
     line = f"Of {len(region['points'])} points of the range, the worst is {place_of(worst, units)}."
     if not (worst["margins"] and worst["within_limits"]):
-        line += f" There it is {worst['verdict']}: {worst['reason']}."
-    return f"{tables.as_text(table)}\n{line}"
-
-
-def _coefficients_text(by_control: Mapping[str, Coefficients]) -> str:
-    rows = []
-    for control, coefficients in by_control.items():
-        rows += [
-            [f"b, from {w} to {control}", *map(str, b)] for w, b in coefficients["num_z"].items()
-        ]
-        rows.append([f"a, of {control}", *map(str, coefficients["den_z"])])
-    width = max(map(len, rows))
-    table = [["coefficients in z", *(f"j = {j}" for j in range(width - 1))]]
-    table += [row + ["0"] * (width - len(row)) for row in rows]
-    return (
-        f"{tables.as_text(table)}\n"
-        "They mean u[k] = b0 w[k] + b1 w[k-1] + ... - a1 u[k-1] - a2 u[k-2] - ..., with a row of b "
-        "for each input w.\nThe signals are in SI, and count from the operating point. "
-        "A library that adds the a terms needs them with the other sign."
-    )
+        return f"{line} There it is {worst['verdict']}: {worst['reason']}."
+    gain, phase, *_ = tables.margin_cells(worst["margins"])
+    return f"{line} Its margins are {phase} and {gain}."
 
 
 def _model_lines(bench: Bench, checked: Findings) -> Iterator[str]:
@@ -188,7 +221,7 @@ def _stability(row: Mapping[str, Any]) -> str:
     # The terms of the proofs are for --details.
     notes = [n for n in reason.replace("γ > 0 fails, and ", "").split("; ") if not _PROOF.search(n)]
     if verdict == NONE and "its linearisation is stable" in reason:
-        return "; ".join([f"yes, stable as linearised but {verdict}", *notes])
+        return "; ".join([f"yes{_ONLY_LINEARISED}", *notes])
     return ": ".join(
         [verdict if verdict == NONE else f"yes, {verdict}", *["; ".join(notes)] * bool(notes)]
     )
@@ -210,8 +243,8 @@ def _notes(bench: Bench, checked: Mapping[str, Any]) -> Iterator[str]:
         return
     if bench.is_reduced:
         yield from linear_form_lines(checked["worse_than_the_full_law"])
-    elif bench.has_model:
-        yield "Certificates are proofs for the continuous loop, and --details gives their terms."
+    elif bench.has_model and not bench.is_approximate:
+        yield "Certificates are proofs for the continuous loop."
     yield "Margins are for the sampled loop, linearised where it settles."
     is_certified = any(row["verdict"] not in (NONE, UNSTABLE) for row in checked["intervals"])
     if bench.is_a_system:
@@ -233,9 +266,13 @@ def _notes(bench: Bench, checked: Mapping[str, Any]) -> Iterator[str]:
     if any(requirement.signal for requirement in bench.spec):
         yield "`pbcfmi run` evaluates what the spec requires of the signals."
     if probed := checked["plant_check"]:
-        if not (probed["passed"] or bench.is_approximate):
-            yield f"\nAll this is of the Python model. {probed['file']} was probed against it."
-        yield plant_answer(probed)
+        yield from _plant_lines(bench, probed)
+
+
+def _plant_lines(bench: Bench, probed: Mapping[str, Any]) -> Iterator[str]:
+    if not (probed["passed"] or bench.is_approximate):
+        yield f"All this is of the Python model. {probed['file']} was probed against it."
+    yield plant_answer(probed)
 
 
 def _rate_rows(plant: Plant, rows: Sequence[Mapping[str, Any]]) -> tables.Rows:

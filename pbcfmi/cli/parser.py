@@ -68,7 +68,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("--no-compare", action="store_true", help="check neither the plant nor the loop")
     add("--no-plot", action="store_true", help="draw no signals.png")
     add("--strict", action="store_true", help="exit with 1 if the run does not pass")
-    add("--report", action="store_true", help="also write report.html")
+    add("--details", action="store_true", help="also each check that has passed, and the caveats")
+    add("--report", action="store_true", help="also write report.html, for a design review")
     add("--format", **many, choices=("parquet", "mat"), help="also write the logs in this format")
 
     add = command("build", "export plants as FMUs", "exporter")
@@ -88,7 +89,7 @@ def make_parser() -> argparse.ArgumentParser:
     add(
         "--details",
         action="store_true",
-        help="also the terms of the proofs, the poles, and derived equations",
+        help="also each table in full, the proofs' terms, the equations, and the caveats",
     )
     add("--limit", **many, metavar="KEY=LOW:HIGH", help="find the value at which stability is lost")
     add("--json", action="store_true", help="print JSON and nothing else")
@@ -100,6 +101,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("--port", metavar="NAME", help="the impedance at a converter, or at an input of the plant")
     add("--time", metavar="TIME", help="at which inputs are frozen; default: the start")
     add("--measure", action="store_true", help="add points from sines injected in co-simulation")
+    add("--against", metavar="FILE", help="a measured loop gain or impedance, to draw over it")
+    add("--at", metavar="SIGNAL", help="where that loop was opened; default: the regulated sensor")
+    add("--trace", metavar="TEXT", help="a part of its title, if that file has several")
     add("--out", metavar="DIR", help="default: results/NAME-response")
 
     add = command("region", "draw the region of attraction", "scenario", "exporter")

@@ -160,7 +160,9 @@ def findings(bench: Bench, passed_bounds: str, limits: Mapping[str, Any] | None 
         checked["limits"] = {key: limit_of(bench, key, ends) for key, ends in limits.items()}
     if any(not requirement.signal for requirement in bench.spec):
         assessments = bench.assessments if is_the_plant else []
-        checked["spec"] = evaluated(margin_rows(bench.spec, assessments))
+        checked["spec"] = evaluated(
+            margin_rows(bench.spec, assessments, [*bench.places.values()][: len(assessments)])
+        )
     return checked
 
 
@@ -176,7 +178,9 @@ def _measured(bench: Bench) -> Findings:
     if bench.ranges:
         checked["range"] = _region(bench, lambda point: interval_of(0.0, loops[point]))
     if any(not requirement.signal for requirement in bench.spec):
-        checked["spec"] = evaluated(margin_rows(bench.spec, list(loops.values())))
+        checked["spec"] = evaluated(
+            margin_rows(bench.spec, [*loops.values()], [*bench.places.values()])
+        )
     return checked
 
 

@@ -1,7 +1,7 @@
 """`pbcfmi run`: co-simulate a scenario, and compare it with the averaged model."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.building import build
 from pbcfmi.bench.designing import design
 from pbcfmi.bench.doubts import note_doubtful_models, sampling_warning
-from pbcfmi.core.errors import Interrupted, RunError, logger
+from pbcfmi.core.errors import Interrupted, RunError, logger, recording_warnings
 from pbcfmi.core.storage import output_folder
 from pbcfmi.results import folder
 from pbcfmi.results.result import Result, check_options, save
@@ -43,7 +43,7 @@ def run(
         compare: Whether to check the FMU against the Python model, and the sampled loop against
             the continuous one.
         plot: Whether to write signals.png.
-        report: Whether to write report.html, which needs the extra `report`.
+        report: Whether to write report.html for a design review, which needs the extra `report`.
         formats: More formats for the logs: "parquet" and "mat".
 
     Returns:
@@ -59,29 +59,40 @@ def run(
     """
     formats = [formats] if isinstance(formats, str) else formats
     check_options(report, formats)
-    if not isinstance(scenario, Mapping) and Path(scenario).suffix.lower() == ".ssp":
-        work = partial(run_package, Path(scenario), set or {})
-    else:
-        bench = design(build(parse(scenario, set), exporter))
-        note_doubtful_models(bench)
-        if warning := sampling_warning(bench):
-            logger.warning(warning)
-        work = partial(_simulated, bench, compare)
-    target = None if out is None else output_folder(out)
-    try:
-        result = work()
-    except (RunError, Interrupted) as error:
-        if target and error.partial and len(error.partial._signals):
-            # A whole result is worth more than a partial one, so it stays.
-            kept = (
-                output_folder(target / "partial") if folder.holds_whole_result(target) else target
-            )
-            save(error.partial, kept, plot and isinstance(error, RunError), report, formats)
-            error.args = (f"{error} The log so far is in {kept}, marked as partial.",)
-        raise
+    with recording_warnings() as warnings:
+        bench = None
+        if not isinstance(scenario, Mapping) and Path(scenario).suffix.lower() == ".ssp":
+            work = partial(run_package, Path(scenario), set or {})
+        else:
+            bench = design(build(parse(scenario, set), exporter))
+            note_doubtful_models(bench)
+            if warning := sampling_warning(bench):
+                logger.warning(warning)
+            work = partial(_simulated, bench, compare)
+        target = None if out is None else output_folder(out)
+
+        def page_of(result: Result) -> Callable[[Path], None] | None:
+            if not report:
+                return None
+            from pbcfmi.commands.report.page import Review, arguments_of  # which is slow to import
+
+            command = arguments_of(scenario, set or {}, exporter, compare)
+            return Review(result, bench, [*warnings], command).write
+
+        try:
+            result = work()
+        except (RunError, Interrupted) as error:
+            if target and error.partial and len(error.partial._signals):
+                # A whole result is worth more than a partial one, so it stays.
+                is_taken = folder.holds_whole_result(target)
+                kept = output_folder(target / "partial") if is_taken else target
+                draws = plot and isinstance(error, RunError)
+                save(error.partial, kept, draws, page_of(error.partial), formats)
+                error.args = (f"{error} The log so far is in {kept}, marked as partial.",)
+            raise
     if target:
-        result._add_margins(with_responses=report)
-        save(result, target, plot, report, formats)
+        result._add_margins()
+        save(result, target, plot, page_of(result), formats)
     return result
 
 

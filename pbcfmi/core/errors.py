@@ -75,6 +75,26 @@ def quietly() -> Iterator[None]:
         logger.disabled = was_disabled
 
 
+@contextmanager
+def recording_warnings() -> Iterator[list[str]]:
+    """Collect the package's warnings, also where the caller has chosen not to see them."""
+    warnings: list[str] = []
+    level, shown = logger.level, logger.getEffectiveLevel()
+
+    def record(entry: logging.LogRecord) -> bool:
+        if entry.levelno >= logging.WARNING and entry.getMessage() not in warnings:
+            warnings.append(entry.getMessage())
+        return entry.levelno >= shown
+
+    logger.addFilter(record)
+    logger.setLevel(min(shown, logging.WARNING))
+    try:
+        yield warnings
+    finally:
+        logger.setLevel(level)
+        logger.removeFilter(record)
+
+
 class Mistakes:
     """`with mistakes:` notes bad input and goes on after the block, so one error can name all."""
 

@@ -39,7 +39,7 @@ class HeldFlow(SwitchedFlow):
         return np.reshape(each, (-1, self.size)).T
 
     def waveforms(self, x: Vector, u: Vector) -> Waveforms:
-        return Waveforms(self.after(x, u)[None, : len(self.rig.signals)], None)
+        return Waveforms(self.after(x, u)[None, : len(self.rig.signals)], None, np.zeros(1))
 
     @property
     def has_the_fmus_state(self) -> bool:

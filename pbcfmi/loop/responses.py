@@ -12,7 +12,7 @@ from pbcfmi.loop.small_signal import SmallSignal, added
 from pbcfmi.plants.plant import signal_jacobians
 
 LOOP_GAIN, CONTROL_TO_OUTPUT = "Loop gain", "Control to output"
-_IMPEDANCE = "Output impedance"
+IMPEDANCE = "Output impedance"
 _LOAD_UNITS = ("A", "S", "Ohm", "W")
 _MOST_LOOPS = 4
 
@@ -60,9 +60,20 @@ def between(
 ) -> Response:
     above, below = model.outputs[signal], model.inputs[source]
     unit = "" if above == below else f"{above or 1}/{below}" if below else above
-    unit = "Ohm" if title == _IMPEDANCE and abs(factor) != 1 else unit.replace("V/A", "Ohm")
+    unit = "Ohm" if title == IMPEDANCE and abs(factor) != 1 else unit.replace("V/A", "Ohm")
     line = Response(title, source, signal, unit, np.empty(0), np.empty(0), factor)
-    system = model.opened_at(signal) if title == LOOP_GAIN else model.channel(source, signal)
+    return _drawn(model, line, model.channel(source, signal))
+
+
+def loop_gain(model: SmallSignal, name: str) -> Response:
+    """Return that of the loop when it is opened at a control, or at a sensor."""
+    line = Response(LOOP_GAIN, added(name), name, "", np.empty(0), np.empty(0))
+    return _drawn(model, line, model.opened_at(name))
+
+
+def _drawn(
+    model: SmallSignal, line: Response, system: tuple[Array, Array, Array, float]
+) -> Response:
     grid = _grid(model, zeros_of(*system))
     frequency, values = refined(lambda f: line.at(model, f).values, grid, step=0.15)
     return replace(line, frequency=frequency, values=values)
@@ -71,7 +82,7 @@ def between(
 def overview(model: SmallSignal) -> list[Response]:
     """Return the loop gains, the closed loop's responses, and the plant's own to its control."""
     plant = model.loop.plant
-    lines = [between(model, added(u), u, LOOP_GAIN) for u in list(plant.controls)[:_MOST_LOOPS]]
+    lines = [loop_gain(model, u) for u in list(plant.controls)[:_MOST_LOOPS]]
     first = next(iter(plant.setpoints))
     volts = [name for name in (*plant.setpoints, *plant.states) if model.outputs[name] == "V"]
     held = next(iter(volts), first)
@@ -116,7 +127,7 @@ def _output_impedance(model: SmallSignal, signal: str) -> tuple[str, list[Respon
     drawn = {"A": 1.0, "S": v, "W": 1 / (v or 1.0), "Ohm": v / (value or 1.0) ** 2}
     # Behind an ESR, only a part of the load's current shows in the capacitor's equation.
     current = np.copysign(drawn.get(model.inputs[load], currents[load]), currents[load])
-    return load, [between(model, load, signal, _IMPEDANCE, float(1 / current))]
+    return load, [between(model, load, signal, IMPEDANCE, float(1 / current))]
 
 
 def _impedance_at_the_largest_load(model: SmallSignal, signal: str) -> tuple[str, list[Response]]:
@@ -132,7 +143,7 @@ def _impedance_at_the_largest_load(model: SmallSignal, signal: str) -> tuple[str
     control, slow = next(iter(model.loop.plant.controls)), np.array([1e-7 / model.h])
     load = max(loads, key=lambda name: abs(actual[name] * model.response(name, control, slow)[0]))
     fed = {"A": -1.0, "S": -v, "W": -1 / v, "Ohm": v / (actual[load] or 1.0) ** 2}
-    return load, [between(model, load, signal, _IMPEDANCE, 1 / fed[model.inputs[load]])]
+    return load, [between(model, load, signal, IMPEDANCE, 1 / fed[model.inputs[load]])]
 
 
 def _control_to_output(model: SmallSignal, signal: str) -> Response:

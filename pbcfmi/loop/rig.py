@@ -20,7 +20,6 @@ from pbcfmi.plants.plant import IDLE_TIME
 
 _STEPS = 200_000
 """The FMU is opened anew before it has taken so many, since a late time has fewer digits."""
-_POINTS_OF_A_WAVEFORM = 1000
 
 
 class Waveforms(NamedTuple):
@@ -28,6 +27,8 @@ class Waveforms(NamedTuple):
     """A column for each signal, with rows all through a step. The last is at its end."""
     idle: float | None
     """The fraction of the step for which every diode blocks, if the FMU tells."""
+    times: Vector
+    """Those of the rows, from the start of the step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,8 @@ class Rig:
     theirs: Callable[[str], str]
     """It gives the FMU's name for each of ours."""
     has_dead_times: bool = False
+    points: int = 1000
+    """A waveform has about so many."""
 
     @cached_property
     def first_state(self) -> Vector:
@@ -73,13 +76,16 @@ class Rig:
         self.after_a_step(x, u, inputs)  # which leaves the gates as a step finds them
         run = self._ready(x, u, inputs)
         settings, idle = run.modulator.settings, run.values[run.idle]
-        usual, marks = settings.marks, math.ceil(_POINTS_OF_A_WAVEFORM / self.modulator.periods)
+        usual, marks = settings.marks, math.ceil(self.points / self.modulator.periods)
         settings.marks, settings.logs_marks = marks, True
-        rows = run.stepper.step()[1:, 1 : 1 + len(self.signals)]
+        logged = run.stepper.step()
+        rows, times = logged[1:, 1 : 1 + len(self.signals)], logged[1:, 0] - logged[0, 0]
         settings.marks, settings.logs_marks = usual, False
         values = np.vstack([rows, run.values[run.stepper.logged[: len(self.signals)]]])
         idle = (run.values[run.idle] - idle) / self.duration(u)
-        return Waveforms(values, float(idle[0]) if len(idle) else None)
+        return Waveforms(
+            values, float(idle[0]) if len(idle) else None, np.append(times, self.duration(u))
+        )
 
     def with_ramp(self, ramp: float) -> "Rig":
         return replace(self, modulator=replace(self.modulator, ramp=ramp))
@@ -117,7 +123,7 @@ class _Open:
                 system.drive(slave, list(first), Curve.through([0.0], [list(first.values())]))
         counted = [IDLE_TIME] if IDLE_TIME in self.plant.outputs else []
         logged = [Port(PLANT, theirs(name)) for name in (*rig.signals, *counted)]
-        rows = _POINTS_OF_A_WAVEFORM + 4 * self.modulator.stops + 2
+        rows = rig.points + rig.modulator.periods + 4 * self.modulator.stops + 2
         self.stepper = run = Stepper(system, Clock(0.0, _STEPS * rig.step, rig.step), logged, rows)
 
         self.values, given = run.values, run.outputs[MODULATOR]

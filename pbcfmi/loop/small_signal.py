@@ -103,6 +103,10 @@ class SmallSignal:
         plant = self.loop.plant
         return self._by_inputs(lambda p: model_of(plant, p).f(*self.point), len(plant.states))
 
+    @property
+    def sensors(self) -> list[str]:
+        return [name for task in self.loop.tasks for name in task.structure.sensors.names]
+
     def channel(self, source: str, signal: str) -> tuple[Array, Array, Array, float]:
         """Return A, B, C and D from one input to one output."""
         (A, B, C, D), j = self.matrices, list(self.inputs).index(source)
@@ -110,8 +114,16 @@ class SmallSignal:
         return A, B[:, [j]], C[[i]], D[i, j]
 
     def opened_at(self, control: str) -> tuple[Array, Array, Array, float]:
-        """Return A, B, C and D of the loop gain at one control, with the others' loops closed."""
+        """Return A, B, C and D of the loop gain at one control, with the others' loops closed.
+
+        The name may also be that of a sensor, which is where an analyser injects its sine.
+        """
         loop, is_open = self.opened, np.array(list(self.loop.plant.controls)) == control
+        if not is_open.any():
+            kept = self.loop.stepwise(self.x)[1]
+            C = (kept == self.loop.flow.place_of(control))[None] * 1.0
+            B = (loop.B_n + loop.B @ loop.D_n)[:, [self.sensors.index(control)]]
+            return loop.closed - B @ C, B, -C, 0.0
         return (
             loop.A + loop.B[:, ~is_open] @ loop.C[~is_open],
             loop.B[:, is_open],

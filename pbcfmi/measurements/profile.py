@@ -14,6 +14,7 @@ from pbcfmi.core.arrays import Array
 from pbcfmi.core.errors import InputError, logger
 from pbcfmi.core.text import read_text
 from pbcfmi.measurements import cells
+from pbcfmi.measurements.raw import Analysis, is_raw, read_raw
 from pbcfmi.measurements.sheet import Column, MissingColumnError, Name, read_columns, split_suffix
 
 
@@ -30,6 +31,9 @@ def read_profile(
 
     With a `scale`, the column may be in another unit, as a current probe's is in volts.
     """
+    if is_raw(path):
+        with _naming(path):
+            return _of_a_simulator(read_raw(path, "time"), column, unit, scale)
     lines = _lines(path)
     with _naming(path):
         time, value = read_columns(lines, column, time_column)
@@ -43,10 +47,33 @@ def read_profile(
 
 def find_column(path: Path, column: Name, time_column: Name | None = None) -> Column | None:
     """Return the column of that name with its title and unit, or None if the file has none."""
+    if is_raw(path):
+        with _naming(path), suppress(MissingColumnError):
+            place = (analysis := read_raw(path, "time")).place_of(column)
+            return Column(analysis.names[place], analysis.unit(place), [], [], "")
+        return None
     lines = _lines(path)
     with _naming(path), suppress(MissingColumnError):
         return read_columns(lines, column, time_column)[1]
     return None
+
+
+def _of_a_simulator(
+    analysis: Analysis, column: Name, unit: str, scale: float | None
+) -> tuple[Array, Array]:
+    place = analysis.place_of(column)
+    times, values, name = analysis.columns[0], analysis.columns[place], analysis.names[place]
+    factor = cells.factor(analysis.unit(place), unit) if scale is None else scale
+    if factor is None:
+        raise InputError(
+            f"'{name}' is in {analysis.unit(place)}, but must be in {unit or 'no unit'}. "
+            "Choose another signal, or give a `scale`."
+        )
+    if not np.isfinite([times, values]).all():
+        raise InputError(f"'{name}' is not finite throughout. Correct the simulation.")
+    # Of several rows at one time, a jump needs only the first and the last.
+    is_kept = np.concatenate([[True], times[2:] != times[:-2], [True]])[: len(times)]
+    return times[is_kept], factor * values[is_kept]
 
 
 def _lines(path: Path) -> list[str]:

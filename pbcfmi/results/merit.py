@@ -27,7 +27,7 @@ class Merit:
         self, layout: Layout, starts: Sequence[float], steps: int, watched: Collection[str] = ()
     ) -> None:
         """It also keeps the extremes of the `watched` signals."""
-        self._layout, self._starts = layout, starts
+        self._layout, self.starts = layout, starts
         self._extremes = dict.fromkeys(watched, (math.inf, -math.inf))
         self._names = layout.setpoints or layout.measured
         points = min(_MOST_POINTS, _MOST_IN_ALL // (2 * len(self._names) + 2))
@@ -70,14 +70,14 @@ class Merit:
 
         Of a set-point that follows a profile, it is the smaller of its two ends.
         """
-        pieces = (self._pieces((name, kind), self._starts) for kind in ("deviation", "wanted"))
-        for start, (t, error), (_, wanted) in zip(self._starts, *pieces, strict=True):
+        pieces = (self._pieces((name, kind), self.starts) for kind in ("deviation", "wanted"))
+        for start, (t, error), (_, wanted) in zip(self.starts, *pieces, strict=True):
             yield t - start, error, float(np.abs(wanted).min())
 
     def rows(self, end: float = math.inf) -> list[dict[str, Any]]:
         """Return one for each interval that starts before `end`, and each regulated signal."""
         layout, rows = self._layout, []
-        starts = [self._starts[0], *(start for start in self._starts[1:] if start < end)]
+        starts = [self.starts[0], *(start for start in self.starts[1:] if start < end)]
         peaks = [float(x.max()) for _, x in self._pieces(_CURRENT, starts)] or [None] * len(starts)  # type: ignore[list-item]
         totals = [x[0] for _, x in self._pieces(_SATURATED, starts)] + [self._last[2]]
         values = {name: self._pieces((name, "value"), starts) for name in self._names}
@@ -112,7 +112,7 @@ class Merit:
         return sorted(rows, key=lambda row: row["time"])
 
     def _keep(self, key: tuple[str, str], t: Array, x: Array, ends_only: bool = False) -> None:
-        cuts = np.unique([0, *np.searchsorted(t, self._starts), len(t)])
+        cuts = np.unique([0, *np.searchsorted(t, self.starts), len(t)])
         for first, beyond in itertools.pairwise(cuts.tolist()):
             kept = t[first:beyond], x[first:beyond]
             if ends_only:
@@ -171,7 +171,9 @@ def _has_a_step(x: Array, setpoints: list[Array]) -> bool:
     """Return whether a signal starts away from a new set-point. The last is its interval's."""
     *before, present = setpoints
     is_new = not before or present[-1] != before[0][-1]
-    return is_new and abs(present[-1] - x[0]) > 0.1 * np.abs(x - present[-1]).max()
+    # A run may start a ripple or a rounding away from its set-point, which is no step.
+    least = max(0.1 * np.abs(x - present[-1]).max(), (1e-3 if before else 1e-2) * abs(present[-1]))
+    return is_new and abs(present[-1] - x[0]) > least
 
 
 def _rounded(value: float | None, digits: int) -> float | None:
@@ -196,5 +198,7 @@ def _response(t: Array, x: Array, still: float) -> tuple[float, float | None, fl
     change = final - float(x[0])
     beyond = (x.max() - final if change > 0 else x.min() - final) / (change or 1.0)
     # After a disturbance that is rejected there is no step to overshoot.
-    overshoot = max(0.0, round(float(beyond), 6)) if abs(change) > 0.1 * largest else None
+    overshoot = (
+        max(0.0, round(float(beyond), 6)) if abs(change) > max(0.1 * largest, 10 * still) else None
+    )
     return final, float(t[last_outside + 1]) if settled else None, overshoot

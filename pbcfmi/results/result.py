@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 from pbcfmi.core.errors import InputError, require, suggest
 from pbcfmi.results import folder, spec, tables
+from pbcfmi.results.brief import brief
 from pbcfmi.results.layout import Layout
 from pbcfmi.results.log import Log
 from pbcfmi.results.panels import Panel, limit_lines, panels
-from pbcfmi.results.verdict import verdict
+from pbcfmi.results.verdict import is_approximate, verdict
 from pbcfmi.scenario.spec import Requirement, read_spec
 
 if TYPE_CHECKING:
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from pbcfmi.bench.bench import Assessed
-    from pbcfmi.loop.responses import Response
 
 FORMATS = ("parquet", "mat")
 
@@ -37,7 +37,6 @@ class Result:
     def __init__(self, summary: dict[str, Any], signals: Log, reference: Log | None) -> None:
         self.summary, self._signals, self._reference = summary, signals, reference
         self._layout = Layout(**summary["layout"])
-        self._responses: list[Response] = []
         self._assessed: Assessed = []
 
     @cached_property
@@ -88,6 +87,20 @@ class Result:
         parts = (f"{title}\n{tables.as_text(rows)}" for title, rows in shown.items())
         return "\n\n".join([*parts, f"{self.summary['name']}: {self._verdict()}"])
 
+    def _brief(self) -> str:
+        """Return only what is news, in as many lines as a command may print."""
+        news = f"{self.summary['name']}: {verdict(self.summary, only_news=True)}".splitlines()
+        titled, merit = self._tables(), self.summary["merit"]
+        figures = tables.merit_rows(merit, self._layout.units)
+        sizes = [
+            abs(r.get("worst_deviation") or 0.0) / (abs(r["final"] or 0.0) or 1.0) for r in merit
+        ]
+        decisive = titled.get("Spec") or (
+            [] if self.passed is not False else titled.get("Comparison")
+        )
+        figures = tables.without_empty_columns(figures, ("-", "0 s"), kept=2)
+        return brief(figures, sizes, decisive or [], news, self.passed is not False, reserved=1)
+
     def _repr_html_(self) -> str:
         parts = [
             f"<p><b>{html.escape(self.summary['name'])}</b>: "
@@ -118,17 +131,10 @@ class Result:
         """When each interval between events begins."""
         return sorted({row["time"] for row in self.summary["merit"]})
 
-    def _add_margins(self, with_responses: bool = False) -> None:
+    def _add_margins(self) -> None:
         """Add the margins to the summary. They take time, so only saving and comparing do this."""
-        from pbcfmi.loop.responses import overview
-        from pbcfmi.loop.small_signal import SmallSignal
-
         for row, (_, assessment) in zip(self.summary["intervals"], self._assessed, strict=False):
             row["margins"] = assessment.margins
-        if with_responses and self._assessed:
-            _, first = self._assessed[0]
-            if first.at and first.at.state is not None and first.margins:
-                self._responses = overview(SmallSignal.of(first.loop, first.at.state))
 
     def _panels(self, buckets: int) -> tuple[list[Panel], str]:
         limits = limit_lines(self._requirements, self._signals, self._starts)
@@ -143,21 +149,15 @@ class Result:
         regulated_first = sorted(
             summary["comparison"], key=lambda row: row["signal"] not in setpoints
         )
+        decides = not (summary.get("spec") or is_approximate(summary))
         titled = {
             "Spec": spec.table_rows((summary.get("spec") or {}).get("rows", []), units),
             "Certificates": tables.certificate_rows(summary["intervals"], setpoints),
             "Margins": tables.margin_rows(summary["intervals"]),
             "Figures of merit": tables.merit_rows(summary["merit"], units),
-            "Comparison": tables.comparison_rows(regulated_first, units),
+            "Comparison": tables.comparison_rows(regulated_first, units, decides),
         }
         return {title: rows for title, rows in titled.items() if len(rows) > 1}
-
-    def _write_report(self, path: Path) -> None:
-        from pbcfmi.results.report import page
-
-        drawn = self._panels(4000) if self._can_draw else ([], "s")
-        text = page(self.summary, self._verdict(), self._tables(), *drawn, self._responses)
-        path.write_text(text, encoding="utf-8")
 
 
 def check_options(report: bool, formats: Collection[str]) -> None:
@@ -170,7 +170,14 @@ def check_options(report: bool, formats: Collection[str]) -> None:
         require("pyarrow", "parquet", "Parquet")
 
 
-def save(result: Result, out: Path, plot: bool, report: bool, formats: Collection[str]) -> None:
+def save(
+    result: Result,
+    out: Path,
+    plot: bool,
+    report: Callable[[Path], Any] | None,
+    formats: Collection[str],
+) -> None:
+    """`report` writes that page, if one is wanted."""
     writers: dict[str, Callable[[Path], Any]] = {}
     kinds = {"csv": folder.write_csv, "parquet": _write_parquet, "mat": _write_mat}
     for stem, log in {"signals": result._signals, "reference": result._reference}.items():
@@ -179,7 +186,7 @@ def save(result: Result, out: Path, plot: bool, report: bool, formats: Collectio
     if plot and result._can_draw:
         writers["signals.png"] = lambda path: result.plot().savefig(path)
     if report:
-        writers["report.html"] = result._write_report
+        writers["report.html"] = report
     folder.write_folder(out, result.summary, writers)
     result.summary = folder.read_summary(out)
 

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Protocol, TypedDict
+from typing import Any, NotRequired, Protocol, TypedDict
 
 import numpy as np
 
 from pbcfmi.core.units import show
 from pbcfmi.results.merit import Merit
+from pbcfmi.results.tables import digits_apart, without_empty_columns
 from pbcfmi.scenario.spec import (
     DEVIATION,
     ERROR,
@@ -28,6 +29,8 @@ class Row(TypedDict):
     value: float | None
     """It is None for a signal that never settles, and for a margin that has no end or no loop."""
     passed: bool
+    where: NotRequired[str]
+    """The interval or the operating point at which it is worst."""
 
 
 class Evaluated(TypedDict):
@@ -57,25 +60,41 @@ def run_rows(requirements: Iterable[Requirement], merit: Merit) -> list[Row]:
     rows: list[Row] = []
     for requirement in (requirement for requirement in requirements if requirement.signal):
         each = [_row(requirement.name, *figure) for figure in _figures(requirement, merit)]
-        rows.append(max(each, key=ratio))
+        places = ["in the run"] if requirement.kind == PEAK else map(since, merit.starts)
+        worst, where = max(zip(each, places, strict=True), key=lambda pair: ratio(pair[0]))
+        rows.append(worst | {"where": where})
     return rows
 
 
-def margin_rows(requirements: Iterable[Requirement], assessments: Sequence[Assessed]) -> list[Row]:
-    """Evaluate the margins at each operating point. A loop that is unstable meets no spec."""
+def margin_rows(
+    requirements: Iterable[Requirement], assessments: Sequence[Assessed], places: Sequence[str] = ()
+) -> list[Row]:
+    """Evaluate the margins at each operating point, of which `places` has the names.
+
+    A loop that is unstable meets no spec.
+    """
     rows: list[Row] = []
+    named = list(zip(assessments, places or [""] * len(assessments), strict=True))
     # While a current limit holds, the law is out of the loop and has no margins.
-    regulating = [point for point in assessments if not point.overloaded]
+    regulating = [(point, where) for point, where in named if not point.overloaded]
     for requirement in (requirement for requirement in requirements if not requirement.signal):
-        least = min((_margin(requirement.kind, point) for point in regulating), default=-math.inf)
+        each = ((_margin(requirement.kind, point), where) for point, where in regulating)
+        least, where = min(each, key=lambda pair: pair[0], default=(-math.inf, ""))
         value, limit = least if math.isfinite(least) else None, requirement.limit.number
         rows.append(
             {"name": requirement.name, "limit": limit, "value": value, "passed": least >= limit}
         )
+        rows[-1]["where"] = where
     if any(point.is_unstable_when_sampled for point in assessments):
-        radius = min(max(point.spectral_radius or 0.0 for point in assessments), 1e300)
-        rows.append({"name": STABILITY, "limit": 1.0, "value": radius, "passed": False})
+        radius, where = max((min(point.spectral_radius or 0.0, 1e300), at) for point, at in named)
+        rows.append(
+            {"name": STABILITY, "limit": 1.0, "value": radius, "passed": False, "where": where}
+        )
     return rows
+
+
+def since(time: float) -> str:
+    return f"from t = {show(time, 's')}"
 
 
 def ratio(row: Mapping[str, Any]) -> float:
@@ -97,18 +116,25 @@ def figure_text(row: Mapping[str, Any], key: str, units: Mapping[str, str]) -> s
     name, number = row["name"], row[key]
     if number is None:
         return "no limit" if row["passed"] else "none" if name in MARGIN_UNITS else "never"
-    if name in MARGIN_UNITS:
-        return f"{number:.1f}°" if name == PHASE_MARGIN else f"{number:.1f} dB"
-    return show(number, unit_of(name, units), 4)
+
+    def text(x: float, more_digits: int) -> str:
+        if name in MARGIN_UNITS:
+            return f"{x:.{1 + more_digits}f}{'°' if name == PHASE_MARGIN else ' dB'}"
+        return show(x, unit_of(name, units), 4 + more_digits)
+
+    if row["passed"] or row["value"] is None:
+        return text(number, 0)
+    return text(number, digits_apart(text, row["value"], row["limit"]))
 
 
 def table_rows(rows: Iterable[Mapping[str, Any]], units: Mapping[str, str]) -> list[list[str]]:
-    table = [["requirement", "worst", "allowed", "met?"]]
+    table = [["requirement", "worst", "allowed", "met?", "where"]]
     for row in rows:
         value, limit = (figure_text(row, key, units) for key in ("value", "limit"))
         bound = "at least" if row["name"] in MARGIN_UNITS else "at most"
         table.append([row["name"], value, f"{bound} {limit}", "yes" if row["passed"] else "NO"])
-    return table
+        table[-1].append(row.get("where") or "-")
+    return without_empty_columns(table)
 
 
 def _row(name: str, value: float, limit: float) -> Row:

@@ -2,22 +2,27 @@
 
 import html
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from pbcfmi.core.units import show
 
 Rows = list[list[str]]
 """The first row is the header."""
+_AT_REST = 1e-3
+"""A signal that stays within this fraction of its set-point has nothing to settle from."""
 MARGINS = ["gain margin", "phase margin", "delay margin", "at", "kind"]
 
 
-def comparison_rows(comparison: Sequence[Mapping[str, Any]], units: Mapping[str, str]) -> Rows:
+def comparison_rows(
+    comparison: Sequence[Mapping[str, Any]], units: Mapping[str, str], decides: bool = True
+) -> Rows:
+    """Unless the comparison `decides` the verdict, it has no limit to meet."""
     rows = [["signal", "largest error", "of range", "RMS error", "of range", "limit", "verdict"]]
     for row in comparison:
         unit = units[row["signal"]]
         largest, rms = (show(row[key], unit, 3) for key in ("max_error", "rms_error"))
-        fractions = [percent(row[key]) for key in ("max_share", "rms_share", "limit")]
+        fractions = [percent(row["max_share"]), *against_its_limit(row)]
         rows.append(
             [
                 row["signal"],
@@ -28,7 +33,25 @@ def comparison_rows(comparison: Sequence[Mapping[str, Any]], units: Mapping[str,
                 "ok" if row["passed"] else "too far",
             ]
         )
-    return rows
+    return rows if decides else [row[:5] for row in rows]
+
+
+def against_its_limit(row: Mapping[str, Any]) -> tuple[str, str]:
+    """Return a comparison's RMS error and its limit, with the digits that tell them apart."""
+    more = 0 if row["passed"] else digits_apart(percent, row["rms_share"], row["limit"])
+    return percent(row["rms_share"], more), percent(row["limit"], more)
+
+
+def digits_apart(text: Callable[[float, int], str], value: float, limit: float) -> int:
+    """Return how many more digits than usual show that a value is not its limit."""
+    return next((more for more in range(12) if text(value, more) != text(limit, more)), 0)
+
+
+def without_empty_columns(rows: Rows, empty: Collection[str] = ("-",), kept: int = 1) -> Rows:
+    """The first columns are `kept` in any case."""
+    columns = list(zip(*rows, strict=True))
+    filled = [column for column in columns[kept:] if {*column[1:]} - {*empty} or not rows[1:]]
+    return [list(row) for row in zip(*columns[:kept], *filled, strict=True)]
 
 
 def merit_rows(merit: Sequence[Mapping[str, Any]], units: Mapping[str, str]) -> Rows:
@@ -40,6 +63,9 @@ def merit_rows(merit: Sequence[Mapping[str, Any]], units: Mapping[str, str]) -> 
     ]
     for row in merit:
         unit, settling = units[row["signal"]], row["settling_time"]
+        time = "not settled" if settling is None else show(settling, "s", 3)
+        if abs(row.get("worst_deviation") or math.inf) < _AT_REST * abs(row["final"] or 0.0):
+            time = "-"
         rows.append(
             [
                 show(row["time"], "s"),
@@ -47,7 +73,7 @@ def merit_rows(merit: Sequence[Mapping[str, Any]], units: Mapping[str, str]) -> 
                 maybe(row["final"], unit, 5),
                 maybe(row["steady_state_error"], unit, 3),
                 maybe(row.get("worst_deviation"), unit, 3),
-                "not settled" if settling is None else show(settling, "s", 3),
+                time,
                 percent(row["overshoot"]),
                 maybe(row["time_in_saturation"], "s", 3),
                 maybe(row["peak_current"], "A"),
@@ -98,8 +124,9 @@ def maybe(value: float | None, unit: str = "", digits: int = 4) -> str:
     return "-" if value is None else show(value, unit, digits)
 
 
-def percent(fraction: float | None) -> str:
-    return "-" if fraction is None else f"{float(f'{100 * fraction:.3g}'):g} %"
+def percent(fraction: float | None, more_digits: int = 0) -> str:
+    digits = 3 + more_digits
+    return "-" if fraction is None else f"{float(f'{100 * fraction:.{digits}g}'):.{digits + 3}g} %"
 
 
 def as_text(rows: Rows) -> str:
@@ -114,3 +141,21 @@ def as_html(rows: Rows) -> str:
     return "\n".join(
         ["<table>", line("th", rows[0]), *(line("td", row) for row in rows[1:]), "</table>"]
     )
+
+
+MEANING_OF_COEFFICIENTS = (
+    "They mean u[k] = b0 w[k] + b1 w[k-1] + ... - a1 u[k-1] - a2 u[k-2] - ..., with a row of b "
+    "for each input w.\nThe signals are in SI, and count from the operating point. "
+    "A library that adds the a terms needs them with the other sign."
+)
+
+
+def coefficient_rows(by_control: Mapping[str, Mapping[str, Any]]) -> Rows:
+    rows = []
+    for control, coefficients in by_control.items():
+        for w, b in coefficients["num_z"].items():
+            rows.append([f"b, from {w} to {control}", *map(str, b)])
+        rows.append([f"a, of {control}", *map(str, coefficients["den_z"])])
+    width = max(map(len, rows))
+    header = ["coefficients in z", *(f"j = {j}" for j in range(width - 1))]
+    return [header, *(row + ["0"] * (width - len(row)) for row in rows)]

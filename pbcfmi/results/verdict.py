@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pbcfmi.core.units import show
-from pbcfmi.results.tables import percent
+from pbcfmi.results.tables import against_its_limit, percent
 
 _NOT_EVALUATED = "The design itself was not evaluated. A [spec] in the scenario would evaluate it."
 _WHILE_OFF = {
@@ -30,26 +30,36 @@ STOPS = ("disabled", "locked out", *TRIPS)
 """The kinds of episode in which the gates are off."""
 
 
-def verdict(summary: Mapping[str, Any]) -> str:
-    """Return a headline, and a line for each question that was asked."""
+def verdict(summary: Mapping[str, Any], only_news: bool = False) -> str:
+    """Return a headline, and a line for each question that was asked.
+
+    With `only_news`, the checks that have passed and the standing caveats are left out.
+    """
     plant, rows, spec = summary.get("plant_check"), summary["comparison"], summary.get("spec")
     lines = [_headline(summary)]
-    if plant:
+    if plant and not (only_news and plant["passed"]):
         lines.append(plant_answer(plant))
-    if rows and is_approximate(summary):
+    if only_news and (spec or is_approximate(summary) or passed(summary)):
+        pass  # the comparison has passed, or else decides nothing
+    elif rows and is_approximate(summary):
         lines.append(_cost_of_sampling(rows, "that difference and sampling"))
     elif rows:
         lines.append(_cost_of_sampling(rows) if spec else _comparison_answer(summary))
     elif lines[0] != summary["message"] != "Not compared." and (spec or summary.get("tripped")):
         lines.append(summary["message"].replace("FAILED", "Not compared"))
-    lines += episode_lines(summary.get("episodes", []))
-    if (worse := summary.get("worse_than_the_full_law")) is not None:
+    lines += episode_lines(summary.get("episodes", []), only_news)
+    if (worse := summary.get("worse_than_the_full_law")) is not None and (worse or not only_news):
         lines += linear_form_lines(worse)
     if gains := summary.get("designed_gains"):
         lines.append(gains_line(gains))
     if (end := summary.get("ended_at")) is not None:
         lines.append(f"The FMU ended the run early, at t = {end:.9g} s.")
-    if not spec and summary["status"] == "complete" and "plant" in summary["scenario"]:
+    if (
+        not spec
+        and summary["status"] == "complete"
+        and "plant" in summary["scenario"]
+        and not only_news
+    ):
         lines.append(_NOT_EVALUATED)
     return "\n".join(lines)
 
@@ -110,13 +120,14 @@ def _failure(summary: Mapping[str, Any]) -> str | None:
 
 def _headline(summary: Mapping[str, Any]) -> str:
     if passed(summary):
-        return "PASSED: it meets its spec." if summary.get("spec") else "PASSED."
+        follows = "it follows the continuous law, though it has no [spec] to meet"
+        return f"PASSED: {'it meets its spec' if summary.get('spec') else follows}."
     return _failure(summary) or summary["message"] or "Nothing has failed."
 
 
 def _comparison_answer(summary: Mapping[str, Any]) -> str:
     worst = max(summary["comparison"], key=lambda row: row["rms_share"] / row["limit"])
-    size = f"{percent(worst['rms_share'])} RMS of its range ({percent(worst['limit'])} allowed)"
+    size = "{} RMS of its range ({} allowed)".format(*against_its_limit(worst))
     cause = (summary.get("cause") or {}).get("text", "")
     return (
         f"Does the sampled loop follow the continuous law? {'Yes' if worst['passed'] else 'No'}: "
@@ -164,7 +175,7 @@ def gain_text(name: str, value: float) -> str:
     return show(value, "Hz") if is_a_bandwidth else f"{value:g}"
 
 
-def episode_lines(episodes: Sequence[Mapping[str, Any]]) -> list[str]:
+def episode_lines(episodes: Sequence[Mapping[str, Any]], only_news: bool = False) -> list[str]:
     """Return a line for each kind of episode and each signal."""
     lines = []
     for kind, signal in dict.fromkeys((e["kind"], e["signal"]) for e in episodes):
@@ -180,7 +191,7 @@ def episode_lines(episodes: Sequence[Mapping[str, Any]]) -> list[str]:
             peak = show(worst["peak"], "A")
             lines.append(f"The limit did not hold {signal} {when}: {why}, and it reached {peak}.")
     plants = dict.fromkeys(episode["plant"] for episode in episodes if episode["kind"] in STOPS)
-    return lines + [_WHILE_OFF[plant] for plant in plants]
+    return lines + [_WHILE_OFF[plant] for plant in plants if not (only_news and plant == "diodes")]
 
 
 def _span(start: float, end: float) -> str:

@@ -76,10 +76,8 @@ def _findings(recording: Recording, compares: bool) -> tuple[dict[str, Any], Log
         has_margins = any(not requirement.signal for requirement in bench.spec)
         is_measured = bench.slave_class and has_margins
         loops = measured_loops(bench) if is_measured else {}
-        margins = spec.margin_rows(
-            bench.spec,
-            [*loops.values()] or (bench.assessments if assessed_if_possible(bench) else []),
-        )
+        each = [*loops.values()] or (bench.assessments if assessed_if_possible(bench) else [])
+        margins = spec.margin_rows(bench.spec, each, [*bench.places.values()][: len(each)])
         entries |= {"intervals": intervals_of(bench, loops)} if loops else {}
         entries["spec"] = spec.evaluated(spec.run_rows(bench.spec, recorder.merit) + margins)
     # A trip is the right answer to a sensor that an event has failed. Any other is a fault.

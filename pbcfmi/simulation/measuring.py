@@ -85,7 +85,7 @@ class MeasuredLoop:
 
 def measured_loops(bench: Bench) -> dict[Frozen, MeasuredLoop]:
     """Return the loop at each operating point of the run and of the range."""
-    return {point: measured_loop(bench, point) for point in (*bench.visited, *bench.region)}
+    return {point: measured_loop(bench, point) for point in bench.places}
 
 
 def measured_loop(bench: Bench, point: Frozen) -> MeasuredLoop:

@@ -1,19 +1,24 @@
 """Figures of merit, thinning, the HTML page and Jupyter."""
 
+import html
+import itertools
 import os
 import re
 import subprocess
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from pytest import approx
 
 import pbcfmi
+from pbcfmi.core.units import to_si
 from pbcfmi.results.layout import Layout
 from pbcfmi.results.log import Log, thin
 from pbcfmi.results.merit import Merit
-from support import boost, tool
+from pbcfmi.results.spec import table_rows
+from support import ROOT, boost, tool, write
 
 MARKUP = '</pre></script><script>document.title = "ran"</script><img src=x id=injected> $x^$'
 ZOOM = """<script>addEventListener("load", async () => {
@@ -69,8 +74,8 @@ def test_the_report_draws_and_zooms_offline_and_text_stays_text(tmp_path):
     assert '<body data-zoom="10,20" data-fetched="0">' in dom
     assert "<title>scenario</title>" in dom and 'id="injected"' not in dom
     assert dom.count("&lt;img src=x id=injected&gt;") == 2
-    titles = ["Signals", "Certificates", "Margins", "Figures of merit", "Comparison"]
-    titles += ["Frequency responses", "Scenario"]
+    titles = ["Converter", "Controller", "Margins", "Transients", "Ripple and stress"]
+    titles += ["Firmware", "To repeat this"]
     assert re.findall("<h2>(.*?)</h2>", dom) == titles
 
 
@@ -79,3 +84,98 @@ def test_in_jupyter_a_result_is_a_picture_and_tables():
     result.summary["name"] = MARKUP
     shown = result._repr_html_()
     assert shown.count("<img") == 1 and shown.count("<table") == 3 and "<script" not in shown
+
+
+BUCK = ROOT / "examples/circuit/buck.toml"
+
+
+def page_of(scenario, **options):
+    """Return the result, and the rows and the words of its report."""
+    result = pbcfmi.run(scenario, out="a", report=True, **options)
+    page = re.sub(r"(?s)<(script|style).*?</\1>", "", Path("a/report.html").read_text("utf-8"))
+    rows = [re.findall(r"<t[dh]>(.*?)</t[dh]>", row) for row in re.findall("<tr>.*", page)]
+    return result, rows, page
+
+
+def test_a_report_that_passes_names_the_worst_points_and_says_nothing_against_itself():
+    changes = {
+        "range.plant.Rload": [2, 12],
+        "controller.estimator": "3 kHz",
+        "spec.phase_margin": 20,
+    }
+    result, rows, page = page_of(BUCK, set=changes)
+    assert result.passed and page.index("PASSED") < page.index("<h2>Requirements")
+    assert not re.search("not certified|too far|not settled|FAILED|NO<", page)
+    where = {row[0]: row[-1] for row in rows}
+    assert where["deviation.v_out"] == "from t = 1 ms"
+    assert where["phase_margin"] == "at Rload = 12 Ohm"
+    assert "instructions" in page and 'alt="Margins over the range"' in page
+    scenario = html.unescape(re.search(r'(?s)<pre class="long">(.*?)</pre>', page)[1])
+    assert pbcfmi.run(write("again.toml", scenario)).summary["spec"] == result.summary["spec"]
+
+
+def test_a_report_says_at_its_top_what_its_verdict_does_not_cover():
+    result, _, page = page_of(boost(range={"plant": {"P_0": [0, 2e5]}}))
+    top = page.partition("<h2>")[0]
+    assert result.passed and "PASSED" not in top and "No spec was given" in top
+    assert "The loop has no margins at" in top
+
+
+def test_each_parts_stress_is_what_ngspice_measures():
+    netlist = (ROOT / "examples/circuit/buck.cir").read_text()
+    tables = {"stop_time": 1e-3, "plant": {"circuit": write("buck.cir", netlist)}}
+    figures = {row[0]: row[1:7] for row in page_of(tables)[1] if len(row) == 8}
+    probes = {"S1": "i(Vin)", "L1": "i(L1)", "C1": "par('v(esr)/40m')"}
+    kinds = {"RMS": 3, "PP": 5}
+    measures = [
+        f".meas tran {k}{n} {k} {x} from=29m to=30m" for n, x in probes.items() for k in kinds
+    ]
+    measures.append(".meas tran peak MAX par('v(in)-v(sw)') from=29m to=30m")
+    write("m.cir", netlist.replace(".end", "\n".join([".tran 50n 30m 28m 50n", *measures, ".end"])))
+    said = subprocess.run([tool("ngspice"), "-b", "m.cir"], capture_output=True, text=True).stdout
+    theirs = {name: float(x) for name, x in re.findall(r"(?m)^(\w+) += +(\S+)", said)}
+    for name, (kind, k) in itertools.product(probes, kinds.items()):
+        assert to_si(figures[name][k], "A") == approx(theirs[f"{kind}{name}".lower()], rel=0.01)
+    assert to_si(figures["S1"][0], "V") == approx(theirs["peak"], rel=0.01)
+
+
+def test_a_schematic_is_drawn_and_its_words_stay_text():
+    text = (ROOT / "tests/circuits/drawn.asc").read_text("utf-8").replace("out+", "<b>out")
+    page = page_of({"stop_time": 2e-4, "plant": {"circuit": write("d.asc", text)}})[2]
+    drawing = ElementTree.fromstring(re.search("<svg.*</svg>", page)[0])
+    assert {"L1", "68µ", "<b>out"} <= {label.text for label in drawing.iter("text")}
+
+
+def test_a_start_within_the_ripple_has_no_overshoot():
+    result = pbcfmi.run(BUCK, set={"controller.modulation": "pwm"}, compare=False)
+    assert result.summary["merit"][0]["overshoot"] is None
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "limit", "words"),
+    [
+        ("phase_margin", 44.97, 45.0, ["44.97°", "at least 45.00°"]),
+        ("error.v", 0.0500001, 0.05, ["50.0001 mV", "at most 50 mV"]),
+        ("stability", 1.00002, 1.0, ["1.00002", "at most 1"]),
+    ],
+)
+def test_a_figure_near_its_limit_has_the_digits_that_show_why_it_fails(name, value, limit, words):
+    row = {"name": name, "value": value, "limit": limit, "passed": False}
+    assert table_rows([row], {"v": "V"})[1][1:3] == words
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        "boost-load-step",
+        "hvdc-power-flow",
+        BUCK,
+        BUCK.with_name("firmware.toml"),
+        ROOT / "examples/dc_bus/dc_bus.toml",
+    ],
+)
+@pytest.mark.parametrize("command", ["check", "run"])
+def test_a_command_that_passes_fits_in_15_lines(command, scenario, cli):
+    code, out, errors = cli(command, scenario, "--strict")
+    lines = [line for line in (errors + out).splitlines() if not line.startswith("Building")]
+    assert code == 0 and len(lines) <= 15 and "not certified" not in out

@@ -94,7 +94,7 @@ class Line(NamedTuple):
 
 
 @dataclass
-class _Instance:
+class Instance:
     path: str
     """That of its symbol, with no suffix."""
     at: Point
@@ -109,25 +109,36 @@ class _Instance:
 
     @property
     def pins(self) -> list[Point]:
-        if not self.symbol:
-            return []
-        places = []
-        for x, y in self.symbol.pins:
-            for _ in range(int(self.turn[1:]) // 90):
-                x, y = -y, x
-            places.append((self.at[0] + (-x if self.turn[0] == "M" else x), self.at[1] + y))
-        return places
+        return [self.placed(x, y) for x, y in (self.symbol.pins if self.symbol else ())]
+
+    def placed(self, x: int, y: int) -> Point:
+        """Return where a point of its symbol lies on the sheet."""
+        for _ in range(int(self.turn[1:]) // 90):
+            x, y = -y, x
+        return self.at[0] + (-x if self.turn[0] == "M" else x), self.at[1] + y
 
 
 def is_a_schematic(text: str) -> bool:
     return bool(re.match(r"\s*Version\s+[\d.]+\s*\n\s*SHEET\b", text))
 
 
+class Sheet(NamedTuple):
+    wires: list[tuple[Point, Point]]
+    flags: dict[Point, list[str]]
+    instances: list[Instance]
+    directives: list[Line]
+
+
+def read_sheet(path: Path, text: str, folders: Folders) -> Sheet:
+    sheet = Sheet(*_items(text, path.name))
+    own = {name: _symbol(path.parent, name, folders) for name in {x.path for x in sheet.instances}}
+    for instance in sheet.instances:
+        instance.symbol = own[instance.path] or STOCK.get(instance.kind)
+    return sheet
+
+
 def schematic_lines(path: Path, text: str, folders: Folders, depth: int = 0) -> Iterator[Line]:
-    wires, flags, instances, directives = _items(text, path.name)
-    symbols = {name: _symbol(path.parent, name, folders) for name in {x.path for x in instances}}
-    for instance in instances:
-        instance.symbol = symbols[instance.path] or STOCK.get(instance.kind)
+    wires, flags, instances, directives = read_sheet(path, text, folders)
     nets = _nets(wires, flags, [pin for instance in instances for pin in instance.pins])
     for instance in instances:
         for card in _cards(instance, [nets[pin] for pin in instance.pins]):
@@ -135,7 +146,7 @@ def schematic_lines(path: Path, text: str, folders: Folders, depth: int = 0) -> 
     yield from directives
 
     # A symbol with no prefix is a block, which another schematic of its name draws.
-    for block in {x.path: x for x in instances if x.symbol and symbols[x.path]}.values():
+    for block in {x.path: x for x in instances if x.symbol is not STOCK.get(x.kind)}.values():
         sheet = folders.find(path.parent, f"{block.path}.asc")
         if block.symbol and "prefix" not in block.symbol.attributes and sheet:
             if depth >= limits.NETLIST_NESTING:
@@ -154,7 +165,7 @@ def _symbol(folder: Path, name: str, folders: Folders) -> Symbol | None:
         return read_symbol(folders.read(path))
 
 
-def _cards(instance: _Instance, nets: list[str]) -> Iterator[str]:
+def _cards(instance: Instance, nets: list[str]) -> Iterator[str]:
     name = re.sub(r"\s+", "_", instance.attributes.get("instname") or "unnamed")
     if not instance.symbol:
         yield f"{UNKNOWN_SYMBOL} {name} {instance.kind}"
@@ -177,9 +188,9 @@ def _cards(instance: _Instance, nets: list[str]) -> Iterator[str]:
 
 def _items(
     text: str, file: str
-) -> tuple[list[tuple[Point, Point]], dict[Point, list[str]], list[_Instance], list[Line]]:
+) -> tuple[list[tuple[Point, Point]], dict[Point, list[str]], list[Instance], list[Line]]:
     wires, flags = list[tuple[Point, Point]](), dict[Point, list[str]]()
-    instances, directives = list[_Instance](), list[Line]()
+    instances, directives = list[Instance](), list[Line]()
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         if match := re.fullmatch(rf"WIRE\s+{PLACE}\s+{PLACE}", line):
             x, y, x_end, y_end = map(int, match.groups())
@@ -187,7 +198,7 @@ def _items(
         elif match := re.fullmatch(rf"FLAG\s+{PLACE}\s+(.+)", line):
             flags.setdefault((int(match[1]), int(match[2])), []).append(match[3].replace(" ", "_"))
         elif match := re.fullmatch(rf"SYMBOL\s+(.+?)\s+{PLACE}\s+([RM](?:0|90|180|270))", line):
-            instances.append(_Instance(match[1], (int(match[2]), int(match[3])), match[4], number))
+            instances.append(Instance(match[1], (int(match[2]), int(match[3])), match[4], number))
         elif instances and (match := re.fullmatch(r"SYMATTR\s+(\S+)\s*(.*)", line)):
             instances[-1].attributes[match[1].lower()] = match[2]
         elif match := re.fullmatch(rf"TEXT\s+{PLACE}\s+\S+\s+\S+\s+!(.*)", line):

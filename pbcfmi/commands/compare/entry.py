@@ -16,6 +16,7 @@ from pbcfmi.results.result import Result
 
 Series = tuple[Array, Array]
 """Times and values."""
+_POINTS = 100  # in a period
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,12 @@ def _as_simulated(measured: Series, first: Entry, path: Path) -> Series:
             f"{path.name} runs from {show(times[0], 's')} to {show(times[-1], 's')}, and the "
             f"simulation from {show(start, 's')} to {show(stop, 's')}. Line them up with --shift."
         )
+    gaps = np.diff(times[inside])
+    if np.ptp(gaps) > 0.5 * gaps.mean() and gaps.mean() < bench["step"] / 2:
+        # A simulator crowds its points at each switching, which would bias a mean of the points.
+        step, (first_time, last_time) = bench["step"] / _POINTS, times[inside][[0, -1]] - start
+        even = start + step * (np.arange(np.ceil(first_time / step), last_time // step) + 0.5)
+        times, values, inside = even, np.interp(even, times, values), np.ones(len(even), bool)
     periods = np.floor((times[inside] - start) / bench["step"] + 1e-6)
     _, period, counts = np.unique(periods, return_inverse=True, return_counts=True)
     # A period that the capture covers only in part would bring its ripple along.

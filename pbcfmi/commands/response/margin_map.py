@@ -20,8 +20,8 @@ _COUNTS = {1: 17, 2: 9, 3: 5}  # each includes the points of `check`
 _HALVINGS = 6
 
 
-def margin_map(bench: Bench) -> MarginMap:
-    """The two widest ranges are its axes."""
+def margin_map(bench: Bench, as_checked: bool = False) -> MarginMap:
+    """The two widest ranges are its axes. Its grid is finer, unless it is to be `as_checked`."""
     ranges, units = bench.ranges, units_of(bench.plant.inputs, bench.plant.parameters)
 
     def assessed(values: Values) -> Assessment:
@@ -36,6 +36,7 @@ def margin_map(bench: Bench) -> MarginMap:
         return [(first[name] + second[name]) / 2 for name in shown]
 
     shown, count, boundary = widest_first(ranges)[:2], _COUNTS.get(len(ranges), 2), []
+    count = 0 if as_checked else count
     # The boundary of discontinuous conduction is drawn only if every range has an axis.
     rows_to_search = rows(ranges, count) if len(ranges) <= 2 else []
     for row in rows_to_search:

@@ -4,7 +4,8 @@ import io
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.designing import prepare
 from pbcfmi.bench.doubts import note_doubtful_models
 from pbcfmi.commands.response import injection
+from pbcfmi.commands.response.against import Against, beside, line_for
 from pbcfmi.commands.response.linear import point_at, small_signal
 from pbcfmi.commands.response.margin_map import margin_map
 from pbcfmi.commands.response.port import at_the_port
@@ -21,8 +23,9 @@ from pbcfmi.core.errors import InputError, RunError, about, logger, suggest
 from pbcfmi.core.storage import output_folder, replacing, sheet_text, write_bytes
 from pbcfmi.loop import responses
 from pbcfmi.loop.margins import Margins
-from pbcfmi.loop.responses import Response
+from pbcfmi.loop.responses import LOOP_GAIN, Response
 from pbcfmi.loop.small_signal import SmallSignal
+from pbcfmi.measurements.analysers import Sweep, read_sweep
 from pbcfmi.results import bode, region_plot
 from pbcfmi.scenario.document import Given
 from pbcfmi.simulation.measuring import MEASURED, loop_gains, measured_loop
@@ -31,6 +34,17 @@ DECIBELS, DEGREES = 0.2, 2.0
 """Within these, measured points agree with the line."""
 _TABLE, _MEASURED, _PICTURE = "response.csv", "response-measured.csv", "response.png"
 _REGION, _MAP = "range.csv", "range.png"
+
+
+class OfTheFile(TypedDict):
+    line: str
+    """The predicted response that it was taken for."""
+    margins: Margins | None
+    """Those of a loop gain. One is None where its crossing is not within the file."""
+    distance: tuple[float, float]
+    """Its median difference from the line, in dB and in degrees."""
+    is_inverted: bool
+    """Whether it has the other sign than the line."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +64,8 @@ class Responses:
     """What range.csv holds, if the scenario has a [range]."""
     not_passive: list[tuple[float, float]] | None = None
     """For a port, the bands in Hz in which the converter is not passive."""
+    against: OfTheFile | None = None
+    """What was found of a measured file."""
 
 
 def response(
@@ -63,6 +79,9 @@ def response(
     measure: bool = False,
     exporter: str = "auto",
     port: str | None = None,
+    against: str | os.PathLike[str] | None = None,
+    at: str | None = None,
+    trace: str | None = None,
 ) -> Responses:
     """Find the frequency responses of a scenario's sampled loop.
 
@@ -80,6 +99,10 @@ def response(
         measure: Whether to measure points too, by injecting sines into the co-simulation.
         exporter: "auto", "builtin" or "openmodelica", for the plant's FMU.
         port: For the impedance at a port instead: a converter's name, or an input of the plant.
+        against: A file with a measured loop gain or impedance, to draw over the predicted one.
+        at: The control or the sensor at which that file's loop was opened. By default it is the
+            sensor of the first set-point, where an analyser injects.
+        trace: A part of the title of the trace to take, if that file has several.
 
     Returns:
         The DataFrames `table` and `measured`, and the loop's `margins`.
@@ -88,6 +111,11 @@ def response(
         >>> list(response("buck-load-step", source="i_0", signal="v_C").table)
         ['frequency', 'magnitude', 'phase']
     """
+    if not against and (at or trace):
+        raise InputError("--at and --trace describe a file. Add --against, or remove them.")
+    if against and measure:
+        raise InputError("--against and --measure both add points. Remove one of them.")
+    sweep = read_sweep(Path(against), trace) if against else None
     bench = prepare(scenario, set, exporter)
     note_doubtful_models(bench)
     if bench.slave_class:
@@ -96,7 +124,13 @@ def response(
                 "only the loop gain of such a controller is measured. Remove --from, --to and "
                 "--port, or write the controller as a subclass of pbcfmi.Law."
             )
-        return _written(bench, _of_a_slave(bench, time), out)
+        found = _of_a_slave(bench, time)
+        if sweep and at != found.lines[0].signal:
+            raise InputError(
+                "--against: this controller's loop is measured at its control. If the file's is "
+                f"too, or if it has only one sensor, add --at {found.lines[0].signal}."
+            )
+        return _written(bench, _beside(found, sweep), out)
     model, assessment = small_signal(bench, time)
     bands, used = None, assessment.model
     if measure and model.loop.period > model.loop.step:
@@ -119,7 +153,10 @@ def response(
             logger.warning(
                 "the sampled loop is unstable, so only its loop gain describes what it does."
             )
-    found = _Found(lines, used, assessment.margins, assessment.is_unstable_when_sampled, bands)
+    margins = assessment.margins
+    if sweep and not (port or source or sweep.is_an_impedance):
+        lines = [_loop_gain_at(model, at), *(line for line in lines if line.title != LOOP_GAIN)]
+    found = _Found(lines, used, margins, assessment.is_unstable_when_sampled, bands)
     if measure:
         closed = [line for line in lines if line.title != responses.CONTROL_TO_OUTPUT]
         points = [injection.measure(bench, model, line) for line in closed]
@@ -129,7 +166,28 @@ def response(
             logger.warning(
                 "the measured points are off the lines. See what `pbcfmi run` says of the FMU."
             )
-    return _written(bench, found, out)
+    return _written(bench, _beside(found, sweep), out)
+
+
+def _loop_gain_at(model: SmallSignal, name: str | None) -> Response:
+    plant, structure = model.loop.plant, model.loop.tasks[0].structure
+    sensors = model.sensors if len(model.loop.tasks) == 1 else []
+    regulated = [*(sensors[k] for k in structure.sensors.regulated if sensors), *plant.setpoints]
+    name = name or next((sensor for sensor in regulated if sensor in sensors), "")
+    if name not in (*plant.controls, *sensors):
+        choices = suggest("", [*plant.controls, *sensors])
+        raise InputError(f"--at: name where the file's loop was opened. {choices}")
+    return responses.loop_gain(model, name)
+
+
+def _beside(found: "_Found", sweep: Sweep | None) -> "_Found":
+    """Return it with the file's points, and with only the line that they belong to."""
+    if not sweep:
+        return found
+    both = beside(sweep, line_for(sweep, found.lines))
+    margins = both.margins[0] if both.margins and not found.is_unstable else found.margins
+    lines, points = [both.line], [both.points]
+    return found._replace(lines=lines, points=points, margins=margins, against=both)
 
 
 class _Found(NamedTuple):
@@ -140,6 +198,7 @@ class _Found(NamedTuple):
     bands: list[tuple[float, float]] | None = None
     points: Sequence[Response] = ()
     distance: tuple[float, float] | None = None
+    against: Against | None = None
 
 
 def _of_a_slave(bench: Bench, time: float | str | None) -> _Found:
@@ -160,7 +219,7 @@ def _written(bench: Bench, found: _Found, out: str | os.PathLike[str] | None) ->
     # A system's margins are the least of several loops, and so belong to no one line.
     marked = None if bench.is_a_system else found.margins
     pictures = {_PICTURE: lambda: bode.draw(lines, points, title, marked, found.bands or [])}
-    if bench.ranges and bench.laws:
+    if bench.ranges and bench.laws and not found.against:
         mapped = margin_map(bench)
         files[_REGION] = mapped.table.rename(columns=sheet_text).to_csv(index=False).encode()
         pictures[_MAP] = lambda: region_plot.draw(mapped, name)
@@ -183,7 +242,21 @@ def _written(bench: Bench, found: _Found, out: str | os.PathLike[str] | None) ->
         found.model,
         frames.get(_REGION),
         found.bands,
+        _of_the_file(found.against) if found.against else None,
     )
+
+
+def _of_the_file(both: Against) -> OfTheFile:
+    margins, name = (
+        both.margins[1] if both.margins else None,
+        f"{both.line.title} {both.line.label}",
+    )
+    return {
+        "line": name,
+        "margins": margins,
+        "distance": both.distance,
+        "is_inverted": both.is_inverted,
+    }
 
 
 def _ports(model: SmallSignal, source: str | None, signal: str | None) -> tuple[str, str]:

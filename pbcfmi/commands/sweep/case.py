@@ -71,7 +71,7 @@ def row_of(document: Document, exporter: str = "auto", keeps: bool = False) -> d
 def _files(result: Result, folder: Path) -> dict[str, str]:
     """Return its folder's files in Base64, since a worker may share no disk with the sweep."""
     (out := folder / "result").mkdir()
-    save(result, out, plot=False, report=False, formats=())
+    save(result, out, plot=False, report=None, formats=())
     return {path.name: b64encode(path.read_bytes()).decode() for path in sorted(out.iterdir())}
 
 

@@ -1,7 +1,6 @@
 """`pbcfmi export --as c`: the files of each controller, written once they have been proved."""
 
 import contextlib
-import logging
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -14,7 +13,7 @@ from pbcfmi.bench.doubts import note_doubtful_models, sampling_warning, timer_wa
 from pbcfmi.codegen import c_text
 from pbcfmi.control.laws.pbc import Pbc
 from pbcfmi.control.supervision import Supervision
-from pbcfmi.core.errors import InputError, RunError, about, logger, suggest
+from pbcfmi.core.errors import InputError, RunError, about, logger, recording_warnings, suggest
 from pbcfmi.core.storage import check_sources, output_folder, write_together
 from pbcfmi.design.reduction import as_a_filter
 from pbcfmi.export.c.controller import CController
@@ -87,7 +86,7 @@ def export_c(
     path = Path(out)
     is_file = path.suffix.lower() in (".c", ".h") and not path.is_dir()
     folder, name = (path.parent, path.stem) if is_file else (path, "controller")
-    with _recording_warnings() as warnings:
+    with recording_warnings() as warnings:
         # The C has a start of its own.
         as_run = replace(prepare(scenario, set, exporter, with_fmu=True), starts_periodic=False)
         note_doubtful_models(as_run)
@@ -154,22 +153,26 @@ def _without_counts(bench: Bench) -> Bench:
     )
 
 
+def least_cost(bench: Bench) -> Cost:
+    """Return that of the longest step among its controllers, in float32 with constant settings."""
+    return max(Cost.of(Routines(c)) for c in controllers(bench, "c", c_text.SINGLE, True))
+
+
 def _cheaper_settings(bench: Bench, has_constant_settings: bool) -> Iterator[tuple[str, Cost]]:
     """Yield the changes that shorten a step and keep the loop stable, each with its cost."""
-
-    def cost(variant: Bench) -> Cost:
-        return max(Cost.of(Routines(c)) for c in controllers(variant, "c", c_text.SINGLE, True))
-
     flag = [] if has_constant_settings else ["add --constant-settings"]
     if flag:
-        yield flag[0], cost(bench)
+        yield flag[0], least_cost(bench)
     for key, value in (("sampling", "explicit"), ("form", "linear")):
         if all(isinstance(law, Pbc) and getattr(law, key) != value for law in bench.laws):
             with contextlib.suppress(InputError):  # it has no linear form
                 laws = [law.model_copy(update={key: value}) for law in bench.laws]
                 variant = with_designed_gains(replace(bench, laws=laws))
                 if not sampling_warning(variant):
-                    yield " and ".join([f'set controller.{key} = "{value}"', *flag]), cost(variant)
+                    yield (
+                        " and ".join([f'set controller.{key} = "{value}"', *flag]),
+                        least_cost(variant),
+                    )
 
 
 def _in_fixed_point(
@@ -213,26 +216,6 @@ def _in_fixed_point(
     ]
     page = integer_usage(code, "\n".join(findings), warnings)
     return texts | {f"{c.name}_replay.c": replay, f"{c.name}.md": page}, "\n".join(findings)
-
-
-@contextlib.contextmanager
-def _recording_warnings() -> Iterator[list[str]]:
-    """Collect the package's warnings, also where the caller has chosen not to see them."""
-    warnings: list[str] = []
-    level, shown = logger.level, logger.getEffectiveLevel()
-
-    def record(entry: logging.LogRecord) -> bool:
-        if entry.levelno >= logging.WARNING and entry.getMessage() not in warnings:
-            warnings.append(entry.getMessage())
-        return entry.levelno >= shown
-
-    logger.addFilter(record)
-    logger.setLevel(min(shown, logging.WARNING))
-    try:
-        yield warnings
-    finally:
-        logger.setLevel(level)
-        logger.removeFilter(record)
 
 
 def _warn_of_a_trip(bench: Bench, test: LoopTest) -> None:
