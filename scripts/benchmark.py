@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Time pbcfmi beside other masters, and print the tables of docs/benchmark.md.
+"""Time pbcfmi beside other masters, and print the tables of docs/validation.md.
 
 Needs the `dev` extra on Linux, libtbb12 for ecos, ngspice, and `pbcfmi setup openmodelica`.
 """

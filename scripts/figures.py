@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Draw the manual's circuits and block diagrams, and the tutorial's plots.
+"""Draw the manual's circuits and block diagrams, and its plots.
 
 It needs the extra `docs`.
 """
@@ -37,6 +37,12 @@ def plots(out: Path) -> None:
         pbcfmi.sweep(scenario, TOLERANCES, samples=30, out=scratch)
         for name in ("signals", "compare", "sweep"):
             shutil.copy(Path(scratch, f"{name}.png"), out / f"tutorial-{name}.png")
+        pbcfmi.run("boost-load-step", out=scratch)
+        shutil.copy(Path(scratch, "signals.png"), out / "boost-signals.png")
+        pbcfmi.region(
+            EXAMPLE.with_name("research") / "constant_power.toml", ["i_L", "v_C"], out=scratch
+        )
+        shutil.copy(Path(scratch, "region.png"), out / "region.png")
         pbcfmi.response(EXAMPLE.with_name("modulators") / "duty.toml", out=scratch)
         shutil.copy(Path(scratch, "range.png"), out / "margin-map.png")
         pbcfmi.response(EXAMPLE.with_name("dc_bus") / "dc_bus.toml", port="load", out=scratch)

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Redraw the paper's figures by co-simulation, test its claims, and go past it.
 
-Prints the tables of docs/study.md, grids.md, real-controllers.md and regulation.md.
+Prints the tables of docs/validation.md.
 """
 
 import argparse

@@ -5,6 +5,7 @@ import inspect
 import re
 import shlex
 import shutil
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -12,13 +13,17 @@ from pytest import approx
 
 import pbcfmi
 from pbcfmi.bench.designing import prepare
+from pbcfmi.control.laws.pbc import Pll
+from pbcfmi.scenario import schema
+from pbcfmi.scenario.controller_table import LAWS, ForeignChoice
+from pbcfmi.scenario.converter_tables import ConverterTable
+from pbcfmi.scenario.spec import SpecTable
 from support import ROOT, other_master, python, write
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-STUDY = {"boost": "study", "hvdc": "study", "grid": "grids", "hardware": "real-controllers"}
-STUDY["regulation"] = "regulation"
+VALIDATION = "validation.md"
 # These have tests of their own, here, in test_project.py and in test_tune.py.
-ELSEWHERE = ("scripts/", "pip install", "pbcfmi tune", "mkdocs")
+ELSEWHERE = ("scripts/", "pip install", "pbcfmi tune")
 NUMBER = re.compile(r"([-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?)(?: ([pnumkMG]?)(?=(?:[sVAWΩ]|Hz|var)))?")
 PREFIXES = {"p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6, "G": 1e9}
 
@@ -88,28 +93,28 @@ def is_among(row, rows):
 
 def test_a_figure_that_is_off_is_noticed():
     row = "| 5e+09 | {} | -5.72 |"
-    assert is_in(row.format("0.297 s"), "grids.md")
-    assert not any(is_in(row.format(wrong), "grids.md") for wrong in ("310 ms", "296 us"))
+    assert is_in(row.format("0.297 s"), VALIDATION)
+    assert not any(is_in(row.format(wrong), VALIDATION) for wrong in ("310 ms", "296 us"))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("section", "page"), STUDY.items())
-def test_the_study_prints_the_manuals_tables(section, page):
+@pytest.mark.parametrize("section", ["boost", "hvdc", "grid", "hardware", "regulation"])
+def test_the_study_prints_the_manuals_tables(section):
     done = python(ROOT / "scripts/study.py", "--only", section, "--out", "figures")
     rows = [line for line in done.stdout.splitlines() if line.startswith("|")]
     assert done.returncode == 0 and len(rows) > 8, done.stderr
-    assert [row for row in rows if not is_in(row, f"{page}.md")] == []
-    assert all(f"figures/{path.name}" in text(f"{page}.md") for path in Path().glob("figures/*"))
+    assert [row for row in rows if not is_in(row, VALIDATION)] == []
+    assert all(f"figures/{path.name}" in text(VALIDATION) for path in Path().glob("figures/*"))
 
 
 @pytest.mark.parametrize(
-    "name", re.findall(r"(?m)^\| `([\w-]+)` \| [\d.]+ % \|$", text("results.md"))
+    "name", re.findall(r"(?m)^\| `([\w-]+)` \| [\d.]+ % \|$", text(VALIDATION))
 )
 def test_the_bundled_scenarios_have_the_manuals_errors(bundled, name):
     result = bundled(name)
     states = list(prepare(name).plant.states)
     worst = result.comparison.loc[states, "rms_share"].max()
-    assert is_in(f"| `{name}` | {100 * worst:.2g} % |", "results.md")
+    assert is_in(f"| `{name}` | {100 * worst:.2g} % |", VALIDATION)
 
 
 @pytest.mark.slow
@@ -124,6 +129,44 @@ def test_a_script_draws_every_diagram_of_the_manual():
     done = python(ROOT / "scripts/figures.py", "--only", "diagrams", "--out", "figures")
     shown = re.findall(r"figures/((?:circuit|diagram)-[\w.-]+)", "".join(map(text, PAGES)))
     assert {path.name for path in Path("figures").iterdir()} == set(shown), done.stderr
+
+
+def parsed_keys():
+    """Each key that the parser knows, with its field. A table stands for the keys in it."""
+    tables = {
+        "": [schema.Top],
+        "plant.": [schema.PlantChoice, *schema.OPTIONS.values()],
+        "controller.": [schema.ControllerChoice, ForeignChoice, *LAWS.values()],
+        "controller.pll.": [Pll],
+        "sensor.": [schema.SensorTable],
+        "modulator.": [schema.ModulatorTable],
+        "spec.": [SpecTable],
+        "converter.": [ConverterTable],
+        "event.": [schema.Event],
+        "profile.": [schema.Profile],
+    }
+    return {
+        prefix + name: field
+        for prefix, kinds in tables.items()
+        for kind in kinds
+        for name, field in kind.model_fields.items()
+        if f"{prefix}{name}." not in tables
+    }
+
+
+def test_the_reference_has_just_the_parsers_keys_and_its_defaults():
+    listed, parsed = {}, parsed_keys()
+    for first, second in re.findall(r"(?m)^\| (`.*?) \|(.*?)\|", text("scenarios.md")):
+        for key in re.findall("`(.*?)`", first):
+            listed[key.replace(".NAME", "")] = second.strip()
+    listed["range"] = listed.pop("range.plant")
+    # These are read before the tables' own fields are, and other tests use each.
+    apart = {"plant", "plant.slow", "controller.system", "sensor.failure"}
+    assert listed.keys() == parsed.keys() | apart
+    stated = {key: cell[1:-1] for key, cell in listed.items() if re.fullmatch("`[^`]*`", cell)}
+    assert len(stated) > 10
+    for key, literal in stated.items():
+        assert parsed[key].default == tomllib.loads(f"x = {literal}")["x"], key
 
 
 def test_links_lead_somewhere():

@@ -1,17 +1,12 @@
 """How far the paper's boost may start from its steady state, under a constant-power load."""
 
 import sys
+from pathlib import Path
 
 import pbcfmi
 
-scenario = {
-    "description": "Boost converter with a constant-power load of 3 kW",
-    "stop_time": "100 ms",
-    "plant": {"model": "boost", "P_0": "3 kW"},
-    "controller": {"K_P": 1e-5, "K_I": 1e-3, "K_L": 5e6, "sampling": "centred"},
-}
 found = pbcfmi.region(
-    scenario,
+    Path(__file__).with_name("constant_power.toml"),
     plane=["i_L", "v_C"],
     count=11,
     out="results/region",

@@ -73,8 +73,7 @@ def _news(bench: Bench, checked: Findings) -> Iterator[str]:
         yield _worst_of_the_region(bench, checked["range"])
     if step is not None and step < _NEAR_THE_EDGE * bench.clock.step:
         yield _step_line(bench, step)
-    if worse := checked.get("worse_than_the_full_law"):
-        yield from linear_form_lines(worse)
+    yield from linear_form_lines(checked.get("worse_than_the_full_law", []), only_news=True)
     if checked["designed_gains"]:
         yield gains_line(checked["designed_gains"])
     if (probed := checked["plant_check"]) and not probed["passed"]:
@@ -116,12 +115,12 @@ def _steady_rows(bench: Bench, rows: Sequence[Mapping[str, Any]]) -> tables.Rows
     table = [
         ["from", *(f"{name} settles at" if name == shown[0] else name for name in shown), "stable?"]
     ]
+    sizes = dict.fromkeys(map(family, units.values()), 0.0)  # beside which rounding is hidden
     for row in rows:
-        point, wanted = row["equilibrium"] or {}, bench.nominal.at(row["time"])
-        sizes = {unit: 0.0 for unit in map(family, units.values())}
-        for name, value in (*point.items(), *(row["ripple"] or {}).items()):
+        for name, value in (*(row["equilibrium"] or {}).items(), *(row["ripple"] or {}).items()):
             sizes[family(units[name])] = max(sizes[family(units[name])], abs(value))
-        cells = []
+    for row in rows:
+        point, wanted, cells = row["equilibrium"] or {}, bench.nominal.at(row["time"]), []
         for name in shown:
             value, size = point.get(name), sizes[family(units[name])]
             cell = tables.maybe(

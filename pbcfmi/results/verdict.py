@@ -48,8 +48,8 @@ def verdict(summary: Mapping[str, Any], only_news: bool = False) -> str:
     elif lines[0] != summary["message"] != "Not compared." and (spec or summary.get("tripped")):
         lines.append(summary["message"].replace("FAILED", "Not compared"))
     lines += episode_lines(summary.get("episodes", []), only_news)
-    if (worse := summary.get("worse_than_the_full_law")) is not None and (worse or not only_news):
-        lines += linear_form_lines(worse)
+    if (worse := summary.get("worse_than_the_full_law")) is not None:
+        lines += linear_form_lines(worse, only_news)
     if gains := summary.get("designed_gains"):
         lines.append(gains_line(gains))
     if (end := summary.get("ended_at")) is not None:
@@ -145,17 +145,16 @@ def _cost_of_sampling(
     )
 
 
-def linear_form_lines(worse: Sequence[str]) -> list[str]:
-    """Say where the linear form is worse than the full law, with the first few places in full."""
+def linear_form_lines(worse: Sequence[str], only_news: bool = False) -> list[str]:
+    """Say where the linear form is worse than the full law."""
+    remedy = 'Where that matters, narrow the range, or set controller.form = "full".'
     if not worse:
-        return ["The linear form is nowhere clearly worse than the full law."]
-    more = [f"  It is worse in {len(worse)} places in all."] if worse[4:] else []
-    return [
-        "The linear form is worse than the full law in these places:",
-        *(f"  {sentence}" for sentence in worse[:4]),
-        *more,
-        'Where that matters, narrow the range, or set controller.form = "full".',
-    ]
+        return [] if only_news else ["The linear form is nowhere clearly worse than the full law."]
+    if only_news:
+        more = f" in {len(worse)} places, which --details lists" if worse[1:] else ""
+        return [f"The linear form is worse than the full law{more}. {worse[0]}"]
+    places = (f"  {sentence}" for sentence in worse)
+    return ["The linear form is worse than the full law in these places:", *places, remedy]
 
 
 def gains_line(gains: Mapping[str, float]) -> str:

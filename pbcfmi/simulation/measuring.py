@@ -1,6 +1,6 @@
 """The loop gain and the margins of a controller with unknown equations, from injected sines."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -77,7 +77,7 @@ class MeasuredLoop:
         return {name: x for name, x in steady if np.isfinite(x)} or None
 
     @cached_property
-    def _complementary(self) -> scipy.interpolate.CubicSpline:
+    def _complementary(self) -> Callable[[Array], Array]:
         assert self.response
         T = -self.response.values[:, : self.response.values.shape[-1]]
         return scipy.interpolate.CubicSpline(np.log(self.omega), T)

@@ -128,7 +128,7 @@ class Two(pbcfmi.Law):
     file = exported(at_u := pbcfmi.response(tables))
     found = pbcfmi.response(tables, against=file)
     assert found.against["line"] == "Loop gain at v_C"
-    assert abs(found.margins["phase"] - at_u.margins["phase"]) > 5
+    assert found.margins["gain"] != approx(at_u.margins["gain"], rel=0.1)
     for factor in (0.99, 1.01):
         k = factor * found.margins["gain"]
         radius = pbcfmi.check(tables, set={"controller.k": k})["intervals"][0]["spectral_radius"]

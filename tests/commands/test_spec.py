@@ -31,7 +31,7 @@ def file(tables):
 def test_a_type_iii_misses_only_its_deviation(cli):
     code, out, _ = cli("run", file(terminal_buck(TYPE_III, spec=SPEC)), "--strict", "--out", "out")
     result = pbcfmi.load("out")
-    assert code == 1 and result.passed is False and out.startswith("Spec\n")
+    assert code == 1 and result.passed is False and "the design misses deviation.v." in out
     assert {name: row["passed"] for name, row in rows(result).items()} == {
         "deviation.v": False,
         "settling.v": True,

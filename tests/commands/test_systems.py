@@ -90,7 +90,8 @@ def test_missing_estimates_come_from_all_setpoints_together():
 
 
 def test_the_limit_of_the_load_and_the_mode_that_grows(capsys):
-    assert pbcfmi.cli.main(["check", str(BUS), "--limit", "plant.R_load=1.5Ohm:7.2Ohm"]) == 0
+    limit = "--limit", "plant.R_load=1.5Ohm:7.2Ohm"
+    assert pbcfmi.cli.main(["check", str(BUS), *limit, "--details"]) == 0
     text = capsys.readouterr().out
     assert f"lost below plant.R_load = {LIMIT} Ohm: a mode grows at 1.136 kHz, in i_f" in text
     assert "battery  +36.8 dB" in text

@@ -15,7 +15,7 @@ LOAD = {"plant.i_0": (14, 40)}
 
 @pytest.mark.slow
 def test_the_tuned_scenario_meets_the_demands_that_the_papers_gains_miss(cli):
-    manual = (ROOT / "docs/sweeps.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs/spec.md").read_text(encoding="utf-8")
     code, out, _ = cli(*re.search(r"pbcfmi (tune .*)", manual)[1].split())
     assert code == 0 and re.search(r"deviation +3\.56 %", out) and "grid of 21 points" in out
     result = pbcfmi.run("tuned.toml")

@@ -100,7 +100,7 @@ def test_check_and_run_say_where_it_is_worse(cli):
     """The law with no estimator follows a set-point by its model, and the filter by a tangent."""
     (worst, *_) = pbcfmi.check("boost-setpoint", set=LINEAR)["worse_than_the_full_law"]
     assert "v_C settles" in worst
-    said = cli("run", "boost-setpoint", "--set=controller.form=linear", "--no-plot")[1]
+    said = cli("run", "boost-setpoint", "--set=controller.form=linear", "--details")[1]
     assert (
         "is worse than the full law" in said and "the current peaks at 124 A against 104 A" in said
     )

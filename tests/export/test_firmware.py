@@ -228,7 +228,7 @@ def test_the_boost_s_worst_step_is_within_its_budget(name, free, fixed):
 def test_the_estimate_is_near_the_count_and_the_manual_has_both(name):
     found = measured(name, has_constant_settings=True)
     assert 0.9 * found.worst <= found.estimate <= 1.4 * found.worst
-    page = (ROOT / "docs/firmware.md").read_text("utf-8")
+    page = (ROOT / "docs/validation.md").read_text("utf-8")
     (row,) = re.findall(rf"(?m)^\| {name} \| \d+ \| (\d+) \| (\d+) \|", page)
     assert list(map(int, row)) == approx([found.worst, found.estimate], rel=0.05)
 

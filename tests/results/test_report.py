@@ -100,7 +100,6 @@ def page_of(scenario, **options):
 def test_a_report_that_passes_names_the_worst_points_and_says_nothing_against_itself():
     changes = {
         "range.plant.Rload": [2, 12],
-        "controller.estimator": "3 kHz",
         "spec.phase_margin": 20,
     }
     result, rows, page = page_of(BUCK, set=changes)
@@ -170,7 +169,7 @@ def test_a_figure_near_its_limit_has_the_digits_that_show_why_it_fails(name, val
         "boost-load-step",
         "hvdc-power-flow",
         BUCK,
-        BUCK.with_name("firmware.toml"),
+        ROOT / "examples/modulators/peak_current.toml",
         ROOT / "examples/dc_bus/dc_bus.toml",
     ],
 )

@@ -133,7 +133,7 @@ def test_its_assertion_come_once_and_nothing_else_is_printed(cli, mode, code, wo
     found, out, said = cli("run", "s.toml", "--no-plot", "--set", f"plant.mode={mode}")
     (line,) = (line for line in said.splitlines() if not line.startswith("Building"))
     assert found == code and words in line
-    assert out.startswith("Figures of merit") if code == 0 else out == ""
+    assert "largish" not in out and "\nWrote " in out if code == 0 else out == ""
 
 
 def test_a_python_slave_beside_its_fmu_can_still_print():
