@@ -62,7 +62,7 @@ class MeasuredLoop:
 
     def loop_gain(self, omega: Array) -> Array:
         """Return L = T (I − T)⁻¹. It is T that is interpolated, since that has no sharp peaks."""
-        T = self._complementary(np.log(np.clip(omega, *self.omega[[0, -1]])))
+        T = self._complementary(np.clip(omega, *self.omega[[0, -1]]))
         return T @ np.linalg.inv(np.eye(T.shape[-1]) - T)
 
     @cached_property
@@ -80,7 +80,7 @@ class MeasuredLoop:
     def _complementary(self) -> Callable[[Array], Array]:
         assert self.response
         T = -self.response.values[:, : self.response.values.shape[-1]]
-        return scipy.interpolate.CubicSpline(np.log(self.omega), T)
+        return scipy.interpolate.CubicSpline(self.omega, T)
 
 
 def measured_loops(bench: Bench) -> dict[Frozen, MeasuredLoop]:

@@ -187,7 +187,11 @@ class PI(pbcfmi.Law):
     )
     step = {"step": 1e-5}
     found = pbcfmi.response(RESEARCH / "cascade.toml", set=step, exporter=exporter)
-    known = pbcfmi.response(boost(controller={"type": "law:PI"}, **step)).margins
+    exact = pbcfmi.response(boost(controller={"type": "law:PI"}, **step))
+    known, slow = exact.margins, found.table.query("frequency < 30")
+    assert [*slow["phase"]] == approx(
+        np.interp(slow["frequency"], exact.table["frequency"], exact.table["phase"]), abs=0.3
+    )
     assert found.model == "measured" and found.margins["phase"] == approx(known["phase"], abs=0.3)
     assert found.margins["crossover"] == approx(known["crossover"], rel=0.01)
 
