@@ -18,6 +18,7 @@ from pbcfmi.measurements.rows import Row, split
 from pbcfmi.measurements.sheet import Column
 
 _FREQUENCY = re.compile(r"(?i)\W*(?:freq|f\s*(?:$|[\[(/_]))")
+_A_UNIT = re.compile(r"(?i)[\[(]?(?:[kmg]?hz|rad/s)[\])]?")
 _HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3, "ghz": 1e9, "rad/s": 0.5 / np.pi}
 _KINDS = {
     "phase": r"phase|\bangle|\barg\b",
@@ -75,7 +76,8 @@ def _of_a_table(lines: list[str], trace: str | None) -> tuple[Vector, Array, str
         return Column(titles[k], "", texts, [row.line for row in rows], delimiter)
 
     at = next(k for k, title in titles.items() if _FREQUENCY.match(title))
-    named = {k: t for k, t in titles.items() if k > at and t and (trace or "").lower() in t.lower()}
+    wanted = (trace or "").lower()
+    named = {k: title for k, title in titles.items() if k != at and wanted in title.lower()}
     if pairs := {k: title for k, title in named.items() if _is_a_pair(rows[0].cells[k], delimiter)}:
         k = _only(pairs)
         return cells.numbers(column(at), "."), _of_pairs(column(k)), titles[k]
@@ -111,13 +113,25 @@ def _table(lines: list[str]) -> tuple[str, Row, list[Row]]:
     """The header is the line with a frequency that is followed by numbers. Settings may lead."""
     for delimiter in "\t;,":
         rows = list(split(lines, delimiter))
-        for k, (header, below) in enumerate(itertools.pairwise(rows[:200])):
-            has_numbers = re.match(r"[-+]?[.,]?\d|Step Information", below.cells[0])
-            if header.cells[1:] and has_numbers and any(map(_FREQUENCY.match, header.cells)):
-                return delimiter, header, [row for row in rows[k + 1 :] if not row.is_comment]
+        for k, header in enumerate(rows[:200]):
+            if not (header.cells[1:] and any(map(_FREQUENCY.match, header.cells))):
+                continue
+            below = [row for row in rows[k + 1 :] if not row.is_comment]
+            if below and any(map(_A_UNIT.fullmatch, below[0].cells)):
+                both = itertools.zip_longest(header.cells, below.pop(0).cells, fillvalue="")
+                titles = [f"{name} ({unit.strip('[]()')})" if unit else name for name, unit in both]
+                header = Row(header.line, titles)
+            if below and _has_numbers(below[0]):
+                return delimiter, header, below
     raise InputError(
         "has no header with a frequency. Add one, as in Frequency (Hz), Gain (dB), Phase (deg)."
     )
+
+
+def _has_numbers(row: Row) -> bool:
+    """A line of settings has a name and one number."""
+    are_numbers = [bool(re.match(r"[-+]?[.,]?\d|Step Information", cell)) for cell in row.cells]
+    return are_numbers[0] or sum(are_numbers) > 1
 
 
 def _plain_mark(columns: list[Column]) -> str | None:

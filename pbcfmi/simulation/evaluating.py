@@ -202,7 +202,7 @@ def _result(recording: Recording, entries: dict[str, Any], reference: Log | None
         "intervals": [interval_summary(*interval) for interval in assessed],
         "scenario": bench.resolved,
         "fmu": {
-            "name": bench.origin.fmu.name,
+            "name": (bench.origin.switched or bench.origin.fmu).name,
             "sha256": sha256(bench.fmu.path),
             "exporter": bench.fmu.exporter,
             "interface": recording.interface,

@@ -59,6 +59,9 @@ EXPORTS = {
     "LTspice, cartesian": table(
         "Freq.\tV(a)", "{:.14e}\t{:.14e},{:.14e}", F, L.real, L.imag
     ).encode("utf-16"),
+    "a row of units, and the frequency last": table(
+        ";Phase;Gain;Frequency\n;deg;[dB];kHz", "0;{};{};{}", DEGREES, DB, F / 1e3
+    ).encode(),
     "linear, downwards": table(
         "f [kHz]\tGain (V/V)\tPhase (rad)",
         "{}\t{}\t{}",
@@ -80,6 +83,8 @@ def test_each_export_gives_the_same_response(name):
     ("header", "cause"),
     [
         ("Frequency,Gain,Phase (deg),x", "dB or linear"),
+        ("Frequency,Gain,Phase,x\nHz,,deg,", "dB or linear"),
+        ("Frequency,Gain (dB),Phase (deg),x\nNaN,1,2,3", "line 2: 'NaN'"),
         ("Frequency,Gain (dB),Phase,x", "degrees or radians"),
         ("Frequency,Gain (dB),x,y", "needs a magnitude and a phase"),
         ("Frequency (mHz),Gain (dB),Phase (deg),x", "not in Hz"),

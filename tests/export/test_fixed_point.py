@@ -152,7 +152,7 @@ def test_a_coarse_timer_is_warned_of_and_has_the_limit_cycle_that_a_fine_one_has
     enough = re.search(r"too coarse for the ADC.* at least (\d+) counts", warned)[1]
     assert int(enough) == approx(23.9 / (16.5 / 4096), rel=0.03)
     _, said, warned = cli("export", BUCK, "--as=c", "--arithmetic=q31", "--out=c", *coarse)
-    assert "has a limit cycle at 1 of 1" in said and "limit cycle at 1 of 1" in warned
+    assert "has a limit cycle" in said and "limit cycle at 1 of 1" in warned
     fine = [f"--set=modulator.counts={enough}", coarse[1]]
     _, said, warned = cli("export", BUCK, "--as=c", "--arithmetic=q31", "--out=c", *fine)
     assert "no limit cycle" in said and "warning" not in warned

@@ -126,7 +126,8 @@ class Review:
         yield note(
             f"Each is the greatest over {stress.points} steady states of the switched converter: "
             "those of the run, and the corners of any range. Ripples are peak to peak. "
-            "Transients add to them, and so does any ringing that the model lacks."
+            "Transients add to them, and so does any ringing that the model lacks. "
+            "An ideal source carries all the ripple of a capacitor that lies straight across it."
         )
         if stress.left_out:
             yield paragraph(f"It has no stable steady state {', and '.join(stress.left_out)}.")

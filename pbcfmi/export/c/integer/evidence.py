@@ -88,6 +88,7 @@ def limit_cycle(bench: Bench, code: IntegerCode) -> str:
     sensor = code.controller.regulated[0]
     if output > code.controller.sensors[sensor].unit * code.controller.adc_steps[0] / 2:
         logger.warning("the C has %s. A finer timer, a coarser ADC or q31 may remove it.", found)
+        return "It has a limit cycle, which the warning describes."
     return f"It has {found}."
 
 
