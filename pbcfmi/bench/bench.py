@@ -98,6 +98,11 @@ class Bench(Setup):
             places.setdefault(point, f"at {' and '.join(values)}")
         return places
 
+    def is_visited_or_a_corner(self, point: Frozen) -> bool:
+        """Return whether the run visits this operating point, or it is a corner of the range."""
+        is_a_corner = all(point.actual[name] in ends for name, ends in self.ranges.items())
+        return is_a_corner or point in self.visited
+
     @property
     def assessments(self) -> list[Assessment]:
         """Those of the run's operating points and of the region's, if there is a control law."""

@@ -3,7 +3,7 @@
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -59,6 +59,14 @@ def read_ssp(path: Path, folder: Path) -> Package:
         raise InputError("is truncated, damaged or no zip archive. Export it again.") from None
 
 
+def port_named(key: str, components: Iterable[str]) -> Port | None:
+    """Split COMPONENT.NAME. Both may have dots, so the longest component that fits is taken."""
+    if not (owners := [name for name in components if key.startswith(f"{name}.")]):
+        return None
+    owner = max(owners, key=len)
+    return Port(owner, key.removeprefix(f"{owner}."))
+
+
 def _package(archive: zipfile.ZipFile, folder: Path) -> Package:
     root = _xml(archive, _STRUCTURE)
     if (system := root.find("{*}System")) is None:
@@ -80,12 +88,12 @@ def _package(archive: zipfile.ZipFile, folder: Path) -> Package:
         raise InputError("its system has no component. Add an FMU.")
     # The system's bindings come last, since they take precedence over a component's own.
     for key, value in _bindings(archive, system):
-        if not (owners := [name for name in components if key.startswith(f"{name}.")]):
+        if not (parameter := port_named(key, components)):
             raise InputError(
                 f"the parameter {key} of the system itself is not supported. "
                 "Bind it as COMPONENT.NAME."
             )
-        _bind(components[owner := max(owners, key=len)], key.removeprefix(f"{owner}."), value)
+        _bind(components[parameter.slave], parameter.name, value)
     connections = list(_connections(system, components))
     description = system.get("description") or root.get("description") or ""
     return Package(description, components, connections, _times(root, description, components))

@@ -13,7 +13,7 @@ from pbcfmi.core.timing import Clock
 from pbcfmi.core.units import to_si
 from pbcfmi.fmi.fmu import FmuSlave
 from pbcfmi.fmi.simulation import simulate
-from pbcfmi.fmi.ssp import Package, read_ssp
+from pbcfmi.fmi.ssp import Package, port_named, read_ssp
 from pbcfmi.fmi.system import Port, System
 from pbcfmi.results.layout import Layout
 from pbcfmi.results.log import Log
@@ -82,11 +82,11 @@ def _times(package: Package, changes: Mapping[str, Any]) -> dict[str, float]:
 def _system(package: Package, changes: Mapping[str, Any]) -> System:
     values = {name: dict(component.values) for name, component in package.components.items()}
     for key in changes.keys() - _TIMES:
-        if not (owners := [name for name in values if key.startswith(f"{name}.")]):
+        if not (port := port_named(key, values)):
             known = [*_TIMES, *(f"{name}.NAME" for name in values)]
             raise InputError(f"{key}: unknown key. {suggest(key, known)}")
-        name = key.removeprefix(f"{(owner := max(owners, key=len))}.")
-        if any(target == (owner, name) for _, target in package.connections):
+        owner, name = port
+        if any(target == port for _, target in package.connections):
             raise InputError(f"{key}: a connection feeds this input. Remove the key.")
         with about(key):
             values[owner][name] = package.components[owner].archive.value_of(name, changes[key])

@@ -134,8 +134,7 @@ def margins(bench: Bench, intervals: Intervals) -> Iterator[str]:
     worst = min(assessed, key=lambda p: spec.phase_margin(assessed[p].margins or {"phase": -1}))
     rows = [["where", "conduction", *tables.MARGINS[:4]]]
     for point, at in assessed.items():
-        is_a_corner = all(point.actual[name] in ends for name, ends in bench.ranges.items())
-        if point in bench.visited or is_a_corner or point is worst:
+        if bench.is_visited_or_a_corner(point) or point is worst:
             cells = tables.margin_cells(at.margins)[:4] if at.margins else ["none"] * 4
             rows.append(
                 [

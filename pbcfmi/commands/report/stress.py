@@ -69,7 +69,7 @@ def stress_of(bench: Bench) -> Stress:
             document = replace(bench.document, table=bench.resolved)
             bench = prepare(document, {"controller.modulation": "pwm"}, bench.origin.exporter)
         each, left_out = dict[str, dict[str, Figures]](), []
-        for point in filter(partial(_is_at_an_end, bench), bench.places):
+        for point in filter(bench.is_visited_or_a_corner, bench.places):
             is_unstable = bench.laws and bench.assess(point).is_unstable_when_sampled
             if is_unstable or not (periodic := bench.periodic_at(point)):
                 left_out.append(bench.places[point])
@@ -81,12 +81,6 @@ def stress_of(bench: Bench) -> Stress:
     worst = {n: Figures(*np.max([at[n] for at in each.values()], axis=0)) for n in names}
     where = {n: max(each, key=lambda place: each[place][n].RMS) for n in names}
     return Stress(worst, where, len(each), left_out)
-
-
-def _is_at_an_end(bench: Bench, point: Frozen) -> bool:
-    return point in bench.visited or all(
-        point.actual[n] in ends for n, ends in bench.ranges.items()
-    )
 
 
 def _figures(bench: Bench, periodic: Periodic, point: Frozen) -> Iterator[tuple[str, Figures]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,12 +24,12 @@ class Against:
     line: Response
     is_inverted: bool
 
-    @property
+    @cached_property
     def margins(self) -> tuple[Margins, Margins] | None:
-        """Those of the line and of the file. One is None if its crossing is not in the file."""
-        return (
-            (_margins(self.line), _margins(self.points)) if self.line.title == LOOP_GAIN else None
-        )
+        """The predicted margins and the measured ones, or None unless it is a loop gain."""
+        if self.line.title != LOOP_GAIN:
+            return None
+        return _margins(self.line), _margins(self.points)
 
     @property
     def distance(self) -> tuple[float, float]:
