@@ -5,7 +5,7 @@ dV/dt ≥ 0. It is sought along many rays from the equilibrium, and then around 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -80,6 +80,7 @@ class Attraction:
         )
 
     def _largest(self, candidate: LevelSet, P: Matrix) -> LevelSet | None:
+        """Return the candidate with the highest level below which its function falls."""
         is_global = candidate.kind == PAPERS and self._certificate.verdict.word == GLOBAL
         has_no_singularity = not self._passive.K_D.any()
         if is_global and has_no_singularity and not self._allowed:
@@ -88,25 +89,22 @@ class Attraction:
         size = np.sqrt(z @ self._loop.model.mass @ z) or 1.0
         to_states = size * np.linalg.inv(np.linalg.cholesky((P + P.T) / 2))
 
-        def levels(directions: Matrix) -> Vector:
+        def levels_along(directions: Matrix) -> Vector:
             units = directions / np.linalg.norm(directions, axis=1, keepdims=True)
             return self._first_rise(candidate, units @ to_states, is_global)
 
         # The function falls least along the directions in which the linearised loop lets it.
         weakest = np.linalg.eigh(to_states @ (P @ self._A + self._A.T @ P) @ to_states.T)[1].T
         directions = np.vstack([weakest, -weakest, random.normal(size=(_RAYS, len(P)))])
-        found = levels(directions)
+        levels = levels_along(directions)
         for spread in np.geomspace(0.5, 0.003, _REFINEMENTS):
-            best = np.argsort(found)[:_KEPT]
+            best = np.argsort(levels)[:_KEPT]
             units = directions[best] / np.linalg.norm(directions[best], axis=1, keepdims=True)
             near = units.repeat(15, axis=0) + spread * random.normal(size=(15 * _KEPT, len(P)))
-            directions, found = np.vstack([units, near]), np.append(found[best], levels(near))
-        level = _SAFETY * found.min()
-        return (
-            LevelSet(candidate.kind, candidate.function, candidate.gradient, level)
-            if level
-            else None
-        )
+            directions = np.vstack([units, near])
+            levels = np.append(levels[best], levels_along(near))
+        level = _SAFETY * levels.min()
+        return replace(candidate, level=level) if level else None
 
     def _first_rise(self, candidate: LevelSet, rays: Matrix, is_global: bool) -> Vector:
         """Return V at the last point of each ray up to which V falls."""

@@ -184,7 +184,10 @@ class Certificate:
         return stored + self._passive.area(s_bar, s) @ (self.gamma / self.K_I.diagonal())
 
     def gradient(self, z: Array, s: Array) -> Array:
-        """Return ∂V/∂(z, s) for rows of z and s, unless V is that of the proof under saturation."""
+        """Return ∂V/∂(z, s) for rows of z and s.
+
+        This is the gradient of the paper's V. The proof under saturation has another V.
+        """
         z_bar, _, s_bar = self.at.point
         by_s = (s - s_bar) @ symmetric_part(self.integral)
         if np.count_nonzero(self.K_I) == len(self.K_I):

@@ -31,8 +31,10 @@ def held_flow(
     plant, actual, held = setup.plant, point.actual, _held_plant(setup, point.actual, u)
     flow_of = partial(HeldFlow, plant, actual, model_of(plant, actual), sensors)
     fmu = held.open_plant()
-    methods = [DERIVATIVES] * fmu.has_derivatives + [PERTURBATION]
-    for method in methods if fmu.interface == MODEL_EXCHANGE else ():
+    methods = []
+    if fmu.interface == MODEL_EXCHANGE:  # only then can its state be set
+        methods = [DERIVATIVES, PERTURBATION] if fmu.has_derivatives else [PERTURBATION]
+    for method in methods:
         flow = flow_of(Differentiated(held, method))
         x = flow.rig.first_state
         orbit = orbits.regulated(flow, wanted, u, x) or orbits.under(flow, u, x, tries=3)

@@ -151,7 +151,7 @@ def sweep(options: argparse.Namespace) -> None:
 
 def region(options: argparse.Namespace) -> None:
     out = options.out or Path("results", f"{Path(options.scenario).stem}-region")
-    found = pbcfmi.region(
+    attraction = pbcfmi.region(
         **scenario_and_changes(options),
         plane=options.plane,
         window=pairs(options.window, "--window", "v_C=100:600"),
@@ -159,7 +159,7 @@ def region(options: argparse.Namespace) -> None:
         out=out,
         exporter=options.exporter,
     )
-    print(f"{found}\nWrote region.csv and region.png to {out}.")
+    print(f"{attraction}\nWrote region.csv and region.png to {out}.")
 
 
 def export(options: argparse.Namespace) -> None:

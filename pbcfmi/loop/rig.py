@@ -48,7 +48,7 @@ class Rig:
     """It gives the FMU's name for each of ours."""
     has_dead_times: bool = False
     points: int = 1000
-    """A waveform has about so many."""
+    """The number of points at which the waveforms of one step are sampled, roughly."""
 
     @cached_property
     def first_state(self) -> Vector:

@@ -33,7 +33,7 @@ class HeldPlant:
     held: Mapping[str, float]
     """The entries of p, with their first values."""
     controls: int
-    """So many of them are controls, and those come first."""
+    """The number of controls, which are the first entries of p."""
     signals: Sequence[str]
     """The plant's states and outputs."""
     theirs: Callable[[str], str]

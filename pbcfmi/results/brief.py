@@ -16,9 +16,9 @@ def brief(
     has_passed: bool,
     reserved: int = 0,
 ) -> str:
-    """Return both tables and the news. So many lines are `reserved` for the caller.
+    """Return both tables and the news, leaving `reserved` lines free for the caller.
 
-    A failure is told in full. Otherwise the figures give way first, from the row of least badness.
+    A failure is told in full. Otherwise rows of figures are dropped, starting with the least bad.
     """
     room = MOST_LINES - reserved - len(news)
     if has_passed and len(requirements) + 1 > room:

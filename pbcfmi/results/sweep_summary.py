@@ -14,7 +14,7 @@ from pbcfmi.results import spec, tables
 SPEC_ROWS, UNITS = "spec rows", "units"
 """A case gives these for the summary, beside its columns of the table."""
 KEEPS, KEPT = "files", "waveforms"
-"""A job with the first key returns its result's files under it. They go to the second folder."""
+"""A job with the key KEEPS returns its result's files, which are stored in the folder KEPT."""
 _MOST_CASES, _MOST_FIGURES = 20, 4
 
 

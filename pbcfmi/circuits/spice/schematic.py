@@ -131,9 +131,10 @@ class Sheet(NamedTuple):
 
 def read_sheet(path: Path, text: str, folders: Folders) -> Sheet:
     sheet = Sheet(*_items(text, path.name))
-    own = {name: _symbol(path.parent, name, folders) for name in {x.path for x in sheet.instances}}
+    names = {instance.path for instance in sheet.instances}
+    from_asy_files = {name: _symbol(path.parent, name, folders) for name in names}
     for instance in sheet.instances:
-        instance.symbol = own[instance.path] or STOCK.get(instance.kind)
+        instance.symbol = from_asy_files[instance.path] or STOCK.get(instance.kind)
     return sheet
 
 

@@ -17,7 +17,7 @@ from pbcfmi.bench.bench import Bench
 from pbcfmi.bench.designing import prepare
 from pbcfmi.bench.doubts import note_doubtful_models
 from pbcfmi.commands.check import probed_file
-from pbcfmi.commands.region.found import Plane, Region
+from pbcfmi.commands.region.result import Plane, Region
 from pbcfmi.commands.region.starts import CONVERGES, outcome
 from pbcfmi.core.arrays import Matrix, Vector
 from pbcfmi.core.errors import InputError, RunError, about, logger, suggest
@@ -58,8 +58,8 @@ def region(
         The DataFrame `starts`, the function `lyapunov` with its certified `level`, and `plot()`.
 
     Examples:
-        >>> found = region("boost-load-step", ["i_L", "v_C"], count=0)
-        >>> bool(found.lyapunov(i_L=0.0, v_C=300.0) < found.level)
+        >>> attraction = region("boost-load-step", ["i_L", "v_C"], count=0)
+        >>> bool(attraction.lyapunov(i_L=0.0, v_C=300.0) < attraction.level)
         True
     """
     if count not in (0, *range(2, _MOST_STARTS + 1)):
@@ -90,17 +90,17 @@ def region(
             wrong,
         )
     title = bench.resolved["description"] or bench.document.name
-    found = Region(title, where, certified, reason, table, paths)
+    attraction = Region(title, where, certified, reason, table, paths)
     if folder:
         csv = table.rename(columns=sheet_text).to_csv(index=False, lineterminator="\n")
         write_bytes(folder / "region.csv", csv.encode())
         with replacing(folder / "region.png") as temporary:
-            found.plot().savefig(temporary)
-    return found
+            attraction.plot().savefig(temporary)
+    return attraction
 
 
 def _as_it_conducts(bench: Bench, exporter: str) -> Bench:
-    """Far from the steady state a diode blocks, which only the switched model shows."""
+    """Return it under PWM if it has diodes, since far from the steady state they block."""
     if not (bench.laws and bench.has_model) or bench.drifts:
         raise InputError(
             f"{bench.document.label}: region needs a control law, and a model whose states all "
@@ -166,7 +166,7 @@ def _certified(bench: Bench, assessment: Assessment, plane: Plane) -> tuple[Leve
     if not sets:
         return None, "no Lyapunov function was found that falls around the steady state"
     everywhere = plane.rows(plane.mesh(101))
-    return max(sets, key=lambda found: (found.function(everywhere) <= found.level).sum()), ""
+    return max(sets, key=lambda each: (each.function(everywhere) <= each.level).sum()), ""
 
 
 def _allowed(bench: Bench, average: Assessment) -> Allowed | None:

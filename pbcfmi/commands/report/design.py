@@ -111,15 +111,15 @@ def controller(bench: Bench) -> Iterator[str]:
                 .removeprefix("converter.")
                 .replace(".controller", "")
             )
-            text = (
-                gain_text(name, value)
-                if isinstance(value, float)
-                else str(value).lower()
-                if isinstance(value, bool)
-                else str(value)
-            )
+            text = _value_text(name, value)
             rows.append([name, text, "the design" if name in bench.designed else "-"])
     yield table(tables.without_empty_columns(rows))
+
+
+def _value_text(name: str, value: Any) -> str:
+    if isinstance(value, float):
+        return gain_text(name, value)
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def margins(bench: Bench, intervals: Intervals) -> Iterator[str]:

@@ -165,15 +165,15 @@ class Review:
 def arguments_of(
     scenario: Any, changes: Mapping[str, Any], exporter: str, compares: bool
 ) -> list[str]:
-    """Return those of the command that makes the report, or none if only Python can say it."""
+    """Return the arguments of the command that repeats this run, or none if no command can."""
     values = changes.values()
     if isinstance(scenario, Mapping) or not all(isinstance(x, str | int | float) for x in values):
         return []
     arguments = ["run", str(scenario), "--report"]
     for key, value in changes.items():
         arguments += ["--set", f"{key}={str(value).lower() if isinstance(value, bool) else value}"]
-    return (
-        arguments
-        + ["--exporter", exporter] * (exporter != "auto")
-        + ["--no-compare"] * (not compares)
-    )
+    if exporter != "auto":
+        arguments += ["--exporter", exporter]
+    if not compares:
+        arguments.append("--no-compare")
+    return arguments

@@ -20,7 +20,7 @@ _SYMBOLS = {
     "S": (14, "M-14 0l26-13"),
     **dict.fromkeys("BEG", (18, "M-18 0l18-16l18 16l-18 16z")),
 }
-"""By its letter in SPICE, half of a symbol's length and its path, from its first pin rightwards."""
+"""Each SPICE letter has half of its symbol's length, and an SVG path with the first pin at left."""
 _TRANSISTORS = {
     "M": "M48 0v26h-28M48 96v-26h-28M20 18v60M12 26v54h-12",
     "Q": "M64 0v18l-38 22M64 96v-18l-38-22M26 28v40M26 48h-26",

@@ -18,7 +18,7 @@ from pbcfmi.loop.rig import Waveforms
 from pbcfmi.results.tables import Rows
 
 _POINTS = 8000
-"""With so many in a step, the RMS of a pulse of 5 % is right to 0.2 %."""
+"""A step is sampled at this many points, which give the RMS of a 5 % pulse to within 0.2 %."""
 _LEAKAGE = 1e-4  # in A
 _OF_A_PART = {
     "peak voltage": ("V", "peak"),
@@ -31,7 +31,7 @@ _OF_A_PART = {
 
 
 class Figures(NamedTuple):
-    """Those of one waveform, each as a size."""
+    """The mean, RMS, peak and peak-to-peak ripple of one waveform, all as magnitudes."""
 
     mean: float
     RMS: float

@@ -60,7 +60,7 @@ def point_at(bench: Bench, time: float | str | None) -> tuple[float, Frozen]:
 
 
 def small_signal(bench: Bench, time: float | str | None) -> tuple[SmallSignal, Assessment]:
-    """With inputs and set-points frozen at `time`, or at the start."""
+    """Linearise the loop, with its inputs and set-points as they are at `time` or at the start."""
     label = bench.document.label
     if not bench.laws:
         raise InputError(

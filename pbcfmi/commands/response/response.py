@@ -124,13 +124,13 @@ def response(
                 "only the loop gain of such a controller is measured. Remove --from, --to and "
                 "--port, or write the controller as a subclass of pbcfmi.Law."
             )
-        found = _of_a_slave(bench, time)
-        if sweep and at != found.lines[0].signal:
+        curves = _measured_loop_gains(bench, time)
+        if sweep and at != curves.lines[0].signal:
             raise InputError(
                 "--against: this controller's loop is measured at its control. If the file's is "
-                f"too, or if it has only one sensor, add --at {found.lines[0].signal}."
+                f"too, or if it has only one sensor, add --at {curves.lines[0].signal}."
             )
-        return _written(bench, _beside(found, sweep), out)
+        return _written(bench, _beside(curves, sweep), out)
     model, assessment = small_signal(bench, time)
     bands, used = None, assessment.model
     if measure and model.loop.period > model.loop.step:
@@ -156,17 +156,17 @@ def response(
     margins = assessment.margins
     if sweep and not (port or source or sweep.is_an_impedance):
         lines = [_loop_gain_at(model, at), *(line for line in lines if line.title != LOOP_GAIN)]
-    found = _Found(lines, used, margins, assessment.is_unstable_when_sampled, bands)
+    curves = _Curves(lines, used, margins, assessment.is_unstable_when_sampled, bands)
     if measure:
         closed = [line for line in lines if line.title != responses.CONTROL_TO_OUTPUT]
         points = [injection.measure(bench, model, line) for line in closed]
         decibels, degrees = _distance(model, points)
-        found = found._replace(points=points, distance=(decibels, degrees))
+        curves = curves._replace(points=points, distance=(decibels, degrees))
         if decibels > DECIBELS or degrees > DEGREES:
             logger.warning(
                 "the measured points are off the lines. See what `pbcfmi run` says of the FMU."
             )
-    return _written(bench, _beside(found, sweep), out)
+    return _written(bench, _beside(curves, sweep), out)
 
 
 def _loop_gain_at(model: SmallSignal, name: str | None) -> Response:
@@ -180,17 +180,19 @@ def _loop_gain_at(model: SmallSignal, name: str | None) -> Response:
     return responses.loop_gain(model, name)
 
 
-def _beside(found: "_Found", sweep: Sweep | None) -> "_Found":
+def _beside(curves: "_Curves", sweep: Sweep | None) -> "_Curves":
     """Return it with the file's points, and with only the line that they belong to."""
     if not sweep:
-        return found
-    both = beside(sweep, line_for(sweep, found.lines))
-    margins = both.margins[0] if both.margins and not found.is_unstable else found.margins
+        return curves
+    both = beside(sweep, line_for(sweep, curves.lines))
+    margins = both.margins[0] if both.margins and not curves.is_unstable else curves.margins
     lines, points = [both.line], [both.points]
-    return found._replace(lines=lines, points=points, margins=margins, against=both)
+    return curves._replace(lines=lines, points=points, margins=margins, against=both)
 
 
-class _Found(NamedTuple):
+class _Curves(NamedTuple):
+    """The lines and points that are to be drawn, with what is known of their loop."""
+
     lines: list[Response]
     model: str
     margins: Margins | None
@@ -201,25 +203,27 @@ class _Found(NamedTuple):
     against: Against | None = None
 
 
-def _of_a_slave(bench: Bench, time: float | str | None) -> _Found:
+def _measured_loop_gains(bench: Bench, time: float | str | None) -> _Curves:
     loop = measured_loop(bench, point_at(bench, time)[1])
     if not loop.response:
         raise RunError(f"no loop gain can be measured: {loop.reason}.")
-    return _Found(loop_gains(loop), MEASURED, loop.margins)
+    return _Curves(loop_gains(loop), MEASURED, loop.margins)
 
 
-def _written(bench: Bench, found: _Found, out: str | os.PathLike[str] | None) -> Responses:
-    lines, points = found.lines, found.points
+def _written(bench: Bench, curves: _Curves, out: str | os.PathLike[str] | None) -> Responses:
+    lines, points = curves.lines, curves.points
     name = bench.resolved["description"] or bench.document.name
-    how = "measured by injected sines" if found.model == MEASURED else f"by the {found.model} model"
-    title = f"{name}, {how}{' (unstable)' * found.is_unstable}"
+    how = (
+        "measured by injected sines" if curves.model == MEASURED else f"by the {curves.model} model"
+    )
+    title = f"{name}, {how}{' (unstable)' * curves.is_unstable}"
     files = {_TABLE: bode.as_csv(lines, [line.phase for line in lines])}
     if points:
         files[_MEASURED] = bode.as_csv(points, list(map(bode.phase_beside, points, lines)))
     # A system's margins are the least of several loops, and so belong to no one line.
-    marked = None if bench.is_a_system else found.margins
-    pictures = {_PICTURE: lambda: bode.draw(lines, points, title, marked, found.bands or [])}
-    if bench.ranges and bench.laws and not found.against:
+    marked = None if bench.is_a_system else curves.margins
+    pictures = {_PICTURE: lambda: bode.draw(lines, points, title, marked, curves.bands or [])}
+    if bench.ranges and bench.laws and not curves.against:
         mapped = margin_map(bench)
         files[_REGION] = mapped.table.rename(columns=sheet_text).to_csv(index=False).encode()
         pictures[_MAP] = lambda: region_plot.draw(mapped, name)
@@ -236,13 +240,13 @@ def _written(bench: Bench, found: _Found, out: str | os.PathLike[str] | None) ->
     return Responses(
         frames[_TABLE],
         frames.get(_MEASURED),
-        found.margins,
-        found.distance,
+        curves.margins,
+        curves.distance,
         [] if out is None else [*files, *pictures],
-        found.model,
+        curves.model,
         frames.get(_REGION),
-        found.bands,
-        _of_the_file(found.against) if found.against else None,
+        curves.bands,
+        _of_the_file(curves.against) if curves.against else None,
     )
 
 
